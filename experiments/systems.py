@@ -1,0 +1,97 @@
+"""The simulated plants that the experiments and the tests share."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+from scipy.io import loadmat
+
+import jaxid
+from jaxid import TransferFunction, TransferMatrix
+
+S1 = TransferMatrix([[TransferFunction([-0.5, 1], [1, 0.6, 1]), TransferFunction([-3, 2], [1, 4, 3])]])
+S2 = TransferMatrix([[S1[0, 0], TransferFunction([100], [1, 8, 100])]])
+RAO_GARNIER = TransferFunction([-6400, 1600], [1, 5, 408, 416, 1600])
+DT = 0.05
+
+
+def garnier_inputs(length=2540):
+    return np.c_[jaxid.signals.prbs(6, 40, length), jaxid.signals.prbs(7, 20, length)]
+
+
+@dataclass
+class Case:
+    """One member of the random-system suite."""
+
+    truth: TransferFunction
+    data: jaxid.Data
+    true_error: float
+    poles: int
+    zeros: int
+
+    def excess(self, model, offset=0.0):
+        """The squared simulation error of `model` over that of the true system."""
+        simulated = model.simulate(self.data.u, dt=self.data.dt) + offset
+        return float(((self.data.y - simulated) ** 2).sum() / self.true_error)
+
+
+def random_case(seed, *, delayed=False, max_order=6, length=4000):
+    """Orders 1 to `max_order` with order // 2 real zeros of either sign, speeds log-uniform in
+    0.005 to 0.5 rad a sample, damping 0.03 to 1, units over many decades, a random binary input
+    of clock 5, white noise at 15 dB and, if `delayed`, up to 40 samples of dead time."""
+    rng = np.random.default_rng(seed)
+
+    def log_uniform(low, high):
+        return np.exp(rng.uniform(np.log(low), np.log(high)))
+
+    order, dt = 1 + seed % max_order, log_uniform(1e-5, 1e3)
+    den, num = np.ones(1), np.ones(1)
+    while len(den) <= order:
+        speed = log_uniform(0.005, 0.5) / dt
+        if order - len(den) >= 1 and rng.random() < 0.6:
+            den = np.convolve(den, [1, 2 * log_uniform(0.03, 1) * speed, speed**2])
+        else:
+            den = np.convolve(den, [1, speed])
+    for _ in range(order // 2):
+        num = np.convolve(num, [rng.choice([-1, 1]) * dt / log_uniform(0.005, 0.5), 1])
+    delay = rng.uniform(0, 40) * dt * delayed
+    truth = TransferFunction(log_uniform(1e-4, 1e4) * den[-1] * num, den, delay)
+    u = log_uniform(1e-3, 1e3) * np.repeat(rng.choice([-1.0, 1.0], length // 5), 5)
+    x = np.asarray(truth.simulate(u, dt=dt))[:, 0]
+    noise = x.std() * 10 ** (-15 / 20) * rng.standard_normal(length)
+    return Case(truth, jaxid.Data(u, x + noise, dt=dt), noise @ noise, order, order // 2)
+
+
+def data_folder():
+    """Where the measured records are: `JAXID_DATA`, or `../shared/data` beside the checkout."""
+    return Path(os.environ.get("JAXID_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def winding(path):
+    """The estimation and validation records of the winding plant, linearly detrended."""
+    return [
+        jaxid.Data(
+            np.hstack([loadmat(path)[name + half] for name in ("i1s", "s2s", "i3s")]),
+            np.hstack([loadmat(path)[name + half] for name in ("t1", "t3", "s2")]),
+            dt=0.01,
+            input_names=["I1*", "S2*", "I3*"],
+            output_names=["T1", "T3", "S2"],
+        ).detrend()
+        for half in "ev"
+    ]
+
+
+WINDING_POLES = [[2, 1, 1], [2, 1, 1], [2, 1, 1]]
+WINDING_ZEROS = [[0, 0, 0], [1, 0, 0], [0, 0, 0]]
+
+
+def dryer(path):
+    """The estimation and validation records of the laboratory dryer."""
+    return [jaxid.Data(z[:, 1], z[:, 0], dt=0.1) for z in map(loadmat(path).get, ("ze", "zv"))]
+
+
+def canning(path):
+    """The first year of the Canning river record, and the rest."""
+    z = loadmat(path)["Z"]
+    return [jaxid.Data(part[:, 1], part[:, 0], dt=1.0) for part in (z[:365], z[365:])]

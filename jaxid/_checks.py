@@ -1,0 +1,134 @@
+"""`DataError`, and the checks on arrays and options that every layer shares.
+
+Shapes are always checked. Values are checked wherever they are known, which under `jit` they
+may not be; a bad value then ends as a failed status.
+"""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxid.numerics.sampling import Clock
+
+MAX_POLES = 20
+MAX_SIGNALS = 64
+HOLDS = ("zoh", "foh")
+INITIALS = ("rest", "settled", "estimate")
+
+
+class DataError(ValueError):
+    """Bad input. The message names the channel, row or argument, and the remedy."""
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
+    if not (value is None or isinstance(value, str)) or value not in choices:
+        raise DataError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
+
+
+def whole_number(name: str, value: Any, least: int = 0, most: int | None = None) -> int:
+    if is_traced(value):
+        raise DataError(f"{name} sets array shapes, so under jit or vmap it must be a Python int.")
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
+        value = value.item()
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise DataError(f"{name} must be a whole number, not {value!r}.")
+    if int(value) < least:
+        raise DataError(f"{name} must be at least {least}, not {value}.")
+    if most is not None and int(value) > most:
+        raise DataError(f"{name} is {value}, past the limit of {most}. Use a smaller number.")
+    return int(value)
+
+
+def real_array(name: str, value: Any) -> Any:
+    """`value` as real numbers: a NumPy copy, or a JAX array if it is traced."""
+    try:
+        if is_traced(value):
+            array: Any = jnp.asarray(value)
+        elif np.ma.isMaskedArray(value):
+            array = value.astype(float).filled(np.nan)
+        elif hasattr(value, "isna"):  # pandas has missing values of its own
+            array = np.where(value.isna(), np.nan, value) if value.isna().any(axis=None) else value
+            array = np.array(array)
+        else:
+            array = np.array(value)
+        if value is None or array.dtype.kind in "cMm":
+            raise TypeError(f"it is {'None' if value is None else array.dtype}")
+        return array if array.dtype.kind == "f" else array.astype(float)
+    except (TypeError, ValueError) as error:
+        raise DataError(f"{name} must hold real numbers in a regular array: {error}.") from None
+
+
+def positive(name: str, value: Any) -> Any:
+    number = real_array(name, value)
+    if number.size != 1:
+        raise DataError(f"{name} must be one number, not an array of shape {number.shape}.")
+    if not is_traced(number) and not 0 < number.item() < np.inf:
+        raise DataError(f"{name} must be positive and finite, not {number.item()}.")
+    return number.reshape(())
+
+
+def signal_table(name: str, value: Any) -> Any:
+    """Signals as columns."""
+    array = real_array(name, value)
+    if array.ndim not in (1, 2):
+        raise DataError(f"{name} must have shape (N,) or (N, channels), not {array.shape}.")
+    if array.size == 0:
+        raise DataError(f"{name} is empty: its shape is {array.shape}.")
+    return array.reshape(len(array), -1)
+
+
+def check_finite(kind: str, table: Any, names: Sequence[str], allow_nan: bool = False) -> None:
+    if is_traced(table):
+        return
+    bad = np.isinf(table) if allow_nan else ~np.isfinite(table)
+    if bad.any():
+        row, column = np.argwhere(bad)[0]
+        value = "NaN" if np.isnan(table[row, column]) else "inf"
+        remedy = "Mark a missing output with NaN." if allow_nan else "Fill it in, or cut it out."
+        raise DataError(f"{kind} {names[column]!r} is {value} at row {row}. {remedy}")
+
+
+def make_clock(length: int, dt: Any, t: Any, dtype: Any) -> tuple[Clock, jax.Array]:
+    """The clock and the time of the first sample. Times that are even to rounding are uniform."""
+    if (dt is None) == (t is None):
+        raise DataError("Give exactly one of dt (the sampling interval) and t (the sample times).")
+    if t is None:
+        return Clock(as_jax(positive("dt", dt), dtype)), as_jax(np.zeros(()), dtype)
+    t = real_array("t", t)
+    if t.shape not in ((length,), (length, 1)):
+        raise DataError(f"t has shape {t.shape}, but the signals have length {length}.")
+    t = t.reshape(length)
+    if is_traced(t):
+        return Clock(((t[-1] - t[0]) / max(length - 1, 1)).astype(dtype), t - t[0]), t[0]
+    check_finite("Time", t[:, None], ["t"])
+    rounding = 4 * np.finfo(t.dtype).eps * np.abs(t).max()
+    t = t.astype(float)
+    if (np.diff(t) < 0).any():
+        row = np.argmax(np.diff(t) < 0) + 1
+        raise DataError(
+            f"Time runs backwards at row {row}: t goes from {t[row - 1]:.12g} to {t[row]:.12g}. "
+            "Sort the rows, or split the record into experiments."
+        )
+    if length > 1 and t[-1] == t[0]:
+        raise DataError(f"Time stands still: every t is {t[0]:g}. Give dt instead.")
+    step = (t[-1] - t[0]) / (length - 1) if length > 1 else 1.0
+    drift = np.abs(t - t[0] - step * np.arange(length)).max()
+    uniform = drift <= min(max(rounding, 1e-7 * step), 0.01 * step)
+    return Clock(as_jax(step, dtype), None if uniform else jnp.asarray(t - t[0])), jnp.asarray(t[0])
+
+
+def as_jax(value: Any, dtype: Any) -> jax.Array:
+    # Converting on the host first spares an eager call one compilation for each shape.
+    return value.astype(dtype) if is_traced(value) else jax.device_put(np.asarray(value, dtype))
+
+
+def default_float() -> np.dtype:
+    return jax.dtypes.canonicalize_dtype(float)

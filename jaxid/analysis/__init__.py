@@ -1,0 +1,1 @@
+"""Validation, input analysis and plots."""

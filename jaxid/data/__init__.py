@@ -1,0 +1,1 @@
+"""Sampled records and test signals."""

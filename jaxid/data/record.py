@@ -1,0 +1,213 @@
+"""`Data`: one experiment's inputs, outputs and clock."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxid import _checks as checks
+from jaxid._checks import DataError
+from jaxid.numerics.least_squares import solve_normal
+from jaxid.numerics.sampling import Clock
+
+Columns = str | int | Sequence[str | int]
+
+
+class Data(eqx.Module):
+    """Sampled inputs and outputs of one experiment. A list of `Data` is several experiments.
+
+    Args:
+        u: Inputs, (N,) or (N, nu).
+        y: Outputs, (N,) or (N, ny). NaN marks a missing sample.
+        dt: The sampling interval. Give this or `t`.
+        t: Sample times, which may be irregular. A repeated time is a jump in the input.
+        hold: What the input does between samples: `"zoh"` stays, `"foh"` ramps.
+        input_names: Names for printing and plots; `u1`, `u2`, ... by default.
+        output_names: The same for the outputs.
+        dtype: `float32` keeps every computation on this record in float32.
+    """
+
+    u: Float[Array, "N nu"]
+    y: Float[Array, "N ny"]
+    _clock: Clock
+    _start: Float[Array, ""]
+    hold: str = eqx.field(static=True)
+    input_names: tuple[str, ...] = eqx.field(static=True)
+    output_names: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        u: ArrayLike,
+        y: ArrayLike,
+        *,
+        dt: ArrayLike | None = None,
+        t: ArrayLike | None = None,
+        hold: str = "zoh",
+        input_names: Sequence[str] | None = None,
+        output_names: Sequence[str] | None = None,
+        dtype: Any = None,
+    ) -> None:
+        checks.one_of("hold", hold, checks.HOLDS)
+        dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
+        if dtype not in (np.float32, np.float64):
+            raise DataError(f"dtype must be float32 or float64, not {dtype}.")
+        inputs, outputs = checks.signal_table("u", u), checks.signal_table("y", y)
+        _check_shapes(inputs.shape, outputs.shape)
+        self.input_names = _names("input_names", input_names, u, "u", inputs.shape[1])
+        self.output_names = _names("output_names", output_names, y, "y", outputs.shape[1])
+        checks.check_finite("Input", inputs, self.input_names)
+        checks.check_finite("Output", outputs, self.output_names, allow_nan=True)
+        self._clock, self._start = checks.make_clock(len(inputs), dt, t, dtype)
+        self.u, self.y = checks.as_jax(inputs, dtype), checks.as_jax(outputs, dtype)
+        self.hold = hold
+
+    @property
+    def t(self) -> Float[Array, "N"]:
+        """The sample times."""
+        return self._start + self._clock.elapsed(len(self))
+
+    @property
+    def dt(self) -> Float[Array, ""] | None:
+        """The sampling interval, or None where sampling is irregular."""
+        return self._clock.step if self._clock.times is None else None
+
+    def __len__(self) -> int:
+        return self.u.shape[-2]
+
+    def __getitem__(self, rows: slice) -> "Data":
+        """The rows in a slice, with their original times."""
+        if not isinstance(rows, slice):
+            raise TypeError("Data takes a slice of rows, as in data[100:200].")
+        kept = range(len(self))[rows]
+        if not kept or kept.step < 0:
+            raise DataError(f"{rows} leaves no rows in order: the record has {len(self)}.")
+        if self.dt is None:
+            clock, start = checks.make_clock(len(kept), None, self.t[rows], self.u.dtype)
+        else:
+            clock, start = Clock(self.dt * kept.step), self._start + self.dt * kept.start
+        return replace(self, u=self.u[rows], y=self.y[rows], _clock=clock, _start=start)
+
+    def split(self, fraction: float = 0.5) -> tuple["Data", "Data"]:
+        """The first `fraction` of the rows, and the rest."""
+        if not 0 < fraction < 1:
+            raise DataError(f"fraction must lie between 0 and 1, not {fraction}.")
+        cut = round(fraction * len(self))
+        return self[:cut], self[cut:]
+
+    def detrend(self, order: int = 1) -> "Data":
+        """Remove a polynomial in time from every signal: 0 the mean, 1 a line."""
+        order = checks.whole_number("order", order, most=10)
+        elapsed = self._clock.elapsed(len(self))
+        u, y = (_detrended(signals, elapsed, order) for signals in (self.u, self.y))
+        return replace(self, u=u, y=y)
+
+    def select(self, inputs: Columns | None = None, outputs: Columns | None = None) -> "Data":
+        """Keep some inputs or outputs, given by name or by 0-based position."""
+        ins = _positions("input", inputs, self.input_names)
+        outs = _positions("output", outputs, self.output_names)
+        return replace(
+            self,
+            u=self.u[:, ins],
+            y=self.y[:, outs],
+            input_names=tuple(self.input_names[j] for j in ins),
+            output_names=tuple(self.output_names[i] for i in outs),
+        )
+
+    def __repr__(self) -> str:
+        if checks.is_traced(self._clock) or self.u.ndim != 2:
+            sampling = "batched or traced"
+        else:
+            sampling = f"{'mean ' * (self.dt is None)}dt {float(self._clock.step):g}"
+        return (
+            f"Data({len(self)} samples, {sampling}, {self.hold}, "
+            f"inputs {list(self.input_names)}, outputs {list(self.output_names)})"
+        )
+
+
+def replace(module: Any, **changes: Any) -> Any:
+    """A copy of an Equinox module with some fields changed, without running its checks again."""
+    copy = object.__new__(type(module))
+    for field in dataclasses.fields(module):
+        object.__setattr__(copy, field.name, changes.pop(field.name, getattr(module, field.name)))
+    assert not changes, changes
+    return copy
+
+
+def experiments_of(data: Data | Sequence[Data]) -> tuple[Data, ...]:
+    """One or several records as a tuple, checked to be of one plant."""
+    records = tuple(data) if isinstance(data, list | tuple) else (data,)
+    if not records or not all(isinstance(record, Data) for record in records):
+        raise DataError("data must be a jaxid.Data, or a list of them: use Data(u, y, dt=...).")
+    first = records[0]
+    for k, record in enumerate(records):
+        if record.u.ndim != 2:
+            raise DataError("data is a batch of records. Map over it with jax.vmap.")
+        for kind in ("input_names", "output_names"):
+            names, expected = getattr(record, kind), getattr(first, kind)
+            if len(names) != len(expected) or (names != expected and set(names) == set(expected)):
+                raise DataError(
+                    f"Experiment {k} has {kind[:-6]}s {list(names)}, but experiment 0 has "
+                    f"{list(expected)}. Give all the same channels in the same order."
+                )
+    return records
+
+
+def _check_shapes(u: tuple[int, int], y: tuple[int, int]) -> None:
+    for name, (rows, columns) in (("u", u), ("y", y)):
+        if columns > rows and (u[0] != y[0] or u[1] == y[1] or columns > checks.MAX_SIGNALS):
+            raise DataError(
+                f"{name} has shape {(rows, columns)}, which looks transposed: time runs along "
+                f"axis 0, so pass {name}.T. The limit is {checks.MAX_SIGNALS} channels."
+            )
+        if columns > checks.MAX_SIGNALS:
+            raise DataError(f"{name} has {columns} channels; the limit is {checks.MAX_SIGNALS}.")
+    if u[0] != y[0]:
+        raise DataError(
+            f"u has {u[0]} samples and y has {y[0]}: their lengths must be equal. "
+            "Mark missing outputs with NaN."
+        )
+
+
+def _names(argument: str, given: Any, source: Any, prefix: str, count: int) -> tuple[str, ...]:
+    if given is None:
+        labels = list(getattr(source, "columns", [getattr(source, "name", None)]))
+        if all(isinstance(label, str) for label in labels) and len(set(labels)) == count:
+            return tuple(labels)
+        return tuple(f"{prefix}{k + 1}" for k in range(count))
+    names = (given,) if isinstance(given, str) else tuple(map(str, given))
+    if len(names) != count:
+        raise DataError(f"{argument} has {len(names)} names for {count} channels.")
+    return names
+
+
+def _positions(kind: str, wanted: Columns | None, names: tuple[str, ...]) -> np.ndarray:
+    if wanted is None:
+        return np.arange(len(names))
+    positions = []
+    for key in [wanted] if isinstance(wanted, str | int | np.integer) else wanted:
+        if isinstance(key, str) and key in names:
+            positions.append(names.index(key))
+        elif isinstance(key, int | np.integer) and -len(names) <= key < len(names):
+            positions.append(int(key))
+        else:
+            raise DataError(f"There is no {kind} {key!r}. The {kind}s are {list(names)}.")
+    if not positions:
+        raise DataError(f"Select at least one {kind}.")
+    return np.array(positions)
+
+
+@eqx.filter_jit
+def _detrended(signals: Float[Array, "N k"], elapsed: Float[Array, "N"], order: int) -> Array:
+    basis = jnp.vander((2 * elapsed / elapsed[-1] - 1).astype(signals.dtype), order + 1)
+
+    def remove_trend(signal: Array) -> Array:
+        seen = jnp.where(jnp.isnan(signal)[:, None], 0, basis)
+        signal = signal - jnp.nanmean(signal)  # leaves a constant exactly zero
+        return signal - basis @ solve_normal(seen.T @ seen, seen.T @ jnp.nan_to_num(signal))
+
+    return jax.vmap(remove_trend, 1, 1)(signals)

@@ -1,0 +1,1 @@
+"""What the estimators share: structure, scaling, starts, iteration, covariance and `Fit`."""

@@ -1,0 +1,155 @@
+"""The output error e and its exact sensitivity Z at one θ, and their normal equations."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxid.estimators.core.layout import Parts
+from jaxid.estimators.core.losses import measure
+from jaxid.estimators.core.problem import Problem
+from jaxid.numerics.arma import whiten
+from jaxid.numerics.filters import Bank, refilter, sensitivities
+from jaxid.numerics.sampling import Clock
+
+
+class Equations(NamedTuple):
+    theta: Float[Array, "P"]
+    gram: Float[Array, "P P"]  # ZᵀZ
+    cross: Float[Array, "P P"]  # ZᵀΦ, where Φ is Z with the filtered e in the denominator columns
+    gradient: Float[Array, "P"]  # Zᵀe
+
+
+class Linearisation(NamedTuple):
+    """Rows are weighted by the loss and whitened by the noise model, but for `residuals`."""
+
+    equations: Equations
+    cost: Float[Array, ""]
+    variance: Float[Array, ""]
+    energy: Float[Array, ""]  # of the output, against which a change is small or large
+    columns: Float[Array, "P rows"]
+    errors: Float[Array, "rows"]
+    residuals: Float[Array, "rows"]
+
+
+def linearise(problem: Problem, theta: Float[Array, "P"]) -> Linearisation:
+    layout, parts = problem.layout, problem.layout.split(theta)
+    columns, banks, sampled = _columns(problem, parts)
+    residuals = jnp.where(problem.seen, problem.y - (linear_part(problem, theta) @ columns), 0)
+    loss = measure(problem.loss, residuals, problem.seen)
+
+    # Only the step depends on this filter, not the fixed point, so a crude hold will do.
+    fed = problem.by_experiment(residuals * loss.weights * (sum(problem.lengths) / problem.count))
+    filtered = over(lambda b, s, e: over(lambda b, s: refilter(b, s, e), b, s), banks, sampled, fed)
+    filtered = _by_row(filtered)
+
+    if problem.noise is None:
+        root = loss.weights if problem.loss == "squared" else _root(loss.weights)
+        columns, errors, output = columns * root, residuals * root, problem.y * root
+        filtered = filtered if problem.loss == "squared" else filtered * root
+    else:
+        stacked = jnp.concatenate([columns, filtered, residuals[None], problem.y[None]])
+        stacked = whiten_rows(problem, problem.noise, stacked)[0]
+        columns, filtered = stacked[: layout.size], stacked[layout.size : -2]
+        errors, output = stacked[-2:]
+        loss = measure("squared", errors, problem.seen)
+
+    gram = columns @ columns.T
+    cross = gram.at[:, layout.index.den.ravel()].add(-columns @ filtered.T)
+    equations = Equations(theta, gram, cross, columns @ errors)
+    if problem.loss != "squared":
+        errors = residuals * loss.weights
+    energy = (output**2).sum()
+    return Linearisation(equations, loss.cost, loss.variance, energy, columns, errors, residuals)
+
+
+def linear_part(problem: Problem, theta: Float[Array, "P"]) -> Float[Array, "P"]:
+    """θ with denominators and delays zeroed. The output is this times the sensitivities."""
+    parts = problem.layout.split(theta)
+    return parts._replace(den=jnp.zeros_like(parts.den), delay=jnp.zeros_like(parts.delay)).flat()
+
+
+def whiten_rows(
+    problem: Problem, noise: tuple[Array, Array], signals: Float[Array, "k rows"]
+) -> tuple[Float[Array, "k rows"], Float[Array, "rows"]]:
+    """`numerics.arma.whiten` on each experiment."""
+    split, seen = problem.by_experiment(signals).swapaxes(0, 1), problem.by_experiment(problem.seen)
+    white, log_variances = over(lambda x, seen: whiten(*noise, x, seen), split, seen)
+    return white.swapaxes(0, 1).reshape(signals.shape), log_variances.ravel()
+
+
+def over(function: Callable, *arguments: Any) -> Any:
+    """`vmap`, which an axis of length one skips: XLA compiles plain loops far better."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return jax.vmap(function)(*arguments)
+    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], arguments)))
+
+
+def _columns(problem: Problem, parts: Parts) -> tuple[Float[Array, "P rows"], Bank, Array]:
+    layout, order = problem.layout, problem.slots.order
+    delay = parts.delay[:, 0] if layout.free_delay else problem.delay
+
+    def channel(
+        clock: Clock, num: Array, den: Array, order: Array, delay: Any, *inputs: Any
+    ) -> tuple:
+        pieces, level, x0 = inputs
+        bank, zero = Bank.of(den, order, clock), jnp.zeros((), den.dtype)
+        forced, sampled = sensitivities(num, bank, pieces, clock, zero, delay, layout.free_delay)
+        if layout.initial == "settled":
+            forced += _settled(num, den, order, level, len(forced))[:, None]
+        if x0 is None:
+            return forced, None, bank, sampled
+        free, moved = _unforced(num, x0, bank, level if delay is not None else None, pieces, clock)
+        return forced.at[: len(moved)].add(moved), free, bank, sampled
+
+    def experiment(clock: Clock, *inputs: Any) -> tuple:
+        return over(lambda *own: channel(clock, *own), parts.num, parts.den, order, delay, *inputs)
+
+    x0 = parts.x0 if layout.initial == "estimate" else None
+    forced, free, banks, sampled = over(experiment, problem.clock, problem.pieces, problem.level, x0)
+    columns = [_by_row(forced), jnp.ones((int(layout.offset), len(problem.y)), problem.y.dtype)]
+    if free is not None:
+        own = jnp.eye(layout.experiments, dtype=free.dtype)[:, None, None, :, None]
+        columns.append((free[..., None, :] * own).reshape(-1, len(problem.y)))
+    return jnp.concatenate(columns), banks, sampled
+
+
+def _settled(num: Array, den: Array, order: Array, level: Array, size: int) -> Array:
+    """The sensitivities of the steady output, level · b₀/a₀."""
+    constant = jnp.append(1, den)[order]
+    slot = jnp.arange(size)
+    by_a0 = ((slot == len(num) + order - 1) & (order > 0)) * -num[-1] / constant
+    return level / constant * ((slot == len(num) - 1) + by_a0)
+
+
+def _unforced(
+    num: Array, x0: Array, bank: Bank, level: Array | None, pieces: Array, clock: Clock
+) -> tuple[Array, Array]:
+    """Sensitivities, to x0 and to the plant, of the free response and the response to `level`.
+
+    In observer form the free response is the impulse response of x0(s)/F(s).
+    """
+    n, width = len(x0), len(num)
+    size, ones = max(n, width), jnp.ones_like(pieces[:, :1])
+    aligned = jnp.arange(size)[:, None] == jnp.arange(n) + size - bank.order
+    sources = [((aligned * x0).sum(1), 0 * ones, jnp.ones((), x0.dtype))]
+    if level is not None:
+        sources.append((jnp.pad(num, (size - width, 0)), level * ones, jnp.zeros((), x0.dtype)))
+
+    def run(num: Array, drive: Array, impulse: Array) -> Array:
+        return sensitivities(num, bank, drive, clock, impulse, None, False)[0]
+
+    columns = over(run, *map(jnp.stack, zip(*sources, strict=True)))
+    free = columns[0, jnp.minimum(jnp.arange(n) + size - bank.order, size - 1)]
+    by_num = columns[1:, size - width : size].sum(0)
+    return free, jnp.concatenate([by_num, columns[:, size:].sum(0)])
+
+
+def _by_row(columns: Float[Array, "E nu k N"]) -> Float[Array, "nu*k rows"]:
+    return columns.transpose(1, 2, 0, 3).reshape(columns.shape[1] * columns.shape[2], -1)
+
+
+def _root(weights: Array) -> Array:
+    return jnp.where(weights > 0, jnp.sqrt(jnp.where(weights > 0, weights, 1)), 0)

@@ -1,0 +1,114 @@
+"""The arguments that `srivc`, `rivc` and `coe` share, checked and ready to compile."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxid import _checks as checks
+from jaxid._checks import DataError
+from jaxid.data.record import Data, experiments_of
+from jaxid.estimators.core import starts
+from jaxid.estimators.core.assembly import for_each_output
+from jaxid.estimators.core.iteration import Stopping
+from jaxid.estimators.core.layout import Layout
+from jaxid.estimators.core.losses import LOSSES
+from jaxid.estimators.core.problem import Problem, pose
+from jaxid.estimators.core.search import ONE_START, Effort
+from jaxid.estimators.core.structure import Delays, Orders, Structure, read_max_delay, read_structure
+from jaxid.estimators.core.uncertainty import COVARIANCES
+
+
+class Request(eqx.Module):
+    records: tuple[Data, ...]
+    delay: Float[Array, "ny nu"] | None
+    max_delay: Float[Array, "ny nu"] | None
+    init: Any
+    cutoff: Float[Array, ""] | None
+    structure: Structure = eqx.field(static=True)
+    loss: str = eqx.field(static=True)
+    covariance: str = eqx.field(static=True)
+    tol: float = eqx.field(static=True)
+    max_steps: int = eqx.field(static=True)
+
+    @staticmethod
+    def read(
+        data: Data | Sequence[Data],
+        poles: Orders,
+        zeros: Orders,
+        *,
+        delay: Delays = 0.0,
+        max_delay: Any = None,
+        offset: bool = False,
+        initial: str = "rest",
+        init: Any = None,
+        cutoff: Any = None,
+        common_denominator: bool = False,
+        loss: str = "squared",
+        covariance: str = "auto",
+        tol: float = 1e-6,
+        max_steps: int = 200,
+    ) -> "Request":
+        records = experiments_of(data)
+        structure, known = read_structure(
+            records,
+            poles,
+            zeros,
+            delay=delay,
+            common_denominator=common_denominator,
+            offset=offset,
+            initial=initial,
+        )
+        checks.one_of("loss", loss, LOSSES)
+        checks.one_of("covariance", covariance, COVARIANCES)
+        if init is not None and cutoff is not None:
+            raise DataError("init and cutoff each set the start. Give one of them.")
+        return Request(
+            records=records,
+            delay=known,
+            max_delay=read_max_delay(max_delay, records),
+            init=None if init is None else starts.read_init(init, structure),
+            cutoff=None if cutoff is None else checks.positive("cutoff", cutoff),
+            structure=structure,
+            loss=loss,
+            covariance=covariance,
+            tol=float(checks.positive("tol", tol)),
+            max_steps=checks.whole_number("max_steps", max_steps, 1),
+        )
+
+    @property
+    def layout(self) -> Layout:
+        return Layout.holding([self.structure], len(self.records))
+
+    @property
+    def joint(self) -> bool:
+        return self.structure.shape[0] > 1
+
+    @property
+    def effort(self) -> Effort:
+        """A given start is the only one, unless there is a delay to search for."""
+        if self.layout.free_delay or (self.init is None and self.cutoff is None):
+            return Effort.usual(self.layout.inputs, self.layout.free_delay)
+        return ONE_START
+
+    def stopping(self, backfit: bool = False) -> Stopping:
+        tol = jnp.asarray(self.tol, self.records[0].y.dtype)
+        return Stopping(tol, jnp.asarray(self.max_steps, np.int32), backfit)
+
+    def map_outputs(self, function: Callable[[Problem, Array | None], Any]) -> Any:
+        """`function(problem, start)` for each output, stacked. `start` is the user's, or None."""
+        layout = self.layout
+        model = self.init and starts.model_tables(self.init, self.structure, layout.n)
+
+        def one(i: Array, slots: Any, delay: Any, max_delay: Any, model: Any) -> Any:
+            problem = pose(self.records, i, layout, slots, delay, max_delay, self.loss)
+            if model is not None:
+                return function(problem, starts.start_at_model(problem, *model))
+            if self.cutoff is not None:
+                return function(problem, starts.start_at_cutoff(problem, self.cutoff))
+            return function(problem, None)
+
+        return for_each_output(one, layout.slots(self.structure), self.delay, self.max_delay, model)

@@ -1,0 +1,112 @@
+"""How an estimate ended, and what to do about it."""
+
+import enum
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Int
+
+
+class FitWarning(UserWarning):
+    """An estimator called outside `jit` and `vmap` did not converge."""
+
+
+class Code(enum.IntEnum):
+    """Of several that apply, the highest is reported. Saved fits hold the names."""
+
+    converged = 0
+    max_steps = 1
+    stalled = 2
+    unstable = 3
+    delay_at_bound = 4
+    undetermined = 5
+    not_finite = 6
+    solver_failed = 7
+    unexciting_input = 8
+    dependent_inputs = 9
+
+
+_UNDETERMINED = "The data cannot determine the model"
+_SENTENCES = {
+    Code.converged: "Converged.",
+    Code.max_steps: "The iteration reached max_steps before it converged. Raise max_steps, or "
+    "lower the orders.",
+    Code.stalled: "The iteration stalled short of an optimum, as when a pole or zero runs off to "
+    "infinity or to the edge of stability. Lower the orders, or give another init.",
+    Code.unstable: "The estimate is unstable, or the data pull it that way. Remove any drift, "
+    "estimate the offset and initial state, or try other orders.",
+    Code.delay_at_bound: "A delay ended on its upper bound. Raise max_delay.",
+    Code.undetermined: f"{_UNDETERMINED}: some parameters have no effect, or cancel each other. "
+    "Lower the orders, or use a richer input.",
+    Code.not_finite: "The computation gave numbers that are not finite. Check the data for NaN "
+    "or inf, and any init for stability.",
+    Code.solver_failed: "The ODE solver failed at the starting values. Give another init, or a "
+    "stiff solver such as diffrax.Kvaerno5().",
+    Code.unexciting_input: f"{_UNDETERMINED}: an input does not excite it, being zero, constant "
+    "or made of too few tones. Use a richer input, lower the orders, or leave that input out.",
+    Code.dependent_inputs: f"{_UNDETERMINED}: some inputs are identical or linearly dependent, so "
+    "their effects cannot be told apart. Leave one out, or move them independently.",
+}
+
+
+class Status(eqx.Module):
+    """How a fit ended. `str(status)` says what to do next; `status == "converged"` tests a name.
+
+    The names are `converged`, `max_steps`, `stalled`, `unstable`, `delay_at_bound`,
+    `undetermined`, `not_finite`, `solver_failed`, `unexciting_input` and `dependent_inputs`.
+    """
+
+    code: Int[Array, "*runs"]
+
+    @property
+    def name(self) -> Any:
+        """The short name; for a batch, an array of them."""
+        return self._look_up([code.name for code in Code])
+
+    @property
+    def message(self) -> Any:
+        """The sentence; for a batch, an array of them."""
+        return self._look_up([_SENTENCES[code] for code in Code])
+
+    def _look_up(self, texts: list[str]) -> Any:
+        found = np.array(texts)[np.asarray(self.code)]
+        return str(found) if found.ndim == 0 else found
+
+    def __eq__(self, other: Any) -> Any:
+        if isinstance(other, str):
+            return self.code == Code[other]
+        return self.code == (other.code if isinstance(other, Status) else other)
+
+    def __ne__(self, other: Any) -> Any:
+        return jnp.logical_not(self == other)
+
+    def __hash__(self) -> int:
+        return hash(self.code)
+
+    def __getitem__(self, runs: Any) -> "Status":
+        return Status(self.code[runs])
+
+    def __iter__(self) -> Any:
+        return map(Status, self.code)
+
+    def __int__(self) -> int:
+        return int(self.code)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.array(self.code, dtype)
+
+    def __str__(self) -> str:
+        if not isinstance(self.code, np.ndarray | np.generic) and not hasattr(self.code, "device"):
+            return repr(self)
+        if self.code.ndim == 0:
+            return self.message
+        messages, counts = np.unique(self.message, return_counts=True)
+        return "\n".join(f"{n} runs: {text}" for n, text in zip(counts, messages, strict=True))
+
+
+def worst(**conditions: ArrayLike) -> Int[Array, ""]:
+    """The highest code whose condition holds anywhere, as in `worst(unstable=~stable)`."""
+    codes = [jnp.where(jnp.any(holds), int(Code[name]), 0) for name, holds in conditions.items()]
+    return jnp.stack(codes).max().astype(jnp.int32)

@@ -1,0 +1,97 @@
+"""The simplified refined instrumental-variable method (Garnier et al., 2007, section 3).
+
+The paper's eq. 24 is written here as an increment, θ += (ZᵀΦ)⁻¹ Zᵀe: e is the simulation error,
+the instrument Z is its exact sensitivity, and the regressor Φ is Z with the filtered e added.
+`core.linearisation` builds these, `core.iteration` repeats the step, `core.search` picks starts.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike
+
+from jaxid import _checks as checks
+from jaxid.data.record import Data
+from jaxid.estimators.core.assembly import Estimate, assemble, conclude
+from jaxid.estimators.core.fit import Fit, warn_if_failed
+from jaxid.estimators.core.problem import Problem
+from jaxid.estimators.core.request import Request
+from jaxid.estimators.core.search import search
+from jaxid.estimators.core.structure import Delays, Orders
+from jaxid.numerics.implicit import frozen
+
+
+def srivc(
+    data: Data | Sequence[Data],
+    poles: Orders,
+    zeros: Orders = 0,
+    *,
+    delay: Delays = 0.0,
+    max_delay: ArrayLike | None = None,
+    offset: bool = False,
+    initial: str = "rest",
+    init: Any = None,
+    cutoff: ArrayLike | None = None,
+    common_denominator: bool = False,
+    loss: str = "squared",
+    covariance: str = "auto",
+    update: str = "joint",
+    tol: float = 1e-6,
+    max_steps: int = 200,
+) -> Fit:
+    """Fit stable transfer functions by simplified refined instrumental variables.
+
+    The estimate minimises the simulation error. It works under `jit` and `vmap`, and `grad`
+    differentiates it with respect to the data.
+
+    Args:
+        data: One experiment, or a list of them on one plant.
+        poles: The number of poles: one number, one for each input, or a table [output][input].
+            None is an absent channel.
+        zeros: The number of zeros, shaped like `poles`.
+        delay: Dead time, shaped like `poles`. Each entry is a time or `"estimate"`.
+        max_delay: The longest delay searched; a quarter of the record by default.
+        offset: Whether to estimate a constant on each output.
+        initial: The state at the first sample: `"rest"`, `"settled"` (steady under the first
+            input row) or `"estimate"`.
+        init: A model or fit of the same orders whose poles are the start. By default starts are
+            chosen from the data.
+        cutoff: Start from the poles (s + cutoff)ⁿ instead, in radians per unit of time.
+        common_denominator: Whether the channels of each output share one denominator.
+        loss: `"squared"`, or `"huber"` or `"cauchy"` to withstand outliers.
+        covariance: `"white"` assumes white noise and `"robust"` does not. `"auto"` is robust
+            where the residuals fail a whiteness test.
+        update: `"joint"` updates all inputs together. `"backfit"` takes them in turn, as the
+            paper does, and reaches the same estimate more slowly.
+        tol: Stop once a step would change the simulated output by this fraction of the output.
+        max_steps: The most steps from one start.
+    """
+    checks.one_of("update", update, ("joint", "backfit"))
+    request = Request.read(
+        data,
+        poles,
+        zeros,
+        delay=delay,
+        max_delay=max_delay,
+        offset=offset,
+        initial=initial,
+        init=init,
+        cutoff=cutoff,
+        common_denominator=common_denominator,
+        loss=loss,
+        covariance=covariance,
+        tol=tol,
+        max_steps=max_steps,
+    )
+    return warn_if_failed(_srivc(request, update == "backfit"))
+
+
+@eqx.filter_jit
+def _srivc(request: Request, backfit: bool) -> Fit:
+    def estimate(problem: Problem, start: Array | None) -> Estimate:
+        optimum = search(frozen(problem), request.stopping(backfit), request.effort, frozen(start))
+        return conclude(problem, optimum, request.covariance, request.joint)
+
+    estimates = request.map_outputs(estimate)
+    return assemble("srivc", request.records, request.structure, request.layout, estimates, request.delay)

@@ -1,0 +1,1 @@
+"""Data files, saved fits and the HTML report."""

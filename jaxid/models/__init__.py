@@ -1,0 +1,1 @@
+"""Models as Equinox modules, and their simulation."""

@@ -1,0 +1,115 @@
+"""What linear models share: responses, and export to SciPy and python-control."""
+
+import abc
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Complex, Float
+
+from jaxid import _checks as checks
+from jaxid._checks import DataError
+from jaxid.models.base import Model
+
+
+class LinearModel(Model):
+    """A linear time-invariant model.
+
+    Responses of a model with one input and one output have no channel axes.
+    """
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int, int]:
+        """The numbers of outputs and of inputs."""
+
+    @abc.abstractmethod
+    def __getitem__(self, index: tuple[int, int]) -> Any:
+        """`model[i, j]` is the `TransferFunction` from input j to output i."""
+
+    @abc.abstractmethod
+    def poles(self) -> Complex[Array, "n"]:
+        """The poles; for a `TransferMatrix`, those of every channel."""
+
+    @abc.abstractmethod
+    def zeros(self) -> Complex[Array, "m"]:
+        """The zeros of a `TransferFunction`, of every channel of a `TransferMatrix`, or the
+        invariant zeros of a `StateSpace`."""
+
+    @abc.abstractmethod
+    def to_state_space(self, *, pade: int | None = None) -> Any:
+        """A `StateSpace`; transfer functions take observer canonical form, channel by channel.
+
+        A model with a delay needs `pade`, the order of the Padé approximation to replace it.
+        """
+
+    @abc.abstractmethod
+    def to_control(self, *, pade: int | None = None) -> Any:
+        """The python-control system. A delay needs `pade`, as in `to_state_space`."""
+
+    @abc.abstractmethod
+    def _at(self, s: Complex[Array, "k"]) -> Complex[Array, "k ny nu"]:
+        """The transfer matrix at the points s."""
+
+    @abc.abstractmethod
+    def _gain(self) -> Float[Array, "ny nu"]: ...
+
+    def _undelayed(self) -> "LinearModel":
+        return self
+
+    def to_scipy(self, *, pade: int | None = None) -> Any:
+        """The `scipy.signal` system. A delay needs `pade`, as in `to_state_space`."""
+        from scipy import signal
+
+        model = self.to_state_space(pade=pade)
+        return signal.StateSpace(*map(np.asarray, (model.A, model.B, model.C, model.D)))
+
+    def dc_gain(self) -> Float[Array, "*channels"]:
+        """The steady-state gain, (ny, nu); infinite for an integrator."""
+        return self._squeeze(self._gain())
+
+    def frequency_response(self, w: ArrayLike) -> Complex[Array, "k *channels"]:
+        """G(jw), (len(w), ny, nu), with w in radians per unit of time."""
+        w = jnp.asarray(checks.real_array("w", w))
+        return self._squeeze(self._at(1j * w.ravel()).reshape(w.shape + self.shape))
+
+    def step(self, t: ArrayLike) -> Float[Array, "k *channels"]:
+        """The response from rest to a unit step on each input at time 0, (len(t), ny, nu)."""
+        times = checks.real_array("t", t).reshape(-1)
+        xp = jnp if checks.is_traced(times) else np
+        grid = xp.concatenate([xp.zeros(1), xp.maximum(times, 0), xp.abs(times[-1:]) * 2 + 1e-30])
+        steps = [np.tile(unit, (len(grid), 1)) for unit in np.eye(self.shape[1])]
+        responses = jnp.stack([self.simulate(u, t=grid)[1:-1] for u in steps], axis=-1)
+        return self._squeeze(jnp.where(times[:, None, None] < 0, 0, responses))
+
+    def _squeeze(self, values: Array) -> Array:
+        return values[..., 0, 0] if self.shape == (1, 1) else values
+
+    def _check_inputs(self, shape: tuple[int, ...]) -> None:
+        if shape[1] != self.shape[1]:
+            hint = " It looks transposed: time runs along axis 0." * (shape[0] == self.shape[1])
+            raise DataError(f"u has shape {shape}, but the model has {self.shape[1]} inputs.{hint}")
+
+    def _channel_index(self, index: Any) -> tuple[int, int]:
+        if not (isinstance(index, tuple) and len(index) == 2):
+            raise TypeError("Index a model by output and input, as in model[0, 1].")
+        if not all(-size <= k < size for k, size in zip(index, self.shape, strict=True)):
+            raise IndexError(f"There is no channel {index} in a model of shape {self.shape}.")
+        return index
+
+
+def import_control() -> Any:
+    try:
+        import control
+    except ImportError:
+        raise ImportError("This needs python-control: pip install control") from None
+    return control
+
+
+def continuous_control_system(system: Any) -> Any:
+    control = import_control()
+    if not isinstance(system, control.TransferFunction | control.StateSpace):
+        raise DataError(f"Expected a python-control system, not {type(system).__name__}.")
+    if system.isdtime(strict=True):
+        raise DataError("The system is in discrete time, and jaxid's models are continuous.")
+    return system

@@ -1,0 +1,71 @@
+"""Nonlinear models, written as differential equations."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxid._checks import DataError
+from jaxid.models.base import Model
+from jaxid.numerics.integration import integrate
+from jaxid.numerics.sampling import Clock
+
+
+class ODE(Model):
+    """x' = vector_field(t, x, u), y = output(t, x, u), from the state `x0`.
+
+    Subclass it with a field `x0` and one field for each parameter. `coe` estimates every field
+    that holds floats, unless it is static or named in `fixed`.
+
+    ```python
+    class Pendulum(jaxid.ODE):
+        rate: float
+        friction: float
+        x0: jax.Array
+
+        def vector_field(self, t, x, u):
+            return jnp.array([x[1], u[0] - self.rate * jnp.sin(x[0]) - self.friction * x[1]])
+
+        def output(self, t, x, u):
+            return x[:1]
+    ```
+    """
+
+    x0: eqx.AbstractVar[Any]
+
+    @abc.abstractmethod
+    def vector_field(self, t: Float[Array, ""], x: Float[Array, "n"], u: Float[Array, "nu"]) -> Any:
+        """The derivative of the state."""
+
+    def output(self, t: Float[Array, ""], x: Float[Array, "n"], u: Float[Array, "nu"]) -> Any:
+        """The measured outputs; the whole state unless overridden."""
+        return x
+
+    def _states(self) -> int:
+        return jnp.asarray(self.x0).size
+
+    def _respond(
+        self,
+        u: Float[Array, "N nu"],
+        clock: Clock,
+        start: Float[Array, ""],
+        hold: str,
+        x0: Float[Array, "n"] | None = None,
+        solver: Any = None,
+    ) -> Float[Array, "N ny"]:
+        x0 = jnp.asarray(self.x0, u.dtype).reshape(-1) if x0 is None else x0
+
+        def field(elapsed: Array, x: Array, v: Array) -> Array:
+            rate = jnp.asarray(self.vector_field(start + elapsed, x, v), u.dtype).reshape(-1)
+            if rate.shape != x.shape:
+                raise DataError(f"vector_field returns {len(rate)} values for {len(x)} states.")
+            return rate
+
+        def measure(t: Array, x: Array, v: Array) -> Array:
+            return jnp.asarray(self.output(t, x, v), u.dtype).reshape(-1)
+
+        states, _ = integrate(field, x0, u, clock, hold, solver)
+        return jax.vmap(measure)(start + clock.elapsed(len(u)), states, u)

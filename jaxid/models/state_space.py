@@ -1,0 +1,125 @@
+"""Linear state-space models."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+from jaxid import _checks as checks
+from jaxid._checks import DataError
+from jaxid.models.base import coefficients
+from jaxid.models.linear import LinearModel, continuous_control_system, import_control
+from jaxid.numerics.integration import integrate
+from jaxid.numerics.realisation import invariant_zeros, transfer_coefficients
+from jaxid.numerics.sampling import Clock, held, simulate_state_space
+
+
+class StateSpace(LinearModel):
+    """x' = A x + B u, y = C x + D u. A single number for `D` fills the matrix."""
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n nu"]
+    C: Float[Array, "ny n"]
+    D: Float[Array, "ny nu"]
+
+    def __init__(self, A: Any, B: Any, C: Any, D: Any = 0.0) -> None:
+        a, b, c, d = (coefficients(name, m) for name, m in zip("ABCD", (A, B, C, D), strict=True))
+        a = a.reshape(1, 1) if a.size == 1 else a
+        b = b.reshape(-1, 1) if b.ndim < 2 else b
+        c = c.reshape(1, -1) if c.ndim < 2 else c
+        n, ny, nu = len(a), len(c), b.shape[-1]
+        d = d.reshape(()) * np.ones((ny, nu), d.dtype) if d.size == 1 else d
+        for name, m, shape in zip("ABCD", (a, b, c, d), ((n, n), (n, nu), (ny, n), (ny, nu)), strict=True):
+            if m.shape != shape:
+                raise DataError(f"{name} has shape {m.shape}, where the others need {shape}.")
+        dtype = jnp.result_type(a, b, c)
+        self.A, self.B, self.C, self.D = (checks.as_jax(m, dtype) for m in (a, b, c, d))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.C.shape[-2], self.B.shape[-1]
+
+    def __getitem__(self, index: tuple[int, int]) -> Any:
+        from jaxid.models.transfer import TransferFunction  # which is built on this module
+
+        i, j = self._channel_index(index)
+        return TransferFunction(*transfer_coefficients(self.A, self.B[:, j], self.C[i], self.D[i, j]))
+
+    def poles(self) -> Complex[Array, "n"]:
+        return jnp.linalg.eigvals(self.A)
+
+    def zeros(self) -> Complex[Array, "m"]:
+        return jnp.asarray(invariant_zeros(*map(np.asarray, (self.A, self.B, self.C, self.D))))
+
+    def to_state_space(self, *, pade: int | None = None) -> "StateSpace":
+        return self
+
+    def to_control(self, *, pade: int | None = None) -> Any:
+        return import_control().ss(*map(np.asarray, (self.A, self.B, self.C, self.D)))
+
+    @classmethod
+    def from_control(cls, system: Any) -> "StateSpace":
+        """The state-space form of a continuous python-control system."""
+        from jaxid.models.transfer import TransferFunction
+
+        if hasattr(continuous_control_system(system), "A"):
+            return cls(system.A, system.B, system.C, system.D)
+        return TransferFunction.from_control(system).to_state_space()
+
+    def _at(self, s: Complex[Array, "k"]) -> Complex[Array, "k ny nu"]:
+        identity = jnp.eye(len(self.A), dtype=self.A.dtype)
+        return jax.vmap(lambda s: self.C @ jnp.linalg.solve(s * identity - self.A, self.B) + self.D)(s)
+
+    def _gain(self) -> Float[Array, "ny nu"]:
+        gain = self.D - self.C @ jnp.linalg.solve(self.A, self.B)
+        if checks.is_traced(gain) or gain.ndim > 2 or np.isfinite(gain).all():
+            return gain
+        if not all(np.isfinite(m).all() for m in (self.A, self.B, self.C, self.D)):
+            return gain
+        ny, nu = self.shape  # an integrator, which only some channels may see
+        return jnp.array([[self[i, j].dc_gain() for j in range(nu)] for i in range(ny)])
+
+    def _states(self) -> int:
+        return self.A.shape[-1]
+
+    def _respond(
+        self,
+        u: Float[Array, "N nu"],
+        clock: Clock,
+        start: Float[Array, ""],
+        hold: str,
+        x0: Float[Array, "n"] | None = None,
+        solver: Any = None,
+    ) -> Float[Array, "N ny"]:
+        if solver is not None:
+            return self._integrate(u, clock, hold, x0, solver)
+        x0 = jnp.zeros(len(self.A), u.dtype) if x0 is None else x0
+        size = _safe(jnp.abs(self.B).max(0, initial=0) * clock.step)  # keeps B out of the norm
+        pieces = held(u * size, clock, hold)
+        return simulate_state_space(self.A, self.B / size, self.C, self.D / size, pieces, clock, x0).T
+
+    def _integrate(
+        self, u: Array, clock: Clock, hold: str, x0: Array | None, solver: Any, delay: Any = None
+    ) -> Float[Array, "N ny"]:
+        if len(self.A) == 0:  # diffrax needs a state
+            zero = jnp.zeros((1, 1), u.dtype)
+            padded = StateSpace(zero, zero * self.D[:1], zero * self.D[:, :1], self.D)
+            return padded._integrate(u, clock, hold, None, solver, delay)
+        x0 = jnp.zeros(len(self.A), u.dtype) if x0 is None else x0
+        x, v = integrate(lambda t, x, v: self.A @ x + self.B @ v, x0, u, clock, hold, solver, delay)
+        return x @ self.C.T + v @ self.D.T
+
+    def __str__(self) -> str:
+        if checks.is_traced(self):
+            return repr(self)
+        return "\n".join(
+            f"{name} = " + np.array2string(np.asarray(getattr(self, name)), precision=4, prefix="A = ")
+            for name in "ABCD"
+        )
+
+
+def _safe(size: Array) -> Array:
+    return lax.stop_gradient(jnp.where(size > 0, size, 1))

@@ -1,0 +1,273 @@
+"""Transfer functions with dead time, and matrices of them."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.scipy.linalg import block_diag
+from jaxtyping import Array, ArrayLike, Complex, Float, Int
+
+from jaxid import _checks as checks
+from jaxid._checks import DataError
+from jaxid.models.base import coefficients
+from jaxid.models.linear import LinearModel, continuous_control_system, import_control
+from jaxid.models.state_space import StateSpace
+from jaxid.models.text import transfer_latex, transfer_text
+from jaxid.numerics.filters import Bank
+from jaxid.numerics.sampling import Clock, held
+
+
+class _Channels(LinearModel):
+    """A table of transfer functions; a single one is a table of one."""
+
+    def _table(self) -> tuple[tuple["TransferFunction", ...], ...]:
+        raise NotImplementedError
+
+    def _channels(self) -> list["TransferFunction"]:
+        return [channel for row in self._table() for channel in row]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return len(self._table()), len(self._table()[0])
+
+    def __getitem__(self, index: tuple[int, int]) -> "TransferFunction":
+        i, j = self._channel_index(index)
+        return self._table()[i][j]
+
+    def poles(self) -> Complex[Array, "n"]:
+        return jnp.concatenate([_roots(g.den) for g in self._channels()], axis=-1)
+
+    def zeros(self) -> Complex[Array, "m"]:
+        return jnp.concatenate([_roots(g.num) for g in self._channels()], axis=-1)
+
+    def to_state_space(self, *, pade: int | None = None) -> StateSpace:
+        a, b, c, d = zip(*(g._rational(pade)._observer_form() for g in self._channels()), strict=True)
+        ny, nu = self.shape
+        spread, gather = np.tile(np.eye(nu, dtype=int), (ny, 1)), np.eye(ny, dtype=int).repeat(nu, 1)
+        inputs, outputs = block_diag(*b) @ spread, gather @ block_diag(*c)
+        return StateSpace(block_diag(*a), inputs, outputs, jnp.stack(d).reshape(ny, nu))
+
+    def to_control(self, *, pade: int | None = None) -> Any:
+        table = [[g._rational(pade) for g in row] for row in self._table()]
+        nums = [[np.asarray(g.num) for g in row] for row in table]
+        return import_control().tf(nums, [[np.asarray(g.den) for g in row] for row in table])
+
+    @classmethod
+    def from_control(cls, system: Any) -> "TransferFunction | TransferMatrix":
+        """The transfer function or matrix of a continuous python-control system."""
+        system = import_control().tf(continuous_control_system(system))
+        return from_table(
+            [
+                [TransferFunction(num, den) for num, den in zip(*row, strict=True)]
+                for row in zip(system.num, system.den, strict=True)
+            ]
+        )
+
+    def _at(self, s: Complex[Array, "k"]) -> Complex[Array, "k ny nu"]:
+        values = [
+            jnp.polyval(g.num, s) / jnp.polyval(g.den, s) * jnp.exp(-s * g.delay)
+            for g in self._channels()
+        ]
+        return jnp.stack(values, axis=-1).reshape(len(s), *self.shape)
+
+    def _gain(self) -> Float[Array, "ny nu"]:
+        gains = jnp.stack([_limit_at_zero(g.num, g.den) for g in self._channels()], axis=-1)
+        return gains.reshape(gains.shape[:-1] + self.shape)
+
+    def _states(self) -> int:
+        return sum(g.den.shape[-1] - 1 for g in self._channels())
+
+    def _undelayed(self) -> "_Channels":
+        return eqx.tree_at(
+            lambda model: [g.delay for g in model._channels()], self, replace_fn=jnp.zeros_like
+        )
+
+    def _respond(
+        self,
+        u: Float[Array, "N nu"],
+        clock: Clock,
+        start: Float[Array, ""],
+        hold: str,
+        x0: Float[Array, "n"] | None = None,
+        solver: Any = None,
+    ) -> Float[Array, "N ny"]:
+        channels, (ny, nu) = self._channels(), self.shape
+        orders = [len(g.den) - 1 for g in channels]
+        states = None if x0 is None else jnp.split(x0, np.cumsum(orders)[:-1])
+        if solver is not None:
+            parts = [
+                g._integrate(u[:, k % nu, None], clock, hold, states and states[k], solver)
+                for k, g in enumerate(channels)
+            ]
+            return jnp.stack(parts).reshape(ny, nu, -1).sum(1).T
+        nums, dens, order = padded_coefficients(channels)
+        n = dens.shape[1]
+        free = None if states is None else jnp.stack([jnp.pad(x, (0, n - len(x))) for x in states])
+
+        def respond(channel: tuple) -> Array:
+            num, den, order, delay, column, state = channel
+            bank = Bank.of(den, order, clock)
+            pieces = held(u[:, column, None], clock, hold)
+            y = bank.run(num[None] @ bank.derivative_taps(len(num)), pieces, clock, delay)[0]
+            if state is None:
+                return y
+            taps = state[None] @ bank.taps[1:]
+            return y + bank.run(taps, jnp.zeros_like(u[:, :1]), clock, x0=bank.impulse_state())[0]
+
+        delays = jnp.stack([g.delay for g in channels])
+        parts = lax.map(respond, (nums, dens, order, delays, jnp.arange(ny * nu) % nu, free))
+        return parts.reshape(ny, nu, -1).sum(1).T
+
+    def _repr_latex_(self) -> str | None:
+        if checks.is_traced(self) or self[0, 0].num.ndim > 1:
+            return None
+        rows = [" & ".join(transfer_latex(g.num, g.den, g.delay) for g in row) for row in self._table()]
+        matrix = r"\begin{bmatrix}" + r" \\ ".join(rows) + r"\end{bmatrix}"
+        return f"$${rows[0] if self.shape == (1, 1) else matrix}$$"
+
+    def __str__(self) -> str:
+        if checks.is_traced(self) or self[0, 0].num.ndim > 1:
+            return repr(self)
+        return "\n".join(
+            f"[{i}, {j}]  " * (self.shape != (1, 1)) + transfer_text(g.num, g.den, g.delay)
+            for i, row in enumerate(self._table())
+            for j, g in enumerate(row)
+        )
+
+
+class TransferFunction(_Channels):
+    """num(s) / den(s) · exp(-delay s), with coefficients in descending powers of s."""
+
+    num: Float[Array, "m"]
+    den: Float[Array, "n"]
+    delay: Float[Array, ""]
+
+    def __init__(self, num: Any, den: Any, delay: ArrayLike = 0.0) -> None:
+        num, den, lag = coefficients("num", num), coefficients("den", den), coefficients("delay", delay)
+        if max(num.ndim, den.ndim) > 1 or 0 in (num.size, den.size) or lag.size != 1:
+            raise DataError("num and den must be lists of coefficients, and delay one number.")
+        num, den = num.reshape(-1), den.reshape(-1)
+        if not checks.is_traced(den):
+            if not den.any():
+                raise DataError("den is zero. Give at least one non-zero coefficient.")
+            den = np.trim_zeros(den, "f")
+        if len(num) > len(den) and not checks.is_traced(num) and not num[: -len(den)].any():
+            num = num[-len(den) :]
+        if len(num) > len(den):
+            raise DataError(
+                f"num has more zeros ({len(num) - 1}) than den has poles ({len(den) - 1}). "
+                "Such a model differentiates its input; add poles."
+            )
+        if not checks.is_traced(lag) and lag.item() < 0:
+            raise DataError(f"delay must not be negative, and is {lag.item()}.")
+        dtype = jnp.result_type(num, den)
+        self.num, self.den, self.delay = (checks.as_jax(x, dtype) for x in (num, den, lag.reshape(())))
+
+    def _table(self) -> tuple[tuple["TransferFunction", ...], ...]:
+        return ((self,),)
+
+    def to_scipy(self, *, pade: int | None = None) -> Any:
+        from scipy import signal
+
+        rational = self._rational(pade)
+        lti = signal.TransferFunction([1.0], [1.0])
+        # Set directly: SciPy's constructor drops leading coefficients below 1e-14, in any units.
+        lti.num, lti.den = (np.asarray(p / rational.den[0]) for p in (rational.num, rational.den))
+        return lti
+
+    def _rational(self, pade: int | None) -> "TransferFunction":
+        """This model with its delay approximated. A delay is never dropped silently."""
+        known = not checks.is_traced(self.delay)
+        if known and float(self.delay) == 0:
+            return self
+        if pade is None:
+            if known:
+                raise DataError(
+                    f"The model has a delay of {float(self.delay):g}, which the target cannot "
+                    "hold. Pass pade=3, say, to replace it by a Padé approximation of that order."
+                )
+            return TransferFunction(jnp.where(self.delay == 0, self.num, jnp.nan), self.den)
+        n = checks.whole_number("pade", pade, 1, checks.MAX_POLES)
+        k = np.arange(n, -1, -1)
+        lag = np.array([math.comb(n, i) / math.perm(2 * n, i) for i in k]) * self.delay**k
+        num, den = jnp.convolve(self.num, lag * (-1) ** k), jnp.convolve(self.den, lag)
+        return TransferFunction(num / den[0], den / den[0])
+
+    def _observer_form(self) -> tuple[Array, Array, Array, Array]:
+        n, dtype = len(self.den) - 1, self.den.dtype
+        num, den = jnp.pad(self.num, (n + 1 - len(self.num), 0)) / self.den[0], self.den / self.den[0]
+        first = jnp.eye(1, n, dtype=dtype)
+        a = jnp.eye(n, k=1, dtype=dtype) - den[1:, None] * first
+        return a, (num[1:] - num[0] * den[1:])[:, None], first, num[0]
+
+    def _integrate(
+        self, u: Float[Array, "N 1"], clock: Clock, hold: str, x0: Array | None, solver: Any
+    ) -> Float[Array, "N"]:
+        a, b, c, d = self._observer_form()
+        rational = StateSpace(a, b, c, d)
+        forced = rational._integrate(u, clock, hold, None, solver, self.delay)[:, 0]
+        if x0 is None:
+            return forced
+        return forced + rational._integrate(jnp.zeros_like(u), clock, hold, x0, solver)[:, 0]
+
+
+class TransferMatrix(_Channels):
+    """Transfer functions in rows: `rows[i][j]` leads from input j to output i.
+
+    `None` is an absent channel, and is stored as the zero transfer function.
+    """
+
+    rows: tuple[tuple[TransferFunction, ...], ...]
+
+    def __init__(self, rows: Sequence[Sequence[TransferFunction | None]]) -> None:
+        nested = isinstance(rows, list | tuple) and all(isinstance(r, list | tuple) for r in rows)
+        if not nested or len({len(row) for row in rows}) != 1 or not rows[0]:
+            raise DataError("rows must be lists of equal length, one an output: [[g11, g12]].")
+        present = [g for row in rows for g in row if g is not None]
+        if not all(isinstance(g, TransferFunction) for g in present):
+            raise DataError("Each entry of rows must be a TransferFunction, or None if absent.")
+        dtype = present[0].num.dtype if present else float
+        zero = TransferFunction(np.zeros(1, dtype), np.ones(1, dtype))
+        self.rows = tuple(tuple(zero if g is None else g for g in row) for row in rows)
+
+    def _table(self) -> tuple[tuple[TransferFunction, ...], ...]:
+        return self.rows
+
+
+def from_table(rows: Sequence[Sequence[Any]]) -> TransferFunction | TransferMatrix:
+    """A `TransferFunction` for one input and one output, else a `TransferMatrix`."""
+    return rows[0][0] if len(rows) == len(rows[0]) == 1 else TransferMatrix(rows)
+
+
+def padded_coefficients(
+    channels: Sequence[TransferFunction], width: int = 1, n: int = 1
+) -> tuple[Float[Array, "c width"], Float[Array, "c n"], Int[Array, "c"]]:
+    """Numerators, monic denominators and orders in the layout of `numerics.filters`."""
+    width = max(width, *(len(g.num) for g in channels))
+    n = max(n, *(len(g.den) - 1 for g in channels))
+    nums = [jnp.pad(g.num / g.den[0], (width - len(g.num), 0)) for g in channels]
+    dens = [jnp.pad(g.den[1:] / g.den[0], (0, n + 1 - len(g.den))) for g in channels]
+    return jnp.stack(nums), jnp.stack(dens), jnp.array([len(g.den) - 1 for g in channels])
+
+
+def _roots(polynomial: Float[Array, "*runs n"]) -> Complex[Array, "*runs m"]:
+    if polynomial.ndim > 1:
+        return jax.vmap(_roots)(polynomial)
+    if checks.is_traced(polynomial):
+        return jnp.roots(polynomial, strip_zeros=False)
+    if not np.isfinite(polynomial).all():
+        return jnp.full(len(polynomial) - 1, complex("nan"))
+    return jnp.asarray(np.roots(polynomial) + 0j)
+
+
+def _limit_at_zero(num: Array, den: Array) -> Array:
+    """num(0) / den(0), after cancelling the powers of s that both have."""
+    padding = [(0, 0)] * (num.ndim - 1) + [(den.shape[-1] - num.shape[-1], 0)]
+    num, den = jnp.pad(num, padding)[..., ::-1], den[..., ::-1]
+    lowest = jnp.argmax((num != 0) | (den != 0), axis=-1, keepdims=True)
+    return (jnp.take_along_axis(num, lowest, -1) / jnp.take_along_axis(den, lowest, -1))[..., 0]

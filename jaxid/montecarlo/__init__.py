@@ -1,0 +1,1 @@
+"""Running and summarising many trials."""

@@ -1,0 +1,1 @@
+"""Array routines: discretisation, recurrences, polynomials, least squares, splines."""

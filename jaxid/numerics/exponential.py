@@ -1,0 +1,68 @@
+"""The matrix exponential for many step lengths at once."""
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+_TERMS = 24
+_RADIUS = 2.0  # the series is exact to float64 rounding up to this norm
+_MAX_HALVINGS = 64
+
+
+def small_matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
+    """A product that XLA fuses: for tiny matrices, several times as fast as a call to BLAS."""
+    return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
+
+
+def powers(a: Float[Array, "n n"], count: int) -> Float[Array, "count n n"]:
+    """I, A, ..., A^(count - 1)."""
+    identity = jnp.eye(len(a), dtype=a.dtype)
+    return lax.scan(lambda power, _: (small_matmul(power, a), power), identity, length=count)[1]
+
+
+def exponentials(a: Float[Array, "n n"], steps: Float[Array, "k"]) -> Float[Array, "k n n"]:
+    """exp(A h) for every h in `steps`.
+
+    All steps share the powers of A, so their Taylor series are one matrix product. Squaring
+    works on exp - I, which keeps a stiff or badly scaled A accurate however often it is halved.
+    """
+    norm = lax.stop_gradient(jnp.abs(a).sum(0).max())
+    norm = jnp.where(norm > 0, norm, 1)
+    needed = jnp.ceil(jnp.log2(norm * lax.stop_gradient(steps).max() / _RADIUS))
+    halvings = jnp.where(needed > 0, jnp.minimum(needed, _MAX_HALVINGS), 0)
+    scaled = steps * jnp.where(needed > _MAX_HALVINGS, jnp.nan, norm * 2**-halvings)
+
+    def next_weight(weight: Array, k: Array) -> tuple[Array, Array]:
+        return weight * scaled / k, weight
+
+    weights = lax.scan(next_weight, scaled, jnp.arange(2, _TERMS + 2, dtype=a.dtype))[1]
+    series = jnp.tensordot(weights, powers(a / norm, _TERMS + 1)[1:], (0, 0))
+    return _square(series, halvings.astype(jnp.int32)) + jnp.eye(len(a), dtype=a.dtype)
+
+
+def _square_once(excess: Array) -> Array:
+    return 2 * excess + small_matmul(excess, excess)
+
+
+@jax.custom_jvp
+def _square(excess: Float[Array, "k n n"], count: Int[Array, ""]) -> Float[Array, "k n n"]:
+    return lax.fori_loop(0, count, lambda _, e: _square_once(e), excess)
+
+
+@_square.defjvp
+def _square_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Reverse mode needs a loop of fixed length, which is slower, so only derivatives use it."""
+    excess, count = primals
+
+    def step(e: Array, k: Array) -> tuple[Array, None]:
+        def square(e: Array) -> Array:
+            return jnp.where(k < count, _square_once(e), e)
+
+        return lax.cond(eqxi.unvmap_any(k < count), square, lambda e: e, e), None
+
+    def bounded(e: Array) -> Array:
+        return lax.scan(step, e, jnp.arange(_MAX_HALVINGS, dtype=count.dtype))[0]
+
+    return jax.jvp(bounded, (excess,), (tangents[0],))

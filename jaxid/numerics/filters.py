@@ -1,0 +1,109 @@
+"""The state-variable filter sᵏ/F(s), and the sensitivities of B(s)/F(s) that it yields.
+
+A monic F of degree `order` is stored without its leading 1 and padded with zeros on the right,
+so that one compiled program serves every order up to the array's length. A numerator descends
+in s and ends at s⁰, so it is padded on the left.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxid.numerics.polynomials import root_radius
+from jaxid.numerics.recurrence import linear_recurrence
+from jaxid.numerics.sampling import Clock, discretise, generator, respond
+
+
+class Bank(eqx.Module):
+    """A balanced realisation of 1/F. Row i of `taps` reads s^(order - i)/F from [x; u]."""
+
+    a: Float[Array, "n n"]
+    b: Float[Array, "n 1"]
+    taps: Float[Array, "n+1 n+1"]
+    order: Int[Array, ""]
+
+    @staticmethod
+    def of(den: Float[Array, "n"], order: Int[Array, ""], clock: Clock) -> "Bank":
+        n = len(den)
+        used = jnp.arange(n) < order
+        radius = lax.stop_gradient(jnp.maximum(root_radius(den), 1e-3 / clock.step))
+        scale = jnp.where(used, radius ** -jnp.arange(1, n + 1, dtype=den.dtype), 0)
+        first = jnp.append(-den * scale, 1)
+        taps = jnp.concatenate([first[None], scale[:, None] * jnp.eye(n, n + 1, dtype=den.dtype)])
+        chain = jnp.concatenate([first[None], jnp.eye(n - 1, n + 1, dtype=den.dtype)])
+        dynamics = radius * used[:, None] * chain
+        return Bank(dynamics[:, :n], dynamics[:, n:], taps, order)
+
+    def derivative_taps(self, count: int) -> Float[Array, "count n+1"]:
+        """The rows for s^(count - 1)/F down to 1/F; zero for powers above the order."""
+        wanted = self.order - jnp.arange(count - 1, -1, -1)
+        return ((wanted[:, None] == jnp.arange(len(self.taps)))[..., None] * self.taps).sum(1)
+
+    def impulse_state(self) -> Float[Array, "n"]:
+        return self.b[:, 0]
+
+    def run(
+        self,
+        taps: Float[Array, "p n+1"],
+        pieces: Float[Array, "N k"],
+        clock: Clock,
+        delay: Float[Array, ""] | None = None,
+        x0: Float[Array, "n"] | None = None,
+    ) -> Float[Array, "p N"]:
+        m = generator(self.a, self.b, pieces, clock)
+        readout = jnp.pad(taps, ((0, 0), (0, pieces.shape[1] - 1)))
+        x0 = jnp.zeros_like(self.b[:, 0]) if x0 is None else x0
+        return respond(m, discretise(m, clock), readout, pieces, clock, x0, delay)
+
+
+def derivatives(
+    den: Float[Array, "n"],
+    pieces: Float[Array, "N k"],
+    clock: Clock,
+    delay: Float[Array, ""] | None = None,
+) -> Float[Array, "n+1 N"]:
+    """sⁿ/F, ..., 1/F applied from rest to one held signal, for an F of full degree."""
+    bank = Bank.of(den, jnp.asarray(len(den)), clock)
+    return bank.run(bank.taps, pieces, clock, delay)
+
+
+def sensitivities(
+    num: Float[Array, "m"],
+    bank: Bank,
+    pieces: Float[Array, "N k"],
+    clock: Clock,
+    impulse: Float[Array, ""],
+    delay: Float[Array, ""] | None,
+    by_delay: bool,
+) -> tuple[Float[Array, "p N"], Float[Array, "*N n n+1"]]:
+    """Derivatives of B/F (u + impulse δ) by B's coefficients, by F's, and perhaps by the delay.
+
+    They are sᵏ/F u, then -sᵏ/F ŷ, then -dŷ/dt: one cascade of two banks gives them all.
+    Also returned is the sampled bank, for `refilter`.
+    """
+    n, k = len(bank.a), pieces.shape[1]
+
+    def of_first_bank(taps: Array) -> Array:
+        between, after = (jnp.zeros((len(taps), size), taps.dtype) for size in (n, k - 1))
+        return jnp.concatenate([taps[:, :n], between, taps[:, n:], after], axis=1)
+
+    by_num = bank.derivative_taps(len(num))
+    output = (num[:, None] * by_num).sum(0, keepdims=True)
+    a = jnp.block([[bank.a, jnp.zeros_like(bank.a)], [bank.b * output[:, :n], bank.a]])
+    m = generator(a, jnp.concatenate([bank.b, bank.b * output[:, n:]]), pieces, clock)
+    rows = [of_first_bank(by_num), jnp.pad(-bank.taps[1:, :n], ((0, 0), (n, k)))]
+    if by_delay:
+        rows.append(-of_first_bank(output) @ m)
+    transition = discretise(m, clock)
+    x0 = jnp.pad(impulse * bank.impulse_state(), (0, n))
+    columns = respond(m, transition, jnp.concatenate(rows), pieces, clock, x0, delay)
+    first = transition[..., :n, :]
+    return columns, jnp.concatenate([first[..., :n], first[..., 2 * n : 2 * n + 1]], axis=-1)
+
+
+def refilter(
+    bank: Bank, sampled: Float[Array, "*N n n+1"], signal: Float[Array, "N"]
+) -> Float[Array, "n N"]:
+    """s^(order - 1)/F, ..., 1/F on another signal, held constant between samples."""
+    return linear_recurrence(sampled, bank.taps[1:], signal[:, None], jnp.zeros_like(bank.b[:, 0]))

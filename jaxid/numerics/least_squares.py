@@ -1,0 +1,44 @@
+"""Normal equations with columns of any scale, some of which may be empty or dependent."""
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+
+def column_scale(gram: Float[Array, "p p"]) -> Float[Array, "p"]:
+    """Factors that give each column unit length; zero for an empty column."""
+    energy = lax.stop_gradient(jnp.diagonal(gram))
+    return jnp.where(energy > 0, lax.rsqrt(jnp.where(energy > 0, energy, 1)), 0)
+
+
+def solve_scaled(
+    matrix: Float[Array, "p p"],
+    right: Float[Array, "p ..."],
+    scale: Float[Array, "p"],
+    ridge: ArrayLike = 0.0,
+) -> Float[Array, "p ..."]:
+    """Solve after scaling rows and columns. Unknowns whose `scale` is zero come out as zero.
+
+    A ridge at the level of rounding is always added, so a singular system gives finite numbers.
+    """
+    diagonal = jnp.where(scale > 0, ridge + 8 * jnp.finfo(matrix.dtype).eps, 1)
+    scaled = scale[:, None] * matrix * scale + jnp.diag(diagonal.astype(matrix.dtype))
+    by_row = scale.reshape((-1,) + (1,) * (right.ndim - 1))
+    return by_row * jnp.linalg.solve(scaled, by_row * right)
+
+
+def solve_normal(gram: Float[Array, "p p"], right: Float[Array, "p ..."]) -> Float[Array, "p ..."]:
+    return solve_scaled(gram, right, column_scale(gram))
+
+
+def invert_gram(
+    gram: Float[Array, "p p"], ridge: ArrayLike = 0.0
+) -> tuple[Float[Array, "p p"], Array]:
+    """The inverse, and for each column whether it is independent of the others.
+
+    A column is dependent if they explain all of it but rounding, or if it is empty.
+    """
+    inverse = solve_scaled(gram, jnp.eye(len(gram), dtype=gram.dtype), column_scale(gram), ridge)
+    inflation = jnp.diagonal(inverse) * jnp.diagonal(gram)
+    independent = (inflation > 0.5) & (inflation < jnp.finfo(gram.dtype).eps ** -0.75)
+    return (inverse + inverse.T) / 2, independent

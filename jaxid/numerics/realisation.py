@@ -1,0 +1,60 @@
+"""From state space to polynomials and zeros."""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Complex, Float
+
+
+def characteristic(a: Float[Array, "n n"]) -> Float[Array, "n+1"]:
+    """det(sI - A) by Berkowitz's recursion, which neither divides nor needs eigenvalues."""
+    polynomial = jnp.ones(1, a.dtype)
+    for k in range(len(a)):
+        markov = _markov(a[:k, :k], a[:k, k], a[k, :k], a[k, k])
+        polynomial = jnp.convolve(polynomial, jnp.append(1, -markov))[: k + 2]
+    return polynomial
+
+
+def transfer_coefficients(
+    a: Float[Array, "n n"], b: Float[Array, "n"], c: Float[Array, "n"], d: Float[Array, ""]
+) -> tuple[Float[Array, "n+1"], Float[Array, "n+1"]]:
+    """Numerator and denominator of c (sI - A)⁻¹ b + d."""
+    den = characteristic(a)
+    return jnp.convolve(den, _markov(a, b, c, d))[: len(den)], den
+
+
+def _markov(a: Array, b: Array, c: Array, d: Array) -> Array:
+    return jnp.append(d, lax.scan(lambda x, _: (a @ x, c @ x), b, length=len(a))[1])
+
+
+def invariant_zeros(
+    a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray
+) -> Complex[np.ndarray, "m"]:
+    """Where the system matrix loses rank, by the reduction of Emami-Naeini and Van Dooren."""
+    from scipy import linalg
+
+    if len(a) == 0:
+        return np.zeros(0, complex)
+    a, (scale, _) = linalg.matrix_balance(a.astype(float), permute=False, separate=True)
+    rate = np.linalg.norm(a, 1) or 1.0
+    a, b, c = a / rate, b / scale[:, None] / rate, c * scale
+    by_input = np.abs(b).max(0) + (np.abs(b).max(0) == 0)
+    by_output = np.abs(c).max(1, keepdims=True) + (np.abs(c).max(1, keepdims=True) == 0)
+    a, b, c, d = _reduce(a, b / by_input, c / by_output, d / by_input / by_output)
+    a, b, c, d = _reduce(a.T, c.T, b.T, d.T)
+    return rate * np.linalg.eigvals(a - b @ np.linalg.pinv(d) @ c).astype(complex)
+
+
+def _reduce(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> tuple[np.ndarray, ...]:
+    """A system with the same zeros whose D has full row rank."""
+    while True:
+        left, values, _ = np.linalg.svd(d)
+        rank = int((values > 1e-11).sum())
+        c, d = left.T @ c, left.T @ d
+        _, values, right = np.linalg.svd(c[rank:])
+        pinned = int((values > 1e-11).sum())  # states that a zero output forces to zero
+        if pinned == 0:
+            return a, b, c[:rank], d[:rank]
+        gone, kept = right[:pinned], right[pinned:]
+        c, d = np.vstack([gone @ a, c[:rank]]) @ kept.T, np.vstack([gone @ b, d[:rank]])
+        a, b = kept @ a @ kept.T, kept @ b

@@ -1,0 +1,105 @@
+"""Exact sampling of a linear system whose input is held between samples.
+
+Between two samples the input is a constant (ZOH) or a ramp (FOH). Appending its value and
+slope to the state gives an autonomous system z' = M z, which one exponential solves exactly.
+"""
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxid.numerics.exponential import exponentials
+from jaxid.numerics.recurrence import linear_recurrence, trajectory
+
+
+class Clock(eqx.Module):
+    """The step between samples. If that varies, its mean, and the times since the first sample."""
+
+    step: Float[Array, ""]
+    times: Float[Array, "N"] | None = None
+
+    def elapsed(self, length: int) -> Float[Array, "N"]:
+        if self.times is None:
+            return self.step * jnp.arange(length, dtype=self.step.dtype)
+        return self.times
+
+    def gaps(self) -> Float[Array, "#N"]:
+        """The time from each sample to the next."""
+        if self.times is None:
+            return self.step[None]
+        return jnp.diff(self.times, append=self.times[-1:]).astype(self.step.dtype)
+
+    def in_units_of(self, unit: Float[Array, ""]) -> "Clock":
+        return Clock(self.step / unit, None if self.times is None else self.times / unit)
+
+
+def held(u: Float[Array, "N m"], clock: Clock, hold: str) -> Float[Array, "N k"]:
+    """The input on each interval: its value and, for FOH, its rise over `clock.step`."""
+    if hold == "zoh":
+        return u
+    gaps = clock.gaps()[:, None] / clock.step
+    rise = jnp.diff(u, axis=0, append=u[-1:])
+    return jnp.concatenate([u, jnp.where(gaps > 0, rise / jnp.where(gaps > 0, gaps, 1), 0)], 1)
+
+
+def generator(
+    a: Float[Array, "n n"], b: Float[Array, "n m"], pieces: Float[Array, "N k"], clock: Clock
+) -> Float[Array, "n+k n+k"]:
+    """M for z = [x; value; rise], where `pieces` comes from `held`."""
+    (n, m), k = b.shape, pieces.shape[1]
+    top = jnp.concatenate([a, b, jnp.zeros((n, k - m), a.dtype)], axis=1)
+    return jnp.concatenate([top, jnp.eye(k, n + k, n + m, dtype=a.dtype) / clock.step])
+
+
+def discretise(m: Float[Array, "z z"], clock: Clock) -> Float[Array, "*N z z"]:
+    """exp(M h): one matrix on a uniform clock, else one for each step."""
+    transitions = exponentials(m, clock.gaps())
+    return transitions[0] if clock.times is None else transitions
+
+
+def respond(
+    m: Float[Array, "z z"],
+    transition: Float[Array, "*N z z"],
+    readout: Float[Array, "p z"],
+    pieces: Float[Array, "N k"],
+    clock: Clock,
+    x0: Float[Array, "n"],
+    delay: Float[Array, ""] | None = None,
+) -> Float[Array, "p N"]:
+    """`readout @ z(t - delay)` at every sample. With a delay, `x0` must be zero.
+
+    A delayed time falls inside an earlier interval, so a partial step reaches it exactly.
+    """
+    transition = transition[..., : len(x0), :]
+    if delay is None:
+        return linear_recurrence(transition, readout, pieces, x0)
+    rows = jnp.arange(len(pieces))
+    # A delay of whole samples must not slip into the interval before by rounding.
+    slack = 64 * jnp.finfo(m.dtype).eps * (clock.step + delay)
+    if clock.times is None:
+        shift = jnp.ceil((delay - slack) / clock.step)
+        partial = exponentials(m, (shift * clock.step - delay)[None])[0]
+        source = rows - shift.astype(rows.dtype)
+        shifted = jnp.where(source[:, None] >= 0, pieces[jnp.maximum(source, 0)], 0)
+        return linear_recurrence(transition, readout @ partial, shifted, x0)
+    query = clock.times - delay
+    slack += 4 * jnp.finfo(query.dtype).eps * clock.times
+    source = jnp.minimum(jnp.searchsorted(clock.times, query + slack, side="right") - 1, rows)
+    begun, source = source >= 0, jnp.maximum(source, 0)
+    partial = exponentials(m, jnp.where(begun, query - clock.times[source], 0).astype(m.dtype))
+    z = (partial * trajectory(transition, pieces, x0)[source, None]).sum(-1)
+    return jnp.where(begun, readout @ z.T, 0)
+
+
+def simulate_state_space(
+    a: Float[Array, "n n"],
+    b: Float[Array, "n m"],
+    c: Float[Array, "p n"],
+    d: Float[Array, "p m"],
+    pieces: Float[Array, "N k"],
+    clock: Clock,
+    x0: Float[Array, "n"],
+) -> Float[Array, "p N"]:
+    m = generator(a, b, pieces, clock)
+    readout = jnp.pad(jnp.concatenate([c, d], axis=1), ((0, 0), (0, pieces.shape[1] - b.shape[1])))
+    return respond(m, discretise(m, clock), readout, pieces, clock, x0)
