@@ -10,7 +10,9 @@ from scipy.io import loadmat
 import jaxid
 from jaxid import TransferFunction, TransferMatrix
 
-S1 = TransferMatrix([[TransferFunction([-0.5, 1], [1, 0.6, 1]), TransferFunction([-3, 2], [1, 4, 3])]])
+S1 = TransferMatrix(
+    [[TransferFunction([-0.5, 1], [1, 0.6, 1]), TransferFunction([-3, 2], [1, 4, 3])]]
+)
 S2 = TransferMatrix([[S1[0, 0], TransferFunction([100], [1, 8, 100])]])
 RAO_GARNIER = TransferFunction([-6400, 1600], [1, 5, 408, 416, 1600])
 DT = 0.05

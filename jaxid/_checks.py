@@ -127,7 +127,7 @@ def make_clock(length: int, dt: Any, t: Any, dtype: Any) -> tuple[Clock, jax.Arr
 
 def as_jax(value: Any, dtype: Any) -> jax.Array:
     # Converting on the host first spares an eager call one compilation for each shape.
-    return value.astype(dtype) if is_traced(value) else jax.device_put(np.asarray(value, dtype))
+    return value.astype(dtype) if is_traced(value) else jnp.asarray(np.asarray(value, dtype))
 
 
 def default_float() -> np.dtype:

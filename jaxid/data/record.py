@@ -66,6 +66,25 @@ class Data(eqx.Module):
         self.u, self.y = checks.as_jax(inputs, dtype), checks.as_jax(outputs, dtype)
         self.hold = hold
 
+    @classmethod
+    def from_dataframe(
+        cls,
+        frame: Any,
+        *,
+        inputs: Columns,
+        outputs: Columns,
+        time: str | int | None = None,
+        dt: float | None = None,
+        hold: str = "zoh",
+    ) -> "Data":
+        """A record from a pandas DataFrame, with the arguments of `read`.
+
+        Without `time` and `dt`, the times come from an index of dates, durations or floats.
+        """
+        from jaxid.data.frames import frame_arguments
+
+        return cls(**frame_arguments(frame, inputs, outputs, time, dt), hold=hold)
+
     @property
     def t(self) -> Float[Array, "N"]:
         """The sample times."""

@@ -85,7 +85,13 @@ def add_noise(
     noise = jax.random.normal(key, clean.shape, clean.dtype)
     if colour is not None:
         num, den = (jnp.asarray(side, clean.dtype) for side in colour)
-        shaped = jax.vmap(discrete_filter, (None, None, 1), 1)(num, den, noise.reshape(len(clean), -1))
-        impulse_response = discrete_filter(num, den, jnp.zeros(len(clean), clean.dtype).at[0].set(1))
+        shaped = jax.vmap(discrete_filter, (None, None, 1), 1)(
+            num, den, noise.reshape(len(clean), -1)
+        )
+        impulse_response = discrete_filter(
+            num, den, jnp.zeros(len(clean), clean.dtype).at[0].set(1)
+        )
         noise = shaped.reshape(clean.shape) / jnp.linalg.norm(impulse_response)
-    return clean + jnp.nanstd(clean, axis=0) * 10 ** (-jnp.asarray(snr_db, clean.dtype) / 20) * noise
+    return (
+        clean + jnp.nanstd(clean, axis=0) * 10 ** (-jnp.asarray(snr_db, clean.dtype) / 20) * noise
+    )

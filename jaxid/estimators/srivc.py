@@ -8,7 +8,6 @@ the instrument Z is its exact sensitivity, and the regressor Φ is Z with the fi
 from collections.abc import Sequence
 from typing import Any
 
-import equinox as eqx
 from jaxtyping import Array, ArrayLike
 
 from jaxid import _checks as checks
@@ -19,6 +18,7 @@ from jaxid.estimators.core.problem import Problem
 from jaxid.estimators.core.request import Request
 from jaxid.estimators.core.search import search
 from jaxid.estimators.core.structure import Delays, Orders
+from jaxid.numerics.compilation import compiled
 from jaxid.numerics.implicit import frozen
 
 
@@ -87,11 +87,13 @@ def srivc(
     return warn_if_failed(_srivc(request, update == "backfit"))
 
 
-@eqx.filter_jit
+@compiled
 def _srivc(request: Request, backfit: bool) -> Fit:
     def estimate(problem: Problem, start: Array | None) -> Estimate:
         optimum = search(frozen(problem), request.stopping(backfit), request.effort, frozen(start))
         return conclude(problem, optimum, request.covariance, request.joint)
 
     estimates = request.map_outputs(estimate)
-    return assemble("srivc", request.records, request.structure, request.layout, estimates, request.delay)
+    return assemble(
+        "srivc", request.records, request.structure, request.layout, estimates, request.delay
+    )

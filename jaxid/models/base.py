@@ -10,6 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
+from jaxid.numerics.compilation import compiled
 from jaxid.numerics.sampling import Clock
 
 
@@ -83,6 +84,6 @@ def coefficients(name: str, value: Any) -> Any:
     return array
 
 
-@eqx.filter_jit
+@compiled
 def _simulate(model: Model, *arguments: Any) -> Array:
     return model._respond(*arguments)

@@ -32,7 +32,9 @@ class StateSpace(LinearModel):
         c = c.reshape(1, -1) if c.ndim < 2 else c
         n, ny, nu = len(a), len(c), b.shape[-1]
         d = d.reshape(()) * np.ones((ny, nu), d.dtype) if d.size == 1 else d
-        for name, m, shape in zip("ABCD", (a, b, c, d), ((n, n), (n, nu), (ny, n), (ny, nu)), strict=True):
+        for name, m, shape in zip(
+            "ABCD", (a, b, c, d), ((n, n), (n, nu), (ny, n), (ny, nu)), strict=True
+        ):
             if m.shape != shape:
                 raise DataError(f"{name} has shape {m.shape}, where the others need {shape}.")
         dtype = jnp.result_type(a, b, c)
@@ -46,7 +48,9 @@ class StateSpace(LinearModel):
         from jaxid.models.transfer import TransferFunction  # which is built on this module
 
         i, j = self._channel_index(index)
-        return TransferFunction(*transfer_coefficients(self.A, self.B[:, j], self.C[i], self.D[i, j]))
+        return TransferFunction(
+            *transfer_coefficients(self.A, self.B[:, j], self.C[i], self.D[i, j])
+        )
 
     def poles(self) -> Complex[Array, "n"]:
         return jnp.linalg.eigvals(self.A)
@@ -71,7 +75,9 @@ class StateSpace(LinearModel):
 
     def _at(self, s: Complex[Array, "k"]) -> Complex[Array, "k ny nu"]:
         identity = jnp.eye(len(self.A), dtype=self.A.dtype)
-        return jax.vmap(lambda s: self.C @ jnp.linalg.solve(s * identity - self.A, self.B) + self.D)(s)
+        return jax.vmap(
+            lambda s: self.C @ jnp.linalg.solve(s * identity - self.A, self.B) + self.D
+        )(s)
 
     def _gain(self) -> Float[Array, "ny nu"]:
         gain = self.D - self.C @ jnp.linalg.solve(self.A, self.B)
@@ -99,7 +105,9 @@ class StateSpace(LinearModel):
         x0 = jnp.zeros(len(self.A), u.dtype) if x0 is None else x0
         size = _safe(jnp.abs(self.B).max(0, initial=0) * clock.step)  # keeps B out of the norm
         pieces = held(u * size, clock, hold)
-        return simulate_state_space(self.A, self.B / size, self.C, self.D / size, pieces, clock, x0).T
+        return simulate_state_space(
+            self.A, self.B / size, self.C, self.D / size, pieces, clock, x0
+        ).T
 
     def _integrate(
         self, u: Array, clock: Clock, hold: str, x0: Array | None, solver: Any, delay: Any = None
@@ -116,7 +124,8 @@ class StateSpace(LinearModel):
         if checks.is_traced(self):
             return repr(self)
         return "\n".join(
-            f"{name} = " + np.array2string(np.asarray(getattr(self, name)), precision=4, prefix="A = ")
+            f"{name} = "
+            + np.array2string(np.asarray(getattr(self, name)), precision=4, prefix="A = ")
             for name in "ABCD"
         )
 

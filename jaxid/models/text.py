@@ -48,7 +48,9 @@ def _polynomial(coefficients: Any, errors: Any, number: Callable, power: Callabl
         error = None if errors is None or np.isnan(errors[k]) else errors[k]
         if value == 0 and error is None:
             continue
-        factors = [] if abs(value) == 1 and error is None and degree else [number(abs(value), error)]
+        factors = (
+            [] if abs(value) == 1 and error is None and degree else [number(abs(value), error)]
+        )
         sign = (" - " if value < 0 else " + ") if text else "-" * int(value < 0)
         text += sign + " ".join(factors + [power(degree)] * (degree > 0))
     return text or "0"

@@ -46,9 +46,14 @@ class _Channels(LinearModel):
         return jnp.concatenate([_roots(g.num) for g in self._channels()], axis=-1)
 
     def to_state_space(self, *, pade: int | None = None) -> StateSpace:
-        a, b, c, d = zip(*(g._rational(pade)._observer_form() for g in self._channels()), strict=True)
+        a, b, c, d = zip(
+            *(g._rational(pade)._observer_form() for g in self._channels()), strict=True
+        )
         ny, nu = self.shape
-        spread, gather = np.tile(np.eye(nu, dtype=int), (ny, 1)), np.eye(ny, dtype=int).repeat(nu, 1)
+        spread, gather = (
+            np.tile(np.eye(nu, dtype=int), (ny, 1)),
+            np.eye(ny, dtype=int).repeat(nu, 1),
+        )
         inputs, outputs = block_diag(*b) @ spread, gather @ block_diag(*c)
         return StateSpace(block_diag(*a), inputs, outputs, jnp.stack(d).reshape(ny, nu))
 
@@ -126,7 +131,9 @@ class _Channels(LinearModel):
     def _repr_latex_(self) -> str | None:
         if checks.is_traced(self) or self[0, 0].num.ndim > 1:
             return None
-        rows = [" & ".join(transfer_latex(g.num, g.den, g.delay) for g in row) for row in self._table()]
+        rows = [
+            " & ".join(transfer_latex(g.num, g.den, g.delay) for g in row) for row in self._table()
+        ]
         matrix = r"\begin{bmatrix}" + r" \\ ".join(rows) + r"\end{bmatrix}"
         return f"$${rows[0] if self.shape == (1, 1) else matrix}$$"
 
@@ -148,7 +155,11 @@ class TransferFunction(_Channels):
     delay: Float[Array, ""]
 
     def __init__(self, num: Any, den: Any, delay: ArrayLike = 0.0) -> None:
-        num, den, lag = coefficients("num", num), coefficients("den", den), coefficients("delay", delay)
+        num, den, lag = (
+            coefficients("num", num),
+            coefficients("den", den),
+            coefficients("delay", delay),
+        )
         if max(num.ndim, den.ndim) > 1 or 0 in (num.size, den.size) or lag.size != 1:
             raise DataError("num and den must be lists of coefficients, and delay one number.")
         num, den = num.reshape(-1), den.reshape(-1)
@@ -166,7 +177,9 @@ class TransferFunction(_Channels):
         if not checks.is_traced(lag) and lag.item() < 0:
             raise DataError(f"delay must not be negative, and is {lag.item()}.")
         dtype = jnp.result_type(num, den)
-        self.num, self.den, self.delay = (checks.as_jax(x, dtype) for x in (num, den, lag.reshape(())))
+        self.num, self.den, self.delay = (
+            checks.as_jax(x, dtype) for x in (num, den, lag.reshape(()))
+        )
 
     def _table(self) -> tuple[tuple["TransferFunction", ...], ...]:
         return ((self,),)
@@ -200,7 +213,10 @@ class TransferFunction(_Channels):
 
     def _observer_form(self) -> tuple[Array, Array, Array, Array]:
         n, dtype = len(self.den) - 1, self.den.dtype
-        num, den = jnp.pad(self.num, (n + 1 - len(self.num), 0)) / self.den[0], self.den / self.den[0]
+        num, den = (
+            jnp.pad(self.num, (n + 1 - len(self.num), 0)) / self.den[0],
+            self.den / self.den[0],
+        )
         first = jnp.eye(1, n, dtype=dtype)
         a = jnp.eye(n, k=1, dtype=dtype) - den[1:, None] * first
         return a, (num[1:] - num[0] * den[1:])[:, None], first, num[0]

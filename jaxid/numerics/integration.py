@@ -46,7 +46,9 @@ def integrate(
         # Each state is measured against its own size so far, so that units do not matter.
         size = jnp.maximum(peak, jnp.abs(gap * field(begin, x, piece[:m])))
         size = jnp.where(jnp.isfinite(size), size, 0)
-        size = lax.stop_gradient(jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1)))
+        size = lax.stop_gradient(
+            jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1))
+        )
         adaptive = isinstance(solver, diffrax.AbstractAdaptiveSolver)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(scaled_field),
@@ -79,7 +81,9 @@ def integrate(
         return states, u
     query = times - delay
     slack = 64 * jnp.finfo(u.dtype).eps * (clock.step + times)
-    source = jnp.minimum(jnp.searchsorted(times, query + slack, side="right") - 1, jnp.arange(len(u)))
+    source = jnp.minimum(
+        jnp.searchsorted(times, query + slack, side="right") - 1, jnp.arange(len(u))
+    )
     begun, source = source >= 0, jnp.maximum(source, 0)
     since = jnp.where(begun, query - times[source], 0)
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -21,6 +20,7 @@ from jaxid.estimators.core.status import worst
 from jaxid.estimators.core.structure import Structure
 from jaxid.estimators.core.uncertainty import Spread, joint_covariance, spread
 from jaxid.models.transfer import TransferFunction, from_table
+from jaxid.numerics.compilation import compiled
 from jaxid.numerics.implicit import implicit
 from jaxid.numerics.least_squares import invert_gram
 
@@ -106,11 +106,13 @@ def in_user_units(
     own = problem.free[: layout.plant_size].reshape(layout.inputs, -1).sum(1)
     faults = input_faults(problem.pieces[..., 0] + problem.level[..., None], problem.lengths, own)
     white_variances = jnp.diagonal(white_cov) * jnp.diagonal(jacobian) ** 2
-    physical = jnp.where(jnp.isfinite(misfit.count * problem.y.sum()), to_physical(problem, theta), jnp.nan)
+    physical = jnp.where(
+        jnp.isfinite(misfit.count * problem.y.sum()), to_physical(problem, theta), jnp.nan
+    )
     return Estimate(physical, errors, white_variances, misfit, jnp.maximum(code, faults), steps)
 
 
-@eqx.filter_jit
+@compiled
 def assemble(
     method: str,
     records: Sequence[Data],

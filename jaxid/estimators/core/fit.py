@@ -148,7 +148,9 @@ def make_fit(
         model=model,
         params=params,
         # No finite error bar may stand beside a parameter that the data do not determine.
-        cov=jnp.where(code >= int(Code.undetermined), jnp.diag(jnp.full_like(params, jnp.inf)), cov),
+        cov=jnp.where(
+            code >= int(Code.undetermined), jnp.diag(jnp.full_like(params, jnp.inf)), cov
+        ),
         robust=jnp.asarray(robust),
         status=Status(code.astype(jnp.int32)),
         steps=jnp.asarray(steps, jnp.int32),

@@ -48,15 +48,19 @@ class _State(NamedTuple):
     damping: Float[Array, ""]  # zero during IV steps
     idle: Int[Array, ""]
     stalls: Int[Array, ""]
+    finished: Bool[Array, ""]
     done: Bool[Array, ""]
 
 
 def unvisited(problem: Problem, theta: Float[Array, "P"]) -> Optimum:
     """A placeholder that every real point beats."""
     square, rows = jnp.zeros((len(theta),) * 2, theta.dtype), jnp.zeros_like(problem.y)
-    worst_cost, columns = jnp.full((), jnp.inf, theta.dtype), theta[:, None] * 0 * rows
+    worst_cost, columns = (
+        jnp.full((), jnp.inf, theta.dtype),
+        jnp.zeros_like(rows, shape=(len(theta), len(rows))),
+    )
     equations = Equations(theta, square, square, square[0])
-    at = Linearisation(equations, worst_cost, worst_cost, worst_cost, columns, rows, rows + jnp.nan)
+    at = Linearisation(equations, worst_cost, worst_cost, worst_cost, columns, rows, rows)
     return Optimum(theta, at, problem.free, jnp.int32(Code.not_finite), jnp.int32(0))
 
 
@@ -71,7 +75,10 @@ def iterate(problem: Problem, start: Float[Array, "P"], stopping: Stopping) -> O
         rounding = 50 * eps * jnp.sqrt(here.cost * here.energy)
         better = (here.cost <= before.cost + rounding) & jnp.isfinite(here.cost)
         progress = before.cost - here.cost > (0 if stopping.backfit else _PROGRESS * noise)
-        best, idle = choose(better, here, before), jnp.where(progress, 0, state.idle + 1)
+        idle = jnp.where(progress, 0, state.idle + 1)
+        # Copying whole rows costs more than it saves: only the last point's are kept.
+        rows = {name: getattr(here, name) for name in ("columns", "errors", "residuals")}
+        best = choose(better, here, before)._replace(**rows)
 
         tired = (idle >= _IV_PATIENCE * sweep) | ((count >= _IV_STEPS) & (not stopping.backfit))
         stalled = ~refining & (idle >= _PATIENCE * sweep)
@@ -91,14 +98,15 @@ def iterate(problem: Problem, start: Float[Array, "P"], stopping: Stopping) -> O
         ended = stalls > 2 * problem.layout.free_delay
         settled = ended & (decrement <= best.cost / problem.count)
         lost = ~jnp.isfinite(best.cost)
-        done = converged | ended | lost | (count >= stopping.max_steps * sweep)
-        theta = jnp.where(done & ~converged, best.equations.theta, theta)
+        finished = converged | ended | state.finished | (count >= stopping.max_steps * sweep)
+        done = lost | (finished & (better | state.finished))  # else return to the best point first
+        theta = jnp.where((finished | lost) & ~(converged & done), best.equations.theta, theta)
         code = worst(max_steps=~converged & ~ended, stalled=ended & ~settled, not_finite=lost)
         optimum = Optimum(theta, best, moving, code, count + 1)
-        return _State(optimum, damping, jnp.where(restart, 0, idle), stalls, done)
+        return _State(optimum, damping, jnp.where(restart, 0, idle), stalls, finished, done)
 
-    zero = jnp.int32(0)
-    first = _State(unvisited(problem, start), jnp.zeros((), start.dtype), zero, zero, jnp.array(False))
+    zero, no = jnp.int32(0), jnp.array(False)
+    first = _State(unvisited(problem, start), jnp.zeros((), start.dtype), zero, zero, no, no)
     found = lax.while_loop(lambda state: ~state.done, update, first).best
     return found._replace(steps=jnp.minimum(-(-found.steps // sweep), stopping.max_steps))
 
@@ -115,7 +123,8 @@ def bounds(problem: Problem, theta: Float[Array, "P"]) -> tuple[Array, Array]:
     slowest = jnp.finfo(theta.dtype).eps ** 0.5 / max(problem.lengths)
     last = jnp.arange(1, layout.n + 1) == order[:, None]
     lower = jax.tree.map(jnp.negative, infinite)._replace(
-        den=jnp.where(last, slowest * jnp.abs(previous), -jnp.inf), delay=jnp.zeros_like(parts.delay)
+        den=jnp.where(last, slowest * jnp.abs(previous), -jnp.inf),
+        delay=jnp.zeros_like(parts.delay),
     )
     upper = infinite._replace(delay=jnp.broadcast_to(problem.max_delay[:, None], parts.delay.shape))
     used = problem.slots.owner >= 0
@@ -154,7 +163,10 @@ def _solve(
     matrix = tie.T @ jnp.where(damping > 0, at.gram, at.cross) @ tie
     scale = column_scale(gram)
     step, newton = jax.vmap(solve_scaled, (0, None, 0, 0))(
-        jnp.stack([matrix, gram]), gradient, jnp.stack([scale * updated, scale]), jnp.append(damping, 0)
+        jnp.stack([matrix, gram]),
+        gradient,
+        jnp.stack([scale * updated, scale]),
+        jnp.append(damping, 0),
     )
     return tie @ step, jnp.abs(newton @ gradient)
 
@@ -163,7 +175,10 @@ def _advance(problem: Problem, theta: Array, step: Array, damped: Array) -> Floa
     """A damped step stops at a bound. An IV step that crosses to an unstable pole is mirrored."""
     lower, upper = bounds(problem, theta)
     low, high = on_bounds(problem, theta)
-    room = jnp.where(step < 0, jnp.where(low, -jnp.inf, lower), jnp.where(high, jnp.inf, upper)) - theta
+    room = (
+        jnp.where(step < 0, jnp.where(low, -jnp.inf, lower), jnp.where(high, jnp.inf, upper))
+        - theta
+    )
     reach = jnp.minimum(1, jnp.where(step != 0, room / step, 1).min())
     moved = theta + jnp.where(damped, reach, 1) * step
     lower = jnp.where(damped | (lower == 0), lower, -jnp.inf)

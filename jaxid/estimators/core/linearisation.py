@@ -37,7 +37,8 @@ class Linearisation(NamedTuple):
 def linearise(problem: Problem, theta: Float[Array, "P"]) -> Linearisation:
     layout, parts = problem.layout, problem.layout.split(theta)
     columns, banks, sampled = _columns(problem, parts)
-    residuals = jnp.where(problem.seen, problem.y - (linear_part(problem, theta) @ columns), 0)
+    columns = jnp.where(problem.seen, columns, 0)
+    residuals = problem.y - linear_part(problem, theta) @ columns
     loss = measure(problem.loss, residuals, problem.seen)
 
     # Only the step depends on this filter, not the fixed point, so a crude hold will do.
@@ -45,11 +46,11 @@ def linearise(problem: Problem, theta: Float[Array, "P"]) -> Linearisation:
     filtered = over(lambda b, s, e: over(lambda b, s: refilter(b, s, e), b, s), banks, sampled, fed)
     filtered = _by_row(filtered)
 
-    if problem.noise is None:
-        root = loss.weights if problem.loss == "squared" else _root(loss.weights)
-        columns, errors, output = columns * root, residuals * root, problem.y * root
-        filtered = filtered if problem.loss == "squared" else filtered * root
-    else:
+    errors, output = residuals, problem.y
+    if problem.loss != "squared":
+        root = _root(loss.weights)
+        columns, filtered, errors, output = (x * root for x in (columns, filtered, errors, output))
+    elif problem.noise is not None:
         stacked = jnp.concatenate([columns, filtered, residuals[None], problem.y[None]])
         stacked = whiten_rows(problem, problem.noise, stacked)[0]
         columns, filtered = stacked[: layout.size], stacked[layout.size : -2]
@@ -57,7 +58,7 @@ def linearise(problem: Problem, theta: Float[Array, "P"]) -> Linearisation:
         loss = measure("squared", errors, problem.seen)
 
     gram = columns @ columns.T
-    cross = gram.at[:, layout.index.den.ravel()].add(-columns @ filtered.T)
+    cross = gram.at[:, layout.index.den.ravel()].add(-(columns @ filtered.T))
     equations = Equations(theta, gram, cross, columns @ errors)
     if problem.loss != "squared":
         errors = residuals * loss.weights
@@ -108,7 +109,9 @@ def _columns(problem: Problem, parts: Parts) -> tuple[Float[Array, "P rows"], Ba
         return over(lambda *own: channel(clock, *own), parts.num, parts.den, order, delay, *inputs)
 
     x0 = parts.x0 if layout.initial == "estimate" else None
-    forced, free, banks, sampled = over(experiment, problem.clock, problem.pieces, problem.level, x0)
+    forced, free, banks, sampled = over(
+        experiment, problem.clock, problem.pieces, problem.level, x0
+    )
     columns = [_by_row(forced), jnp.ones((int(layout.offset), len(problem.y)), problem.y.dtype)]
     if free is not None:
         own = jnp.eye(layout.experiments, dtype=free.dtype)[:, None, None, :, None]

@@ -71,7 +71,9 @@ def terms(name: str, z2: Array, xp: object = jnp) -> Terms:
         weight = _HUBER / maximum(z2, _HUBER**2) ** 0.5
         return Terms(z2 * weight * (1 - weight / 2), weight, z2 <= _HUBER**2, z2 * weight**2)
     weight = 1 / (1 + z2 / _CAUCHY**2)
-    return Terms(_CAUCHY**2 / 2 * log1p(z2 / _CAUCHY**2), weight, weight * (2 * weight - 1), z2 * weight)
+    return Terms(
+        _CAUCHY**2 / 2 * log1p(z2 / _CAUCHY**2), weight, weight * (2 * weight - 1), z2 * weight
+    )
 
 
 def _gaussian_means(name: str) -> Terms:

@@ -18,7 +18,13 @@ from jaxid.estimators.core.layout import Layout
 from jaxid.estimators.core.losses import LOSSES
 from jaxid.estimators.core.problem import Problem, pose
 from jaxid.estimators.core.search import ONE_START, Effort
-from jaxid.estimators.core.structure import Delays, Orders, Structure, read_max_delay, read_structure
+from jaxid.estimators.core.structure import (
+    Delays,
+    Orders,
+    Structure,
+    read_max_delay,
+    read_structure,
+)
 from jaxid.estimators.core.uncertainty import COVARIANCES
 
 

@@ -62,11 +62,17 @@ def search(
         found = iterate(problem, start, stopping)
         margin = 0.01 * found.at.cost / problem.count + stopping.tol**2 * found.at.energy
         gain = state.best.at.cost - found.at.cost
-        wins = (gain > margin) | ((gain >= -margin) & (found.code < state.best.code))
+        wins = (
+            (state.attempts == 0)
+            | (gain > margin)
+            | ((gain >= -margin) & (found.code < state.best.code))
+        )
         best = choose(wins, found, state.best)
         agreeing = jnp.where(gain > margin, 1, state.agreeing + (gain >= -margin))
         exact = best.at.cost <= stopping.tol**2 * best.at.energy
-        explained = (exact | _is_noise(problem, best.at.errors, inputs)) & (best.code == Code.converged)
+        explained = (exact | _is_noise(problem, best.at.errors, inputs)) & (
+            best.code == Code.converged
+        )
         return _State(best, state.attempts + 1, agreeing, explained)
 
     def unfinished(state: _State) -> Array:
@@ -85,8 +91,8 @@ def _is_noise(problem: Problem, errors: Array, inputs: Complex[Array, "E nu F"])
     """
     e = spectrum(problem.by_experiment(errors))
     level = power(e).mean(1, keepdims=True)
-    cross = band_sums(lax.complex(power(inputs), 0 * inputs.real), _BANDS)[0].real * level[:, None]
+    cross = band_sums(power(inputs), _BANDS)[0] * level[:, None]
     coherence = power(band_sums(e[:, None] * inputs.conj(), _BANDS)[0]) / cross
     coherence, count = jnp.where(cross > 0, coherence, 0).sum(), (cross > 0).sum()
     line = (power(e) / level).max()
-    return (coherence < count + 2 * jnp.sqrt(count)) & (line < jnp.log(e.size) + 4)
+    return (coherence < count + 2.7 * jnp.sqrt(count)) & (line < jnp.log(e.size) + 5)

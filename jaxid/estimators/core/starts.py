@@ -35,7 +35,9 @@ _SPREADS = np.array(
 def output_band(problem: Problem) -> Float[Array, "2"]:
     """ln of the frequencies below which 30 % and 95 % of the output's power above noise lie."""
     rows = jnp.arange(len(problem.y))
-    y = problem.y[jnp.maximum(lax.cummax(jnp.where(problem.seen, rows, 0)), jnp.argmax(problem.seen))]
+    y = problem.y[
+        jnp.maximum(lax.cummax(jnp.where(problem.seen, rows, 0)), jnp.argmax(problem.seen))
+    ]
     y = problem.by_experiment(y)
     density = power(spectrum(y - y.mean(1, keepdims=True))).sum(0)
     sums, edges = band_sums(density - density[len(density) // 2 :].mean(), 40)
@@ -58,7 +60,9 @@ def propose(
     spreads = jnp.asarray(_SPREADS, band.dtype)[number % len(_SPREADS)]
     slowest, fastest = jnp.minimum(band[0] + spreads * (band[1] - band[0]), 0.5)
     den = over(lambda order: _spread(slowest, fastest, order, layout.n), problem.slots.order)
-    tied = (problem.slots.owner[layout.index.den[:, 0]] > -1) & ~problem.free[layout.index.den[:, 0]]
+    tied = (problem.slots.owner[layout.index.den[:, 0]] > -1) & ~problem.free[
+        layout.index.den[:, 0]
+    ]
     den = jnp.where(renewed[:, None] | tied.any(), den, known.den)
     if not layout.free_delay:
         return start_at(problem, den)

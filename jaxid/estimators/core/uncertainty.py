@@ -67,7 +67,9 @@ def spread(
     def robust() -> Spread:
         d, size = jnp.append(1, autoregression(r, count)), fast_length(2 * rows + _AR_ORDER)
         response = jnp.fft.rfft(d, size)
-        shaped = jnp.fft.irfft(jnp.fft.rfft(closed_up(inverse @ columns), size) / response.conj(), size)
+        shaped = jnp.fft.irfft(
+            jnp.fft.rfft(closed_up(inverse @ columns), size) / response.conj(), size
+        )
         shaped *= jnp.sqrt(variance * (d @ r))
         if not joint:
             return Spread(shaped @ shaped.T, jnp.array(True), None, None)

@@ -1,0 +1,159 @@
+"""A model's simulation against measured data."""
+
+from collections.abc import Sequence
+from typing import Any, overload
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxid import _checks as checks
+from jaxid._checks import DataError
+from jaxid.analysis.residuals import CorrelationTest, input_correlation, whiteness
+from jaxid.data.record import Data, experiments_of
+from jaxid.estimators.core.fit import Fit, Misfit
+from jaxid.models.base import cast
+from jaxid.models.linear import LinearModel
+from jaxid.models.replay import check_matches, replay
+from jaxid.numerics.compilation import compiled
+from jaxid.numerics.least_squares import column_scale, solve_scaled
+
+
+class Comparison(eqx.Module):
+    """A pure simulation beside the measurements: no measured output is fed back into it.
+
+    Attributes:
+        bfr: The best fit rate in percent, 100 (1 - |y - ŷ| / |y - mean y|), for each output.
+        rt2: 1 - var(y - ŷ) / var(y) for each output.
+        simulated: ŷ, (N, ny), with the fit's offset.
+        residuals: y - ŷ, NaN where y is missing.
+        data: The record.
+    """
+
+    bfr: Float[Array, "ny"]
+    rt2: Float[Array, "ny"]
+    simulated: Float[Array, "N ny"]
+    residuals: Float[Array, "N ny"]
+    data: Data
+    _noise: Any = None
+
+    def whiteness(self, lags: int = 25) -> CorrelationTest:
+        """The autocorrelation of each output's residuals at lags 1 to `lags`, (lags, ny).
+
+        A fit's noise model is undone first. A failure means coloured noise or missing dynamics.
+        """
+        errors = self.residuals if self._noise is None else self._noise.whiten(self.residuals)
+        return whiteness(errors, self._lags(lags))
+
+    def input_correlation(self, lags: int = 25) -> CorrelationTest:
+        """The residuals' correlation with each input `lags` samples before and after,
+        (2 lags + 1, ny, nu).
+
+        A failure at positive lags means missing dynamics; at negative lags, feedback.
+        """
+        return input_correlation(self.residuals, self.data.u, self._lags(lags))
+
+    def _lags(self, lags: int) -> int:
+        return min(checks.whole_number("lags", lags, 1), max(1, len(self.data) // 3))
+
+    def __str__(self) -> str:
+        if checks.is_traced(self) or self.bfr.ndim > 1:
+            return repr(self)
+        rows = zip(self.data.output_names, self.bfr.tolist(), self.rt2.tolist(), strict=True)
+        return "\n".join(f"{name}: BFR {bfr:.2f} %, R²T {rt2:.4f}" for name, bfr, rt2 in rows)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+@overload
+def compare(
+    fit_or_model: Any, data: Data, *, initial: str = ..., solver: Any = ...
+) -> Comparison: ...
+@overload
+def compare(
+    fit_or_model: Any, data: Sequence[Data], *, initial: str = ..., solver: Any = ...
+) -> list[Comparison]: ...
+def compare(
+    fit_or_model: Any, data: Data | Sequence[Data], *, initial: str = "estimate", solver: Any = None
+) -> Comparison | list[Comparison]:
+    """Simulate a model on a record and score it. A list of records gives a list.
+
+    Args:
+        fit_or_model: A model, or a `Fit`, whose offset is then applied.
+        data: Best a record that the fit has not seen.
+        initial: The state at the first sample: `"estimate"` fits it to this record, `"settled"`
+            is steady under the first input row, and `"rest"` is zero, or an `ODE`'s own `x0`.
+        solver: A diffrax solver, as in `simulate`.
+    """
+    checks.one_of("initial", initial, checks.INITIALS)
+    fit = fit_or_model if isinstance(fit_or_model, Fit) else None
+    model = fit_or_model if fit is None else fit.model
+    results = []
+    for record in experiments_of(data):
+        check_matches(model, record)
+        if fit is not None:
+            _check_order(fit.input_names, record.input_names, "inputs")
+            _check_order(fit.output_names, record.output_names, "outputs")
+        offset, noise = (0.0, None) if fit is None else (fit.offset, fit.details.get("noise"))
+        results.append(_compare(model, offset, noise, record, initial, solver))
+    return results[0] if isinstance(data, Data) else results
+
+
+def _check_order(fitted: tuple[str, ...], given: tuple[str, ...], kind: str) -> None:
+    if fitted != given and set(fitted) == set(given):
+        raise DataError(
+            f"The fit's {kind} are {list(fitted)} but the data's are {list(given)}. Reorder them "
+            f"with data.select({kind}={list(fitted)})."
+        )
+
+
+@compiled
+def _compare(
+    model: Any, offset: Any, noise: Any, data: Data, initial: str, solver: Any
+) -> Comparison:
+    model, offset = cast((model, jnp.asarray(offset)), data.y.dtype)
+    if initial == "estimate" and model._states():
+        simulated = _from_best_state(model, data, data.y - offset, solver) + offset
+    else:
+        simulated = replay(model, data, initial, None, solver) + offset
+    residuals, seen = data.y - simulated, ~jnp.isnan(data.y)
+    misfit = Misfit.of(data.y, residuals)
+    spread = jnp.std(jnp.where(seen, data.y, 0), 0, where=seen)
+    bfr = 100 * (1 - jnp.exp(misfit.log_variance / 2) / spread)
+    return Comparison(bfr, 1 - misfit.unexplained, simulated, residuals, data, noise)
+
+
+def _from_best_state(model: Any, data: Data, target: Array, solver: Any) -> Float[Array, "N ny"]:
+    seen = ~jnp.isnan(target)
+    target = jnp.where(seen, target, 0)
+    size = lax.stop_gradient(jnp.std(target, 0, where=seen))
+    weight = jnp.where(seen, 1 / jnp.where(size > 0, size, 1), 0)
+
+    def run(x0: Array) -> Array:
+        return replay(model, data, "estimate", x0, solver)
+
+    if not isinstance(model, LinearModel):
+        import optimistix as optx
+
+        x0 = jnp.asarray(model.x0, target.dtype).reshape(-1)
+        tol = float(jnp.finfo(target.dtype).eps ** 0.5)
+        search = optx.BestSoFarLeastSquares(optx.LevenbergMarquardt(rtol=tol, atol=tol))
+        found = optx.least_squares(
+            lambda x0, _: weight * (target - run(x0)), search, x0, max_steps=50, throw=False
+        )
+        return run(found.value)
+
+    def free(x0: Array) -> Array:
+        return model._respond(0 * data.u, data._clock, data._start, "zoh", x0, solver)
+
+    forced = run(jnp.zeros(model._states(), target.dtype))
+    basis = lax.map(free, jnp.eye(model._states(), dtype=target.dtype))
+    columns = (basis * weight).reshape(len(basis), -1)
+    gram = columns @ columns.T
+    for _ in range(2):  # the second pass removes the rounding of the normal equations
+        right = columns @ (weight * (target - forced)).ravel()
+        x0 = solve_scaled(gram, right, column_scale(gram), jnp.finfo(gram.dtype).eps ** 0.85)
+        forced += jnp.tensordot(x0, basis, 1)
+    return forced

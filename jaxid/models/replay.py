@@ -1,0 +1,78 @@
+"""Running a model through a record, from each kind of initial state."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxid._checks import DataError
+from jaxid.models.base import Model
+from jaxid.models.linear import LinearModel
+from jaxid.numerics.sampling import Clock
+
+
+def replay(
+    model: Any,
+    record: Any,
+    initial: str = "rest",
+    x0: Float[Array, "n"] | None = None,
+    solver: Any = None,
+) -> Float[Array, "N ny"]:
+    """The outputs for the inputs of a `Data`. `x0` counts only where `initial` is "estimate".
+
+    "rest" is the zero state of a linear model and the own `x0` of an `ODE`. Otherwise a delay
+    that reaches back before the record sees the first input row.
+    """
+    u: Array = record.u
+    clock: Clock = record._clock
+    timing = clock, record._start, record.hold
+    if initial == "rest":
+        return model._respond(u, *timing, None, solver)
+    if not isinstance(model, LinearModel):
+        x0 = _steady_state(model, record._start, u[0]) if initial == "settled" else x0
+        return model._respond(u, *timing, x0, solver)
+    if initial == "settled":
+        steady = (jnp.where(u[0] == 0, 0, model._gain()) * u[0]).sum(1)
+        return model._respond(u - u[0], *timing, None, solver) + steady
+    prompt = model._undelayed()
+    if prompt is model:
+        return model._respond(u, *timing, x0, solver)
+    standing = prompt._respond(jnp.broadcast_to(u[0], u.shape), *timing, x0, solver)
+    return model._respond(u - u[0], *timing, None, solver) + standing
+
+
+def check_matches(model: Any, record: Any) -> None:
+    """Refuse a model whose inputs or outputs are not the record's."""
+    if not isinstance(model, Model):
+        raise DataError(f"Expected a jaxid model or Fit, not {type(model).__name__}.")
+    ny, nu = record.y.shape[1], record.u.shape[1]
+    if isinstance(model, LinearModel):
+        if jax.tree.leaves(model)[0].ndim > 1 + hasattr(model, "A"):
+            raise DataError("This is a batch of models. Take one, as in fits[0], or use jax.vmap.")
+        shape = model.shape
+    else:
+        x0 = jnp.asarray(model.x0, record.u.dtype).reshape(-1)  # type: ignore[attr-defined]
+        outputs = jax.eval_shape(lambda: jnp.asarray(model.output(record._start, x0, record.u[0])))  # type: ignore[attr-defined]
+        shape = outputs.size, nu
+    if shape != (ny, nu):
+        raise DataError(
+            f"The model has {shape[0]} outputs and {shape[1]} inputs, but the data has {ny} and "
+            f"{nu}. Use data.select to match them."
+        )
+
+
+def _steady_state(model: Any, t: Array, u: Array) -> Array:
+    """The root of the vector field nearest `model.x0`; NaN if Newton's method finds none."""
+    import optimistix as optx
+
+    guess = jnp.asarray(model.x0, u.dtype).reshape(-1)
+    tol = float(jnp.finfo(u.dtype).eps ** 0.6)
+    root = optx.root_find(
+        lambda x, model: jnp.asarray(model.vector_field(t, x, u), u.dtype).reshape(-1),
+        optx.LevenbergMarquardt(rtol=tol, atol=tol),
+        guess,
+        model,
+        throw=False,
+    )
+    return jnp.where(root.result == optx.RESULTS.successful, root.value, jnp.nan)

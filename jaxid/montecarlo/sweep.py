@@ -1,0 +1,154 @@
+"""`monte_carlo`: one trial, many keys."""
+
+import functools
+import hashlib
+import itertools
+import os
+from collections.abc import Callable, Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PRNGKeyArray
+
+from jaxid import _checks as checks
+from jaxid._checks import DataError
+from jaxid._progress import progress_bar
+from jaxid.montecarlo.checkpoint import Checkpoint
+from jaxid.montecarlo.program import Program
+from jaxid.montecarlo.workers import Span, run_locally, run_on_cluster
+
+
+class Sweep(dict):
+    """Results over a grid: a dict from each tuple of conditions, in the order of `names`.
+
+    A condition that is a function or a model stands in the tuple under its name.
+    """
+
+    names: tuple[str, ...] = ()
+
+    def __missing__(self, key: Any) -> Any:
+        labels = tuple(map(_label, key if isinstance(key, tuple) else (key,)))
+        for candidate in (labels, (_label(key),)):
+            if candidate in self:
+                return self[candidate]
+        raise KeyError(f"No condition {key!r}. The conditions {self.names} are {list(self)}.")
+
+
+def monte_carlo(
+    trial: Callable[..., Any],
+    key: PRNGKeyArray,
+    runs: int,
+    *,
+    grid: Mapping[str, Any] | None = None,
+    progress: bool | None = None,
+    chunk: int | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    client: Any = None,
+) -> Any:
+    """Run `trial(key)` many times, on all cores and devices, and stack the results.
+
+    Run i gets `jax.random.fold_in(key, i)`, so its result does not depend on chunks, cores or
+    machines.
+
+    Args:
+        trial: A function that JAX can trace. It returns a `Fit`, or any pytree of arrays.
+        key: A JAX random key.
+        runs: The number of runs, for each condition if there is a grid.
+        grid: Keyword arguments of `trial`, each with its values. Every combination is run, with
+            the same keys, and the result is a `Sweep`. Values in a list reach `trial` as they
+            are; values in an array are traced, and share one compilation.
+        progress: Whether to show a bar; by default in a terminal or a notebook.
+        chunk: The most runs in one call; by default 64 a CPU device and 1,024 an accelerator.
+        checkpoint: A folder for finished chunks. The same call later resumes from it, and a call
+            with more runs extends it.
+        client: A `dask.distributed.Client` whose workers run the chunks.
+    """
+    runs = checks.whole_number("runs", runs, 1, 2**32 - 1)
+    chunk = None if chunk is None else checks.whole_number("chunk", chunk, 1)
+    key, conditions = _typed_key(key), list(_conditions(grid or {}))
+    sweep = Sweep()
+    sweep.names = tuple(grid or ())
+    with progress_bar(runs * len(conditions), "Monte Carlo", "run", progress) as bar:
+        for labels, static, traced in conditions:
+            folder = checkpoint
+            if checkpoint is not None and grid:
+                digest = hashlib.sha256(repr((sweep.names, labels)).encode()).hexdigest()
+                folder = Path(checkpoint) / digest[:16]
+            recipe = functools.partial(trial, **static), key, traced, chunk
+            sweep[labels] = _study(recipe, runs, folder, client, bar)
+    return sweep if grid else sweep[()]
+
+
+def _study(recipe: tuple, runs: int, folder: Any, client: Any, bar: Any) -> Any:
+    program = Program(*recipe)
+    results = [np.empty((runs, *x.shape), x.dtype) for x in jax.tree.leaves(program.shapes)]
+    done = np.zeros(runs, bool)
+
+    def keep(span: Span, leaves: list[np.ndarray]) -> None:
+        rows = slice(*span)
+        for result, leaf in zip(results, leaves, strict=True):
+            result[rows] = leaf[: len(done[rows])]
+        bar.update(int((~done[rows]).sum()))
+        done[rows] = True
+
+    stored = None if folder is None else Checkpoint(folder, program)
+    for span, leaves in stored.finished() if stored else ():
+        keep(span, leaves)
+
+    workers = program.threads if client is None else max(1, sum(client.nthreads().values()))
+    size = program.capacity
+    if program.on_cpu:  # a short study is cut finer, so that every core has a share
+        size = min(size, len(program.devices) * -(-runs // (4 * workers * len(program.devices))))
+    spans = [(a, min(a + size, runs)) for a in range(0, runs, size) if not done[a : a + size].all()]
+    finished = (
+        run_locally(program, spans) if client is None else run_on_cluster(client, recipe, spans)
+    )
+    for span, leaves in finished:
+        keep(span, leaves)
+        if stored:
+            stored.store(span, leaves)
+    host = jax.local_devices(backend="cpu")[0] if not program.on_cpu else None
+    return program.rebuild([jax.device_put(results.pop(0), host) for _ in range(len(results))])
+
+
+def _typed_key(key: Any) -> PRNGKeyArray:
+    dtype, shape = getattr(key, "dtype", np.dtype(object)), getattr(key, "shape", None)
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if not jnp.issubdtype(dtype, jax.dtypes.prng_key) or shape != ():
+        raise DataError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
+    return key
+
+
+def _conditions(grid: Mapping[str, Any]) -> Iterator[tuple[tuple, dict, dict]]:
+    """Labels, static arguments and traced arguments of every combination."""
+    axes = []
+    for name, values in grid.items():
+        listed = isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) > 0
+        if not listed or len(values) == 0:
+            raise DataError(f"grid[{name!r}] must be a list or an array of values, not {values!r}.")
+        labels = [_label(value) for value in values]
+        if len(set(labels)) < len(labels):  # such as two lambdas
+            labels = [f"{label} #{k}" for k, label in enumerate(labels)]
+        axes.append(list(zip(labels, values, strict=True)))
+    arrays = {name for name, values in grid.items() if hasattr(values, "ndim")}
+    arrays = {name for name in arrays if grid[name].dtype.kind in "biuf"}
+    for point in itertools.product(*axes):
+        values = {name: value for name, (_, value) in zip(grid, point, strict=True)}
+        traced = {name: jnp.asarray(values.pop(name)) for name in sorted(arrays)}
+        yield tuple(label for label, _ in point), values, traced
+
+
+def _label(value: Any) -> Any:
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, list | tuple):
+        return tuple(map(_label, value))
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, dict):
+        return str({name: _label(entry) for name, entry in value.items()})
+    return getattr(getattr(value, "func", value), "__name__", type(value).__name__)

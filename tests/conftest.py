@@ -1,0 +1,21 @@
+import os
+
+import matplotlib
+import pytest
+
+# The tests spend their time compiling, and XLA's optimiser is most of that.
+os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+matplotlib.use("Agg")
+
+
+@pytest.fixture(scope="session")
+def measured():
+    """The path of a measured record, by file name. The test is skipped where it is absent."""
+    from experiments.systems import data_folder
+
+    def path(name):
+        if not (data_folder() / name).exists():
+            pytest.skip(f"{name} is other people's data: set JAXID_DATA to its folder")
+        return data_folder() / name
+
+    return path
