@@ -1,0 +1,124 @@
+"""Numbers from cells as people and programs write them."""
+
+import numbers
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+from jaxtyping import Float
+
+from jaxid._checks import DataError
+
+_MISSING = re.compile(
+    r"|-+|\?|[-+]?nan|nat|<?na>?|n/a|null|none|missing|no data|bad( \w+)?|err(or)?"
+    r"|i/o timeout|comm fail|#(n/a|nv|div/0!|value!|num!|ref!|name\?|null!)",
+    re.IGNORECASE,
+)
+_CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m)?"
+_DATE = re.compile(
+    r"(\w{3},? )?(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[-. ]+[a-z]{3,9}[-. ]+\d{2,4}"
+    r"|[a-z]{3,9}\.? \d\d?,? \d{4})"
+    rf"((T|,? +){_CLOCK}( ?(z|utc|gmt))?( ?[-+]\d\d(:?\d\d)?)?)?|(\d+ days?,? )?{_CLOCK}",
+    re.IGNORECASE,
+)
+_NUMBER = {
+    mark: re.compile(
+        rf"[-+]?((\d+|[1-9]\d{{0,2}}([{group}' ]\d{{3}})+)([{mark}]\d+|\.)?|[{mark}]\d+)"
+        r"([ed][-+]?\d+)?",
+        re.IGNORECASE,
+    )
+    for mark, group in (".,", ",.")
+}
+_PLAIN = str.maketrans("−–\xa0\u202f\u2009’．，－＋", "--   '.,-+", "\0")
+_WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "-inf": -np.inf, "infinity": np.inf}
+
+
+@dataclass(frozen=True)
+class Column:
+    """Named cells. `rows` numbers them as the user sees them; by default they count from 0."""
+
+    name: str
+    cells: np.ndarray
+    rows: Sequence[Any] | np.ndarray | None = None
+
+    def refuse(self, k: Any, problem: str) -> NoReturn:
+        row = k if self.rows is None else self.rows[k]
+        raise DataError(f"Row {row}, column {self.name!r}: {str(self.cells[k])[:60]!r} {problem}")
+
+
+def tidy(cell: Any) -> str:
+    return str(cell).translate(_PLAIN).strip()
+
+
+def kind_of(cell: Any) -> str:
+    """One of "number", "date", "missing" and "text"."""
+    text = tidy(cell)
+    if _MISSING.fullmatch(text):
+        return "missing"
+    if _readings(text) or text.lower() in _WORDS:
+        return "number"
+    return "date" if _DATE.fullmatch(text) else "text"
+
+
+def decimal_marks(cells: Iterable[Any]) -> set[str]:
+    """The decimal marks that the cells prove: 12,5 proves a comma, and 1,234 proves nothing."""
+    readings = (_readings(tidy(cell)) for cell in cells if isinstance(cell, str))
+    return {marks for marks in readings if len(marks) == 1}
+
+
+def numbers_of(column: Column, decimal: str | None, marks: set[str]) -> Float[np.ndarray, "N"]:
+    """The column's numbers, with NaN where one is missing.
+
+    `decimal` is the user's word. Without it the column decides, and then the table's `marks`.
+    """
+    cells = column.cells
+    if cells.dtype.kind in "biuf":
+        return cells if cells.dtype.kind == "f" else cells.astype(float)
+    if cells.dtype.kind in "cMm":
+        column.refuse(0, "is not a real number. Choose another column.")
+    if cells.dtype.kind == "T" and "," not in marks and decimal != ",":
+        try:  # a clean column, at the speed of C
+            if not (np.strings.find(cells, "_") >= 0).any():
+                return np.where(cells == "", "nan", cells).astype(float)
+        except ValueError:
+            pass
+    mark = decimal or _decimal_mark(column, marks)
+    plain = str.maketrans(mark + "dD", ".ee", "' " + ("," if mark == "." else "."))
+    values = np.empty(len(cells))
+    for k, cell in enumerate(cells):
+        if isinstance(cell, numbers.Real):
+            values[k] = cell
+        elif _NUMBER[mark].fullmatch(text := tidy(cell)):
+            values[k] = float(text.translate(plain))
+        elif _MISSING.fullmatch(text) or text.lower() in _WORDS:
+            values[k] = _WORDS.get(text.lower(), np.nan)
+        elif _readings(text):
+            column.refuse(k, f"does not have the decimal mark {mark!r}. Use one mark throughout.")
+        else:
+            column.refuse(k, "is not a number. Correct it, or empty the cell of a missing output.")
+    return values
+
+
+def _readings(text: str) -> str:
+    """The decimal marks under which the text is a number."""
+    return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text))
+
+
+def _decimal_mark(column: Column, marks: set[str]) -> str:
+    doubtful = None
+    for k, cell in enumerate(column.cells):
+        if isinstance(cell, str) and ("." in cell or "," in cell):
+            readings = _readings(tidy(cell))
+            if len(readings) == 1:
+                return readings
+            if readings and doubtful is None and not tidy(cell).endswith("."):
+                doubtful = k
+    if len(marks) == 1:
+        return min(marks)
+    if doubtful is not None and (marks or "," in column.cells[doubtful]):
+        column.refuse(
+            doubtful, "may have a decimal or a thousands mark. Pass decimal=',' or decimal='.'."
+        )
+    return "."
