@@ -1,0 +1,1 @@
+"""What `moli` and `subspace` share: filtering, tuning, the state basis and the errors."""

@@ -1,0 +1,145 @@
+"""How far an estimate lies from the truth, whichever way it was made.
+
+One Gauss-Newton step on the simulation error leads from θ̂ to the output-error estimate θₒ, which
+has no bias and a known covariance. So θ̂ - θ = (θ̂ - θₒ) + (θₒ - θ), where the first term is
+measured and the second is scatter. Their squares add up to the reported covariance.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxid.estimators.core.linearisation import over
+from jaxid.estimators.statespace.problem import Plant, Problem
+from jaxid.numerics.least_squares import invert_gram
+from jaxid.numerics.sampling import Clock, simulate_state_space
+from jaxid.numerics.spectra import fast_length, spectrum
+
+_BLOCK, _LEAST_BLOCKS = 8, 256
+_NEIGHBOURS = 6  # frequencies on each side, over which the noise spectrum is averaged
+_TESTED_LAGS, _REJECTED = 16, 39.3  # as in `core.uncertainty`
+
+
+class Errors(NamedTuple):
+    bias: Float[Array, "p"]
+    scatter: Float[Array, "p p"]
+    determined: Bool[Array, ""]
+    simulated: Float[Array, "E ny N"]
+
+
+def errors_of(problem: Problem, plant: Plant, free: Int[Array, "p"]) -> Errors:
+    """`free` holds positions in the flattened plant. One past its end is an unused slot."""
+    size, seen = len(ravel_pytree(plant)[0]), problem.seen
+    simulated, columns, positions = _sensitivities(problem, plant)
+    e = problem.errors(simulated)
+    noise, eps = jnp.sqrt(problem.mean_square(e)), jnp.finfo(e.dtype).eps
+    weight = 1 / jnp.maximum(noise, eps**0.2 * noise.max() + eps)
+
+    # Z = pick · columns for each experiment and output, and the last column is e.
+    columns = jnp.where(seen[:, :, None], jnp.concatenate([columns, e[:, :, None]], 2), 0)
+    moments = columns @ columns.swapaxes(2, 3)
+    pick = (free[:, None] == positions[:, :, None]) * weight[:, None, None]
+    grams = (pick @ moments[..., :-1, :-1] @ pick.swapaxes(2, 3)).sum(0)
+    inverse, independent = invert_gram(grams.sum(0))
+    step = inverse @ jnp.einsum("eipc,eic,i->p", pick, moments[..., :-1, -1], weight)
+
+    # The noise is what the step leaves of e. Its spectrum is resolved in the block sums, which
+    # hold the low frequencies, and taken as flat within the blocks.
+    left = jnp.concatenate([-step @ pick, jnp.broadcast_to(weight[:, None], (*e.shape[:2], 1))], 2)
+    counts = _block_sums(seen.astype(e.dtype))
+    sums = _block_sums(columns) * lax.rsqrt(jnp.maximum(counts, 1))[:, :, None]
+    z, v = pick @ sums[:, :, :-1], jnp.einsum("eic,eicb->eib", left, sums)
+    energy = jnp.einsum("eic,eicd,eid->i", left, moments, left) - (v**2).sum((0, 2))
+    variance = jnp.maximum(energy, 0) / jnp.maximum(jnp.maximum(counts - 1, 0).sum((0, 2)), 1)
+    within = jnp.tensordot(variance, grams - (z @ z.swapaxes(2, 3)).sum(0), 1)
+    scatter = inverse @ (within + _score_covariance(z, v, counts > 0)) @ inverse
+    scatter *= counts.sum() / (counts.sum() - len(free))
+    return Errors(
+        -step, (scatter + scatter.T) / 2, jnp.all(independent | (free >= size)), simulated
+    )
+
+
+def _sensitivities(
+    problem: Problem, plant: Plant
+) -> tuple[Float[Array, "E ny N"], Float[Array, "E ny c N"], Int[np.ndarray, "E ny c"]]:
+    """ŷ, its derivatives, and the position in the flattened plant that each belongs to.
+
+    With ζ = [x; u], ∂ŷᵢ/∂[A B]ᵣₖ is entry r of (sI - Aᵀ)⁻¹ Cᵢᵀ ζₖ. Here ζ is held at its mean
+    over each step: for error bars that is close enough, and several times as fast as autodiff.
+    """
+    (ny, nu), n, terms = problem.shape, len(plant.a), problem.terms
+    identity, none = jnp.eye(n, dtype=plant.a.dtype), jnp.zeros_like(plant.b)
+    ends = np.cumsum([field.size for field in plant])
+    at = Plant(
+        *(np.arange(k - x.size, k).reshape(x.shape) for x, k in zip(plant, ends, strict=True))
+    )  # type: ignore[arg-type]
+
+    def experiment(pieces: Array, clock: Clock, x0: Array) -> tuple[Array, Array]:
+        u, x0 = pieces[:, :nu].T, problem.start(plant, pieces, x0)
+        x = simulate_state_space(plant.a, plant.b, identity, none, pieces, clock, x0)
+        zeta = jnp.concatenate([x, u])
+        rise = pieces[:, nu:].T * clock.gaps() / clock.step if pieces.shape[1] > nu else 0 * u
+        means = zeta + jnp.concatenate([jnp.diff(x, append=x[:, -1:]), rise]) / 2
+
+        def dual(c: Array, signal: Array, start: Array) -> Array:
+            matrices = plant.a.T, c[:, None], identity, none[:, :1]
+            return simulate_state_space(*matrices, signal[:, None], clock, start)
+
+        def output(c: Array) -> Array:
+            steady = -jnp.linalg.solve(plant.a.T, c) if terms.initial == "settled" else 0 * c
+            by_dynamics = jax.vmap(dual, (None, 0, 0))(c, means, jnp.outer(zeta[:, 0], steady))
+            by_start = [dual(c, 0 * u[0], c)] if terms.initial == "estimate" else []
+            by_offset = [jnp.ones_like(u[:1])] * bool(terms.offset)
+            return jnp.concatenate(
+                [by_dynamics.reshape(-1, len(pieces)), zeta, *by_offset, *by_start]
+            )
+
+        return plant.c @ x + plant.d @ u + plant.offset[:, None], jax.vmap(output)(plant.c)
+
+    def positions(e: int, i: int) -> np.ndarray:
+        levels = {"offset": at.offset[i : i + 1], "x0": at.x0[e]}
+        dynamics = np.hstack([at.a, at.b]).T.ravel()
+        return np.concatenate([dynamics, at.c[i], at.d[i], *map(levels.__getitem__, terms.levels)])
+
+    table = np.array([[positions(e, i) for i in range(ny)] for e in range(len(plant.x0))])
+    return *over(experiment, problem.pieces, problem.clock, plant.x0), table
+
+
+def _block_sums(x: Float[Array, "... N"]) -> Float[Array, "... blocks"]:
+    block = min(max(x.shape[-1] // _LEAST_BLOCKS, 1), _BLOCK)
+    x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % block)])
+    return sum(x[..., k::block] for k in range(1, block)) + x[..., ::block]
+
+
+def _score_covariance(
+    z: Float[Array, "E ny p N"], v: Float[Array, "E ny N"], seen: Bool[Array, "E ny N"]
+) -> Float[Array, "p p"]:
+    """The covariance of Zᵀv, as the sum of Zᴴ S Z over frequency.
+
+    S is the noise's spectral matrix: flat if every output passes Box and Pierce's test, and else
+    the smoothed periodogram.
+    """
+    size, count = fast_length(v.shape[-1]), seen.sum((0, 2), dtype=v.dtype)
+    tones = spectrum(v)
+    periodogram = (tones[:, :, None] * tones[:, None].conj()).sum(0)
+    r = jnp.fft.irfft(jnp.diagonal(periodogram), size, axis=0)[: size // 2]
+    coloured = jnp.any(count * ((r[1 : _TESTED_LAGS + 1] / r[0]) ** 2).sum(0) > _REJECTED)
+
+    # Missing samples thin out the products at every lag but zero twice over.
+    adjacent = (seen[..., 1:] & seen[..., :-1]).sum((0, 2), dtype=v.dtype)
+    pairs = jnp.maximum(adjacent, count**2 / seen[:, 0].size)
+    width = 2 * _NEIGHBOURS + 1
+    mirrored = jnp.pad(periodogram, ((0, 0), (0, 0), (_NEIGHBOURS,) * 2), "reflect")
+    smoothed = sum(mirrored[..., k : k + tones.shape[-1]] for k in range(width)) / width
+    smoothed *= lax.rsqrt(jnp.outer(pairs, pairs))[..., None]
+    flat = jnp.einsum("ein,ejn->ij", v, v) * lax.rsqrt(jnp.outer(count, count))
+    density = jnp.where(coloured, smoothed, flat[..., None])
+
+    tones = spectrum(z)
+    shaped = jnp.fft.irfft((density[:, :, None] * tones[:, None]).sum(2), size)
+    return (z @ shaped[..., : z.shape[-1]].swapaxes(2, 3)).sum((0, 1))

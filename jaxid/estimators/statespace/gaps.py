@@ -1,0 +1,61 @@
+"""Missing outputs, which a filter cannot skip.
+
+Straight lines bridge them at first. Then the last model supplies the shape, and the estimate is
+repeated until it settles.
+"""
+
+from collections.abc import Callable
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxid.data.record import replace
+from jaxid.estimators.statespace.problem import Problem
+from jaxid.estimators.statespace.tuning import Trial
+
+_MAX_PASSES = 20
+_SETTLED = 1e-4  # of the output's size
+
+
+def until_settled(
+    problem: Problem, estimate: Callable[[Problem], Trial]
+) -> tuple[Trial, Int[Array, ""]]:
+    """The last trial, and the number of passes."""
+    inside = (np.arange(max(problem.lengths)) < np.array(problem.lengths)[:, None])[:, None]
+    needed = (inside & ~problem.seen).any()
+    estimate = jax.jit(estimate)  # traced once, for the shapes and for the loop
+
+    def one_pass(state: tuple) -> tuple:
+        before, last, passes, _ = state
+
+        def guided() -> Array:
+            guide = jnp.where(passes > 0, problem.simulate(last.plant), 0)
+            return guide + _bridged(problem, problem.y - guide)
+
+        filled = lax.cond(eqxi.unvmap_any(needed), guided, lambda: jnp.nan_to_num(problem.y))
+        trial = estimate(replace(problem, filled=filled))
+        moving = (passes == 0) | (jnp.mean((filled - before) ** 2, where=inside) > _SETTLED**2)
+        usable = jnp.all(trial.mean_square < 100)
+        return filled, trial, passes + 1, needed & moving & usable & (passes + 1 < _MAX_PASSES)
+
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(estimate, problem))
+    start = problem.y, blank, jnp.asarray(0), jnp.asarray(True)
+    return lax.while_loop(lambda state: state[-1], one_pass, start)[1:3]
+
+
+def _bridged(problem: Problem, y: Float[Array, "E ny N"]) -> Float[Array, "E ny N"]:
+    """Straight lines across the missing samples, and constants past the ends."""
+    length = y.shape[-1]
+    t = jax.vmap(lambda clock: clock.elapsed(length))(problem.clock)[:, None]
+    before = lax.cummax(jnp.where(problem.seen, np.arange(length), -1), 2)
+    after = lax.cummin(jnp.where(problem.seen, np.arange(length), length), 2, reverse=True)
+    ends = jnp.where(before < 0, after, before), jnp.where(after == length, before, after)
+    (t0, t1), (y0, y1) = (
+        [jnp.take_along_axis(x, end, 2, mode="clip") for end in ends] for x in (t, y)
+    )
+    share = jnp.where(t1 > t0, (t - t0) / (t1 - t0), 0).astype(y.dtype)
+    return jnp.nan_to_num(y0 + share * (y1 - y0))
