@@ -4,6 +4,8 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from scipy.io import loadmat
 
@@ -97,3 +99,30 @@ def canning(path):
     """The first year of the Canning river record, and the rest."""
     z = loadmat(path)["Z"]
     return [jaxid.Data(part[:, 1], part[:, 0], dt=1.0) for part in (z[:365], z[365:])]
+
+
+AHMED = TransferFunction([-4, 1], [9, 2.4, 1], delay=0.615)
+
+
+class Pendulum(jaxid.ODE):
+    """A driven pendulum whose angle is measured."""
+
+    rate: float
+    friction: float
+    gain: float
+    x0: jax.Array
+
+    def vector_field(self, t, x, u):
+        torque = self.gain * u[0] - self.rate * jnp.sin(x[0]) - self.friction * x[1]
+        return jnp.array([x[1], torque])
+
+    def output(self, t, x, u):
+        return x[:1]
+
+
+# Independent SciPy fits of the winding plant, in the order of `Fit.params`.
+WINDING_REFERENCE = [
+    -35.869, 9.272, 11.529, 1.297, 2.308, 2.135, 7.309,
+    -4.112, -2.683, 5.568, 12.316, -1.627, 6.005, 4.834, 3.735,
+    1.088, 1.402, 7.771, 3.434, 2.753, 1.371, 5.765,
+]  # fmt: skip

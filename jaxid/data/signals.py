@@ -11,8 +11,6 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.numerics.arma import discrete_filter
 
-__all__ = ["add_noise", "multisine", "prbs", "rbs"]
-
 
 def prbs(stages: int, clock: int = 1, length: int | None = None) -> Float[Array, "N"]:
     """A maximum-length binary sequence of ±1.

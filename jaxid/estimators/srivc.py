@@ -84,11 +84,11 @@ def srivc(
         tol=tol,
         max_steps=max_steps,
     )
-    return warn_if_failed(_srivc(request, update == "backfit"))
+    return warn_if_failed(solve_request(request, update == "backfit"))
 
 
 @compiled
-def _srivc(request: Request, backfit: bool) -> Fit:
+def solve_request(request: Request, backfit: bool = False) -> Fit:
     def estimate(problem: Problem, start: Array | None) -> Estimate:
         optimum = search(frozen(problem), request.stopping(backfit), request.effort, frozen(start))
         return conclude(problem, optimum, request.covariance, request.joint)

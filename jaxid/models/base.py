@@ -72,8 +72,13 @@ class Model(eqx.Module):
         """Refuse a table of inputs that cannot drive this model."""
 
 
+def is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
 def cast(tree: Any, dtype: Any) -> Any:
-    return jax.tree.map(lambda x: x.astype(dtype) if eqx.is_inexact_array(x) else x, tree)
+    """Every float as an array of one type, so that a new value needs no new compilation."""
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if is_float(x) else x, tree)
 
 
 def coefficients(name: str, value: Any) -> Any:

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxid.models.base import is_float
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 
 
@@ -64,7 +65,7 @@ def monic(model: Any) -> Any:
 
 
 def _numbers(model: Any) -> Any:
-    return eqx.filter(model, eqx.is_inexact_array_like)
+    return eqx.filter(model, is_float)
 
 
 def _flat(model: Any) -> Array:

@@ -18,7 +18,7 @@ from jaxid.models.base import coefficients
 from jaxid.models.linear import LinearModel, continuous_control_system, import_control
 from jaxid.models.state_space import StateSpace
 from jaxid.models.text import transfer_latex, transfer_text
-from jaxid.numerics.filters import Bank
+from jaxid.numerics.filters import Bank, rational_response
 from jaxid.numerics.sampling import Clock, held
 
 
@@ -116,11 +116,12 @@ class _Channels(LinearModel):
 
         def respond(channel: tuple) -> Array:
             num, den, order, delay, column, state = channel
-            bank = Bank.of(den, order, clock)
-            pieces = held(u[:, column, None], clock, hold)
-            y = bank.run(num[None] @ bank.derivative_taps(len(num)), pieces, clock, delay)[0]
+            y = rational_response(
+                num, den, delay, order, held(u[:, column, None], clock, hold), clock
+            )
             if state is None:
                 return y
+            bank = Bank.of(den, order, clock)
             taps = state[None] @ bank.taps[1:]
             return y + bank.run(taps, jnp.zeros_like(u[:, :1]), clock, x0=bank.impulse_state())[0]
 

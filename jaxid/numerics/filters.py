@@ -6,6 +6,7 @@ in s and ends at s⁰, so it is padded on the left.
 """
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -100,6 +101,46 @@ def sensitivities(
     columns = respond(m, transition, jnp.concatenate(rows), pieces, clock, x0, delay)
     first = transition[..., :n, :]
     return columns, jnp.concatenate([first[..., :n], first[..., 2 * n : 2 * n + 1]], axis=-1)
+
+
+def rational_response(
+    num: Float[Array, "m"],
+    den: Float[Array, "n"],
+    delay: Float[Array, ""],
+    order: Int[Array, ""],
+    pieces: Float[Array, "N k"],
+    clock: Clock,
+) -> Float[Array, "N"]:
+    """B/F u(t - delay) from rest.
+
+    Autodiff takes its derivatives by the coefficients from `sensitivities`: one filter pass for
+    all of them, where differentiating the kernel would take a pass for each.
+    """
+    return _response((num, den, delay), (pieces, clock), order)
+
+
+def _plain_response(plant: tuple, drive: tuple, order: Array) -> Array:
+    (num, den, delay), (pieces, clock) = plant, drive
+    bank = Bank.of(den, order, clock)
+    return bank.run(num[None] @ bank.derivative_taps(len(num)), pieces, clock, delay)[0]
+
+
+_response = eqx.filter_custom_jvp(_plain_response)
+
+
+@_response.def_jvp
+def _response_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    (plant, drive, order), (moved, driven, _) = primals, tangents
+    if jax.tree.leaves(moved):
+        (num, den, delay), (pieces, clock) = plant, drive
+        bank = Bank.of(den, order, clock)
+        columns = sensitivities(num, bank, pieces, clock, jnp.zeros_like(delay), delay, True)[0]
+        parts = [jnp.zeros_like(x) if d is None else d for x, d in zip(plant, moved, strict=True)]
+        y, change = num @ columns[: len(num)], jnp.hstack(parts) @ columns
+        if not jax.tree.leaves(driven):
+            return y, change
+    y, by_drive = eqx.filter_jvp(lambda d: _plain_response(plant, d, order), (drive,), (driven,))
+    return y, by_drive + change if jax.tree.leaves(moved) else by_drive
 
 
 def refilter(

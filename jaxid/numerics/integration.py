@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -10,6 +11,12 @@ from jaxtyping import Array, Float
 from jaxid.numerics.sampling import Clock, held
 
 _MAX_STEPS = 4096  # between two samples
+
+
+class ForwardOnly(eqx.Module):
+    """A solver that need not support reverse mode, and so compiles and runs much faster."""
+
+    solver: Any
 
 
 def integrate(
@@ -28,6 +35,9 @@ def integrate(
     """
     import diffrax
 
+    adjoint: Any = diffrax.DirectAdjoint()
+    if isinstance(solver, ForwardOnly):
+        solver, adjoint = solver.solver, diffrax.ForwardMode()
     solver = diffrax.Tsit5() if solver is None else solver
     m, pieces = u.shape[1], held(u, clock, hold)
     times = clock.elapsed(len(u)).astype(u.dtype)
@@ -63,7 +73,7 @@ def integrate(
                 if adaptive
                 else diffrax.ConstantStepSize()
             ),
-            adjoint=diffrax.DirectAdjoint(),
+            adjoint=adjoint,
             max_steps=_MAX_STEPS,
             throw=False,
         )

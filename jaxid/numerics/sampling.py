@@ -6,7 +6,8 @@ slope to the state gives an autonomous system z' = M z, which one exponential so
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, Bool, Float
 
 from jaxid.numerics.exponential import exponentials
 from jaxid.numerics.recurrence import linear_recurrence, trajectory
@@ -40,6 +41,20 @@ def held(u: Float[Array, "N m"], clock: Clock, hold: str) -> Float[Array, "N k"]
     gaps = clock.gaps()[:, None] / clock.step
     rise = jnp.diff(u, axis=0, append=u[-1:])
     return jnp.concatenate([u, jnp.where(gaps > 0, rise / jnp.where(gaps > 0, gaps, 1), 0)], 1)
+
+
+def bridge_gaps(
+    signal: Float[Array, "N"], seen: Bool[Array, "N"], clock: Clock
+) -> Float[Array, "N"]:
+    """Interpolate linearly where not `seen`; at the ends, repeat the nearest sample."""
+    length = len(signal)
+    rows, times = jnp.arange(length), clock.elapsed(length).astype(signal.dtype)
+    before = lax.cummax(jnp.where(seen, rows, -1))
+    after = lax.cummin(jnp.where(seen, rows, length), reverse=True)
+    before, after = jnp.where(before < 0, after, before), jnp.where(after == length, before, after)
+    span = times[after] - times[before]
+    share = (times - times[before]) / jnp.where(span > 0, span, jnp.inf)
+    return (1 - share) * signal[before] + share * signal[after]
 
 
 def generator(

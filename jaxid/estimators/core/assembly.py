@@ -47,7 +47,6 @@ def for_each_output(function: Callable, *tables: Any) -> Any:
 
 def conclude(problem: Problem, optimum: Optimum, covariance: str, joint: bool) -> Estimate:
     """The estimate at an output-error optimum, differentiable in the data."""
-    layout = problem.layout
     theta, at = implicit(
         _stationarity, problem, optimum.theta, optimum.at, problem.directions(optimum.moving)
     )
@@ -55,16 +54,24 @@ def conclude(problem: Problem, optimum: Optimum, covariance: str, joint: bool) -
     variance = at.variance * problem.count / (problem.count - problem.free.sum())
     errors = spread(inverse, at.columns, None, at.errors, problem.seen, variance, covariance, joint)
 
-    low, high = on_bounds(problem, theta)
-    pull = at.equations.gradient @ inverse @ at.equations.gradient
+    code = verdict(problem, optimum._replace(at=at), inverse, determined)
+    misfit = output_misfit(problem, at.residuals, at.cost)
+    return in_user_units(problem, theta, errors, variance * inverse, misfit, code, optimum.steps)
+
+
+def verdict(
+    problem: Problem, optimum: Optimum, inverse: Array, determined: Array
+) -> Int[Array, ""]:
+    """The status code. A pole held at the edge of stability is a fault if the data push on it."""
+    at, (low, high) = optimum.at, on_bounds(problem, optimum.theta)
+    push = at.equations.gradient @ inverse @ at.equations.gradient
     code = worst(
-        unstable=low[layout.index.den].any() & (pull > 25 * variance + 1e-12 * at.energy),
+        unstable=low[problem.layout.index.den].any()
+        & (push > 25 * at.variance + 1e-12 * at.energy),
         delay_at_bound=high,
         undetermined=~determined,
     )
-    misfit = output_misfit(problem, at.residuals, at.cost)
-    code = jnp.maximum(code, optimum.code)
-    return in_user_units(problem, theta, errors, variance * inverse, misfit, code, optimum.steps)
+    return jnp.maximum(code, optimum.code)
 
 
 def invert_equations(problem: Problem, gram: Float[Array, "P P"]) -> tuple[Array, Array]:
@@ -77,6 +84,12 @@ def invert_equations(problem: Problem, gram: Float[Array, "P P"]) -> tuple[Array
     ridge = jnp.asarray(states * jnp.finfo(gram.dtype).eps ** 0.9, gram.dtype)
     inverse, independent = invert_gram(tie.T @ gram @ tie, ridge)
     return tie @ inverse @ tie.T, jnp.all(independent | ~problem.free | ~plant)
+
+
+def faults_of_inputs(problem: Problem) -> Int[Array, ""]:
+    layout = problem.layout
+    own = problem.free[: layout.plant_size].reshape(layout.inputs, -1).sum(1)
+    return input_faults(problem.inputs(), problem.lengths, own)
 
 
 def output_misfit(problem: Problem, residuals: Array, cost: Array) -> Misfit:
@@ -95,7 +108,7 @@ def in_user_units(
     steps: Array,
 ) -> Estimate:
     layout = problem.layout
-    if layout.offset and layout.initial != "rest":
+    if layout.recentred:
         jacobian = jax.jacfwd(lambda theta: to_physical(problem, theta))(theta)
     else:
         jacobian = jnp.diag(unit_factors(problem))
@@ -103,8 +116,7 @@ def in_user_units(
         cov=jacobian @ errors.cov @ jacobian.T,
         influence=None if errors.influence is None else jacobian @ errors.influence,
     )
-    own = problem.free[: layout.plant_size].reshape(layout.inputs, -1).sum(1)
-    faults = input_faults(problem.pieces[..., 0] + problem.level[..., None], problem.lengths, own)
+    faults = faults_of_inputs(problem)
     white_variances = jnp.diagonal(white_cov) * jnp.diagonal(jacobian) ** 2
     physical = jnp.where(
         jnp.isfinite(misfit.count * problem.y.sum()), to_physical(problem, theta), jnp.nan
@@ -121,8 +133,9 @@ def assemble(
     estimates: Estimate,
     delay: Float[Array, "ny nu"] | None,
     details: dict[str, Any] | None = None,
+    extra: int = 0,
 ) -> Fit:
-    """`estimates` is stacked over the outputs."""
+    """`estimates` is stacked over the outputs. Each has `extra` parameters beyond `structure`."""
     (ny, nu), theta = structure.shape, estimates.theta
     rows: list[list[Any]] = [[None] * nu for _ in range(ny)]
     positions, names = [], []
@@ -154,7 +167,7 @@ def assemble(
         misfit=estimates.misfit,
         offset=theta[:, layout.plant_size] if layout.offset else None,
         robust=estimates.spread.robust.any(),
-        free=sum(structure.count(i, len(records)) for i in range(ny)),
+        free=sum(structure.count(i, len(records)) + extra for i in range(ny)),
         white_variances=estimates.white_variances.ravel()[kept],
         details=details,
     )

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxid.estimators.core.iteration import Optimum
 from jaxid.estimators.core.linearisation import over
 from jaxid.estimators.core.problem import Problem
+from jaxid.numerics.arma import whiten
 from jaxid.numerics.filters import Bank
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.spectra import correlate
@@ -33,6 +34,8 @@ def delay_scan(problem: Problem, den: Float[Array, "nu n"], best: Optimum) -> Fl
         def experiment(clock: Clock, pieces: Array, target: Array, seen: Array) -> Array:
             bank = Bank.of(den, order, clock)
             x = bank.run(used[:, None] * bank.derivative_taps(layout.width), pieces, clock)
+            if problem.noise is not None:
+                x = whiten(*problem.noise, x, jnp.ones(length, bool))[0]
             return _equations(x, target, seen, clock, layout.offset)
 
         equations = over(experiment, problem.clock, pieces, problem.by_experiment(target), seen)

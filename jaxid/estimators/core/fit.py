@@ -36,6 +36,7 @@ class Fit(eqx.Module):
         bic: The same with p ln N.
         method: The estimator's name.
         notes: What `identify` chose, and why.
+        hold: The hold that `identify` chose in place of the data's, or None. `compare` uses it.
         details: What only some estimators give. Each entry is also an attribute: `fit.noise`.
     """
 
@@ -56,6 +57,7 @@ class Fit(eqx.Module):
     input_names: tuple[str, ...] = eqx.field(static=True)
     output_names: tuple[str, ...] = eqx.field(static=True)
     notes: tuple[str, ...] = eqx.field(static=True, default=())
+    hold: str | None = eqx.field(static=True, default=None)
 
     @property
     def stderr(self) -> Float[Array, "p"]:

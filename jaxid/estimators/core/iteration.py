@@ -28,10 +28,12 @@ _FIRST_DAMPING = 1e-5
 
 
 class Stopping(eqx.Module):
-    """`tol` bounds the change in the simulated output, relative to the output."""
+    """`tol` bounds the change in the simulated output, relative to the output. A fall in cost of
+    `negligible` noise variances is also small enough: ranking models needs no more."""
 
     tol: Float[Array, ""]
     max_steps: Int[Array, ""]
+    negligible: Float[Array, ""] | float = 0.0
     backfit: bool = eqx.field(static=True, default=False)
 
 
@@ -60,7 +62,16 @@ def unvisited(problem: Problem, theta: Float[Array, "P"]) -> Optimum:
         jnp.zeros_like(rows, shape=(len(theta), len(rows))),
     )
     equations = Equations(theta, square, square, square[0])
-    at = Linearisation(equations, worst_cost, worst_cost, worst_cost, columns, rows, rows)
+    at = Linearisation(
+        equations,
+        worst_cost,
+        worst_cost,
+        worst_cost,
+        columns,
+        rows,
+        rows,
+        rows if problem.simulate_gaps else None,
+    )
     return Optimum(theta, at, problem.free, jnp.int32(Code.not_finite), jnp.int32(0))
 
 
@@ -74,10 +85,13 @@ def iterate(problem: Problem, start: Float[Array, "P"], stopping: Stopping) -> O
         noise = here.cost / problem.count
         rounding = 50 * eps * jnp.sqrt(here.cost * here.energy)
         better = (here.cost <= before.cost + rounding) & jnp.isfinite(here.cost)
-        progress = before.cost - here.cost > (0 if stopping.backfit else _PROGRESS * noise)
+        noticeable = 0 if stopping.backfit else jnp.maximum(_PROGRESS, stopping.negligible) * noise
+        progress = before.cost - here.cost > noticeable
         idle = jnp.where(progress, 0, state.idle + 1)
         # Copying whole rows costs more than it saves: only the last point's are kept.
-        rows = {name: getattr(here, name) for name in ("columns", "errors", "residuals")}
+        rows = {
+            name: getattr(here, name) for name in ("columns", "errors", "residuals", "simulated")
+        }
         best = choose(better, here, before)._replace(**rows)
 
         tired = (idle >= _IV_PATIENCE * sweep) | ((count >= _IV_STEPS) & (not stopping.backfit))
@@ -94,7 +108,8 @@ def iterate(problem: Problem, start: Float[Array, "P"], stopping: Stopping) -> O
         theta = _advance(problem, base.theta, step, damping > 0)
 
         tol = jnp.maximum(stopping.tol, 100 * eps)
-        converged = (better | (damping > 0)) & (decrement <= tol**2 * best.energy) & (count > 0)
+        small = tol**2 * best.energy + stopping.negligible * best.cost / problem.count
+        converged = (better | (damping > 0)) & (decrement <= small) & (count > 0)
         ended = stalls > 2 * problem.layout.free_delay
         settled = ended & (decrement <= best.cost / problem.count)
         lost = ~jnp.isfinite(best.cost)

@@ -43,7 +43,7 @@ class Layout:
     n: int
     free_delay: bool
     offset: bool
-    initial: str
+    initial: str  # as in `Structure`, or "optional": states that a structure may leave at rest
     experiments: int
 
     @staticmethod
@@ -62,12 +62,21 @@ class Layout:
         )
 
     @property
+    def has_states(self) -> bool:
+        return self.initial in ("estimate", "optional")
+
+    @property
+    def recentred(self) -> bool:
+        """An offset absorbs the inputs' operating point, unless the plant starts from true zero."""
+        return self.offset and self.initial in ("settled", "estimate")
+
+    @property
     def plant_size(self) -> int:
         return self.inputs * (self.width + self.n + self.free_delay)
 
     @property
     def size(self) -> int:
-        states = self.experiments * self.inputs * self.n * (self.initial == "estimate")
+        states = self.experiments * self.inputs * self.n * self.has_states
         return self.plant_size + self.offset + states
 
     def split(self, theta: Float[Array, "P"]) -> Parts:
@@ -103,7 +112,11 @@ class Layout:
         for i, row in enumerate(owner):
             channels = structure.channels(i)
             free = [self.positions(structure, i, j) for j, _, _ in channels]
-            used = np.concatenate([*free, index.offset, self.state_positions(structure, i).ravel()])
+            if structure.offset:
+                free.append(index.offset)
+            if structure.initial == "estimate":
+                free.append(self.state_positions(structure, i).ravel())
+            used = np.concatenate(free)
             row[used] = used
             for j, poles, _ in channels if structure.common_denominator else []:
                 row[index.den[j, :poles]] = index.den[channels[0][0], :poles]

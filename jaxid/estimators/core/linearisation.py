@@ -12,7 +12,7 @@ from jaxid.estimators.core.losses import measure
 from jaxid.estimators.core.problem import Problem
 from jaxid.numerics.arma import whiten
 from jaxid.numerics.filters import Bank, refilter, sensitivities
-from jaxid.numerics.sampling import Clock
+from jaxid.numerics.sampling import Clock, bridge_gaps, held
 
 
 class Equations(NamedTuple):
@@ -32,11 +32,13 @@ class Linearisation(NamedTuple):
     columns: Float[Array, "P rows"]
     errors: Float[Array, "rows"]
     residuals: Float[Array, "rows"]
+    simulated: Float[Array, "rows"] | None  # on all rows, if the problem asks for that
 
 
 def linearise(problem: Problem, theta: Float[Array, "P"]) -> Linearisation:
     layout, parts = problem.layout, problem.layout.split(theta)
     columns, banks, sampled = _columns(problem, parts)
+    simulated = linear_part(problem, theta) @ columns if problem.simulate_gaps else None
     columns = jnp.where(problem.seen, columns, 0)
     residuals = problem.y - linear_part(problem, theta) @ columns
     loss = measure(problem.loss, residuals, problem.seen)
@@ -63,13 +65,49 @@ def linearise(problem: Problem, theta: Float[Array, "P"]) -> Linearisation:
     if problem.loss != "squared":
         errors = residuals * loss.weights
     energy = (output**2).sum()
-    return Linearisation(equations, loss.cost, loss.variance, energy, columns, errors, residuals)
+    return Linearisation(
+        equations, loss.cost, loss.variance, energy, columns, errors, residuals, simulated
+    )
 
 
 def linear_part(problem: Problem, theta: Float[Array, "P"]) -> Float[Array, "P"]:
     """θ with denominators and delays zeroed. The output is this times the sensitivities."""
     parts = problem.layout.split(theta)
     return parts._replace(den=jnp.zeros_like(parts.den), delay=jnp.zeros_like(parts.delay)).flat()
+
+
+def filtered_inputs(
+    problem: Problem, den: Float[Array, "k"], order: Any, width: int, delay: Array | None
+) -> Float[Array, "nu width rows"]:
+    """s^(width - 1)/den, ..., 1/den on every delayed input, for the methods with a fixed filter."""
+
+    def experiment(clock: Clock, pieces: Array) -> Array:
+        bank = Bank.of(den, order, clock)
+        return over(
+            lambda u, lag: bank.run(bank.derivative_taps(width), u, clock, lag), pieces, delay
+        )
+
+    return _by_row(over(experiment, problem.clock, problem.pieces)).reshape(
+        -1, width, len(problem.y)
+    )
+
+
+def filtered_output(
+    problem: Problem, den: Float[Array, "k"], order: Any, signal: Float[Array, "rows"]
+) -> Float[Array, "k+1 rows"]:
+    """s^order/den, ..., 1/den on a signal that is taken to be linear between its samples."""
+
+    def experiment(clock: Clock, signal: Array) -> Array:
+        bank = Bank.of(den, order, clock)
+        return bank.run(bank.taps, held(signal[:, None], clock, "foh"), clock)
+
+    return _by_row(over(experiment, problem.clock, problem.by_experiment(signal))[:, None])
+
+
+def bridged(problem: Problem, signal: Float[Array, "rows"]) -> Float[Array, "rows"]:
+    """`signal` with straight lines across the missing samples."""
+    split = problem.by_experiment
+    return over(bridge_gaps, split(signal), split(problem.seen), problem.clock).ravel()
 
 
 def whiten_rows(
@@ -102,13 +140,13 @@ def _columns(problem: Problem, parts: Parts) -> tuple[Float[Array, "P rows"], Ba
             forced += _settled(num, den, order, level, len(forced))[:, None]
         if x0 is None:
             return forced, None, bank, sampled
-        free, moved = _unforced(num, x0, bank, level if delay is not None else None, pieces, clock)
+        free, moved = _unforced(num, x0, bank, level, pieces, clock)
         return forced.at[: len(moved)].add(moved), free, bank, sampled
 
     def experiment(clock: Clock, *inputs: Any) -> tuple:
         return over(lambda *own: channel(clock, *own), parts.num, parts.den, order, delay, *inputs)
 
-    x0 = parts.x0 if layout.initial == "estimate" else None
+    x0 = parts.x0 if layout.has_states else None
     forced, free, banks, sampled = over(
         experiment, problem.clock, problem.pieces, problem.level, x0
     )

@@ -77,7 +77,7 @@ def _headline(fit: Any) -> str:
 
 def _remarks(fit: Any) -> list[str]:
     errors = "robust to coloured noise" if fit.robust else "assuming white noise"
-    if "noise" in fit.details:
+    if "noise" in fit.details and not fit.robust:
         errors = "under the fitted noise model"
     criteria = f"YIC {float(fit.yic):.2f}, AIC {float(fit.aic):.1f}, BIC {float(fit.bic):.1f}"
     warning = [] if fit.converged else [f"Warning: {fit.status}"]

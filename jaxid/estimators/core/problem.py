@@ -28,7 +28,7 @@ class Problem(eqx.Module):
     """y = Σ B/F u(t - delay) + offset + free response. Rows run through the experiments."""
 
     pieces: Float[Array, "E nu N k"]  # the held inputs, less `level`
-    level: Float[Array, "E nu"]  # the inputs before the first sample
+    level: Float[Array, "E nu"] | None  # the inputs before the first sample, if not zero
     y: Float[Array, "rows"]
     seen: Bool[Array, "rows"]
     clock: Clock
@@ -39,6 +39,7 @@ class Problem(eqx.Module):
     layout: Layout = eqx.field(static=True)
     lengths: tuple[int, ...] = eqx.field(static=True)
     loss: str = eqx.field(static=True, default="squared")
+    simulate_gaps: bool = eqx.field(static=True, default=False)
     noise: tuple[Array, Array] | None = None  # D and C of an ARMA model, without the leading 1
 
     @property
@@ -57,6 +58,9 @@ class Problem(eqx.Module):
         """Column k is how θ moves with free slot k: that slot, and those tied to it."""
         follows = self.slots.owner[:, None] == jnp.arange(self.layout.size)
         return (follows & free).astype(self.y.dtype)
+
+    def inputs(self) -> Float[Array, "E nu N"]:
+        return self.pieces[..., 0] + (0 if self.level is None else self.level[..., None])
 
     def by_experiment(self, rows: Array) -> Array:
         return rows.reshape(*rows.shape[:-1], len(self.lengths), -1)
@@ -77,17 +81,16 @@ def pose(
     seen = ~jnp.isnan(y)
     y = jnp.where(seen, y, 0)
 
-    # An offset absorbs any operating point, unless the plant starts from a true zero.
-    u_origin = u[0, 0] * (layout.offset and layout.initial != "rest")
-    y_origin = y[jnp.argmax(seen)] * layout.offset
+    u_origin = u[0, 0] * layout.recentred
+    y_origin = _typical(y, seen, loss) * jnp.any(slots.owner[layout.index.offset] >= 0)
     u, y = u - u_origin, seen * (y - y_origin)
     u_size, y_size = _size(u.reshape(-1, layout.inputs)), _size(y)
     time = lax.stop_gradient(batch.clock.step[0])
 
     # A delay reaches back before the record, where the input is taken to have stood still.
     stood = layout.initial == "settled" or (layout.initial == "estimate" and delay is not None)
-    level = u[:, 0] / u_size * stood
-    pieces = batch.held(u / u_size - level[:, None])
+    level = u[:, 0] / u_size if stood else None
+    pieces = batch.held((u - u[:, :1] * stood) / u_size)
     pieces = pieces.reshape(*u.shape[:2], -1, layout.inputs).transpose(0, 3, 1, 2)
     clock = batch.clock.in_units_of(time)
     duration = (clock.step * (np.array(batch.lengths, y.dtype) - 1)).max()
@@ -106,6 +109,12 @@ def pose(
         lengths=batch.lengths,
         loss=loss,
     )
+
+
+def _typical(y: Float[Array, "rows"], seen: Bool[Array, "rows"], loss: str) -> Float[Array, ""]:
+    if loss == "squared":
+        return lax.stop_gradient(jnp.mean(y, where=seen))
+    return lax.stop_gradient(jnp.nanmedian(jnp.where(seen, y, jnp.nan)))
 
 
 def _size(signals: Float[Array, "N *k"]) -> Float[Array, "*k"]:
@@ -133,7 +142,7 @@ def to_physical(problem: Problem, theta: Float[Array, "P"]) -> Float[Array, "P"]
     layout, units, order = problem.layout, problem.units, problem.slots.order
     parts = layout.split(theta)
     parts = parts._replace(offset=parts.offset + units.y_origin / units.y_size)
-    if layout.offset and layout.initial != "rest":
+    if layout.recentred:
         origin = units.u_origin / units.u_size
         den = jnp.pad(parts.den, ((0, 0), (1, 0)), constant_values=1)
         gain = parts.num[:, -1] / den[jnp.arange(layout.inputs), order]

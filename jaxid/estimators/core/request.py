@@ -100,9 +100,13 @@ class Request(eqx.Module):
             return Effort.usual(self.layout.inputs, self.layout.free_delay)
         return ONE_START
 
+    def require_known_delays(self, method: str) -> None:
+        if self.layout.free_delay:
+            raise DataError(f'{method} needs a known delay. srivc takes delay="estimate".')
+
     def stopping(self, backfit: bool = False) -> Stopping:
         tol = jnp.asarray(self.tol, self.records[0].y.dtype)
-        return Stopping(tol, jnp.asarray(self.max_steps, np.int32), backfit)
+        return Stopping(tol, jnp.asarray(self.max_steps, np.int32), backfit=backfit)
 
     def map_outputs(self, function: Callable[[Problem, Array | None], Any]) -> Any:
         """`function(problem, start)` for each output, stacked. `start` is the user's, or None."""

@@ -60,7 +60,8 @@ def search(
         if first is not None:
             start = jnp.where((state.attempts == 0) & jnp.isfinite(first).all(), first, start)
         found = iterate(problem, start, stopping)
-        margin = 0.01 * found.at.cost / problem.count + stopping.tol**2 * found.at.energy
+        noise = found.at.cost / problem.count
+        margin = (0.01 + 20 * stopping.negligible) * noise + stopping.tol**2 * found.at.energy
         gain = state.best.at.cost - found.at.cost
         wins = (
             (state.attempts == 0)

@@ -52,15 +52,11 @@ def spread(
 
     if covariance == "white":
         return white()
-    place = jnp.where(seen, jnp.cumsum(seen) - 1, rows)
-
-    def closed_up(x: Array) -> Array:
-        return jnp.zeros_like(x).at[..., place].set(x, mode="drop", unique_indices=False)
 
     def opened(x: Array) -> Array:
-        return seen * x[..., jnp.minimum(place, rows - 1)]
+        return seen * x[..., jnp.cumsum(seen) - 1]
 
-    compact, count = closed_up(errors), seen.sum(dtype=dtype)
+    compact, count = _closed_up(errors, seen), seen.sum(dtype=dtype)
     r = correlate(compact, compact, _AR_ORDER + 1)
     r = jnp.where(r[0] > 0, r / jnp.where(r[0] > 0, r[0], 1), jnp.eye(1, len(r), dtype=dtype)[0])
 
@@ -68,7 +64,7 @@ def spread(
         d, size = jnp.append(1, autoregression(r, count)), fast_length(2 * rows + _AR_ORDER)
         response = jnp.fft.rfft(d, size)
         shaped = jnp.fft.irfft(
-            jnp.fft.rfft(closed_up(inverse @ columns), size) / response.conj(), size
+            jnp.fft.rfft(_closed_up(inverse @ columns, seen), size) / response.conj(), size
         )
         shaped *= jnp.sqrt(variance * (d @ r))
         if not joint:
@@ -81,6 +77,25 @@ def spread(
     coloured = count * (r[1 : _TESTED_LAGS + 1] ** 2).sum() > _REJECTED
     # The outer test lets a whole batch skip the robust branch; under vmap the inner one selects.
     return lax.cond(eqxi.unvmap_any(coloured), lambda: lax.cond(coloured, robust, white), white)
+
+
+def unpredictable_share(
+    errors: Float[Array, "rows"], seen: Bool[Array, "rows"]
+) -> Float[Array, ""]:
+    """The share of the errors' variance that an autoregression leaves."""
+    compact = _closed_up(errors, seen)
+    r = correlate(compact, compact, _AR_ORDER + 1)
+    d = jnp.append(1, autoregression(r, seen.sum()))
+    # Not d @ r, which counts the jump from zero to the first error, and back from the last.
+    innovations = jnp.convolve(compact, d)[: len(compact)]
+    steady = (jnp.arange(len(compact)) >= 2) & (jnp.arange(len(compact)) < seen.sum())
+    return (steady * innovations**2).sum() / r[0]
+
+
+def _closed_up(x: Float[Array, "... rows"], seen: Bool[Array, "rows"]) -> Float[Array, "... rows"]:
+    """The samples that exist, moved to the front."""
+    place = jnp.where(seen, jnp.cumsum(seen) - 1, len(seen))
+    return jnp.zeros_like(x).at[..., place].set(x, mode="drop")
 
 
 def joint_covariance(spreads: Spread) -> Float[Array, "ny*p ny*p"]:

@@ -1,0 +1,37 @@
+import jax
+import numpy as np
+import pytest
+
+import jaxid
+from experiments.systems import AHMED
+from jaxid import Data, TransferFunction
+
+U = np.asarray(jaxid.signals.rbs(jax.random.key(1), 2000, 50))
+
+
+@pytest.mark.parametrize("zero", [-4.0, 4.0], ids=["non-minimum-phase", "minimum-phase"])
+def test_the_delay_is_found_from_a_poor_guess(zero):
+    plant = TransferFunction([zero, 1], AHMED.den, 0.615)
+    fit = jaxid.delay_iv(Data(U, plant.simulate(U, dt=0.03), dt=0.03), 2, 1, delay=0.3)
+    np.testing.assert_allclose(fit.params, [zero / 9, 1 / 9, 2.4 / 9, 1 / 9, 0.615], rtol=1e-4)
+
+
+def test_iterative_prediction_with_two_thirds_missing():
+    y = np.where(np.arange(2000)[:, None] % 3, np.nan, AHMED.simulate(U, dt=0.03))
+    fit = jaxid.iterative_prediction(Data(U, y, dt=0.03), 2, 1, delay=0.5)
+    assert fit.steps > 2 and fit.model.delay == pytest.approx(0.615, abs=1e-3)
+
+
+def test_laguerre_finds_its_pole():
+    plant = TransferFunction([1, -2, 3], np.poly([-0.7] * 3))
+    fit = jaxid.laguerre(Data(U, plant.simulate(U, dt=0.03), dt=0.03), 3)
+    assert fit.pole == pytest.approx(0.7, rel=2e-3)
+    np.testing.assert_allclose(fit.model.num, plant.num, rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("u", "delay", "cause"), [(np.c_[U, U], None, "one input"), (U, -1.0, "negative")]
+)
+def test_bad_arguments(u, delay, cause):
+    with pytest.raises(jaxid.DataError, match=cause):
+        jaxid.delay_iv(Data(u, U, dt=0.03), 2, delay=delay)

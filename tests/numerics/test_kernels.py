@@ -1,0 +1,74 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import linalg, signal
+
+from jaxid.numerics import arma, polynomials, realisation
+from jaxid.numerics.exponential import exponentials
+from jaxid.numerics.recurrence import linear_recurrence
+from jaxid.numerics.spectra import correlate, fast_length
+
+rng = np.random.default_rng
+
+
+@pytest.mark.parametrize("size", [1e-8, 1.0, 30.0])
+def test_exponentials_match_scipy(size):
+    a, steps = size * (rng(0).standard_normal((4, 4)) - 3 * np.eye(4)), np.array([0, 0.01, 1, 2.5])
+    expected = [linalg.expm(a * h) for h in steps]
+    np.testing.assert_allclose(jax.jit(exponentials)(a, steps), expected, rtol=1e-9, atol=1e-14)
+
+
+def test_a_stiff_exponential_keeps_its_slow_mode():
+    result = exponentials(jnp.array([[-1e9, 1e9], [0, -1.0]]), jnp.ones(1))[0]
+    np.testing.assert_allclose(result[:, 1], np.exp(-1) * np.array([1 / (1 - 1e-9), 1]), rtol=1e-12)
+
+
+@pytest.mark.parametrize("length", [1, 16, 53])
+def test_recurrence_matches_dlsim(length):
+    a, b, c, d, u, x0 = map(
+        rng(1).standard_normal, [(3, 3), (3, 2), (4, 3), (4, 2), (length, 2), 3]
+    )
+    expected = signal.dlsim((0.3 * a, b, c, d, 1), u, x0=x0)[1].T
+    transition, readout = np.hstack([0.3 * a, b]), np.hstack([c, d])
+    for form in (transition, np.tile(transition, (length, 1, 1))):
+        np.testing.assert_allclose(
+            jax.jit(linear_recurrence)(form, readout, u, x0), expected, atol=1e-12
+        )
+
+
+def test_stabilise_mirrors_exactly_the_unstable_roots():
+    check = jax.jit(lambda den, n: (polynomials.is_hurwitz(den, n), polynomials.stabilise(den, n)))
+    for seed in range(200):
+        order = 1 + seed % 7
+        roots = np.linalg.eigvals(rng(seed).standard_normal((order, order)) - 0.7 * np.eye(order))
+        roots = roots * 10.0 ** rng(seed).integers(-3, 2)
+        stable, den = check(np.pad(np.poly(roots)[1:], (0, 7 - order)), order)
+        assert stable == (roots.real < 0).all()
+        np.testing.assert_allclose(
+            den[:order], np.poly(-abs(roots.real) + 1j * roots.imag)[1:], rtol=1e-7
+        )
+
+
+def test_invariant_zeros_match_python_control():
+    import control
+
+    a, b, c = map(rng(2).standard_normal, [(5, 5), (5, 2), (2, 5)])
+    found = realisation.invariant_zeros(a, b, c, np.zeros((2, 2)))
+    np.testing.assert_allclose(np.poly(found), np.poly(control.ss(a, b, c, 0).zeros()), rtol=1e-8)
+
+
+def test_correlate_is_not_circular():
+    a, b = rng(3).standard_normal((2, 37))
+    np.testing.assert_allclose(correlate(a, b, 37), np.correlate(a, b, "full")[36:], atol=1e-12)
+    assert all(n <= fast_length(n) <= 2 * n for n in range(1, 500))
+
+
+def test_whitening_inverts_the_exact_covariance_across_gaps():
+    impulse = signal.lfilter([1, 0.5], [1, -0.9], np.eye(1, 600)[0])
+    covariance = linalg.toeplitz(np.correlate(impulse, impulse, "full")[599:629])
+    seen, v = rng(4).random(30) > 0.3, rng(5).standard_normal(30)
+    root = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
+    white, log_variances = arma.whiten(jnp.array([-0.9]), jnp.array([0.5]), v[None], seen)
+    np.testing.assert_allclose(white[0, seen], np.linalg.solve(root, v[seen]), atol=1e-10)
+    assert log_variances.sum() == pytest.approx(2 * np.log(np.diag(root)).sum())
