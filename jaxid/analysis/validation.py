@@ -11,7 +11,7 @@ from jaxtyping import Array, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.analysis.residuals import CorrelationTest, input_correlation, whiteness
-from jaxid.data.record import Data, experiments_of
+from jaxid.data.record import Data, experiments_of, replace
 from jaxid.estimators.core.fit import Fit, Misfit
 from jaxid.models.base import cast
 from jaxid.models.linear import LinearModel
@@ -96,8 +96,10 @@ def compare(
         if fit is not None:
             _check_order(fit.input_names, record.input_names, "inputs")
             _check_order(fit.output_names, record.output_names, "outputs")
+            record = replace(record, hold=fit.hold or record.hold)
         offset, noise = (0.0, None) if fit is None else (fit.offset, fit.details.get("noise"))
-        results.append(_compare(model, offset, noise, record, initial, solver))
+        arrays = cast((model, offset, noise), record.y.dtype)
+        results.append(_compare(*arrays, record, initial, solver))
     return results[0] if isinstance(data, Data) else results
 
 
@@ -113,7 +115,6 @@ def _check_order(fitted: tuple[str, ...], given: tuple[str, ...], kind: str) -> 
 def _compare(
     model: Any, offset: Any, noise: Any, data: Data, initial: str, solver: Any
 ) -> Comparison:
-    model, offset = cast((model, jnp.asarray(offset)), data.y.dtype)
     if initial == "estimate" and model._states():
         simulated = _from_best_state(model, data, data.y - offset, solver) + offset
     else:

@@ -1,0 +1,1 @@
+"""Output-error minimisation for any model, with sensitivities from autodiff."""
