@@ -1,0 +1,67 @@
+"""What `identify` asks of the data: is a larger model worth it, and which samples are outliers?"""
+
+import numpy as np
+
+from jaxid.estimators.core.status import Code
+from jaxid.workflow.explorer import Outcome
+
+_ROUNDING = 1e-11  # of the output's variance: below this, errors are arithmetic and not evidence
+_OUTLYING = 6.0  # standard deviations
+
+
+def advantage(new: Outcome, old: Outcome, price: float = 1.0, prewhiten: bool = True) -> float:
+    """Positive if `new` is the better model by Schwarz's criterion, allowing for coloured noise.
+
+    Colour raises the variance of the parameters by a factor κ, as if there were only N/κ samples.
+    κ is taken from the closer fit, whose residuals are the more like the noise. A larger model
+    can also lower its error by imitating slow noise, so it must win on the prewhitened residuals
+    too. `price` scales what a parameter costs.
+    """
+    if not np.isfinite(_misfit(old) + _misfit(new)):
+        return np.inf if np.isfinite(_misfit(new)) else -np.inf
+    closer, added = min(new, old, key=_misfit), _size(new) - _size(old)
+    inflation = np.clip(np.nan_to_num(closer.inflation, nan=1), 1, max(1, old.count / 20))
+    samples = old.count / inflation
+    gain = samples * (_misfit(old) - _misfit(new)) - price * np.log(samples) * added
+    if inflation == 1 or not prewhiten or added == 0 or closer.unexplained < _ROUNDING:
+        return float(gain)
+    whitened = (
+        old.count * (old.log_innovation - new.log_innovation) - price * np.log(old.count) * added
+    )
+    return float(min(gain, whitened) if added > 0 else max(gain, whitened))
+
+
+def is_coloured(*outcomes: Outcome) -> bool:
+    return min(outcomes, key=_misfit).inflation > 2
+
+
+def _misfit(outcome: Outcome) -> float:
+    if outcome.unexplained <= 0:
+        return -1e3
+    return outcome.log_variance + np.log(max(1, _ROUNDING / outcome.unexplained))
+
+
+def _size(outcome: Outcome) -> float:
+    """A fit that did not converge must be clearly better to be preferred."""
+    return (
+        outcome.parameters + (outcome.code == Code.max_steps) + 4 * (outcome.code > Code.max_steps)
+    )
+
+
+def outliers(residuals: np.ndarray, floor: float) -> np.ndarray:
+    """Samples far from their neighbours' residuals, both by the local and the overall scatter.
+
+    A run of large residuals is left alone: that is dynamics which the model lacks.
+    """
+    from scipy.ndimage import median_filter, percentile_filter
+
+    flagged = np.zeros(residuals.shape, bool)
+    for row, flags in zip(residuals, flagged, strict=True):
+        seen = np.flatnonzero(np.isfinite(row))
+        if len(seen) < 30:
+            continue
+        jump = np.abs(row[seen] - median_filter(row[seen], 11, mode="mirror"))
+        local = percentile_filter(jump, 80, min(41, len(seen) // 2 * 2 - 1), mode="mirror")
+        overall = max(np.quantile(jump, 0.8), floor)
+        flags[seen] = jump > _OUTLYING * np.maximum(overall, local) / 1.28
+    return flagged
