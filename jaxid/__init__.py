@@ -8,18 +8,33 @@ import os
 
 import jax
 
+from jaxid import plot, signals
 from jaxid._checks import DataError
+from jaxid.analysis.information import cramer_rao
+from jaxid.analysis.residuals import CorrelationTest
 from jaxid.analysis.validation import Comparison, compare
-from jaxid.data import signals
 from jaxid.data.record import Data
+from jaxid.estimators.coe import coe
 from jaxid.estimators.core.fit import Fit
 from jaxid.estimators.core.status import FitWarning, Status
+from jaxid.estimators.delay_iv import delay_iv
+from jaxid.estimators.iterative_prediction import iterative_prediction
+from jaxid.estimators.laguerre import laguerre
+from jaxid.estimators.rivc import rivc
 from jaxid.estimators.srivc import srivc
+from jaxid.estimators.svf import ivgpmf, ivsvf, lssvf
+from jaxid.io.report import report
+from jaxid.io.storage import load, save
+from jaxid.models.noise import NoiseModel
 from jaxid.models.ode import ODE
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.montecarlo.summary import Summary, summarize
 from jaxid.montecarlo.sweep import Sweep, monte_carlo
+from jaxid.workflow.identification import identify
+from jaxid.workflow.input_design import design_input
+from jaxid.workflow.order_selection import select_order
+from jaxid.workflow.order_table import OrderTable
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)

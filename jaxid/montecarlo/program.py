@@ -100,7 +100,7 @@ class Program:
 
 
 def _as_arrays(result: Any) -> Any:
-    return jax.tree.map(lambda x: jnp.asarray(x) if eqx.is_array_like(x) else x, result)
+    return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, int | float) else x, result)
 
 
 def _identity(value: Any) -> Hashable:

@@ -1,0 +1,261 @@
+"""The `jaxid` command: arguments in, library calls, text out."""
+
+import json
+import os
+import sys
+import time
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import click
+import jax
+import numpy as np
+
+from jaxid._checks import HOLDS, INITIALS, DataError
+from jaxid.analysis.validation import compare
+from jaxid.data import signals
+from jaxid.data.record import Data
+from jaxid.estimators.core.fit import Fit
+from jaxid.estimators.core.freedom import is_absent
+from jaxid.estimators.core.losses import LOSSES
+from jaxid.estimators.core.status import FitWarning
+from jaxid.estimators.srivc import srivc
+from jaxid.io.read import read
+from jaxid.io.report import report
+from jaxid.io.storage import save
+from jaxid.models.transfer import TransferFunction
+from jaxid.montecarlo.summary import summarize
+from jaxid.montecarlo.sweep import monte_carlo
+from jaxid.workflow.identification import identify
+
+NOT_CONVERGED = 3
+_FILE = click.Path(dir_okay=False, path_type=Path)
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Run the command. Any error is one line on standard error."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a console may lack ± and →
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", FitWarning)
+            code = _jaxid.main(arguments, "jaxid", standalone_mode=False) or 0
+    except click.exceptions.NoArgsIsHelpError as error:
+        click.echo(error.format_message())
+        code = 0
+    except click.ClickException as error:
+        code = _fail(error.format_message(), error.exit_code)
+    except click.Abort:
+        code = _fail("interrupted.", 130)
+    except (DataError, OSError) as error:
+        code = _fail(str(error), 1)
+    sys.exit(code)
+
+
+def _fail(message: str, code: int) -> int:
+    click.echo(f"jaxid: {' '.join(message.split())}", err=True)
+    return code
+
+
+@click.group(context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="jaxid")
+def _jaxid() -> None:
+    """Identify continuous-time models from sampled data."""
+    _keep_compilations()
+
+
+def _keep_compilations() -> None:
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        try:
+            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxid"
+            folder.mkdir(parents=True, exist_ok=True)
+        except (OSError, RuntimeError):
+            return  # without a cache it is only slower
+        jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+@_jaxid.command()
+@click.option("--runs", default=200, show_default=True, help="Runs of the Monte Carlo study.")
+def demo(runs: int) -> None:
+    """Identify a simulated plant, validate it, and repeat it under new noise."""
+    plant, dt = TransferFunction([-0.5, 1], [1, 0.6, 1]), 0.05
+    input_key, noise_key, study_key = jax.random.split(jax.random.key(0), 3)
+    u = signals.rbs(input_key, 4000, clock=20)
+    x = plant.simulate(u, dt=dt)
+
+    def record(key: jax.Array) -> Data:
+        return Data(u, signals.add_noise(key, x, snr_db=20), dt=dt)
+
+    def trial(key: jax.Array) -> Fit:
+        return srivc(record(key)[:2000], poles=2, zeros=1)
+
+    click.echo(f"A simulated plant, with noise at 20 dB:\n  {plant}\n")
+    fit = trial(noise_key)
+    click.echo(f"Identified from 2,000 samples:\n{fit}\n")
+    click.echo(f"Validated on the next 2,000:\n  {compare(fit, record(noise_key)[2000:])}\n")
+    began = time.perf_counter()
+    fits = monte_carlo(trial, study_key, runs)
+    click.echo(f"Monte Carlo study, in {time.perf_counter() - began:.1f} s with compilation:")
+    click.echo(summarize(fits, plant))
+
+
+@_jaxid.command("fit")
+@click.argument("file", type=_FILE)
+@click.option(
+    "--input",
+    "inputs",
+    multiple=True,
+    required=True,
+    metavar="COLUMN",
+    help="A name or a 0-based position. Repeat it for more.",
+)
+@click.option(
+    "--output",
+    "outputs",
+    multiple=True,
+    required=True,
+    metavar="COLUMN",
+    help="The same, for outputs.",
+)
+@click.option("--time", metavar="COLUMN", help="The column of sample times.")
+@click.option("--dt", type=float, help="The sampling interval, in place of --time.")
+@click.option("--hold", type=click.Choice(HOLDS), default="zoh", help="The input between samples.")
+@click.option(
+    "--poles",
+    metavar="N",
+    help="One number, or one an input, as in 2,1. Without it, everything is chosen from the data.",
+)
+@click.option("--zeros", metavar="M", help="With --poles. None by default.")
+@click.option("--delay", metavar="TIME", help='With --poles: dead times, or "estimate".')
+@click.option(
+    "--offset", is_flag=True, default=None, help="With --poles: estimate a constant on each output."
+)
+@click.option("--initial", type=click.Choice(INITIALS), help="With --poles: the initial state.")
+@click.option("--loss", type=click.Choice(LOSSES), help="With --poles: the loss.")
+@click.option("--max-delay", type=float, help="The longest dead time to search.")
+@click.option("--detrend", is_flag=True, help="First remove a straight line from every signal.")
+@click.option("--validation", type=_FILE, help="Another file with the same columns, to test on.")
+@click.option("--encoding", help="The text encoding, where the file does not show it.")
+@click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, likewise.")
+@click.option("--dayfirst/--monthfirst", default=None, help="The order in dates, likewise.")
+@click.option("--sheet", help="The sheet of a workbook.")
+@click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of text.")
+@click.option("--report", "page", type=_FILE, help="Write an HTML report here.")
+@click.option("--save", "stored", type=_FILE, help="Save the fit here, for jaxid.load.")
+def fit_file(
+    file: Path,
+    validation: Path | None,
+    page: Path | None,
+    stored: Path | None,
+    detrend: bool,
+    as_json: bool,
+    max_delay: float | None,
+    **options: Any,
+) -> int:
+    """Fit transfer functions to the columns of FILE.
+
+    The exit code is 1 for bad data, 2 for bad arguments, and 3 if the fit did not converge.
+    """
+    given = {name: value for name, value in options.items() if value is not None}
+    structure = {
+        n: given.pop(n)
+        for n in ("poles", "zeros", "delay", "offset", "initial", "loss")
+        if n in given
+    }
+    if structure and "poles" not in structure:
+        raise click.UsageError(
+            f"--{next(iter(structure))} needs --poles; without it, it is chosen from the data."
+        )
+    for name in {"poles", "zeros", "delay"} & set(structure):
+        structure[name] = _per_input(name, structure[name])
+    _check_targets([page, stored], [file, validation])
+
+    def load(path: Path) -> Data:
+        record = read(path, **given)
+        return record.detrend() if detrend else record
+
+    data, held = load(file), validation and load(validation)
+    fit = (
+        srivc(data, max_delay=max_delay, **structure)
+        if structure
+        else identify(data, max_delay=max_delay)
+    )
+    if stored:
+        save(fit, stored)
+    scores = {"bfr": compare(fit, data)} | ({"validation_bfr": compare(fit, held)} if held else {})
+    if as_json:
+        click.echo(
+            json.dumps(_finite({name: c.bfr.tolist() for name, c in scores.items()} | _facts(fit)))
+        )
+    else:
+        click.echo(fit)
+        for title, comparison in zip(
+            ("the fitted data", "the validation data"), scores.values(), strict=False
+        ):
+            click.echo(f"\nSimulation of {title}:\n{comparison}")
+    if page:
+        report(fit, data, page, validation=held, title=file.name)
+    return 0 if fit.converged else _fail(str(fit.status), NOT_CONVERGED)
+
+
+def _per_input(name: str, text: str) -> Any:
+    try:
+        values = [
+            x if x == "estimate" else (float if name == "delay" else int)(x)
+            for x in map(str.strip, text.split(","))
+        ]
+    except ValueError:
+        raise click.UsageError(
+            f"--{name} takes one number, or one an input as in 2,1, not {text!r}."
+        ) from None
+    return values[0] if len(values) == 1 else values
+
+
+def _check_targets(targets: list[Path | None], sources: list[Path | None]) -> None:
+    """Before any work is done, and so that no data is overwritten."""
+    taken = [path.resolve() for path in sources if path]
+    for path in filter(None, targets):
+        if path.resolve() in taken:
+            raise click.UsageError(
+                f"{path} is named twice, and would be overwritten. Choose another name."
+            )
+        if not path.resolve().parent.is_dir():
+            raise click.UsageError(f"Cannot write {path}: its folder does not exist.")
+        taken.append(path.resolve())
+
+
+def _facts(fit: Fit) -> dict[str, Any]:
+    channels = [
+        {
+            "input": fit.input_names[j],
+            "output": fit.output_names[i],
+            "num": g.num.tolist(),
+            "den": g.den.tolist(),
+            "delay": float(g.delay),
+            "gain": float(g.dc_gain()),
+        }
+        for i, j in np.ndindex(fit.model.shape)
+        if not is_absent(g := fit.model[i, j])
+    ]
+    return {
+        "channels": channels,
+        "outputs": list(fit.output_names),
+        "offset": fit.offset.tolist(),
+        "rt2": fit.rt2.tolist(),
+        "param_names": list(fit.param_names),
+        "params": fit.params.tolist(),
+        "stderr": fit.stderr.tolist(),
+        "converged": bool(fit.converged),
+        "status": fit.status.name,
+        "message": fit.status.message,
+        "notes": list(fit.notes),
+    }
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity; they become null."""
+    return jax.tree.map(lambda x: None if isinstance(x, float) and not np.isfinite(x) else x, value)

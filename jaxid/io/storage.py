@@ -1,0 +1,121 @@
+"""Saved fits: versioned JSON that holds numbers and names, never code.
+
+Format 1 is {"format": "jaxid.fit", "version": 1, "fit": ..., "sha256": ...}. A module is
+{"type": name, "fields": {...}} and an array {"dtype", "shape", "values"}, where a value that is
+not finite is a string. The checksum covers the fit's compact JSON with sorted keys.
+"""
+
+import dataclasses
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from jaxid._checks import DataError, is_traced
+from jaxid._files import write_atomically
+from jaxid.estimators.core.fit import Fit
+from jaxid.estimators.core.status import Code, Status
+from jaxid.models.noise import NoiseModel
+from jaxid.models.state_space import StateSpace
+from jaxid.models.transfer import TransferFunction, TransferMatrix
+
+FORMAT, VERSION = "jaxid.fit", 1
+_MODULES = {
+    cls.__name__: cls for cls in (Fit, TransferFunction, TransferMatrix, StateSpace, NoiseModel)
+}
+
+
+def save(fit: Fit, path: str | os.PathLike) -> None:
+    """Write a fit of a linear model, or a batch of them, as JSON. `load` restores it exactly.
+
+    The file is replaced in one step, so a failure leaves any earlier one as it was.
+    """
+    if not isinstance(fit, Fit):
+        raise DataError(f"save takes a Fit and then a path, not a {type(fit).__name__}.")
+    if is_traced(fit):
+        raise DataError("save writes a file, so call it outside jit and vmap.")
+    content = _encode(fit)
+    document = {"format": FORMAT, "version": VERSION, "fit": content, "sha256": _digest(content)}
+    write_atomically(path, json.dumps(document, allow_nan=False).encode() + b"\n")
+
+
+def load(path: str | os.PathLike) -> Fit:
+    """Read a fit that `save` wrote, in this or any earlier release."""
+    content = Path(path).expanduser().read_bytes()
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise DataError(f"{path} is damaged, or is not JSON: {error}.") from None
+    if not isinstance(document, dict) or document.get("format") != FORMAT:
+        raise DataError(f"{path} is not a fit saved by jaxid.")
+    version = document.get("version")
+    if isinstance(version, int) and version > VERSION:
+        raise DataError(
+            f"{path} has format version {version}, from a newer jaxid. This one reads up to "
+            f"version {VERSION}: upgrade it."
+        )
+    try:
+        if version != VERSION or document["sha256"] != _digest(document["fit"]):
+            raise ValueError("its contents do not match its version or checksum")
+        fit = _decode(document["fit"])
+        if not isinstance(fit, Fit):
+            raise ValueError("it holds no fit")
+    except (KeyError, TypeError, ValueError, AttributeError) as error:
+        reason = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise DataError(
+            f"{path} is damaged: {reason}. Restore it, or save the fit again."
+        ) from None
+    return fit
+
+
+def _digest(content: Any) -> str:
+    return hashlib.sha256(
+        json.dumps(content, sort_keys=True, separators=(",", ":")).encode()
+    ).hexdigest()
+
+
+def _encode(value: Any) -> Any:
+    if isinstance(value, Status):
+        return {"status": np.asarray(value.name).tolist()}
+    if type(value) in _MODULES.values():
+        fields = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
+        return {"type": type(value).__name__, "fields": fields}
+    if eqx.is_array(value) and not np.iscomplexobj(value):
+        array = np.asarray(value)
+        values = [x if np.isfinite(x) else repr(x) for x in array.ravel().tolist()]
+        return {"dtype": array.dtype.name, "shape": list(array.shape), "values": values}
+    if isinstance(value, dict):
+        return {"dict": {key: _encode(entry) for key, entry in value.items()}}
+    if isinstance(value, tuple | list):
+        return [_encode(entry) for entry in value]
+    if value is None or isinstance(value, str | int | float):
+        return value
+    raise DataError(
+        f"A {type(value).__name__} is code, which a saved fit cannot hold. Store fit.params and "
+        "fit.cov, or use equinox.tree_serialise_leaves."
+    )
+
+
+def _decode(value: Any) -> Any:
+    if isinstance(value, list):
+        return tuple(map(_decode, value))
+    if not isinstance(value, dict):
+        return value
+    if "status" in value:
+        codes = np.vectorize(lambda name: int(Code[name]), otypes=[np.int32])(value["status"])
+        return Status(jnp.asarray(codes))
+    if "dict" in value:
+        return {key: _decode(entry) for key, entry in value["dict"].items()}
+    if "dtype" in value:
+        numbers = [float(x) if isinstance(x, str) else x for x in value["values"]]
+        return jnp.asarray(np.array(numbers, value["dtype"]).reshape(value["shape"]))
+    # The constructors check one model at a time, and a file may hold a batch or a failed fit.
+    module = object.__new__(_MODULES[value["type"]])
+    for field in dataclasses.fields(module):
+        object.__setattr__(module, field.name, _decode(value["fields"][field.name]))
+    return module

@@ -1,0 +1,53 @@
+import html
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import jaxid
+
+
+def test_the_page_is_self_contained_and_names_stay_text(awkward, tmp_path):
+    data, fit = awkward
+    jaxid.report(fit, data, tmp_path / "page.html", title="<b>")
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert (
+        "<script" not in page
+        and "<h1>&lt;b&gt;</h1>" in page
+        and html.escape(data.input_names[0]) in page
+    )
+    assert page.count("src=") == page.count('src="data:image/png') == 6 and "href" not in page
+    assert r"\$\text{x}\_\$" in fit._repr_latex_()
+
+
+def test_plots_draw_the_models_own_curves(awkward):
+    _, fit = awkward
+    w, t = np.geomspace(0.1, 100, 9), np.linspace(0, 5, 9)
+    gain, pole = np.asarray(fit.params[:2])
+    axes = jaxid.plot.bode(fit, w)
+    np.testing.assert_allclose(
+        axes[0, 0].lines[0].get_ydata(), 20 * np.log10(gain / np.hypot(w, pole))
+    )
+    np.testing.assert_allclose(
+        axes[1, 0].lines[0].get_ydata(), -np.degrees(np.arctan(w / pole) + 0.2 * w)
+    )
+    assert jaxid.plot.bode(fit.model, w, ax=axes)[0, 0] is axes[0, 0] and len(axes[0, 0].lines) == 2
+
+    first = jaxid.plot.step(fit, t)[0]
+    np.testing.assert_allclose(
+        first.lines[0].get_ydata(),
+        gain / pole * (1 - np.exp(-pole * np.maximum(t - 0.2, 0))),
+        atol=1e-12,
+    )
+    band = first.collections[0].get_paths()[0].vertices
+    slope = np.array([1 / pole, -gain / pole**2])
+    assert (
+        0.7
+        < np.ptp(band[band[:, 0] == 5, 1]) / (2 * 1.96 * np.sqrt(slope @ fit.cov[:2, :2] @ slope))
+        < 1.3
+    )
+
+    runs = jax.tree.map(lambda x: jnp.stack([x] * 3), fit)
+    assert len(jaxid.plot.cloud(runs, fit.model, w)[0, 0].lines) == 1 + 3 + 1
+    plt.close("all")

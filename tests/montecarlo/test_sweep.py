@@ -1,0 +1,168 @@
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxid
+from jaxid import DataError, monte_carlo
+
+KEY = jax.random.key(7)
+EXPECTED = jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(KEY, i), (3,)))(jnp.arange(200))
+
+
+def draw(key, scale=1.0, size=3):
+    return scale * jax.random.normal(key, (size,))
+
+
+@pytest.mark.parametrize("chunk", [None, 1, 7])
+def test_run_i_gets_key_i_for_any_chunk(chunk):
+    np.testing.assert_allclose(monte_carlo(draw, KEY, 200, chunk=chunk), EXPECTED, rtol=1e-14)
+
+
+def test_a_changed_closure_is_not_served_from_the_cache():
+    def trial(key):
+        return jax.lax.fori_loop(0, 2, lambda _, x: x * scale + shift, draw(key))
+
+    for scale, shift in ((1.0, np.zeros(3)), (2.0, np.zeros(3)), (2.0, np.ones(3))):
+        np.testing.assert_allclose(
+            monte_carlo(trial, KEY, 200), (EXPECTED * scale + shift) * scale + shift, atol=1e-13
+        )
+
+
+def test_a_grid_of_static_and_traced_conditions():
+    sweep = monte_carlo(draw, KEY, 200, grid={"scale": np.array([1.0, 2.0]), "size": [3, 5]})
+    assert sweep.names == ("scale", "size") and sweep[1.0, 5].shape == (200, 5)
+    np.testing.assert_allclose(sweep[2.0, 3], 2 * EXPECTED, rtol=1e-14)
+
+
+def test_summaries_leave_failed_runs_out():
+    plant, u = jaxid.TransferFunction([4], [2, 2]), jaxid.signals.prbs(5, 10)
+
+    def trial(key, snr):
+        y = jaxid.signals.add_noise(key, plant.simulate(u, dt=0.1), snr)
+        return jaxid.srivc(jaxid.Data(u * (jax.random.uniform(key) > 0.2), y, dt=0.1), 1)
+
+    sweep = monte_carlo(trial, KEY, 300, grid={"snr": np.array([10, 30])})
+    fits, summary = sweep[30], jaxid.summarize(sweep[30], plant)
+    good = np.asarray(fits.params)[np.asarray(fits.converged)]
+    assert (
+        40 < summary.failures == 300 - len(good) < 80
+        and (abs(summary.coverage - 0.95) < 0.04).all()
+    )
+    np.testing.assert_allclose(summary.std, good.std(0, ddof=1))
+    np.testing.assert_allclose(summary.nmse, ((good / [2, 1] - 1) ** 2).mean(0))
+    table = jaxid.summarize(sweep, plant)
+    assert table[["snr", "parameter"]].values.tolist() == [
+        [10, "b0"],
+        [10, "a0"],
+        [30, "b0"],
+        [30, "a0"],
+    ]
+
+
+def test_a_checkpoint_resumes_extends_and_replaces_a_damaged_chunk(tmp_path):
+    monte_carlo(draw, KEY, 80, chunk=10, checkpoint=tmp_path)
+    (tmp_path / "10-20.npz").write_bytes(b"half a file")
+    untouched = (tmp_path / "0-10.npz").stat().st_mtime_ns
+    np.testing.assert_allclose(
+        monte_carlo(draw, KEY, 200, chunk=5, checkpoint=tmp_path), EXPECTED, rtol=1e-14
+    )
+    assert (tmp_path / "0-10.npz").stat().st_mtime_ns == untouched and not (
+        tmp_path / "0-5.npz"
+    ).exists()
+    assert len(monte_carlo(draw, KEY, 15, checkpoint=tmp_path)) == 15
+
+
+@pytest.mark.parametrize(
+    ("trial", "key"),
+    [(draw, jax.random.key(8)), (lambda k: draw(k, 1.01), KEY), (lambda k: draw(k, size=4), KEY)],
+)
+def test_a_checkpoint_of_another_study_is_refused(tmp_path, trial, key):
+    monte_carlo(draw, KEY, 8, checkpoint=tmp_path)
+    with pytest.raises(DataError, match="another study"):
+        monte_carlo(trial, key, 8, checkpoint=tmp_path)
+
+
+def stored_study(key):
+    u = jaxid.signals.prbs(5, 10)
+    x = jaxid.TransferFunction([2], [1, 1]).simulate(u, dt=0.1)
+    return jaxid.srivc(jaxid.Data(u, jaxid.signals.add_noise(key, x, 20), dt=0.1), 1)
+
+
+def test_a_format_1_checkpoint_still_resumes(tmp_path):
+    folder = shutil.copytree(Path(__file__).parent / "checkpoint_v1", tmp_path / "study")
+    fits = monte_carlo(stored_study, KEY, 3, checkpoint=folder)
+    with np.load(folder / "0-1.npz") as stored:
+        assert np.array_equal(fits.params[:1], stored["result.params"]) and fits.converged.all()
+
+
+def test_a_sweep_on_four_devices_is_killed_and_resumed_on_one(tmp_path):
+    script = (
+        "import sys, jax, jaxid; assert jax.device_count() == 4; jaxid.monte_carlo("
+        "lambda k: jax.random.normal(k, (3,)), jax.random.key(7), 10**6, chunk=10, checkpoint=sys.argv[1])"
+    )
+    environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    with subprocess.Popen([sys.executable, "-c", script, tmp_path], env=environment) as process:
+        while process.poll() is None and len(list(tmp_path.glob("*.npz"))) < 3:
+            time.sleep(0.01)
+        process.kill()
+    assert process.returncode == -signal.SIGKILL
+    np.testing.assert_allclose(
+        monte_carlo(draw, KEY, 200, checkpoint=tmp_path), EXPECTED, rtol=1e-14
+    )
+
+
+def test_a_dask_cluster_survives_the_loss_of_a_worker(tmp_path):
+    from distributed import Client, LocalCluster
+
+    marker = tmp_path / "killed"
+
+    def die_once(x):
+        import os
+
+        if abs(x[0] - float(victim)) < 1e-12 and not marker.exists():
+            marker.touch()
+            os._exit(1)
+        return x
+
+    def trial(key):
+        x = jax.random.normal(key, (3,))
+        return jax.pure_callback(die_once, jax.ShapeDtypeStruct(x.shape, x.dtype), x)
+
+    victim = float(EXPECTED[100, 0])
+    options = {
+        "n_workers": 2,
+        "threads_per_worker": 1,
+        "host": "127.0.0.1",
+        "dashboard_address": "127.0.0.1:0",
+    }
+    with (
+        LocalCluster(**options, worker_dashboard_address="127.0.0.1:0") as cluster,
+        Client(cluster) as client,
+    ):
+        np.testing.assert_allclose(
+            monte_carlo(trial, KEY, 200, client=client), EXPECTED, rtol=1e-14
+        )
+    assert marker.exists()
+
+
+@pytest.mark.parametrize(
+    ("changes", "cause"),
+    [
+        ({"runs": 0}, "at least 1"),
+        ({"key": 0}, "random key"),
+        ({"grid": {"scale": 2}}, "list or an array"),
+        ({"trial": lambda k: None}, "no arrays"),
+    ],
+)
+def test_bad_arguments(changes, cause):
+    with pytest.raises(DataError, match=cause):
+        monte_carlo(**{"trial": draw, "key": KEY, "runs": 2} | changes)

@@ -1,0 +1,99 @@
+import json
+import os
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import jaxid
+from jaxid.cli import main
+
+
+@pytest.fixture
+def run(tmp_path, capsys, monkeypatch):
+    u = jaxid.signals.prbs(5, 10)
+    y = jaxid.signals.add_noise(
+        jax.random.key(0), jaxid.TransferFunction([2], [1, 1]).simulate(u, dt=0.1), 30
+    )
+    np.savetxt(
+        tmp_path / "run.csv",
+        np.c_[0.1 * np.arange(310), u, 0 * u, y],
+        delimiter=",",
+        header="t,valve,idle,level",
+        comments="",
+    )
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("jaxid.cli._keep_compilations", lambda: None)
+
+    def call(arguments):
+        with pytest.raises(SystemExit) as ended:
+            main(arguments.split())
+        return ended.value.code, *capsys.readouterr()
+
+    return call
+
+
+FIT = "fit run.csv --input valve --output level --time t"
+
+
+def test_fit_prints_json_and_saves(run):
+    code, out, _ = run(f"{FIT} --poles 1 --json --save fit.json")
+    result = json.loads(out)
+    (channel,) = result["channels"]
+    assert (
+        code == 0
+        and result["bfr"][0] > 96
+        and (channel["input"], channel["output"], channel["delay"]) == ("valve", "level", 0)
+    )
+    assert (
+        channel["gain"] == pytest.approx(2, rel=0.01)
+        and jaxid.load("fit.json").model.den.tolist() == channel["den"]
+    )
+
+
+@pytest.mark.parametrize(
+    ("arguments", "code", "cause"),
+    [
+        (FIT.replace("valve", "pump"), 1, "valve"),
+        (FIT.replace("run.csv", "none.csv"), 1, "none.csv"),
+        (f"{FIT} --poles 1 --zeros 2", 1, "more zeros"),
+        (f"{FIT} --poles two", 2, "--poles"),
+        (f"{FIT} --zeros 1", 2, "needs --poles"),
+        (f"{FIT} --save run.csv", 2, "overwritten"),
+        ("fit run.csv", 2, "--input"),
+        (f"{FIT.replace('valve', 'idle')} --poles 1 --json", 3, "cannot determine"),
+    ],
+)
+def test_an_error_is_one_line(run, arguments, code, cause):
+    ended, _, err = run(arguments)
+    assert ended == code and cause in err and err.count("\n") == 1
+
+
+def test_the_demo_runs_as_a_module_and_keeps_a_cache(tmp_path):
+    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"} | {
+        "XDG_CACHE_HOME": str(tmp_path)
+    }
+    done = subprocess.run(
+        [sys.executable, "-m", "jaxid", "demo", "--runs", "20"],
+        env=environment,
+        capture_output=True,
+        encoding="utf-8",
+    )
+    assert (
+        done.returncode == 0
+        and "20 runs, 0 failed" in done.stdout
+        and any((tmp_path / "jaxid").iterdir())
+    )
+
+
+def test_importing_is_light_and_respects_the_float_setting():
+    script = "import sys, jaxid, jax; print(jax.numpy.ones(1).dtype, {'pandas', 'matplotlib', 'diffrax'} & set(sys.modules))"
+    done = subprocess.run(
+        [sys.executable, "-c", script],
+        env=os.environ | {"JAX_ENABLE_X64": "0"},
+        capture_output=True,
+        text=True,
+    )
+    assert done.stdout == "float32 set()\n"

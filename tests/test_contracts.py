@@ -1,0 +1,90 @@
+"""What every estimator promises, on one plant and one batch of records."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxid
+from jaxid import Data, DataError, TransferFunction
+
+PLANT, DT = TransferFunction([3], [1, 2.8, 4]), 0.05
+U = np.asarray(jaxid.signals.rbs(jax.random.key(0), 800, 20))
+Y = np.asarray(jaxid.signals.add_noise(jax.random.key(1), PLANT.simulate(U, dt=DT), 40))[:, 0]
+W = np.array([0.3, 1.0, 3.0])
+
+# Each takes the data and the unit of time, in which a cutoff must be given.
+ESTIMATORS = {
+    "srivc": lambda data, _: jaxid.srivc(data, 2),
+    "rivc": lambda data, _: jaxid.rivc(data, 2, noise=(1, 0)),
+    "lssvf": lambda data, unit: jaxid.lssvf(data, 2, cutoff=2 / unit),
+    "ivsvf": lambda data, unit: jaxid.ivsvf(data, 2, cutoff=2 / unit),
+    "ivgpmf": lambda data, unit: jaxid.ivgpmf(data, 2, cutoff=2 / unit),
+    "coe": lambda data, _: jaxid.coe(data, 2),
+    "delay_iv": lambda data, _: jaxid.delay_iv(data, 2),
+    "iterative_prediction": lambda data, _: jaxid.iterative_prediction(data, 2),
+    "laguerre": lambda data, _: jaxid.laguerre(data, 6),
+    "sagara": lambda data, _: jaxid.sagara(data, 2),
+    "moli": lambda data, _: jaxid.moli(data, (2,)),
+    "subspace": lambda data, _: jaxid.subspace(data, 2),
+    "pda": lambda data, _: jaxid.pda(data, 3),
+}
+every_estimator = pytest.mark.parametrize("name", ESTIMATORS)
+#                 time, u, y
+UNITS = np.array([[1, 1, 1], [1e-6, 1e6, 1e-6], [1e6, 1e-6, 1e6], [1, 1, 1], [1, 1, 1]])
+
+
+def estimate(name, u, y, unit, dtype=None):
+    return ESTIMATORS[name](Data(u, y, dt=DT * unit, dtype=dtype), unit)
+
+
+@every_estimator
+def test_a_batch_equals_a_plain_call_in_any_units_beside_bad_runs(name):
+    u, y = UNITS[:, 1:2] * U, UNITS[:, 2:] * Y
+    u[3], u[4, 100] = 0, np.nan
+    fits = jax.jit(jax.vmap(functools.partial(estimate, name)))(u, y, UNITS[:, 0])
+    assert fits.converged.tolist() == [True, True, True, False, False]
+    assert "cannot determine" in str(fits.status[3])
+
+    u, y = U.copy(), Y.copy()
+    plain = estimate(name, u, y, 1.0)
+    assert np.array_equal(u, U) and np.array_equal(y, Y)
+    expected = plain.model.frequency_response(W)
+    np.testing.assert_allclose(expected, PLANT.frequency_response(W), rtol=0.03)
+    np.testing.assert_allclose(fits.stderr[0], plain.stderr, rtol=1e-3, atol=1e-12)
+    for run, (time, u_unit, y_unit) in enumerate(UNITS[:3]):
+        response = fits[run].model.frequency_response(W / time) * u_unit / y_unit
+        np.testing.assert_allclose(response, expected, rtol=1e-5)
+        np.testing.assert_allclose(fits.rt2[run], plain.rt2, rtol=1e-7)
+    assert name in str(plain) and "<table>" in plain._repr_html_()
+
+
+@every_estimator
+def test_it_lowers_for_cuda_in_float32_without_the_host(name):
+    single = jax.jit(lambda u, y: estimate(name, u, y, 1.0, jnp.float32).params)
+    exported = jax.export.export(single, platforms=["cuda"])(
+        *(jax.ShapeDtypeStruct((800,), "float32"),) * 2
+    )
+    assert exported.out_avals[0].dtype == jnp.float32
+    assert "callback" not in exported.mlir_module() and "geev" not in exported.mlir_module()
+
+
+@every_estimator
+def test_bad_input_is_refused(name):
+    for data, cause in [
+        (Data(U[:3], Y[:3], dt=DT), "samples"),
+        (Data(U, Y * np.nan, dt=DT, output_names=["level"]), "level"),
+        ((U, Y), "jaxid.Data"),
+    ]:
+        with pytest.raises(DataError, match=cause):
+            ESTIMATORS[name](data, 1.0)
+
+
+def test_float32_is_within_a_fifth_of_a_standard_error():
+    double, single = (estimate("srivc", U, Y, 1.0, dtype) for dtype in (None, jnp.float32))
+    assert (
+        single.cov.dtype == jnp.float32
+        and (abs(single.params - double.params) < 0.2 * double.stderr).all()
+    )
