@@ -1,0 +1,89 @@
+"""Sagara's finite-horizon integration filters (Kozłowski and Kowalczuk, eq. 6 to 10).
+
+With the horizon h = L T as the unit of time, the n-fold integral of the r-th derivative is
+Q(q⁻¹) (1 - q⁻ᴸ)ʳ Mⁿ⁻ʳ, where M averages L samples. Shifts wrap around, so the first nL results
+mean nothing. L may be traced.
+"""
+
+import math
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+RULES = ("spline", "trapezoidal")
+
+
+def normal_polynomial(p: int) -> list[int]:
+    """Eq. 10: the Eulerian numbers."""
+    return [
+        sum((-1) ** (i - j) * math.comb(p + 1, i - j) * j**p for j in range(1, i + 1))
+        for i in range(1, p + 1)
+    ]
+
+
+def rule_taps(n: int, rule: str, hold: str) -> Float[np.ndarray, "n+1 n+1"]:
+    """Row k is Q for k integrations of a signal that ramps ("foh") or stays ("zoh")."""
+    taps = np.eye(n + 1)
+    for k in range(1, n + 1):
+        late = int(hold == "zoh")  # the newest sample of a staircase has yet to act
+        degree = k - late
+        if rule == "spline":
+            weights = normal_polynomial(degree + 1)
+        else:
+            weights = [math.comb(degree, i) for i in range(degree + 1)]
+        taps[k, late : k + 1] = [weight / sum(weights) for weight in weights]
+    return taps
+
+
+def moving_average(x: Float[Array, "... N"], length: ArrayLike) -> Float[Array, "... N"]:
+    """By doubling. Unlike a running sum it keeps no rounding from outside the window."""
+
+    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        width, block, total = state
+        total = jnp.where(length & width, block + jnp.roll(total, width, -1), total)
+        return 2 * width, block + jnp.roll(block, width, -1), total
+
+    start = jnp.ones((), jnp.int32), x, jnp.zeros_like(x)
+    total = lax.while_loop(lambda state: state[0] <= length, double, start)[2]
+    return total / jnp.asarray(length, x.dtype)
+
+
+def integrals(
+    x: Float[Array, "... N"], taps: Float[Array, "... n+1 n+1"], horizon: ArrayLike
+) -> Float[Array, "n+1 ... N"]:
+    """Eq. 7 for the derivatives n down to 0. `taps` comes from `rule_taps`."""
+    n = taps.shape[-1] - 1
+    averaged = lax.scan(lambda x, _: (moving_average(x, horizon),) * 2, x, length=n)[1]
+    differences = np.arange(n, -1, -1).reshape((-1,) + (1,) * x.ndim)
+
+    def difference(k: Array, rows: Array) -> Array:
+        return rows - jnp.where(k < differences, jnp.roll(rows, horizon, -1), 0)
+
+    def add_tap(total: Array, tap: Array) -> tuple[Array, None]:
+        return jnp.roll(total, 1, -1) + tap[..., None] * rows, None
+
+    rows = lax.fori_loop(0, n, difference, jnp.concatenate([x[None], averaged]))
+    taps = jnp.broadcast_to(taps.astype(x.dtype), x.shape[:-1] + taps.shape[-2:])
+    by_lag = jnp.moveaxis(taps, (-1, -2), (0, 1))
+    return lax.scan(add_tap, jnp.zeros_like(rows), by_lag, reverse=True)[0]
+
+
+def latest(marked: Bool[Array, "... N"]) -> Array:
+    """The last marked position at or before each one; -1 where there is none."""
+    index = jnp.arange(marked.shape[-1], dtype=jnp.int32)
+    return lax.cummax(jnp.where(marked, index, -1), marked.ndim - 1)
+
+
+def neighbours(seen: Bool[Array, "... N"]) -> tuple[Array, Array]:
+    """The nearest seen positions on either side; -1 and N where there is none."""
+    return latest(seen), seen.shape[-1] - 1 - latest(seen[..., ::-1])[..., ::-1]
+
+
+def bridge(x: Float[Array, "... N"], before: Array, after: Array) -> Float[Array, "... N"]:
+    """Straight lines between the `neighbours`, and zero where one is lacking."""
+    left, right = (jnp.take_along_axis(x, side, -1, mode="clip") for side in (before, after))
+    travelled = (jnp.arange(x.shape[-1]) - before).astype(x.dtype)
+    line = left + (right - left) * travelled / jnp.maximum(after - before, 1).astype(x.dtype)
+    return jnp.where((before >= 0) & (after < x.shape[-1]), line, 0)
