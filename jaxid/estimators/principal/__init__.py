@@ -1,0 +1,1 @@
+"""The parts of principal differential analysis: knots, the penalised spline, the search."""
