@@ -10,7 +10,6 @@ from scipy.signal import lfilter
 import jaxid
 from experiments.reporting import Report
 from experiments.systems import winding
-from jaxid.models.parameters import values_of
 
 PAPER = {
     "subspace, cutoff 4.25": (72.2, 59.3, 84.3),
@@ -89,7 +88,9 @@ def winding_plant(report):
             axes.axvline(fit.cutoff, color=line.get_color(), linestyle="--")
     axes.axvline(1.572, color="grey", linestyle=":", label="the paper's barycentre 1.572")
     axes.set(xlabel="cutoff (rad/s)", ylabel="merit J", title="Figure 2: filter tuning")
-    axes.legend(framealpha=1)
+    axes.set_xticks(CANDIDATES, [f"{cutoff:.2g}" for cutoff in CANDIDATES])
+    axes.set_xticks([], minor=True)
+    axes.legend(loc="upper left", bbox_to_anchor=(1, 1), frameon=False)
     report.figure("tuning", figure)
 
     figure, panels = plt.subplots(3, sharex=True, figsize=(9, 7))
@@ -128,40 +129,42 @@ def noise_free(report):
 
 
 def standard_errors(report):
-    plant, u = random_plant(0, (2, 1)), binary_input(0, 3000, 20)
-    clean, runs = plant.simulate(u, dt=0.05), report.runs(100)
+    u, runs, plants = binary_input(0, 3000, 20), report.runs(40), report.runs(5, 1)
     methods = {"moli": lambda d: jaxid.moli(d, (2, 1)), "subspace": lambda d: jaxid.subspace(d, 3)}
-    noises = {"white, 20 dB": (20, 0.0), "white, 5 dB": (5, 0.0), "pole 0.95, 10 dB": (10, 0.95)}
+    noises = {"white, 20 dB": (20, 0.0), "white, 5 dB": (5, 0.0), "pole 0.95, 15 dB": (15, 0.95)}
+
+    def study(method, seed, snr, pole):
+        clean = random_plant(seed, (2, 1)).simulate(u, dt=0.05)
+        exact = method(jaxid.Data(u, clean, dt=0.05))
+        fits = [method(jaxid.Data(u, noisy(k, clean, snr, pole), dt=0.05)) for k in range(runs)]
+        # Parameters can be compared only in one basis.
+        fits = [f for f in fits if f.converged and np.array_equal(f.indices, exact.indices)]
+        if len(fits) < 2:
+            return len(fits), "-", "-", "-"
+        free = np.asarray(exact.stderr) > 0
+        errors = (np.array([fit.params for fit in fits]) - np.asarray(exact.params))[:, free]
+        stderr = np.array([fit.stderr for fit in fits])[:, free]
+        return (
+            len(fits),
+            f"{np.median(abs(errors.mean(0)) / errors.std(0)):.1f}",
+            f"{np.median(np.sqrt((stderr**2).mean(0) / (errors**2).mean(0))):.2f}",
+            f"{100 * (abs(errors) < 1.96 * stderr).mean():.0f}",
+        )
+
     rows = []
     for name, method in list(methods.items())[: 1 if report.quick else 2]:
-        exact = method(jaxid.Data(u, clean, dt=0.05))
-        truth = np.asarray(values_of(exact.model, exact.param_names))
-        for noise, (snr, pole) in noises.items():
-            records = (jaxid.Data(u, noisy(k, clean, snr, pole), dt=0.05) for k in range(runs))
-            fits = list(map(method, records))
-            free = np.asarray(exact.stderr) > 0
-            errors = np.array([fit.params - truth for fit in fits])[:, free]
-            stderr = np.array([fit.stderr for fit in fits])[:, free]
-            ratio = np.sqrt((stderr**2).mean(0) / (errors**2).mean(0))
-            rows.append(
-                [
-                    name,
-                    noise,
-                    sum(bool(fit.converged) for fit in fits),
-                    f"{(abs(errors.mean(0)) / errors.std(0)).max():.1f}",
-                    f"{ratio.min():.2f} to {ratio.max():.2f}",
-                    f"{100 * (abs(errors) < 1.96 * stderr).mean():.1f}",
-                ]
-            )
+        for noise, level in noises.items():
+            columns = zip(*(study(method, seed, *level) for seed in range(plants)), strict=True)
+            rows.append([name, noise, *(", ".join(map(str, column)) for column in columns)])
     report.table(
-        f"Standard errors against {runs} runs, indices (2, 1)",
-        ["method", "noise", "converged", "worst bias / scatter", "stderr / RMS error", "covered %"],
+        f"Standard errors on {plants} plants with indices (2, 1), {runs} runs each",
+        ["method", "noise", "runs counted", "bias / scatter", "stderr / RMS error", "covered (%)"],
         rows,
     )
 
 
 def order_search(report):
-    rows, runs = [], report.runs(10, 1)
+    rows, runs = [], report.runs(6, 1)
     for indices in [(2, 1), (3, 1, 2)][: 1 if report.quick else 2]:
         for snr in (30, 15):
             orders = []

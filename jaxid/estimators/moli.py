@@ -152,7 +152,7 @@ def _algorithm_1(
         of_l = power[:-1] < jnp.minimum(indices, index)[:, None]
         of_h = (np.arange(ny) < i) & (indices > index)
         of_b, of_d = jnp.tile(power[:-1] < index, (nu, 1)), jnp.full(nu, problem.terms.feedthrough)
-        used = jnp.block([[of_l, of_h[:, None]], [of_b, of_d[:, None]]])
+        used = jnp.vstack([jnp.column_stack([of_l, of_h]), jnp.column_stack([of_b, of_d])])
         return solve_scaled(gram, target, column_scale(gram) * used.ravel()).reshape(used.shape)
 
     def solve(d_m: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
@@ -160,7 +160,7 @@ def _algorithm_1(
         mix = jnp.eye(ny + nu, len(moments), dtype=dtype)
         mix = mix.at[:ny, -nu:].set(-d_m) if problem.terms.feedthrough else mix
         mixed = jnp.einsum("ia,akbl,jb->ikjl", mix, moments, mix)
-        theta = jax.vmap(regress, (None, 0, 0, 0))(mixed, np.arange(ny), indices, kappa)
+        theta = jax.vmap(regress, (None, 0, 0, 0))(mixed, jnp.arange(ny), indices, kappa)
         h, d = jnp.split(theta[..., -1], [ny], 1)
         closed = jnp.linalg.inv(jnp.eye(ny, dtype=dtype) - h)
         return closed @ d, (theta[..., :-1], closed)
@@ -246,7 +246,7 @@ def _search_orders(records: Sequence[Data], terms: Terms, tuning: Tuning) -> dic
         raised = [(*indices[:i], n + 1, *indices[i + 1 :]) for i, n in enumerate(indices)]
         return [new for new in raised if sum(new) <= states and max(new) <= _SEARCHED_INDEX]
 
-    return grow((1,) * ny, larger, lambda s: _score(records, terms, tuning, np.array(s), states))
+    return grow((1,) * ny, larger, lambda s: _score(records, terms, tuning, jnp.array(s), states))
 
 
 @compiled

@@ -89,7 +89,7 @@ def _subspace(records: Sequence[Data], terms: Terms, tuning: Tuning, order: int)
 
 
 @compiled
-def _score(records: Sequence[Data], terms: Terms, tuning: Tuning, order: Array) -> Array:
+def _score(records: Sequence[Data], terms: Terms, tuning: Tuning, order: ArrayLike) -> Array:
     problem = Problem.of(records, terms)
     return score(problem, _tuned(problem, tuning, order, _SEARCHED_ORDER)[0], order)
 

@@ -50,7 +50,7 @@ def test_the_cutoff_is_the_barycentre():
 
 @pytest.mark.parametrize("snr, pole", [(20, 0.0), (5, 0.0), (15, 0.95)])
 def test_errors_cover_the_truth_and_are_not_much_wider(snr, pole):
-    clean = respond(random_plant(0, (2, 1)))
+    clean = respond(random_plant(1, (2, 1)))  # all three modes stand out from the noise
     truth, fits = fit_2_1(clean).params, [fit_2_1(noisy(k, clean, snr, pole)) for k in range(40)]
     errors = np.array([fit.params - truth for fit in fits])
     stderr = np.array([fit.stderr for fit in fits])

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -44,7 +43,7 @@ def conclude(
         listed = _flat(others._replace(a=~others.a, c=~others.c), np)
         slots = int(_flat(others, np).sum()) + ny * n
     positions = jnp.flatnonzero(free, size=slots, fill_value=len(free))
-    errors = errors_of(problem, plant, positions)
+    errors = errors_of(problem, plant, positions, trial.stable)
 
     (flat, unravel), units = ravel_pytree(plant), _flat(_units(problem, trial, indices), jnp)
     physical = unravel(flat * units)
@@ -54,7 +53,7 @@ def conclude(
     bias = to_params @ errors.bias
     cov = to_params @ errors.scatter @ to_params.T + jnp.outer(bias, bias)
 
-    names = names_of(jax.tree.map(lambda x: np.zeros(x.shape), model))
+    names = names_of(model)
     names += [*(f"offset[{i}]" for i in range(ny)), *state_names(*plant.x0.shape)]
     needed = jnp.full(nu, -(-n // nu) + indices.max() + problem.terms.feedthrough)
     code = worst(
@@ -62,7 +61,6 @@ def conclude(
         undetermined=trial.stable & ~errors.determined,
         not_finite=~jnp.isfinite(problem.u).all() | jnp.isinf(problem.y).any(),
     )
-    y = problem.unscaled(problem.y)
     return make_fit(
         method,
         record,
@@ -72,7 +70,11 @@ def conclude(
         cov=jnp.where(trial.stable, cov, jnp.diag(jnp.full_like(bias, jnp.inf))),
         code=jnp.maximum(code, input_faults(problem.u, problem.lengths, needed)),
         steps=passes,
-        misfit=Misfit.of(y, y - problem.unscaled(errors.simulated)),
+        misfit=Misfit(
+            problem.count,
+            trial.unexplained,
+            jnp.log(trial.mean_square) + 2 * jnp.log(problem.y_size),
+        ),
         offset=physical.offset,
         robust=True,
         free=jnp.sum(free, dtype=flat.dtype),

@@ -1,6 +1,6 @@
 """How far an estimate lies from the truth, whichever way it was made.
 
-One Gauss-Newton step on the simulation error leads from θ̂ to the output-error estimate θₒ, which
+Gauss-Newton steps on the simulation error lead from θ̂ to the output-error estimate θₒ, which
 has no bias and a known covariance. So θ̂ - θ = (θ̂ - θₒ) + (θₒ - θ), where the first term is
 measured and the second is scatter. Their squares add up to the reported covariance.
 """
@@ -20,6 +20,7 @@ from jaxid.numerics.least_squares import invert_gram
 from jaxid.numerics.sampling import Clock, simulate_state_space
 from jaxid.numerics.spectra import fast_length, spectrum
 
+_TRUSTED, _EXACT, _MAX_STEPS = 3.0, 1e-8, 25  # standard deviations, a mean square, a count
 _BLOCK, _LEAST_BLOCKS = 8, 256
 _NEIGHBOURS = 6  # frequencies on each side, over which the noise spectrum is averaged
 _TESTED_LAGS, _REJECTED = 16, 39.3  # as in `core.uncertainty`
@@ -29,19 +30,59 @@ class Errors(NamedTuple):
     bias: Float[Array, "p"]
     scatter: Float[Array, "p p"]
     determined: Bool[Array, ""]
-    simulated: Float[Array, "E ny N"]
+    mean_square: Float[Array, "ny"]
 
 
-def errors_of(problem: Problem, plant: Plant, free: Int[Array, "p"]) -> Errors:
-    """`free` holds positions in the flattened plant. One past its end is an unused slot."""
+def errors_of(
+    problem: Problem, plant: Plant, free: Int[Array, "p"], wanted: Bool[Array, ""]
+) -> Errors:
+    """`free` holds positions in the flattened plant. One past its end is an unused slot.
+
+    A step within the scatter is taken on trust. A longer one is tried, and shortened if it fails.
+    """
+    flat, unravel = ravel_pytree(plant)
+
+    def advance(state: _Walk) -> _Walk:
+        moved = state.length * state.errors.bias + (1 - state.length) * state.reached
+        new, change = _one_step(problem, unravel(flat.at[free].add(-moved, mode="drop")), free)
+        first = state.steps == 0
+        better = first | (jnp.log(new.mean_square / state.errors.mean_square).sum() < 0)
+        far = jnp.any(new.bias**2 > _TRUSTED**2 * jnp.diagonal(new.scatter)) & (change > _EXACT)
+        # Whether the data determine the model is judged at the estimate itself.
+        determined = jnp.where(first, new.determined, state.errors.determined)
+        new = new._replace(bias=moved + new.bias, determined=determined)
+        kept = jax.tree.map(lambda new, old: jnp.where(better, new, old), new, state.errors)
+        going = wanted & (far | ~better) & (state.steps + 1 < _MAX_STEPS)
+        length = jnp.where(better, jnp.minimum(2 * state.length, 1), state.length / 4)
+        return _Walk(kept, jnp.where(better, moved, state.reached), length, state.steps + 1, going)
+
+    zero, true = jnp.zeros(len(free), flat.dtype), jnp.asarray(True)
+    blank = Errors(zero, jnp.diag(zero), true, jnp.zeros_like(plant.offset))
+    start = _Walk(blank, zero, jnp.ones((), flat.dtype), jnp.asarray(0), true)
+    return lax.while_loop(lambda state: state.going, advance, start).errors
+
+
+class _Walk(NamedTuple):
+    errors: Errors
+    reached: Float[Array, "p"]  # θ̂ less the best point so far
+    length: Float[Array, ""]
+    steps: Int[Array, ""]
+    going: Bool[Array, ""]
+
+
+def _one_step(problem: Problem, plant: Plant, free: Int[Array, "p"]) -> tuple[Errors, Array]:
+    """The errors by one step, and the mean square by which it changes the scaled output."""
     size, seen = len(ravel_pytree(plant)[0]), problem.seen
     simulated, columns, positions = _sensitivities(problem, plant)
     e = problem.errors(simulated)
-    noise, eps = jnp.sqrt(problem.mean_square(e)), jnp.finfo(e.dtype).eps
+    noise, eps = jnp.sqrt(problem.mean(e**2)), jnp.finfo(e.dtype).eps
     weight = 1 / jnp.maximum(noise, eps**0.2 * noise.max() + eps)
 
     # Z = pick · columns for each experiment and output, and the last column is e.
-    columns = jnp.where(seen[:, :, None], jnp.concatenate([columns, e[:, :, None]], 2), 0)
+    columns = jnp.concatenate([columns, e[:, :, None]], 2)
+    block = min(max(e.shape[-1] // _LEAST_BLOCKS, 1), _BLOCK)
+    seen, columns = _whole_blocks(seen, block), _whole_blocks(columns, block)
+    columns = jnp.where(seen[:, :, None], columns, 0)
     moments = columns @ columns.swapaxes(2, 3)
     pick = (free[:, None] == positions[:, :, None]) * weight[:, None, None]
     grams = (pick @ moments[..., :-1, :-1] @ pick.swapaxes(2, 3)).sum(0)
@@ -51,17 +92,17 @@ def errors_of(problem: Problem, plant: Plant, free: Int[Array, "p"]) -> Errors:
     # The noise is what the step leaves of e. Its spectrum is resolved in the block sums, which
     # hold the low frequencies, and taken as flat within the blocks.
     left = jnp.concatenate([-step @ pick, jnp.broadcast_to(weight[:, None], (*e.shape[:2], 1))], 2)
-    counts = _block_sums(seen.astype(e.dtype))
-    sums = _block_sums(columns) * lax.rsqrt(jnp.maximum(counts, 1))[:, :, None]
+    counts = _block_sums(seen.astype(e.dtype), block)
+    sums = _block_sums(columns, block) * lax.rsqrt(jnp.maximum(counts, 1))[:, :, None]
     z, v = pick @ sums[:, :, :-1], jnp.einsum("eic,eicb->eib", left, sums)
     energy = jnp.einsum("eic,eicd,eid->i", left, moments, left) - (v**2).sum((0, 2))
     variance = jnp.maximum(energy, 0) / jnp.maximum(jnp.maximum(counts - 1, 0).sum((0, 2)), 1)
     within = jnp.tensordot(variance, grams - (z @ z.swapaxes(2, 3)).sum(0), 1)
     scatter = inverse @ (within + _score_covariance(z, v, counts > 0)) @ inverse
     scatter *= counts.sum() / (counts.sum() - len(free))
-    return Errors(
-        -step, (scatter + scatter.T) / 2, jnp.all(independent | (free >= size)), simulated
-    )
+    determined = jnp.all(independent | (free >= size))
+    change = (step @ grams @ step / weight**2).sum() / counts.sum()
+    return Errors(-step, (scatter + scatter.T) / 2, determined, noise**2), change
 
 
 def _sensitivities(
@@ -74,10 +115,8 @@ def _sensitivities(
     """
     (ny, nu), n, terms = problem.shape, len(plant.a), problem.terms
     identity, none = jnp.eye(n, dtype=plant.a.dtype), jnp.zeros_like(plant.b)
-    ends = np.cumsum([field.size for field in plant])
-    at = Plant(
-        *(np.arange(k - x.size, k).reshape(x.shape) for x, k in zip(plant, ends, strict=True))
-    )  # type: ignore[arg-type]
+    starts = Plant(*np.cumsum([0, *(field.size for field in plant[:-1])]))
+    at = jax.tree.map(lambda x, start: start + np.arange(x.size).reshape(x.shape), plant, starts)
 
     def experiment(pieces: Array, clock: Clock, x0: Array) -> tuple[Array, Array]:
         u, x0 = pieces[:, :nu].T, problem.start(plant, pieces, x0)
@@ -107,12 +146,15 @@ def _sensitivities(
         return np.concatenate([dynamics, at.c[i], at.d[i], *map(levels.__getitem__, terms.levels)])
 
     table = np.array([[positions(e, i) for i in range(ny)] for e in range(len(plant.x0))])
-    return *over(experiment, problem.pieces, problem.clock, plant.x0), table
+    simulated, columns = over(experiment, problem.pieces, problem.clock, plant.x0)
+    return simulated, columns, table
 
 
-def _block_sums(x: Float[Array, "... N"]) -> Float[Array, "... blocks"]:
-    block = min(max(x.shape[-1] // _LEAST_BLOCKS, 1), _BLOCK)
-    x = jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % block)])
+def _whole_blocks(x: Array, block: int) -> Array:
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, -x.shape[-1] % block)])
+
+
+def _block_sums(x: Float[Array, "... N"], block: int) -> Float[Array, "... blocks"]:
     return sum(x[..., k::block] for k in range(1, block)) + x[..., ::block]
 
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float, Int
 from jaxid.data.record import replace
 from jaxid.estimators.statespace.problem import Problem
 from jaxid.estimators.statespace.tuning import Trial
+from jaxid.numerics.sampling import bridge_gaps
 
 _MAX_PASSES = 20
 _SETTLED = 1e-4  # of the output's size
@@ -48,14 +49,5 @@ def until_settled(
 
 
 def _bridged(problem: Problem, y: Float[Array, "E ny N"]) -> Float[Array, "E ny N"]:
-    """Straight lines across the missing samples, and constants past the ends."""
-    length = y.shape[-1]
-    t = jax.vmap(lambda clock: clock.elapsed(length))(problem.clock)[:, None]
-    before = lax.cummax(jnp.where(problem.seen, np.arange(length), -1), 2)
-    after = lax.cummin(jnp.where(problem.seen, np.arange(length), length), 2, reverse=True)
-    ends = jnp.where(before < 0, after, before), jnp.where(after == length, before, after)
-    (t0, t1), (y0, y1) = (
-        [jnp.take_along_axis(x, end, 2, mode="clip") for end in ends] for x in (t, y)
-    )
-    share = jnp.where(t1 > t0, (t - t0) / (t1 - t0), 0).astype(y.dtype)
-    return jnp.nan_to_num(y0 + share * (y1 - y0))
+    each_output = jax.vmap(bridge_gaps, (0, 0, None))
+    return jnp.nan_to_num(jax.vmap(each_output)(y, problem.seen, problem.clock))

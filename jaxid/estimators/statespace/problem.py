@@ -63,6 +63,8 @@ class Problem(eqx.Module):
     u_size: Float[Array, "nu"]
     y_size: Float[Array, "ny"]
     y_level: Float[Array, "ny"]
+    y_variance: Float[Array, "ny"]
+    count: Float[Array, "ny"]
     lengths: tuple[int, ...] = eqx.field(static=True)
     terms: Terms = eqx.field(static=True)
 
@@ -75,7 +77,8 @@ class Problem(eqx.Module):
         u_size, y_size = _size(batch.u.swapaxes(1, 2)), _size(y)
         y /= y_size[:, None]
         pieces, clock = batch.held(batch.u / u_size), batch.clock.in_units_of(step)
-        sizes = step, u_size, y_size, y_level
+        count = (~jnp.isnan(y)).sum((0, 2), dtype=y.dtype)
+        sizes = step, u_size, y_size, y_level, jnp.nanvar(y, (0, 2)), count
         return Problem(pieces, y, y, clock, *sizes, batch.lengths, terms)
 
     @property
@@ -108,8 +111,9 @@ class Problem(eqx.Module):
     def errors(self, simulated: Float[Array, "E ny N"]) -> Float[Array, "E ny N"]:
         return jnp.where(self.seen, self.y - simulated, 0)
 
-    def mean_square(self, errors: Float[Array, "E ny N"]) -> Float[Array, "ny"]:
-        return (errors**2).sum((0, 2)) / self.seen.sum((0, 2), dtype=errors.dtype)
+    def mean(self, errors: Float[Array, "E ny N"]) -> Float[Array, "ny"]:
+        """Over the samples that exist, of values that are zero elsewhere."""
+        return errors.sum((0, 2)) / self.count
 
     def unscaled(self, y: Float[Array, "E ny N"]) -> Float[Array, "rows ny"]:
         """Outputs in the user's units, one experiment after another."""

@@ -20,9 +20,9 @@ _BEAM, _PATIENCE = 3, 3
 
 def score(problem: Problem, trial: Trial, order: ArrayLike) -> Float[Array, ""]:
     """BIC a sample, with a least price on each state. Lower is better; unstable is infinite."""
-    count = problem.seen.sum((0, 2), dtype=problem.y.dtype).mean()
+    count = problem.count.mean()
     price = jnp.maximum(sum(problem.shape) * jnp.log(count) / count, _STATE_COST)
-    misfit = jnp.log(trial.mean_square / jnp.nanvar(problem.y, (0, 2)) + _EXACT**2).sum()
+    misfit = jnp.log(trial.mean_square / problem.y_variance + _EXACT**2).sum()
     return jnp.where(trial.stable & jnp.isfinite(misfit), misfit + price * order, jnp.inf)
 
 

@@ -15,11 +15,11 @@ from jaxid._checks import DataError
 from jaxid.data.record import Data
 from jaxid.estimators.core.structure import read_cutoff
 from jaxid.estimators.statespace.problem import Plant, Problem
-from jaxid.numerics.polynomials import is_hurwitz
-from jaxid.numerics.realisation import characteristic
+from jaxid.numerics.exponential import exponentials
 
 Merit = Callable[[Float[Array, "N ny"], Float[Array, "N ny"]], Float[Array, ""]]
 _CANDIDATES = 16
+_FOREVER = 1e10  # samples, after which a stable plant has come to rest
 _SHARPNESS = 100.0  # by default a merit 1 % above the best has 1/e of its weight
 
 
@@ -31,6 +31,7 @@ class Trial(NamedTuple):
     stable: Bool[Array, ""]
     merit: Float[Array, ""]
     mean_square: Float[Array, "ny"]
+    unexplained: Float[Array, "ny"]  # 1 - R²T
     details: dict[str, Any]
 
 
@@ -68,7 +69,7 @@ class Tuning(eqx.Module):
             trial = self._judge(problem, rate, *estimate(rate))
             return merits.at[k].set(jnp.where(trial.stable, trial.merit, jnp.inf)), trial
 
-        visits = np.arange(len(rates) + (len(rates) > 1))
+        visits = jnp.arange(len(rates) + (len(rates) > 1))
         merits, trials = lax.scan(visit, jnp.full_like(rates, jnp.inf), visits)
         weights, mu = self._weights(merits)
 
@@ -96,13 +97,16 @@ class Tuning(eqx.Module):
 
     def _judge(self, problem: Problem, rate: Array, plant: Plant, details: dict) -> Trial:
         simulated = problem.simulate(plant)
-        mean_square = problem.mean_square(problem.errors(simulated))
+        errors = problem.errors(simulated)
+        mean_square = problem.mean(errors**2)
+        unexplained = (mean_square - problem.mean(errors) ** 2) / problem.y_variance
         if self.merit is None:
-            merit = jnp.sqrt(mean_square / jnp.nanvar(problem.y, (0, 2))).mean()
+            merit = jnp.sqrt(mean_square / problem.y_variance).mean()
         else:
             merit = jnp.asarray(self.merit(*map(problem.unscaled, (problem.y, simulated))))
             if merit.size != 1:
                 raise DataError(f"merit must return one number, not shape {merit.shape}.")
         merit = jnp.where(jnp.isfinite(merit), merit, jnp.inf).astype(rate.dtype).reshape(())
-        stable = is_hurwitz(characteristic(plant.a / rate)[1:], len(plant.a))
-        return Trial(plant, rate, stable, merit, mean_square, details)
+        # Unlike Routh's test, this needs no polynomial, which at high orders loses the poles.
+        stable = jnp.abs(exponentials(plant.a, jnp.full(1, _FOREVER, rate.dtype))).sum() < 0.5
+        return Trial(plant, rate, stable, merit, mean_square, unexplained, details)
