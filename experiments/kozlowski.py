@@ -3,11 +3,11 @@
 The paper has no numerical results, so the figures here stand beside their targets.
 """
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
+import warnings
+
 import matplotlib.pyplot as plt
 import numpy as np
+from scipy.signal import lfilter
 
 import jaxid
 from experiments.reporting import Report
@@ -16,12 +16,17 @@ PLANT, TRUTH, DT = jaxid.TransferFunction([3], [1, 2.8, 4]), np.array([3, 2.8, 4
 METHODS, FORGETTING, MEMORY, HORIZON = ("ls", "iv", "la", "ivabs"), 0.995, 200, 20
 
 
+def binary(rng, length):
+    return np.repeat(rng.choice([-1.0, 1.0], length // 20), 20)
+
+
 def record(seed, snr_db=30, colour=0.0, offset=0.0, outliers=0.0, x0=None, gain=1.0, u=None):
     """A binary input of clock 20. Outliers are 20 standard deviations of the output."""
-    keys, rng = jax.random.split(jax.random.key(seed)), np.random.default_rng(seed)
-    u = jaxid.signals.rbs(keys[0], 6000, 20) if u is None else u
-    x = PLANT.simulate(gain * u, dt=DT, x0=x0)[:, 0]
-    y = jaxid.signals.add_noise(keys[1], x, snr_db, colour=([1], [1, -colour]))
+    rng = np.random.default_rng(seed)
+    u = binary(rng, 6000) if u is None else u
+    x = np.asarray(PLANT.simulate(gain * u, dt=DT, x0=x0))[:, 0]
+    noise = lfilter([np.sqrt(1 - colour**2)], [1, -colour], rng.standard_normal(len(u)))
+    y = x + x.std() * 10 ** (-snr_db / 20) * noise
     spikes = (rng.random(len(u)) < outliers) * rng.choice([-20, 20], len(u)) * x.std()
     return jaxid.Data(u, y + offset + spikes, dt=DT)
 
@@ -34,7 +39,7 @@ def worst_error(params, truth=TRUTH):
 def batch_study(report, runs):
     methods = ("iv",) if report.quick else METHODS
     conditions = {
-        "noise-free, initial state (target 0.5)": {"snr_db": 300, "x0": jnp.array([2.0, -3.0])},
+        "noise-free, initial state (target 0.5)": {"snr_db": 300, "x0": np.array([2.0, -3.0])},
         "white, 10 dB (target for iv 3)": {"snr_db": 10},
         "coloured, 10 dB": {"snr_db": 10, "colour": 0.9},
         "offset 1 left out, 20 dB": {"snr_db": 20, "offset": 1.0},
@@ -46,19 +51,20 @@ def batch_study(report, runs):
     for name, options in list(conditions.items())[: 6 if report.quick else None]:
         records = [record(seed, **options) for seed in range(runs)]
         for method in methods:
-            fit = eqx.filter_jit(jaxid.sagara)
-            fits = [fit(data, 2, method=method, offset="estimated" in name) for data in records]
+            fits = [
+                jaxid.sagara(data, 2, method=method, offset="estimated" in name) for data in records
+            ]
             estimates[name, method] = np.array([fit.params[:3] for fit in fits])
         rows.append([name, *(worst_error(estimates[name, method]) for method in methods)])
     report.table(f"Median worst parameter error in %, {runs} runs", ["condition", *methods], rows)
 
     for name in list(conditions)[1:3] + list(conditions)[4:5]:
-        records = [record(seed, **conditions[name]) for seed in range(5 * runs)]
+        records = [record(seed, **conditions[name]) for seed in range(2 * runs)]
         for method in [m for m in methods if m.startswith("iv")]:
-            fits = [fit(data, 2, method=method, offset=False) for data in records]
+            fits = [jaxid.sagara(data, 2, method=method) for data in records]
             errors = np.array([(each.params - TRUTH) / each.stderr for each in fits])
             ratios.append([name, method, *map(float, np.sqrt((errors**2).mean(0)))])
-    title = f"RMS error in standard errors, {5 * runs} runs (ideal 1)"
+    title = f"RMS error in standard errors, {2 * runs} runs (ideal 1)"
     report.table(title, ["condition", "method", "b0", "a1", "a0"], ratios)
 
     figure, axes = plt.subplots(1, 3, figsize=(11, 3.2), layout="constrained")
@@ -72,7 +78,7 @@ def batch_study(report, runs):
 def robust_srivc(report, runs):
     records, rows = [record(seed, outliers=0.01) for seed in range(runs)], []
     for loss in ("squared", "huber", "cauchy"):
-        fits = [eqx.filter_jit(jaxid.srivc)(data, 2, loss=loss) for data in records]
+        fits = [jaxid.srivc(data, 2, loss=loss) for data in records]
         rows.append([loss, worst_error([fit.params for fit in fits])])
     report.table("srivc with outliers in 1 %, 30 dB (robust target 1)", ["loss", "error, %"], rows)
 
@@ -85,7 +91,7 @@ def follow(data, method, forgetting=FORGETTING):
 def tracking_study(report, runs):
     methods, k = ("ls", "iv") if report.quick else METHODS, np.arange(6000)
     jump, drift = 1.0 + (k >= 3000), 1 + 0.5 * np.sin(2 * np.pi * k / 6000)
-    moving = np.asarray(jaxid.signals.rbs(jax.random.key(0), 3000, 20))
+    moving = binary(np.random.default_rng(0), 3000)
     resting = record(0, u=np.r_[moving, np.ones(100_000), moving], gain=1.0)
     rows = []
     for method in methods:
@@ -139,7 +145,9 @@ def tracking_study(report, runs):
 def main(argv=None):
     report = Report("kozlowski", __doc__, argv)
     runs = report.runs(20, 2)
-    batch_study(report, runs)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxid.FitWarning)  # some methods are meant to fail here
+        batch_study(report, runs)
     tracking_study(report, runs)
     if not report.quick:
         robust_srivc(report, runs)

@@ -3,7 +3,6 @@
 Coefficients are in the paper's form, with b0 = 1, and descend from a_n to a_0, then b_1.
 """
 
-import equinox as eqx
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -153,7 +152,7 @@ def l1_comparison(report):
 def creeping(report):
     data, rows = record("System 3", 8), []
     for update, penalty in [("joint", None), ("alternate", None), ("alternate", "paper")]:
-        fit = eqx.filter_jit(jaxid.pda)(data, 2, update=update, penalty=penalty)
+        fit = jaxid.pda(data, 2, update=update, penalty=penalty)
         rows.append(
             [update, float(fit.penalty), int(fit.steps), listed(coefficients(fit)), fit.status.name]
         )

@@ -1,6 +1,7 @@
 """The persistent-excitation check (Kozłowski and Kowalczuk, section 4.5)."""
 
 import warnings
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from jaxid.numerics.spectra import fast_length, tone_order, tone_window
 
 _MOST_TONES = 64  # an input with more counts as broadband
 _BLOCKED_GAIN = 0.03  # of one integration; its first side lobe reaches 0.22
-_tone_order = compiled(tone_order)
+_tone_order: Callable = compiled(tone_order)
 
 
 @dataclass(frozen=True)

@@ -99,13 +99,14 @@ def pda(
     most = poles + 1
     if sparsity is not None:
         most = min(checks.whole_number("sparsity", sparsity, zeros + 1) - zeros, most)
+    max_steps = checks.whole_number("max_steps", max_steps, 1)
     fit = _pda(
         records,
-        (poles, zeros, degree, None if knots is None else np.array(knots)),
-        np.array(most),
+        (poles, zeros, degree, None if knots is None else checks.as_jax(knots, np.int32)),
+        checks.as_jax(most, np.int32),
         penalty,
         None if slack is None else checks.positive("slack", slack),
-        (checks.positive("tol", tol), np.array(checks.whole_number("max_steps", max_steps, 1))),
+        (checks.positive("tol", tol), checks.as_jax(max_steps, np.int32)),
         method == "bpdn",
         update == "alternate",
     )
@@ -175,12 +176,15 @@ def _conclude(records: Sequence[Data], curves: Curves, found: Iterate, limits: L
     free = limits.directions(found.theta) * jnp.append(found.theta[: n + 1] != 0, jnp.ones(m, bool))
     errors = simulation_errors(curves, found.theta).ravel()
     scatter, determined = _scatter(curves, found, free, errors)
+    misfit = Misfit.of(batch.y.reshape(-1, 1), curves.y_size * errors[:, None])
+    # A constant input informs only through a transient in the output.
+    transient = determined & (misfit.unexplained < 0.5)
     code = worst(
         max_steps=~found.settled,
         unstable=~is_hurwitz(scaled_den, order),
         undetermined=~determined,
         not_finite=~jnp.isfinite(found.at.cost),
-        unexciting_input=(batch.u == batch.u[0, 0]).all() & ~determined,
+        unexciting_input=(batch.u == batch.u[0, 0]).all() & ~transient,
     )
     faults = input_faults(batch.u.swapaxes(1, 2), batch.lengths, jnp.array([n + 1 + m]))
     derivatives = lax.map(lambda k: curves.at_samples(found.at.spline, k), jnp.arange(n + 1))
@@ -195,7 +199,7 @@ def _conclude(records: Sequence[Data], curves: Curves, found: Iterate, limits: L
         cov=jacobian @ free @ scatter.cov @ (jacobian @ free).T,
         code=jnp.maximum(code, faults),
         steps=found.steps,
-        misfit=Misfit.of(batch.y.reshape(-1, 1), curves.y_size * errors[:, None]),
+        misfit=misfit,
         robust=scatter.robust,
         free=free.any(0).sum(dtype=num.dtype),
         details={
@@ -203,7 +207,7 @@ def _conclude(records: Sequence[Data], curves: Curves, found: Iterate, limits: L
             "smoothed": derivatives[:, 0],
             "derivatives": derivatives,
             "penalty": found.penalty,
-            "knots": curves.experiments.count.max() + 1,
+            "knots": curves.experiments.intervals.max() + 1,
         },
     )
 

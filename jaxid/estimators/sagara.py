@@ -77,7 +77,8 @@ def sagara(
     if len(given) != ny:
         raise DataError(f"horizon must be one number, or one for each of the {ny} outputs.")
     horizons = [read_horizon(*pair, lengths) for pair in zip(given, equations, strict=True)]
-    stopping = checks.positive("tol", tol), np.array(checks.whole_number("max_steps", max_steps, 1))
+    max_steps = checks.whole_number("max_steps", max_steps, 1)
+    stopping = checks.positive("tol", tol), checks.as_jax(max_steps, np.int32)
     forgetting = read_forgetting(forgetting)
     return warn_if_failed(_sagara(records, structure, equations, horizons, forgetting, stopping))
 

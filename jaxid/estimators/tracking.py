@@ -124,7 +124,7 @@ class Tracker:
             raise DataError("A stream needs a horizon. Take sagara(...).horizon on a trial record.")
         self._equation = Equation.read(structure, 0, method, rule, [hold])
         self._horizon = read_horizon(horizon, self._equation, None)
-        self._forgetting, self._step = np.asarray(read_forgetting(forgetting)), blank.dt
+        self._forgetting, self._step = read_forgetting(forgetting), blank._clock.step
         self._settings: dict[str, Any] = {
             "poles": structure.poles[0],
             "zeros": structure.zeros[0],
@@ -205,7 +205,7 @@ class Tracker:
             tracker = cls(**content["settings"])
             tracker.samples = checks.whole_number("samples", content["samples"])
             tracker._recent = _shaped_like(tracker._recent, content["recent"])
-            parts = [
+            parts: list[Any] = [
                 type(part)(*map(_shaped_like, part, (content["state"][k] for k in part._fields)))
                 for part in tracker._state
             ]
@@ -253,8 +253,8 @@ def _resume(
     hold: str,
     tuning: tuple[Array, Array, Array],
     state: State,
-    table: Float[Array, "recent+chunk nu+1"],
-    count: Int[Array, ""],
+    table: Float[Any, "recent+chunk nu+1"],
+    count: Int[Any, ""],
 ) -> tuple[State, Float[Array, "chunk p"]]:
     horizon, forgetting, dt = tuning
     rows = rows_of(equation, table[:, list(equation.inputs)], table[:, -1], hold, horizon)
@@ -280,7 +280,7 @@ def _listed(array: ArrayLike) -> Any:
     return np.where(np.isfinite(values), values.astype(object), None).tolist()  # type: ignore[call-overload]
 
 
-def _shaped_like(template: Any, saved: Any) -> np.ndarray:
+def _shaped_like(template: Any, saved: Any) -> Any:
     array = np.array(saved, template.dtype)
     if array.shape != template.shape:
         raise ValueError("its state does not match its settings")

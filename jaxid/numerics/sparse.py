@@ -59,7 +59,7 @@ def basis_pursuit(system: Float[Array, "rows p+1"], slack: Float[Array, ""]) -> 
     p = len(lengths)
     bound = jnp.linalg.norm(b - a @ solve_on(system, jnp.ones(p, bool))) + slack
 
-    def follow(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def follow(state: tuple) -> tuple:
         theta, signs, mu, changed, _, count = state
         active, residual = signs != 0, b - a @ theta
         r = _triangle(unit, b, active)[:, :-1]
@@ -87,7 +87,7 @@ def basis_pursuit(system: Float[Array, "rows p+1"], slack: Float[Array, ""]) -> 
 
     correlation, zero = b @ a, jnp.zeros(p, a.dtype)
     signs = jnp.sign(correlation) * (jnp.arange(p) == jnp.argmax(jnp.abs(correlation)))
-    state = zero, signs, jnp.abs(correlation).max(), zero, jnp.array(True), jnp.array(0)
+    state: tuple = zero, signs, jnp.abs(correlation).max(), zero, jnp.array(True), jnp.array(0)
     return lax.while_loop(lambda state: state[4] & (state[5] < _MOVES * p), follow, state)[0]
 
 

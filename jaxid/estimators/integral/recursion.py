@@ -110,11 +110,13 @@ def run(
     """
     forgetting = forgetting.astype(rows.target.dtype)
     window = jnp.maximum(equation.poles * horizon + 1, _RENEWAL).astype(forgetting.dtype)
-    activity, (learning, age) = lax.scan(
-        lambda past, row: _watch_inputs(past, *row, window, forgetting),
-        state.activity,
-        (rows.usable & (jnp.arange(len(rows.usable)) < count), rows.movement),
-    )
+    usable = rows.usable & (jnp.arange(len(rows.usable)) < count)
+
+    def watch(past: Activity, row: tuple[Array, Array]) -> tuple:
+        return _watch_inputs(past, *row, window, forgetting)
+
+    watched: tuple = lax.scan(watch, state.activity, (usable, rows.movement))
+    activity, (learning, age) = watched
     fading = (age < (_START_UP + 2 * _FADING) * window) & (equation.method != "ls")
     schedule = Schedule(
         learning,
@@ -213,9 +215,10 @@ def _update(
     ridge = _ridge(equation, information)
     change = _eliminate(information + jnp.diag(ridge), forgetting * at.pending + instrument * error)
     learning &= jnp.isfinite((change + ridge).sum())
-    updated = at.theta + change, information, ridge * change
-    return Estimator(
-        *(jnp.where(learning, *pair) for pair in zip(updated, at[:3], strict=True)), at.log_error
+    return at._replace(
+        theta=jnp.where(learning, at.theta + change, at.theta),
+        information=jnp.where(learning, information, at.information),
+        pending=jnp.where(learning, ridge * change, at.pending),
     )
 
 

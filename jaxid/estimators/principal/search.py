@@ -98,7 +98,7 @@ def choose(
     spline, smooth_input = first_splines(curves)
     system = equation_system(curves, spline, smooth_input)
     penalty = paper_penalty(curves, spline) if isinstance(penalty, str) else penalty
-    index, dtype = np.arange(curves.poles + 1), spline.dtype
+    index, dtype = jnp.arange(curves.poles + 1), spline.dtype
     metric = input_metric(system, curves.poles, curves.experiments.y.size)
     unknown = jnp.array(jnp.inf, dtype)
 
@@ -123,7 +123,8 @@ def choose(
 
     def try_next(state: tuple[Candidate, Array, Array, Array]) -> tuple:
         best, order, second, _ = state
-        start = (*[start_at(order, second)] * 2, jnp.array(0), jnp.array(True))
+        first = start_at(order, second)
+        start = first, first, jnp.array(0), jnp.array(True)
         found = lax.while_loop(lambda state: state[3], stiffen, start)[0]
         scores = [criterion(curves, each.misfit, each.theta) for each in (found, best)]
         better = (scores[0] < scores[1]) | jnp.isinf(best.misfit)

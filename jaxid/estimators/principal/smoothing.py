@@ -28,9 +28,9 @@ _START_CUTOFF = 2.0  # output bandwidths
 
 
 class Experiment(NamedTuple):
-    """One record on its knots. Arrays are sized for a knot at every sample; `count` are in use."""
+    """One record on its knots. Arrays are sized for a knot at every sample, and seldom filled."""
 
-    count: Int[Array, ""]  # of knot intervals
+    intervals: Int[Array, ""]  # between knots
     rate: Float[Array, ""]  # intervals in a unit of time
     duration: Float[Array, ""]  # of an interval, in samples
     interval: Int[Array, "N"]
@@ -63,10 +63,10 @@ class Curves(eqx.Module):
         y_size = jnp.sqrt(jnp.nanmean(batch.y**2))
         u_size, y_size = (jnp.where(size > 0, size, 1) for size in (u_size, y_size))
         u, y, lengths = batch.u / u_size, batch.y[..., 0] / y_size, np.array(batch.lengths)
-        times = [record._clock.elapsed(len(record)) for record in records]
-        bands = [bandwidths(t, u[e, : len(t), 0], y[e, : len(t)]) for e, t in enumerate(times)]
+        elapsed = [record._clock.elapsed(len(record)) for record in records]
+        bands = [bandwidths(t, u[e, : len(t), 0], y[e, : len(t)]) for e, t in enumerate(elapsed)]
         speed, resolved = jnp.array(bands).max(0)
-        times = jnp.stack([jnp.pad(t, (0, y.shape[1] - len(t)), "edge") for t in times])
+        times = jnp.stack([jnp.pad(t, (0, y.shape[1] - len(t)), "edge") for t in elapsed])
         if knots is None:
             wanted = jnp.nan_to_num(times[:, -1] * resolved / _RADIANS + 0.37)
             counts = jnp.clip(wanted, _FEWEST_INTERVALS, lengths - 1).astype(jnp.int32)
@@ -174,7 +174,7 @@ def first_splines(curves: Curves) -> tuple[Float[Array, "E K"], Float[Array, "E 
         moments = _by_interval(experiment.input_spline, len(rough)) @ table[0].T
         return (
             _penalised_fit(experiment, lambda _: rows, 0)[0][:, 0],
-            _closest_spline(moments, experiment.count, rough),
+            _closest_spline(moments, experiment.intervals, rough),
         )
 
     return lax.map(smooth, curves.experiments)
@@ -189,7 +189,7 @@ def equation_system(
         weighted = jnp.sqrt(experiment.duration) * curves.derivatives(experiment)
         near = (_by_interval(each, curves.degree + 1) for each in both)
         blocks = jax.vmap(lambda x, u: _columns(curves, weighted, x, u))(*near)
-        return jnp.where((jnp.arange(len(blocks)) < experiment.count)[:, None, None], blocks, 0)
+        return jnp.where((jnp.arange(len(blocks)) < experiment.intervals)[:, None, None], blocks, 0)
 
     input_spline = curves.experiments.input_spline if input_spline is None else input_spline
     stacked = jax.vmap(rows)(curves.experiments, spline, input_spline)
@@ -214,13 +214,13 @@ def _penalised_fit(
     experiment: Experiment, penalty_rows: Callable[[Array], Array], columns: int
 ) -> tuple[Float[Array, "K columns+1"], Float[Array, "columns+1 columns+1"]]:
     capacity, width = len(experiment.data_rows), len(experiment.legendre)
-    unknowns = experiment.count + width - 1
+    unknowns = experiment.intervals + width - 1
 
     def block(i: Array) -> Array:
         row = experiment.data_rows[i]
         measured = jnp.concatenate([row[:-1], jnp.zeros(columns, row.dtype), row[-1:]])
         return jnp.concatenate(
-            [measured[None], jnp.where(i < experiment.count, penalty_rows(i), 0)]
+            [measured[None], jnp.where(i < experiment.intervals, penalty_rows(i), 0)]
         )
 
     rows, triangle = triangularise(block, width, unknowns, capacity)
