@@ -1,0 +1,375 @@
+"""Speed and memory, as ratios within one run
+
+Name parts to run only those: python -m experiments.speed baseline growth. Run it on an idle
+machine. Rivals are timed in turn, several times over, and the medians compared.
+"""
+
+import argparse
+import json
+import multiprocessing
+import os
+import resource
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from scipy import optimize
+
+import jaxid
+from experiments import scipy_srivc, systems
+from experiments.reporting import Report
+from experiments.systems import DT, S1, S2
+from jaxid import Data, TransferFunction, TransferMatrix
+from jaxid.signals import add_noise, multisine, rbs
+
+KEY, U = jax.random.key(0), systems.garnier_inputs()
+ORDERS = (2, 2), (1, 1)
+ESTIMATORS = {
+    "srivc": lambda data: jaxid.srivc(data, 2, 1),
+    "srivc, delay estimated": lambda data: jaxid.srivc(data, 2, 1, delay="estimate"),
+    "rivc": lambda data: jaxid.rivc(data, 2, 1),
+    "lssvf": lambda data: jaxid.lssvf(data, 2, 1, cutoff=2.0),
+    "ivsvf": lambda data: jaxid.ivsvf(data, 2, 1, cutoff=2.0),
+    "ivgpmf": lambda data: jaxid.ivgpmf(data, 2, 1, cutoff=2.0),
+    "coe": lambda data: jaxid.coe(data, 2, 1),
+    "delay_iv": lambda data: jaxid.delay_iv(data, 2, 1),
+    "iterative_prediction": lambda data: jaxid.iterative_prediction(data, 2, 1),
+    "laguerre": lambda data: jaxid.laguerre(data, 6),
+    "sagara": lambda data: jaxid.sagara(data, 2, 1),
+    "track": lambda data: jaxid.track(data, 2, 1).params[-1],
+    "moli": lambda data: jaxid.moli(data, (2,)),
+    "subspace": lambda data: jaxid.subspace(data, 2),
+    "pda": lambda data: jaxid.pda(data, 3, 1),
+}
+
+
+def seconds(call):
+    began = time.perf_counter()
+    jax.block_until_ready(call())
+    return time.perf_counter() - began
+
+
+def race(calls, rounds=7):
+    """The median seconds of each call, after one to compile it."""
+    times = [[seconds(call) for call in calls.values()] for _ in range(rounds + 1)]
+    return dict(zip(calls, np.median(times[1:], axis=0).tolist(), strict=True))
+
+
+def fresh(function, *arguments):
+    """The result of a call in a new process, and that process's peak memory in MB."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, function, *arguments).result()
+
+
+def _with_peak(function, *arguments):
+    result, status = function(*arguments), Path("/proc/self/status")
+    if status.exists():  # on Linux, ru_maxrss starts at the parent's
+        return result, int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
+
+
+def noisy(plant, u, key=KEY, **options):
+    return Data(u, add_noise(key, plant.simulate(u, dt=DT), 20), dt=DT, **options)
+
+
+def s1_trial(dtype=None, **options):
+    x = S1.simulate(U, dt=DT)
+    return lambda key: jaxid.srivc(
+        Data(U, add_noise(key, x, 20), dt=DT, dtype=dtype), *ORDERS, **options
+    )
+
+
+def scipy_fits(count):
+    u, ys, dt = scipy_srivc.s1_experiment(count)
+    return len([scipy_srivc.srivc(u, y, dt, *ORDERS) for y in ys])
+
+
+def first_call():
+    u, ys, dt = scipy_srivc.s1_experiment(1)
+    return seconds(lambda: jaxid.srivc(Data(u, ys[0], dt=dt), *ORDERS))
+
+
+def baseline(report):
+    few, runs = report.runs(50), report.runs(2000, 20)
+    records = [noisy(S1, U, key) for key in jax.random.split(KEY, few)]
+    jitted = jax.jit(lambda data: jaxid.srivc(data, *ORDERS))
+
+    def sweep(count, **options):
+        trial = s1_trial(**options)
+        return count, lambda: jaxid.monte_carlo(trial, KEY, count, progress=False)
+
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        entries = {
+            "SciPy baseline": (few, lambda: scipy_fits(few)),
+            "SciPy baseline, two processes": (
+                4 * few,
+                lambda: list(pool.map(scipy_fits, [2 * few] * 2)),
+            ),
+            "one default fit": (few, lambda: [jaxid.srivc(r, *ORDERS) for r in records][-1]),
+            "one default fit, under jit": (
+                few,
+                lambda: [jax.block_until_ready(jitted(r)) for r in records][-1],
+            ),
+            f"sweep of {runs // 2}": sweep(runs // 2),
+            f"sweep of {runs}": sweep(runs),
+            f"sweep of {runs}, cutoff=2.0": sweep(runs, cutoff=2.0),
+            f"sweep of {runs}, float32": sweep(runs, dtype=jnp.float32),
+        }
+        times = race({name: call for name, (_, call) in entries.items()})
+    each = {name: times[name] / count for name, (count, _) in entries.items()}
+    rows = [[name, 1e3 * time, each["SciPy baseline"] / time] for name, time in each.items()]
+    report.table("SRIVC on S1, compiled", ["", "ms a fit", "times the baseline's speed"], rows)
+    report.text(f"The first call, with compilation: {fresh(first_call)[0]:.1f} s.")
+    double, single = (
+        jaxid.monte_carlo(s1_trial(dtype), KEY, runs) for dtype in (None, jnp.float32)
+    )
+    worst = (abs(single.params - double.params) / double.stderr).max()
+    report.text(
+        f"Over {runs} runs float32 differs from float64 by at most {worst:.4f} standard errors; {(~single.converged).sum()} failed."
+    )
+
+
+def least_squares(report):
+    data, start = noisy(S1, U), np.array([-0.3, 0.7, 1, 1.4, -2, 3, 3, 4])
+    y, channels = (
+        np.asarray(data.y[:, 0]),
+        lambda p: [(q[:2], np.r_[1, q[2:]]) for q in p.reshape(2, 4)],
+    )
+    init = TransferMatrix([[TransferFunction(*channel) for channel in channels(start)]])
+
+    def errors(p):
+        return y - sum(
+            scipy_srivc.simulate(*g, u, DT) for g, u in zip(channels(p), U.T, strict=True)
+        )
+
+    jitted = jax.jit(lambda data, init: jaxid.coe(data, init=init))
+    calls = {
+        "scipy.optimize.least_squares": lambda: optimize.least_squares(errors, start).x,
+        "coe under jit": lambda: jitted(data, init).params,
+        "coe": lambda: jaxid.coe(data, init=init).params,
+    }
+    times, best = race(calls, 21), jaxid.srivc(data, *ORDERS).params
+    rows = [
+        [
+            n,
+            1e3 * t,
+            times["scipy.optimize.least_squares"] / t,
+            float(abs(calls[n]() / best - 1).max()),
+        ]
+        for n, t in times.items()
+    ]
+    report.table(
+        "Levenberg-Marquardt on S1 from one start",
+        ["", "ms", "times SciPy's speed", "distance from the optimum"],
+        rows,
+    )
+
+
+def one_estimator(name, budget):
+    x = TransferFunction([-0.5, 1], [1, 0.6, 1]).simulate(U[:, 1], dt=DT)
+
+    def trial(key):
+        return ESTIMATORS[name](Data(U[:, 1], add_noise(key, x, 20), dt=DT))
+
+    first = seconds(lambda: jaxid.monte_carlo(trial, KEY, 1))
+    data = Data(U[:, 1], add_noise(KEY, x, 20), dt=DT)
+    one = race({name: lambda: ESTIMATORS[name](data)}, 5)[name]
+    runs = max(8, int(budget / one))
+    return first, 1e3 * one, runs / seconds(lambda: jaxid.monte_carlo(trial, KEY, runs))
+
+
+def estimators(report):
+    rows = []
+    for name in list(ESTIMATORS)[: report.runs(len(ESTIMATORS), 1)]:
+        figures, peak = fresh(one_estimator, name, 2.0)
+        rows.append([name, *figures, round(peak)])
+    header = ["", "compilation, s", "one fit, ms", "sweep, fits a second", "peak MB"]
+    report.table("Every estimator on one channel of S1, 2,540 samples", header, rows)
+
+
+def long_record(length):
+    data = noisy(S1, systems.garnier_inputs(length))
+    return race({"fit": lambda: jaxid.srivc(data, *ORDERS)}, 5)["fit"]
+
+
+def long_sweep(runs):
+    return seconds(lambda: jaxid.monte_carlo(s1_trial(), KEY, runs, progress=False))
+
+
+def long_pda(length):
+    t = 0.02 * np.arange(length)
+    u = multisine(t, np.linspace(0.1, 1, 10))
+    x = TransferFunction([1], [1, 10, 35, 50, 24]).simulate(u, dt=0.02, hold="foh")
+    data = Data(u, add_noise(KEY, x, 20 * np.log10(8)), dt=0.02, hold="foh")
+    return race({"fit": lambda: jaxid.pda(data, 6)}, 3)["fit"]
+
+
+def growth(report):
+    lengths, runs = (
+        (10**3, 10**4) if report.quick else (10**4, 10**5, 10**6),
+        report.runs(100_000, 100),
+    )
+    rows = [[f"srivc, {length:,} samples", *fresh(long_record, length)] for length in lengths]
+    rows += [[f"pda, {length:,} samples", *fresh(long_pda, length)] for length in (2000, 20_000)]
+    rows += [[f"{runs:,} runs of S1, with compilation", *fresh(long_sweep, runs)]]
+    report.table("Growth with size", ["", "seconds", "peak MB"], rows)
+
+    u, calls = rbs(KEY, 4000, 5), {}
+    for order in (1, 2, 4, 8):
+        speeds = np.geomspace(0.5, 5, max(1, order // 2))
+        den = (
+            [1, 1] if order == 1 else np.poly(np.outer(speeds, [-0.3 + 1j, -0.3 - 1j]).ravel()).real
+        )
+        data = noisy(TransferFunction(np.poly(-np.repeat(1.3 * speeds[:-1], 2)), den), u)
+        calls[order] = lambda data=data, n=order: jaxid.srivc(data, n, max(0, n - 2))
+    report.table(
+        "Growth with order, 4,000 samples",
+        ["poles", "ms a fit"],
+        [[n, 1e3 * t] for n, t in race(calls).items()],
+    )
+
+
+def irregular(report):
+    rng, rows = np.random.default_rng(0), []
+    for length in (2540, 25_400):
+        u, steps = systems.garnier_inputs(length), DT * rng.uniform(0.7, 1.3, length)
+        clocks = {
+            "uniform": np.full(length, DT),
+            "jittered": steps,
+            "with long gaps": np.where(rng.random(length) < 0.002, 200 * DT, steps),
+        }
+        records = {
+            name: Data(u, add_noise(KEY, S1.simulate(u, t=gaps.cumsum()), 20), t=gaps.cumsum())
+            for name, gaps in clocks.items()
+        }
+        times = race(
+            {name: lambda r=record: jaxid.srivc(r, *ORDERS) for name, record in records.items()}
+        )
+        rows += [
+            [length, name, 1e3 * time, time / times["uniform"]] for name, time in times.items()
+        ]
+    report.table(
+        "SRIVC on S1 with irregular time", ["samples", "clock", "ms a fit", "times uniform"], rows
+    )
+
+
+def order_search():
+    data = noisy(S2, U)
+    return [seconds(lambda: jaxid.select_order(data, 3, 1).best) for _ in range(6)]
+
+
+def workflows(report):
+    cold, *warm = fresh(order_search)[0]
+    rows = [
+        ["select_order on S2, cold", cold],
+        ["select_order on S2, compiled", float(np.median(warm))],
+    ]
+    stream = noisy(TransferFunction([3], [1, 2.8, 4]), rbs(KEY, 200_000, 20))
+    calls = {
+        f"track, {m}, 200,000 samples": lambda m=m: jaxid.track(
+            stream, 2, method=m, forgetting=0.999
+        )
+        for m in ("ls", "iv", "la", "ivabs")
+    }
+    with tempfile.TemporaryDirectory() as folder:
+
+        def command(name, data, *cached):
+            path, nu = Path(folder, f"{name}.csv"), data.u.shape[1]
+            np.savetxt(path, np.c_[data.u, data.y], delimiter=",")
+            columns = [f"--{'in' if k < nu else 'out'}put={k}" for k in range(nu + data.y.shape[1])]
+            call = [sys.executable, "-m", "jaxid", "fit", path, f"--dt={data.dt}", *columns]
+            options = {"env": os.environ | {"XDG_CACHE_HOME": folder}, "stdout": subprocess.DEVNULL}
+            return [
+                [f"jaxid fit, {name}, {state}", seconds(lambda: subprocess.call(call, **options))]
+                for state in ("cold", *cached)
+            ]
+
+        rows += command(
+            "2,000 rows",
+            noisy(TransferFunction([-0.5, 1], [1, 0.6, 1], 0.4), rbs(KEY, 2000, 10)),
+            "with the cache",
+        )
+        if path := report.measured("contsid_winding.mat"):
+            winding = systems.winding(path)[0]
+            rows += command("winding plant", winding)
+            calls["moli on the winding plant, fixed cutoff"] = lambda: jaxid.moli(
+                winding, (1, 1, 1), cutoff=4.25
+            )
+            calls["moli, seven cutoffs"] = lambda: jaxid.moli(
+                winding, (1, 1, 1), cutoff=np.geomspace(0.2, 6, 7).tolist()
+            )
+    report.table(
+        "Searches, streams and the command", ["", "seconds"], rows + list(race(calls, 11).items())
+    )
+
+
+def peers(report, python):
+    """The peers fit discrete-time models, so all are judged by the simulated noise-free output."""
+    u, ys, dt = scipy_srivc.s1_experiment(report.runs(10, 2))
+    x, records = S1.simulate(u, dt=dt)[:, 0], [Data(u, y, dt=dt) for y in ys]
+    jaxid.srivc(records[0], *ORDERS)
+    results = {
+        "jaxid.srivc": [
+            (
+                seconds(lambda r=r: jaxid.srivc(r, *ORDERS)),
+                jaxid.srivc(r, *ORDERS).model.simulate(u, dt=dt)[:, 0],
+            )
+            for r in records
+        ]
+    }
+    if python is None:
+        report.text("Skipped SIPPY and jax-sysid: pass `--peers` the Python that has them.")
+    else:
+        job = json.dumps({"u": u.tolist(), "ys": ys.tolist(), "dt": dt})
+        done = subprocess.run(
+            [python, Path(__file__).with_name("peers.py")],
+            input=job,
+            text=True,
+            stdout=subprocess.PIPE,
+            check=True,
+        )
+        results |= json.loads(done.stdout.splitlines()[-1])
+    rows = [
+        [
+            name,
+            1e3 * float(np.median([time for time, _ in runs])),
+            float(np.median([100 * np.std(x - np.array(y)) / x.std() for _, y in runs])),
+        ]
+        for name, runs in results.items()
+    ]
+    report.table(
+        f"Other libraries on S1, medians of {len(ys)} records",
+        ["", "ms a fit", "simulation error, % of the true output"],
+        rows,
+    )
+
+
+def main(argv=None):
+    parts = {
+        part.__name__: part
+        for part in (baseline, least_squares, estimators, growth, irregular, workflows, peers)
+    }
+    parser = argparse.ArgumentParser(add_help=False)
+    for option in ("--peers", "--out", "--data"):
+        parser.add_argument(option)
+    parser.add_argument("parts", nargs="*")
+    options, rest = parser.parse_known_args(argv)
+    rest += [f"--{name}={value}" for name in ("out", "data") if (value := getattr(options, name))]
+    if unknown := set(options.parts) - set(parts):
+        parser.error(f"there is no part {unknown}; the parts are {list(parts)}")
+    report = Report("speed", __doc__, rest)
+    report.text(
+        f"JAX {jax.__version__} on {jax.device_count()} {jax.devices()[0].device_kind}, {os.cpu_count()} cores."
+    )
+    for name in options.parts or parts:
+        parts[name](report, *[options.peers] * (name == "peers"))
+
+
+if __name__ == "__main__":
+    main()

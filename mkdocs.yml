@@ -1,0 +1,49 @@
+site_name: jaxid
+site_description: Continuous-time system identification in JAX
+theme:
+  name: material
+  font: false
+nav:
+  - Start: index.md
+  - Choosing a method: choosing.md
+  - Data and models: data.md
+  - Reading files: files.md
+  - Working with a fit: fits.md
+  - Choosing the structure: identify.md
+  - Methods:
+      - SRIVC: methods/srivc.md
+      - RIVC: methods/rivc.md
+      - Fixed filters: methods/svf.md
+      - Output error and input design: methods/coe.md
+      - Dead time and missing outputs: methods/delay.md
+      - Sagara filters and tracking: methods/sagara.md
+      - State space: methods/moli.md
+      - Sparse PDA: methods/pda.md
+  - Monte Carlo and clusters: monte-carlo.md
+  - Results: results.md
+  - Speed and memory: speed.md
+  - From MATLAB and CONTSID: matlab.md
+  - Architecture: architecture.md
+  - API reference: api.md
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            show_source: false
+            show_bases: false
+            show_root_heading: true
+            show_root_full_path: false
+            show_signature_annotations: false
+            separate_signature: true
+            merge_init_into_class: true
+            heading_level: 3
+            filters: ["!^_"]
+markdown_extensions:
+  - pymdownx.superfences
+  - pymdownx.arithmatex:
+      generic: true
+extra_javascript:
+  - https://cdnjs.cloudflare.com/ajax/libs/mathjax/3.2.2/es5/tex-mml-chtml.min.js

@@ -1,0 +1,36 @@
+"""The manual's examples and the notebooks run as they are written."""
+
+import json
+import re
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import pytest
+
+ROOT = Path(__file__).parents[1]
+
+
+def source_of(path):
+    text = path.read_text(encoding="utf-8")
+    if path.suffix == ".md":  # a block marked `py` needs the reader's own files or cluster
+        return "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M))
+    cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
+    return re.sub(r"(?m)^RUNS = \d+", "RUNS = 4", "\n".join("".join(c["source"]) for c in cells))
+
+
+PAGES = [
+    ROOT / "README.md",
+    *ROOT.glob("docs/**/*.md"),
+    *ROOT.glob("experiments/notebooks/*.ipynb"),
+]
+
+
+@pytest.mark.parametrize("path", sorted(filter(source_of, PAGES)), ids=lambda path: path.name)
+def test_the_examples_run(path, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    exec(compile(source_of(path), path, "exec"), {"__name__": "__main__"})
+    plt.close("all")
+    printed = capsys.readouterr().out
+    assert "NOT CONVERGED" not in printed
+    if path.name == "README.md":
+        assert f"```text\n{printed}```" in path.read_text(encoding="utf-8")
