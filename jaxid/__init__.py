@@ -10,6 +10,7 @@ import jax
 
 from jaxid import plot, signals
 from jaxid._checks import DataError
+from jaxid.analysis.excitation import excitation
 from jaxid.analysis.information import cramer_rao
 from jaxid.analysis.residuals import CorrelationTest
 from jaxid.analysis.validation import Comparison, compare
@@ -20,9 +21,15 @@ from jaxid.estimators.core.status import FitWarning, Status
 from jaxid.estimators.delay_iv import delay_iv
 from jaxid.estimators.iterative_prediction import iterative_prediction
 from jaxid.estimators.laguerre import laguerre
+from jaxid.estimators.moli import moli
+from jaxid.estimators.pda import pda
 from jaxid.estimators.rivc import rivc
+from jaxid.estimators.sagara import sagara
 from jaxid.estimators.srivc import srivc
+from jaxid.estimators.subspace import subspace
 from jaxid.estimators.svf import ivgpmf, ivsvf, lssvf
+from jaxid.estimators.tracking import Tracker, track
+from jaxid.io.read import read
 from jaxid.io.report import report
 from jaxid.io.storage import load, save
 from jaxid.models.noise import NoiseModel
@@ -41,21 +48,49 @@ if "JAX_ENABLE_X64" not in os.environ:
 
 __version__ = "0.1.0"
 
-_LATER = {
-    "sagara": "estimators.sagara",
-    "track": "estimators.tracking",
-    "Tracker": "estimators.tracking",
-    "excitation": "analysis.excitation",
-    "pda": "estimators.pda",
-    "moli": "estimators.moli",
-    "subspace": "estimators.subspace",
-    "read": "io.read",
-}
-
-
-def __getattr__(name: str) -> object:
-    import importlib
-
-    if name not in _LATER:
-        raise AttributeError(name)
-    return getattr(importlib.import_module(f"jaxid.{_LATER[name]}"), name)
+__all__ = [
+    "Comparison",
+    "CorrelationTest",
+    "Data",
+    "DataError",
+    "Fit",
+    "FitWarning",
+    "NoiseModel",
+    "ODE",
+    "OrderTable",
+    "StateSpace",
+    "Status",
+    "Summary",
+    "Sweep",
+    "Tracker",
+    "TransferFunction",
+    "TransferMatrix",
+    "coe",
+    "compare",
+    "cramer_rao",
+    "delay_iv",
+    "design_input",
+    "excitation",
+    "identify",
+    "iterative_prediction",
+    "ivgpmf",
+    "ivsvf",
+    "laguerre",
+    "load",
+    "lssvf",
+    "moli",
+    "monte_carlo",
+    "pda",
+    "plot",
+    "read",
+    "report",
+    "rivc",
+    "sagara",
+    "save",
+    "select_order",
+    "signals",
+    "srivc",
+    "subspace",
+    "summarize",
+    "track",
+]

@@ -142,6 +142,7 @@ def demo(runs: int) -> None:
 @click.option("--encoding", help="The text encoding, where the file does not show it.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, likewise.")
 @click.option("--dayfirst/--monthfirst", default=None, help="The order in dates, likewise.")
+@click.option("--time-unit", help="The unit that times are converted to, as in jaxid.read.")
 @click.option("--sheet", help="The sheet of a workbook.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of text.")
 @click.option("--report", "page", type=_FILE, help="Write an HTML report here.")

@@ -19,6 +19,7 @@ from jaxid.models.linear import LinearModel, continuous_control_system, import_c
 from jaxid.models.state_space import StateSpace
 from jaxid.models.text import transfer_latex, transfer_text
 from jaxid.numerics.filters import Bank, rational_response
+from jaxid.numerics.polynomials import multiply
 from jaxid.numerics.sampling import Clock, held
 
 
@@ -209,7 +210,7 @@ class TransferFunction(_Channels):
         n = checks.whole_number("pade", pade, 1, checks.MAX_POLES)
         k = np.arange(n, -1, -1)
         lag = np.array([math.comb(n, i) / math.perm(2 * n, i) for i in k]) * self.delay**k
-        num, den = jnp.convolve(self.num, lag * (-1) ** k), jnp.convolve(self.den, lag)
+        num, den = multiply(self.num, lag * (-1) ** k), multiply(self.den, lag)
         return TransferFunction(num / den[0], den / den[0])
 
     def _observer_form(self) -> tuple[Array, Array, Array, Array]:

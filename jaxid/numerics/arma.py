@@ -4,10 +4,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxid.numerics.compilation import compiled
 from jaxid.numerics.exponential import small_matmul
 from jaxid.numerics.recurrence import linear_recurrence
 
 
+@compiled
 def discrete_filter(
     num: Float[Array, "q"], den: Float[Array, "p"], x: Float[Array, "N"]
 ) -> Float[Array, "N"]:
@@ -45,6 +47,7 @@ def from_reflections(reflections: Float[Array, "p"]) -> Float[Array, "p"]:
     return coefficients
 
 
+@compiled
 def whiten(
     d: Float[Array, "p"], c: Float[Array, "q"], signals: Float[Array, "k N"], seen: Bool[Array, "N"]
 ) -> tuple[Float[Array, "k N"], Float[Array, "N"]]:

@@ -13,14 +13,21 @@ def root_radius(den: Float[Array, "n"]) -> Float[Array, ""]:
     return (jnp.abs(den) ** (1 / jnp.arange(1, len(den) + 1, dtype=den.dtype))).max()
 
 
+def multiply(a: Float[Array, "n"], b: Float[Array, "m"]) -> Float[Array, "n+m-1"]:
+    """The product of two full polynomials. Under `vmap`, `jnp.convolve` would let one run's NaN
+    into the others."""
+    rows = jnp.pad(a[:, None] * b, ((0, 0), (0, len(a)))).ravel()[: -len(a)]
+    return rows.reshape(len(a), -1).sum(0)
+
+
 def from_roots(roots: Inexact[Array, "n"], order: Int[Array, ""] | int) -> Float[Array, "n"]:
     """The polynomial with the first `order` of `roots`."""
 
-    def multiply(den: Array, root: Array) -> tuple[Array, None]:
+    def with_root(den: Array, root: Array) -> tuple[Array, None]:
         return den - root * jnp.append(1, den[:-1]), None
 
     used = jnp.where(jnp.arange(len(roots)) < order, roots, 0)
-    return lax.scan(multiply, jnp.zeros_like(roots), used)[0].real
+    return lax.scan(with_root, jnp.zeros_like(roots), used)[0].real
 
 
 def is_hurwitz(den: Float[Array, "n"], order: Int[Array, ""] | int) -> Bool[Array, ""]:

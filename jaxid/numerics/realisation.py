@@ -5,22 +5,26 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
+from jaxid.numerics.compilation import compiled
+from jaxid.numerics.polynomials import multiply
+
 
 def characteristic(a: Float[Array, "n n"]) -> Float[Array, "n+1"]:
     """det(sI - A) by Berkowitz's recursion, which neither divides nor needs eigenvalues."""
     polynomial = jnp.ones(1, a.dtype)
     for k in range(len(a)):
         markov = _markov(a[:k, :k], a[:k, k], a[k, :k], a[k, k])
-        polynomial = jnp.convolve(polynomial, jnp.append(1, -markov))[: k + 2]
+        polynomial = multiply(polynomial, jnp.append(1, -markov))[: k + 2]
     return polynomial
 
 
+@compiled
 def transfer_coefficients(
     a: Float[Array, "n n"], b: Float[Array, "n"], c: Float[Array, "n"], d: Float[Array, ""]
 ) -> tuple[Float[Array, "n+1"], Float[Array, "n+1"]]:
     """Numerator and denominator of c (sI - A)⁻¹ b + d."""
     den = characteristic(a)
-    return jnp.convolve(den, _markov(a, b, c, d))[: len(den)], den
+    return multiply(den, _markov(a, b, c, d))[: len(den)], den
 
 
 def _markov(a: Array, b: Array, c: Array, d: Array) -> Array:

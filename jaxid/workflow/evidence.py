@@ -6,29 +6,29 @@ from jaxid.estimators.core.status import Code
 from jaxid.workflow.explorer import Outcome
 
 _ROUNDING = 1e-11  # of the output's variance: below this, errors are arithmetic and not evidence
+_FEWEST = 30  # effective samples
 _OUTLYING = 6.0  # standard deviations
 
 
-def advantage(new: Outcome, old: Outcome, price: float = 1.0, prewhiten: bool = True) -> float:
+def advantage(new: Outcome, old: Outcome, price: float = 1.0) -> float:
     """Positive if `new` is the better model by Schwarz's criterion, allowing for coloured noise.
 
     Colour raises the variance of the parameters by a factor κ, as if there were only N/κ samples.
-    κ is taken from the closer fit, whose residuals are the more like the noise. A larger model
-    can also lower its error by imitating slow noise, so it must win on the prewhitened residuals
-    too. `price` scales what a parameter costs.
+    κ is taken from the closer fit, whose residuals are the more like the noise. `price` scales
+    what a parameter costs.
     """
     if not np.isfinite(_misfit(old) + _misfit(new)):
         return np.inf if np.isfinite(_misfit(new)) else -np.inf
-    closer, added = min(new, old, key=_misfit), _size(new) - _size(old)
-    inflation = np.clip(np.nan_to_num(closer.inflation, nan=1), 1, max(1, old.count / 20))
-    samples = old.count / inflation
-    gain = samples * (_misfit(old) - _misfit(new)) - price * np.log(samples) * added
-    if inflation == 1 or not prewhiten or added == 0 or closer.unexplained < _ROUNDING:
-        return float(gain)
-    whitened = (
-        old.count * (old.log_innovation - new.log_innovation) - price * np.log(old.count) * added
-    )
-    return float(min(gain, whitened) if added > 0 else max(gain, whitened))
+    inflation = np.nan_to_num(min(new, old, key=_misfit).inflation, nan=1)
+    samples = old.count / np.clip(inflation, 1, max(1, old.count / _FEWEST))
+    cost = price * np.log(samples) * (_size(new) - _size(old))
+    return float(samples * (_misfit(old) - _misfit(new)) - cost)
+
+
+def prewhitened_advantage(new: Outcome, old: Outcome) -> float:
+    """The same after prewhitening, where a model gains nothing by imitating slow noise."""
+    cost = np.log(old.count) * (_size(new) - _size(old))
+    return float(old.count * (old.log_innovation - new.log_innovation) - cost)
 
 
 def is_coloured(*outcomes: Outcome) -> bool:

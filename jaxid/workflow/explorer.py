@@ -80,6 +80,7 @@ class Explorer:
     loss: str = "squared"
     covariance: str = "white"
     ramp: float = 1.0  # zero turns the first-order hold of the records into a zero-order hold
+    level: np.ndarray | None = None  # the inputs that the plant has settled under, already removed
 
     def fit(
         self,
@@ -97,6 +98,7 @@ class Explorer:
                 self._problem(self.records, output, layout, structure),
                 self.covariance,
                 np.asarray(self.ramp, dtype),
+                self.level,
                 Start(*(np.asarray(part, dtype) for part in start)),
                 Effort(*(np.asarray(count, np.int32) for count in effort)),
                 Stopping(np.asarray(1e-5, dtype), np.asarray(max_steps, np.int32), 0.02),  # type: ignore[arg-type]
@@ -168,10 +170,18 @@ class Workers:
 
 @compiled
 def _fit(
-    posed: tuple, covariance: str, ramp: Array, start: Start, effort: Effort, stopping: Stopping
+    posed: tuple,
+    covariance: str,
+    ramp: Array,
+    level: Array | None,
+    start: Start,
+    effort: Effort,
+    stopping: Stopping,
 ) -> tuple:
     problem = pose(*posed)
     problem = replace(problem, pieces=problem.pieces.at[..., 1:].multiply(ramp), simulate_gaps=True)
+    if level is not None:
+        problem = replace(problem, level=level / problem.units.u_size)
     optimum = search(problem, stopping, effort, start_at_model(problem, *start))  # type: ignore[arg-type]
     at, index = optimum.at, problem.layout.index
     inverse, determined = invert_equations(problem, at.equations.gram)

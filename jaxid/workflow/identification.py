@@ -61,7 +61,7 @@ def identify(
     bound = read_max_delay(max_delay, records)
 
     with progress_bar(None, "Identifying", "fit", progress) as bar:
-        allowed = _possible_conditions(u[..., active], len(active) < len(inputs), batch.holds)
+        allowed = _possible_conditions(u[..., active], batch.holds)
         held_back = _rows_to_hold_back(u[..., active], y, batch.lengths)
         selection = Selection(records, active, most, allowed, bound, held_back, Workers(bar))
         selection.run()
@@ -99,16 +99,13 @@ def _dependent(u: np.ndarray) -> bool:
     return np.linalg.svd(centred / np.linalg.norm(centred, axis=0), compute_uv=False)[-1] < 1e-6
 
 
-def _possible_conditions(
-    u: np.ndarray, some_left_out: bool, holds: Sequence[str]
-) -> list[Conditions]:
+def _possible_conditions(u: np.ndarray, holds: Sequence[str]) -> list[Conditions]:
     """The first is where the search begins."""
     moving = np.diff(u, axis=1) != 0
     if not moving.any():
         starts = [("rest", True), ("rest", False)]
     else:
-        one_operating_point = (u[:, 0] == u[0, 0]).all()
-        starts = [("settled", True)] * bool(one_operating_point and u[0, 0].any())
+        starts = [("settled", True), ("settled", False)] * bool(u[:, 0].any())
         # After one early step, a free response cannot be told from the step's own.
         late = moving[:, u.shape[1] // 20 :].any()
         starts += [("rest", True), ("rest", False)] + [

@@ -19,19 +19,27 @@ def larger(
     direct feed-through, with that in place of the delay."""
     poles = (current.structure.poles[0][j] or 0) + added
     if poles <= most:
-        yield _changed(current, j, poles, poles - 1, True, step)
+        # With several inputs, idle delays would mostly serve to fit each other's errors.
+        free = current.structure.free_delay[0][j] or len(current.structure.channels(0)) == 1
+        yield _changed(current, j, poles, poles - 1, free, step)
     if poles <= most_zeros and current.structure.zeros[0][j] == current.structure.poles[0][j]:
         yield _changed(current, j, poles, poles, False, step)
 
 
+def delayed(current: Outcome, j: int, step: float) -> Move:
+    structure = current.structure
+    return _changed(current, j, structure.poles[0][j], structure.zeros[0][j], True, step)
+
+
 def with_feedthrough(current: Outcome, j: int, most_zeros: int, step: float) -> Iterator[Move]:
     poles = current.structure.poles[0][j]
-    if poles is not None and current.structure.zeros[0][j] < poles <= most_zeros:
+    prompt = current.start.delay[j] < step / 2
+    if prompt and poles is not None and current.structure.zeros[0][j] < poles <= most_zeros:
         yield _changed(current, j, poles, poles, False, step)
 
 
 def smaller(current: Outcome, j: int, step: float) -> Iterator[Move]:
-    """Channel j with one parameter less, with a cancelling pair less, or absent."""
+    """Channel j with one parameter less, or with a cancelling pair less."""
     structure = current.structure
     poles, zeros, delayed = structure.poles[0][j], structure.zeros[0][j], structure.free_delay[0][j]
     if poles is None:
@@ -41,7 +49,10 @@ def smaller(current: Outcome, j: int, step: float) -> Iterator[Move]:
     for n, m in ((poles, zeros - 1), (poles - 1, zeros), (poles - 1, zeros - 1)):
         if 0 <= m < n or (0 <= m == n and not delayed):
             yield _changed(current, j, n, m, delayed, step)
-    if len(structure.channels(0)) > 1:
+
+
+def removed(current: Outcome, j: int, step: float) -> Iterator[Move]:
+    if current.structure.poles[0][j] is not None and len(current.structure.channels(0)) > 1:
         yield _changed(current, j, None, 0, False, step)
 
 

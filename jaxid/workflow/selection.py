@@ -1,6 +1,7 @@
 """`identify`'s search: grow each channel, prune it, and settle the conditions of the experiment."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple
 
@@ -12,12 +13,12 @@ from jaxid.estimators.core.search import Effort
 from jaxid.estimators.core.status import Code
 from jaxid.estimators.core.structure import Structure
 from jaxid.workflow import moves
-from jaxid.workflow.evidence import advantage, is_coloured, outliers
+from jaxid.workflow.evidence import advantage, is_coloured, outliers, prewhitened_advantage
 from jaxid.workflow.explorer import Explorer, Outcome, Start, Workers
 from jaxid.workflow.moves import Move
 
 _WARM = Effort(1, 1, 1)
-_OVERWHELMING = 5.0  # times the price of a parameter
+_OVERWHELMING, _BENEFIT = 3.0, 0.25  # times the price of a parameter
 _GROWTH_PRICE = 0.5  # a new pole brings a zero that may not be needed; pruning removes it later
 
 
@@ -52,14 +53,18 @@ class Selection:
             tuple(records), layout, np.zeros((ny, nu)), max_delay, covariance="auto"
         )
         poles = tuple(1 if j in active else None for j in range(nu))
-        first = Structure((poles,), ((0,) * nu,), (tuple(n is not None for n in poles),))
+        first = Structure((poles,), ((0,) * nu,), ((False,) * nu,))
         self.current = workers.map(lambda i: self.fit(i, (first, None), self._effort(2)), range(ny))
         self.held_back = held_back
+        self._left: set[Outcome] = set()
         self._scores: dict[Outcome, float] = {}
         self._tried: dict[tuple, Outcome] = {}
 
     def run(self) -> None:
         outputs = range(len(self.current))
+        for i, j in itertools.product(outputs, self.active):  # nothing else makes sense before it
+            delayed = moves.delayed(self.current[i], j, self.step)
+            self._take_best(i, self._try(i, [delayed], Effort(4, 5, 3)))
         for _ in range(3):
             # Cheap states and offsets here, lest poles be added to imitate them.
             changed = self._settle_outliers() | self._settle_conditions(_GROWTH_PRICE)
@@ -83,13 +88,18 @@ class Selection:
     ) -> Outcome:
         """All conditions run in one compiled program, as changes to the data and the slots."""
         initial, offset, hold = conditions or self.conditions
-        origin = np.asarray(self.records[0].u)[0] * (offset and initial != "rest")
+        before = np.array([np.asarray(r.u)[0] * (initial != "rest") for r in self.records])
         ramps = any(allowed.hold == "foh" for allowed in self.allowed)
-        records = tuple(
-            replace(record, u=np.asarray(record.u) - origin, hold="foh" if ramps else "zoh")
-            for record in self.without(self.ignored if ignored is None else ignored)
+        masked = self.without(self.ignored if ignored is None else ignored)
+        explorer = dataclasses.replace(
+            self.explorer,
+            records=tuple(
+                replace(record, u=np.asarray(record.u) - level, hold="foh" if ramps else "zoh")
+                for record, level in zip(masked, before, strict=True)
+            ),
+            ramp=float(hold == "foh"),
+            level=before - before[0] * offset,  # an offset absorbs the operating point
         )
-        explorer = dataclasses.replace(self.explorer, records=records, ramp=float(hold == "foh"))
         structure = dataclasses.replace(move[0], offset=offset, initial=initial)
         return explorer.fit(i, structure, effort, move[1], max_steps=40)
 
@@ -121,20 +131,29 @@ class Selection:
 
     def _prefers(self, i: int, new: Outcome, old: Outcome, price: float) -> bool:
         """With white residuals the criterion decides. Coloured ones may be anything that the
-        model lacks, so in a close call the larger model must also win on held-back data."""
+        model lacks, so in a close call the larger model must also win on the prewhitened
+        residuals and on held-back data."""
         if not is_coloured(new, old):
             return advantage(new, old, price) > 0
-        if new.parameters == old.parameters or not self.held_back.any():
+        if new.parameters == old.parameters:
             return advantage(new, old) > 0
         small, large = sorted((new, old), key=lambda outcome: outcome.parameters)
-        earned = advantage(large, small) > 0 and (
-            advantage(large, small, _OVERWHELMING) > 0
-            or self.held_back_score(i, large) > self.held_back_score(i, small)
-        )
-        return earned == (new is large)
+
+        def simulates_better() -> bool:
+            score = self.held_back_score
+            return not self.held_back.any() or score(i, large) > score(i, small)
+
+        if advantage(large, small, _OVERWHELMING) > 0:
+            return new is large
+        if len(small.structure.channels(0)) < len(large.structure.channels(0)):
+            # An input that the user named gets the benefit of the doubt.
+            significant = advantage(large, small, _BENEFIT) > 0
+        else:
+            significant = advantage(large, small) > 0 and prewhitened_advantage(large, small) > 0
+        return (significant and simulates_better()) == (new is large)
 
     def _effort(self, starts: int) -> Effort:
-        return Effort(starts, 2 * starts + 1 if len(self.active) == 1 else starts + 1, 3)
+        return Effort(starts, 2 * starts + 1 if len(self.active) == 1 else starts, 3)
 
     def _try(self, i: int, candidates: Iterable[Move], effort: Effort) -> list[Outcome]:
         """Each structure is fitted once, and only if the samples can support it."""
@@ -142,6 +161,9 @@ class Selection:
         def key(move: Move) -> tuple:
             return i, move[0].poles, move[0].zeros, move[0].free_delay
 
+        self._tried.setdefault(
+            key((self.current[i].structure, self.current[i].start)), self.current[i]
+        )
         limit = max(self.current[i].count / 3, self.current[i].parameters)
         wanted = {
             key(move): move for move in candidates if move[0].count(0, len(self.records)) <= limit
@@ -156,7 +178,8 @@ class Selection:
 
     def _take_best(self, i: int, outcomes: Sequence[Outcome], price: float = 1.0) -> bool:
         best = self.current[i]
-        for outcome in sorted(outcomes, key=lambda outcome: outcome.parameters):
+        self._left.add(best)  # three tests need not rank models in one order: never go back
+        for outcome in sorted(set(outcomes) - self._left, key=_plainness):
             if all(self._prefers(i, outcome, rival, price) for rival in {self.current[i], best}):
                 best = outcome
         taken, self.current[i] = best is not self.current[i], best
@@ -185,13 +208,17 @@ class Selection:
             lambda: (
                 take(lambda j: moves.smaller(self.current[i], j, self.step))
                 or take(lambda j: moves.sideways(self.current[i], j, self.most, self.step))
+                or take(lambda j: moves.removed(self.current[i], j, self.step))
             )
         )
 
     def smaller(self, i: int) -> list[Outcome]:
         """The fits one step simpler than the current one."""
         candidates = [
-            move for j in self.active for move in moves.smaller(self.current[i], j, self.step)
+            move
+            for j in self.active
+            for simplify in (moves.smaller, moves.removed)
+            for move in simplify(self.current[i], j, self.step)
         ]
         return self._try(i, candidates, self._effort(1))
 
@@ -216,8 +243,7 @@ class Selection:
     def _settle_conditions(self, price: float = 1.0) -> bool:
         def merit(conditions: Conditions, outcomes: list[Outcome]) -> float:
             gain = sum(
-                advantage(new, old, price, False)
-                for new, old in zip(outcomes, self.current, strict=True)
+                advantage(new, old, price) for new, old in zip(outcomes, self.current, strict=True)
             )
             # Without evidence, the given hold stands, and so does a start from rest.
             doubt = 2 * (conditions.hold != self.allowed[0].hold) + 1e-3 * (
@@ -251,6 +277,10 @@ class Selection:
         self.ignored, self._tried = flagged, {}
         self.current = self._refit(self.conditions, self._effort(2))
         return True
+
+
+def _plainness(outcome: Outcome) -> tuple[int, float]:
+    return outcome.parameters, outcome.log_variance
 
 
 def _repeat(improve: Callable[[], bool]) -> bool:

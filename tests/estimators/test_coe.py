@@ -28,9 +28,9 @@ def test_it_reaches_srivcs_estimate(reference, optimizer, rtol):
     np.testing.assert_allclose(fit.params, reference.params, rtol=rtol)
     np.testing.assert_allclose(fit.stderr, reference.stderr, rtol=0.01)
     assert fit.param_names == reference.param_names and fit.aic == pytest.approx(
-        reference.aic, abs=0.02
+        float(reference.aic), abs=0.02
     )
-    assert fit.history[0] == pytest.approx(((DATA.y - GUESS.simulate(U, dt=DT)) ** 2).mean())
+    assert fit.history[0] == pytest.approx(float(((DATA.y - GUESS.simulate(U, dt=DT)) ** 2).mean()))
     assert np.isnan(fit.history[fit.steps :]).all()
 
 
@@ -56,7 +56,7 @@ def test_a_bound_that_binds_equals_fixing_the_parameter():
 def test_a_free_state_space_is_determined_up_to_its_basis(reference):
     fit = coe(DATA, init=GUESS.to_state_space(), fixed="D")
     np.testing.assert_allclose(fit.model[0, 0].den, reference.model.den, rtol=1e-5)
-    assert fit.aic == pytest.approx(reference.aic) and np.isfinite(fit.stderr).all()
+    assert fit.aic == pytest.approx(float(reference.aic)) and np.isfinite(fit.stderr).all()
 
 
 def test_an_ode_from_two_experiments_with_unknown_states():

@@ -39,7 +39,7 @@ def test_it_reaches_scipys_least_squares_optimum_and_covariance():
     assert fit.yic == pytest.approx(
         np.log(1 - fit.rt2[0]) + np.log(np.mean(np.diag(cov) / best.x**2)), abs=0.01
     )
-    assert "assuming white noise" in str(fit) and "damping 0.3" in str(fit)
+    assert "assuming white noise" in str(fit) and "natural frequency 1.00" in str(fit)
     np.testing.assert_allclose(
         srivc(NOISY, (2, 2), (1, 1), update="backfit").params, best.x, rtol=1e-4
     )
@@ -72,6 +72,7 @@ def test_a_cancelling_pair_is_undetermined_but_an_integrator_is_not():
         assert (found.model.poles().real < 0).all()
 
 
+@pytest.mark.filterwarnings("ignore::jaxid.FitWarning")  # a fast pole may leave no trace
 def test_random_systems_are_solved_without_tuning():
     for seed in range(5, 180, 6):  # the sixth-order ones, which are the hardest
         case = systems.random_case(seed)
@@ -167,7 +168,7 @@ def test_the_gradient_by_the_data_matches_finite_differences():
 
     both, f = np.stack([u, y]), jax.jit(jax.value_and_grad(measure))
     assert (f(both)[1] * nudge).sum() == pytest.approx(
-        (f(both + nudge)[0] - f(both - nudge)[0]) / 2, rel=1e-5
+        float(f(both + nudge)[0] - f(both - nudge)[0]) / 2, rel=1e-5
     )
 
 

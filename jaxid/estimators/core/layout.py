@@ -43,7 +43,7 @@ class Layout:
     n: int
     free_delay: bool
     offset: bool
-    initial: str  # as in `Structure`, or "optional": states that a structure may leave at rest
+    initial: str  # as in `Structure`, or "optional": a settled start plus states, if used
     experiments: int
 
     @staticmethod

@@ -136,11 +136,13 @@ def _columns(problem: Problem, parts: Parts) -> tuple[Float[Array, "P rows"], Ba
         pieces, level, x0 = inputs
         bank, zero = Bank.of(den, order, clock), jnp.zeros((), den.dtype)
         forced, sampled = sensitivities(num, bank, pieces, clock, zero, delay, layout.free_delay)
-        if layout.initial == "settled":
+        if layout.initial in ("settled", "optional"):
             forced += _settled(num, den, order, level, len(forced))[:, None]
         if x0 is None:
             return forced, None, bank, sampled
-        free, moved = _unforced(num, x0, bank, level, pieces, clock)
+        free, moved = _unforced(
+            num, x0, bank, level if layout.initial == "estimate" else None, pieces, clock
+        )
         return forced.at[: len(moved)].add(moved), free, bank, sampled
 
     def experiment(clock: Clock, *inputs: Any) -> tuple:

@@ -77,7 +77,8 @@ def propose(
     shifts = jnp.array([-1, 1, 0, -3, 3, -0.3, 0.3, -9], band.dtype) * jnp.exp(-band[1])
     near = current + shifts[attempt // 3 // problem.present.sum() % len(shifts)]
     delay = jnp.where(renewed, jnp.where(kind == 2, near, peak), current)
-    return start_at(problem, den, delay)
+    # Where inputs are correlated, each one's scan can be drawn to another's delay.
+    return start_at(problem, den, delay * ((attempt != 3) | (inputs == 1)))
 
 
 def start_at(
