@@ -87,6 +87,9 @@ def paper_start(system: Float[Array, "rows p+1"], limits: Limits) -> Float[Array
     num = jnp.where(limits.held, slow, np.eye(size)[0]).astype(system.dtype)
     theta = limits.normalised(jnp.pad(num, (n, 0)))
     theta = lax.fori_loop(0, _START_STEPS if size > 1 else 1, least_squares, theta)
-    a = theta[:n]
-    kept = a * jnp.sign(a.sum()) > _NEGLIGIBLE * jnp.abs(a).max()
-    return theta.at[:n].set(jnp.where(kept, a, 0))
+    return theta.at[:n].set(pruned(theta[:n]))
+
+
+def pruned(a: Float[Array, "n+1"]) -> Float[Array, "n+1"]:
+    """Without the small coefficients, and those of the wrong sign for a stable plant."""
+    return jnp.where(a * jnp.sign(a.sum()) > _NEGLIGIBLE * jnp.abs(a).max(), a, 0)

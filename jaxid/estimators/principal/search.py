@@ -15,6 +15,7 @@ from jaxid.estimators.principal.coefficients import (
     input_metric,
     minimise,
     paper_start,
+    pruned,
 )
 from jaxid.estimators.principal.smoothing import (
     Curves,
@@ -175,7 +176,9 @@ def shrink(
 
     def attempt(slack: Array) -> tuple[Array, Array]:
         gamma = slack * curves.experiments.y.size**0.5
-        theta = minimise(system, dense.theta, limits, lambda cost: basis_pursuit(cost, gamma))
+        theta = minimise(
+            system, dense.theta, limits, lambda cost: pruned(basis_pursuit(cost, gamma))
+        )
         return theta, criterion(curves, misfit(curves, theta), theta)
 
     thetas, scores = lax.map(attempt, jnp.asarray(slacks, system.dtype))
