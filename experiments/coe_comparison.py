@@ -72,7 +72,7 @@ def pendulum(report):
     rows = zip(
         summary.names, summary.truth, summary.mean, summary.std, summary.stderr, within, strict=True
     )
-    title = f"A pendulum swinging to {abs(x).max():.1f} rad, from a start 50 % off, {len(keys)} runs under vmap"
+    title = f"A pendulum at up to {abs(x).max():.1f} rad, {len(keys)} runs from 50 % off"
     report.table(title, ["", "true", "mean", "std", "standard error", "runs within three"], rows)
 
 

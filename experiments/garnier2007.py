@@ -105,7 +105,8 @@ def table_3(report):
     order_table(report, "Table 3: the orders of S2", tables[0], 15)
     right = sum((table.poles, table.zeros) == (((2, 2),), ((1, 0),)) for table in tables)
     report.text(
-        f"The true structure won in {right} of {draws} noise draws. The paper: YIC -13.71, R²T 0.990."
+        f"The true structure won in {right} of {draws} noise draws. "
+        "The paper: YIC -13.71, R²T 0.990."
     )
     report.figure("orders", jaxid.plot.order_table(tables[0])[0].figure)
 
@@ -130,9 +131,11 @@ def winding(report, path):
     )
     header = ["", "paper", "SciPy", "jaxid", "standard error, white", "robust"]
     report.table("Eq. 43: the winding plant", header, zip(*columns, strict=True))
+    difference = np.abs(fit.params / np.array(systems.WINDING_REFERENCE) - 1).max()
     report.text(
-        f"Largest difference from SciPy: {100 * np.abs(fit.params / np.array(systems.WINDING_REFERENCE) - 1).max():.3f} %. "
-        f"Backfitting took {backfit.steps} sweeps and differs by {np.abs(backfit.params / fit.params - 1).max():.1e}."
+        f"Largest difference from SciPy: {100 * difference:.3f} %. "
+        f"Backfitting took {backfit.steps} sweeps "
+        f"and differs by {np.abs(backfit.params / fit.params - 1).max():.1e}."
     )
     scores = [
         [start, *jaxid.compare(fit, validation, initial=start).bfr.tolist()]
@@ -193,7 +196,8 @@ def coloured_noise(report):
     )
     noise = sweep["rivc"].noise
     report.text(
-        f"RIVC's mean noise model: c₁ {noise.num[:, 1].mean():.4f}, d₁ {noise.den[:, 1].mean():.4f}."
+        f"RIVC's mean noise model: c₁ {noise.num[:, 1].mean():.4f}, "
+        f"d₁ {noise.den[:, 1].mean():.4f}."
     )
 
 

@@ -40,7 +40,8 @@ def main(argv=None):
             fit = jaxid.srivc(estimation, 2, 2)
             rt2 = jaxid.compare(fit, validation, initial="rest").rt2[0]
             report.text(
-                f"Canning river, 2 poles and 2 zeros: R²T {fit.rt2[0]:.4f} and {rt2:.4f} (SciPy: 0.9828, 0.9138)."
+                f"Canning river, 2 poles and 2 zeros: R²T {fit.rt2[0]:.4f} and {rt2:.4f} "
+                "(SciPy: 0.9828, 0.9138)."
             )
         if report.quick and chosen:
             continue

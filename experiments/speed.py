@@ -131,7 +131,8 @@ def baseline(report):
     )
     worst = (abs(single.params - double.params) / double.stderr).max()
     report.text(
-        f"Over {runs} runs float32 differs from float64 by at most {worst:.4f} standard errors; {(~single.converged).sum()} failed."
+        f"Over {runs} runs float32 differs from float64 by at most {worst:.4f} standard errors; "
+        f"{(~single.converged).sum()} failed."
     )
 
 
@@ -365,7 +366,8 @@ def main(argv=None):
         parser.error(f"there is no part {unknown}; the parts are {list(parts)}")
     report = Report("speed", __doc__, rest)
     report.text(
-        f"JAX {jax.__version__} on {jax.device_count()} {jax.devices()[0].device_kind}, {os.cpu_count()} cores."
+        f"JAX {jax.__version__} on {jax.device_count()} {jax.devices()[0].device_kind}, "
+        f"{os.cpu_count()} cores."
     )
     for name in options.parts or parts:
         parts[name](report, *[options.peers] * (name == "peers"))

@@ -53,7 +53,7 @@ def real_array(name: str, value: Any) -> Any:
         if is_traced(value):
             array: Any = jnp.asarray(value)
         elif np.ma.isMaskedArray(value):
-            array = value.astype(float).filled(np.nan)
+            array = np.ma.filled(value.astype(float), np.nan)
         elif hasattr(value, "isna"):  # pandas has missing values of its own
             array = np.where(value.isna(), np.nan, value) if value.isna().any(axis=None) else value
             array = np.array(array)

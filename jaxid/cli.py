@@ -142,7 +142,7 @@ def demo(runs: int) -> None:
 @click.option("--encoding", help="The text encoding, where the file does not show it.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, likewise.")
 @click.option("--dayfirst/--monthfirst", default=None, help="The order in dates, likewise.")
-@click.option("--time-unit", help="The unit that times are converted to, as in jaxid.read.")
+@click.option("--time-unit", help="The time column's unit, such as ms, to convert it to seconds.")
 @click.option("--sheet", help="The sheet of a workbook.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of text.")
 @click.option("--report", "page", type=_FILE, help="Write an HTML report here.")
@@ -162,7 +162,7 @@ def fit_file(
     The exit code is 1 for bad data, 2 for bad arguments, and 3 if the fit did not converge.
     """
     given = {name: value for name, value in options.items() if value is not None}
-    structure = {
+    structure: dict[str, Any] = {
         n: given.pop(n)
         for n in ("poles", "zeros", "delay", "offset", "initial", "loss")
         if n in given
@@ -179,7 +179,7 @@ def fit_file(
         record = read(path, **given)
         return record.detrend() if detrend else record
 
-    data, held = load(file), validation and load(validation)
+    data, held = load(file), load(validation) if validation else None
     fit = (
         srivc(data, max_delay=max_delay, **structure)
         if structure

@@ -89,7 +89,10 @@ def test_the_demo_runs_as_a_module_and_keeps_a_cache(tmp_path):
 
 
 def test_importing_is_light_and_respects_the_float_setting():
-    script = "import sys, jaxid, jax; print(jax.numpy.ones(1).dtype, {'pandas', 'matplotlib', 'diffrax'} & set(sys.modules))"
+    script = (
+        "import sys, jaxid, jax; "
+        "print(jax.numpy.ones(1).dtype, {'pandas', 'matplotlib', 'diffrax'} & set(sys.modules))"
+    )
     done = subprocess.run(
         [sys.executable, "-c", script],
         env=os.environ | {"JAX_ENABLE_X64": "0"},

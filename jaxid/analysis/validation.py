@@ -98,8 +98,8 @@ def compare(
             _check_order(fit.output_names, record.output_names, "outputs")
             record = replace(record, hold=fit.hold or record.hold)
         offset, noise = (0.0, None) if fit is None else (fit.offset, fit.details.get("noise"))
-        arrays = cast((model, offset, noise), record.y.dtype)
-        results.append(_compare(*arrays, record, initial, solver))
+        plant, offset, noise = cast((model, offset, noise), record.y.dtype)
+        results.append(_compare(plant, offset, noise, record, initial, solver))
     return results[0] if isinstance(data, Data) else results
 
 
@@ -140,8 +140,8 @@ def _from_best_state(model: Any, data: Data, target: Array, solver: Any) -> Floa
 
         x0 = jnp.asarray(model.x0, target.dtype).reshape(-1)
         tol = float(jnp.finfo(target.dtype).eps ** 0.5)
-        search = optx.BestSoFarLeastSquares(optx.LevenbergMarquardt(rtol=tol, atol=tol))
-        found = optx.least_squares(
+        search: Any = optx.BestSoFarLeastSquares(optx.LevenbergMarquardt(rtol=tol, atol=tol))
+        found: Any = optx.least_squares(
             lambda x0, _: weight * (target - run(x0)), search, x0, max_steps=50, throw=False
         )
         return run(found.value)

@@ -46,7 +46,7 @@ def laguerre(data: Data | Sequence[Data], order: int, *, pole: ArrayLike | None 
 
 @compiled
 def _laguerre(request: Request, pole: Array | None) -> Fit:
-    def estimate(problem: Problem, _: None) -> tuple[Estimate, Array]:
+    def estimate(problem: Problem, _: Array | None) -> tuple[Estimate, Array]:
         layout, n, dtype = problem.layout, problem.layout.n, problem.y.dtype
         p = best_pole(problem, n) if pole is None else (pole * problem.units.time).astype(dtype)
         functions = laguerre_functions(problem, p, n)

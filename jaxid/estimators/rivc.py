@@ -79,8 +79,8 @@ def rivc(
     )
     records, orders = request.records, _read_orders(noise)
     require_uniform(records, "rivc's ARMA noise model counts time in equal steps")
-    steps = [record.dt for record in records]
-    if not checks.is_traced(steps) and max(steps) > 1.001 * min(steps):  # type: ignore[type-var,operator]
+    steps = [record._clock.step for record in records]
+    if not checks.is_traced(steps) and max(steps) > 1.001 * min(steps):
         raise DataError("The experiments differ in dt, so no one ARMA model fits their noise.")
     for i, name in enumerate(records[0].output_names):
         check_samples(records, i, request.structure.count(i, len(records)) + sum(orders), name)
@@ -92,7 +92,7 @@ class _Round(NamedTuple):
     angles: Float[Array, "p+q"]  # of the noise model that `plant` was fitted under
     following: Float[Array, "p+q"]
     gain: Float[Array, ""]
-    count: Array
+    rounds: Array
     steps: Array
 
 
@@ -106,17 +106,17 @@ def _rivc(request: Request, p: int, q: int) -> Fit:
     def alternate(problem: Problem, start: Array | None) -> _Round:
         def advance(last: _Round) -> _Round:
             # A delay is searched for again once the noise's colour is known.
-            searching = last.count <= problem.layout.free_delay
+            searching = last.rounds <= problem.layout.free_delay
             effort = choose(searching, request.effort, ONE_START)
             prefiltered = replace(problem, noise=polynomials(last.following))
             plant = search(prefiltered, request.stopping(), effort, last.plant.theta)
             angles, gain = _fit_noise(problem, plant.at.residuals, polynomials, last.following)
             return _Round(
-                plant, last.following, angles, gain, last.count + 1, last.steps + plant.steps
+                plant, last.following, angles, gain, last.rounds + 1, last.steps + plant.steps
             )
 
         def unsettled(last: _Round) -> Array:
-            return (last.count < 2) | ((last.gain > _SETTLED) & (last.count < _ROUNDS))
+            return (last.rounds < 2) | ((last.gain > _SETTLED) & (last.rounds < _ROUNDS))
 
         theta = jnp.full(problem.layout.size, jnp.nan, problem.y.dtype) if start is None else start
         white, zero = jnp.zeros(p + q, theta.dtype), jnp.int32(0)
@@ -158,7 +158,7 @@ def _fit_noise(problem: Problem, residuals: Array, polynomials: Any, angles: Arr
         return _likelihood_errors(problem, residuals, polynomials(angles))
 
     tol = max(1e-6, 100 * float(jnp.finfo(angles.dtype).eps))
-    solver = optx.LevenbergMarquardt(rtol=tol, atol=tol)
+    solver: Any = optx.LevenbergMarquardt(rtol=tol, atol=tol)
     best = optx.least_squares(errors, solver, angles, max_steps=50, throw=False).value
     before, after = (jax.vmap(errors)(jnp.stack([angles, best])) ** 2).sum(1)
     improved = after < before

@@ -63,7 +63,10 @@ def report(
                 "A pure simulation from the inputs, with the initial state fitted to this record."
             )
             parts.append(_figure(f"Simulation of {name}", note, (ny, 1), signals.compare, result))
-        note = "On {}. Bars beyond the 99 % band mean coloured noise (left) or missing dynamics (right)."
+        note = (
+            "On {}. Bars beyond the 99 % band mean coloured noise (left) "
+            "or missing dynamics (right)."
+        )
         parts.append(
             _figure("Residual tests", note.format(name), (ny, 1 + nu), signals.residuals, result)
         )

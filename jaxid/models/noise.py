@@ -34,7 +34,9 @@ class NoiseModel(eqx.Module):
             e = whiten(den[1:], num[1:], jnp.nan_to_num(v)[None], ~jnp.isnan(v))[0][0]
             return jnp.where(jnp.isnan(v), jnp.nan, e)
 
-        return jax.vmap(one, (0, 0, 1), 1)(*jnp.atleast_2d(self.num, self.den), residuals)
+        return jax.vmap(one, (0, 0, 1), 1)(
+            jnp.atleast_2d(self.num), jnp.atleast_2d(self.den), residuals
+        )
 
     def _describe(self, output: int) -> str:
         def side(values: Array, errors: Array) -> str:

@@ -52,8 +52,9 @@ def check_matches(model: Any, record: Any) -> None:
             raise DataError("This is a batch of models. Take one, as in fits[0], or use jax.vmap.")
         shape = model.shape
     else:
-        x0 = jnp.asarray(model.x0, record.u.dtype).reshape(-1)  # type: ignore[attr-defined]
-        outputs = jax.eval_shape(lambda: jnp.asarray(model.output(record._start, x0, record.u[0])))  # type: ignore[attr-defined]
+        ode: Any = model
+        x0 = jnp.asarray(ode.x0, record.u.dtype).reshape(-1)
+        outputs = jax.eval_shape(lambda: jnp.asarray(ode.output(record._start, x0, record.u[0])))
         shape = outputs.size, nu
     if shape != (ny, nu):
         raise DataError(
@@ -68,7 +69,7 @@ def _steady_state(model: Any, t: Array, u: Array) -> Array:
 
     guess = jnp.asarray(model.x0, u.dtype).reshape(-1)
     tol = float(jnp.finfo(u.dtype).eps ** 0.6)
-    root = optx.root_find(
+    root: Any = optx.root_find(
         lambda x, model: jnp.asarray(model.vector_field(t, x, u), u.dtype).reshape(-1),
         optx.LevenbergMarquardt(rtol=tol, atol=tol),
         guess,

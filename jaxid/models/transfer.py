@@ -107,7 +107,7 @@ class _Channels(LinearModel):
         states = None if x0 is None else jnp.split(x0, np.cumsum(orders)[:-1])
         if solver is not None:
             parts = [
-                g._integrate(u[:, k % nu, None], clock, hold, states and states[k], solver)
+                g._integrate(u[:, k % nu, None], clock, hold, states[k] if states else None, solver)
                 for k, g in enumerate(channels)
             ]
             return jnp.stack(parts).reshape(ny, nu, -1).sum(1).T

@@ -50,7 +50,8 @@ class Summary:
 
     def __repr__(self) -> str:
         table = self.to_pandas().drop(columns=["runs", "failures"]).rename_axis(None)
-        return f"{self.runs} runs, {self.failures} failed\n{table.to_string(float_format='{:.4g}'.format)}"
+        text = table.to_string(float_format="{:.4g}".format)
+        return f"{self.runs} runs, {self.failures} failed\n{text}"
 
 
 def summarize(fits: Fit | Sweep, truth: Any) -> Any:

@@ -48,7 +48,7 @@ def _as_finished(
     submit: Callable, wait: Callable, spans: Iterable[Span], limit: Callable
 ) -> Finished:
     """Only a few chunks are under way at once, which bounds memory and lets Ctrl-C act soon."""
-    waiting, running = iter(spans), {}
+    waiting, running = iter(spans), dict[Any, Span]()
     try:
         while True:
             for span in itertools.islice(waiting, max(0, limit() - len(running))):

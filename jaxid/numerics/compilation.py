@@ -14,10 +14,9 @@ _UNTRACED = get_opaque_trace_state()
 
 
 def compiled(function: Function) -> Function:
-    nested = eqx.filter_jit(function)  # JAX takes compiler options only on the outermost call
-    outermost = functools.cache(
-        lambda: eqx.filter_jit(function, compiler_options=compile_options())
-    )
+    jit: Any = eqx.filter_jit
+    nested = jit(function)  # JAX takes compiler options only on the outermost call
+    outermost = functools.cache(lambda: jit(function, compiler_options=compile_options()))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:

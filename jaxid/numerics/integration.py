@@ -81,9 +81,9 @@ def integrate(
         return jnp.where(solved, solution.ys[0] * size, jnp.nan)
 
     def step(state: tuple[Array, Array], interval: tuple) -> tuple[tuple, tuple]:
-        x, peak = state
+        (x, peak), (begin, gap, piece) = state, interval
         peak = jnp.fmax(peak, jnp.abs(x))
-        return (advance(x, *interval, peak), peak), (x, peak)
+        return (advance(x, begin, gap, piece, peak), peak), (x, peak)
 
     gaps = jnp.broadcast_to(clock.gaps(), times.shape)
     states, peaks = lax.scan(step, (x0, jnp.abs(x0)), (times, gaps, pieces))[1]

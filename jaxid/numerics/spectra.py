@@ -40,7 +40,7 @@ def tone_window(length: int, total: int) -> Float[np.ndarray, "total"]:
 
 
 def tone_order(
-    u: Float[Array, "records N"], window: Float[Array, "records N"]
+    u: Float[Array, "records N"], window: Float[np.ndarray, "records N"]
 ) -> tuple[Int[Array, ""], Bool[Array, ""]]:
     """The order of persistent excitation, two for a tone and one for a mean, and whether u is
     made of tones at all.

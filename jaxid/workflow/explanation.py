@@ -41,7 +41,8 @@ def notes(selection: Selection, u: np.ndarray, hold: str | None) -> tuple[str, .
         )
     if not selection.held_back.any():
         lines.append(
-            "The record has too few input changes or samples to hold any back, so it is fitted whole."
+            "The record has too few input changes or samples to hold any back, "
+            "so it is fitted whole."
         )
     return tuple(lines)
 
@@ -58,7 +59,8 @@ def _orders(selection: Selection, structure: Structure) -> str:
         else:
             delay = "a delay" if structure.free_delay[0][j] else "no delay"
             parts.append(
-                f"{counted(poles, 'pole')}, {counted(structure.zeros[0][j], 'zero')} and {delay} from {name}"
+                f"{counted(poles, 'pole')}, {counted(structure.zeros[0][j], 'zero')} "
+                f"and {delay} from {name}"
             )
     if selection.most in structure.poles[0]:
         return f"{'; '.join(parts)}. That is the limit on poles: a higher max_poles may fit better."
@@ -84,4 +86,7 @@ def _outliers(ignored: np.ndarray) -> str:
     ]
     listed = ", ".join(places[:10]) + ", ..." * (len(places) > 10)
     plural = "s" * (len(places) > 1)
-    return f"{len(places)} outlier{plural} left out, far from the neighbouring residuals (row{plural} {listed})."
+    return (
+        f"{len(places)} outlier{plural} left out, far from the neighbouring residuals "
+        f"(row{plural} {listed})."
+    )

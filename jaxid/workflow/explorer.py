@@ -33,13 +33,14 @@ from jaxid.numerics.compilation import compiled
 from jaxid.numerics.least_squares import solve_normal
 
 T = TypeVar("T")
+_TOL, _NEGLIGIBLE = 1e-5, 0.02  # as in `Stopping`: enough to rank models
 
 
 class Start(NamedTuple):
     """Denominators, padded as in `numerics.filters`, and delays, in the user's units."""
 
-    den: np.ndarray
-    delay: np.ndarray
+    den: Any
+    delay: Any
 
 
 @dataclass(frozen=True, eq=False)
@@ -93,31 +94,27 @@ class Explorer:
         dtype, layout = self.records[0].y.dtype, self.layout
         if start is None:
             start = Start(np.full((layout.inputs, layout.n), np.nan), np.zeros(layout.inputs))
-        theta, simulated, *scores, code, steps = jax.device_get(
+        counts: Any = jax.tree.map(np.int32, (effort, max_steps))
+        found = jax.device_get(
             _fit(
                 self._problem(self.records, output, layout, structure),
                 self.covariance,
-                np.asarray(self.ramp, dtype),
+                jnp.asarray(self.ramp, dtype),
                 self.level,
                 Start(*(np.asarray(part, dtype) for part in start)),
-                Effort(*(np.asarray(count, np.int32) for count in effort)),
-                Stopping(np.asarray(1e-5, dtype), np.asarray(max_steps, np.int32), 0.02),  # type: ignore[arg-type]
+                counts[0],
+                Stopping(jnp.asarray(_TOL, dtype), counts[1], _NEGLIGIBLE),
             )
         )
-        parts = layout.split(theta)
+        parts = layout.split(found["theta"])
         known = np.zeros(layout.inputs) if self.delay is None else self.delay[output]
-        own = Start(parts.den, parts.delay[:, 0] if layout.free_delay else known)  # type: ignore[arg-type]
-        parameters = structure.count(0, len(self.records))
+        found |= {name: value.item() for name, value in found.items() if value.ndim == 0}
         return Outcome(
-            structure,
-            parameters,
-            own,
-            theta,
-            simulated,
-            *map(float, scores),
-            Code(code),
-            int(steps),
-        )  # type: ignore[call-arg,arg-type]
+            structure=structure,
+            parameters=structure.count(0, len(self.records)),
+            start=Start(parts.den, parts.delay[:, 0] if layout.free_delay else known),
+            **found | {"code": Code(found["code"])},
+        )
 
     def validate(self, output: int, outcome: Outcome, records: Sequence[Data]) -> float:
         """The best fit rate on other records, whose initial states are estimated."""
@@ -173,17 +170,17 @@ def _fit(
     posed: tuple,
     covariance: str,
     ramp: Array,
-    level: Array | None,
+    level: np.ndarray | None,
     start: Start,
     effort: Effort,
     stopping: Stopping,
-) -> tuple:
+) -> dict[str, Array]:
     problem = pose(*posed)
     problem = replace(problem, pieces=problem.pieces.at[..., 1:].multiply(ramp), simulate_gaps=True)
     if level is not None:
-        problem = replace(problem, level=level / problem.units.u_size)
-    optimum = search(problem, stopping, effort, start_at_model(problem, *start))  # type: ignore[arg-type]
-    at, index = optimum.at, problem.layout.index
+        problem = replace(problem, level=jnp.asarray(level) / problem.units.u_size)
+    optimum = search(problem, stopping, effort, start_at_model(problem, *start))
+    at, index, units = optimum.at, problem.layout.index, problem.units
     inverse, determined = invert_equations(problem, at.equations.gram)
     variance = at.variance * problem.count / (problem.count - problem.free.sum())
 
@@ -205,22 +202,24 @@ def _fit(
     unevenness = leverage @ at.errors**2 / leverage.sum() / (at.errors**2).sum() * problem.count
     inflation *= jnp.where(unevenness > 1.5, unevenness, 1)
     misfit = output_misfit(problem, at.residuals, at.cost)
-    return (
-        to_physical(problem, optimum.theta),
-        problem.by_experiment(at.simulated * problem.units.y_size + problem.units.y_origin),
-        misfit.count,
-        misfit.unexplained,
-        misfit.log_variance,
-        misfit.log_variance + jnp.log(unpredictable_share(at.errors, problem.seen)),
-        jnp.mean(relative, where=used),
-        inflation,
-        jnp.maximum(verdict(problem, optimum, inverse, determined), faults_of_inputs(problem)),
-        optimum.steps,
-    )
+    code = verdict(problem, optimum, inverse, determined)
+    innovation = unpredictable_share(at.errors, problem.seen)
+    return {
+        "theta": to_physical(problem, optimum.theta),
+        "simulated": problem.by_experiment(at.simulated * units.y_size + units.y_origin),
+        "count": misfit.count,
+        "unexplained": misfit.unexplained,
+        "log_variance": misfit.log_variance,
+        "log_innovation": misfit.log_variance + jnp.log(innovation),
+        "definition": jnp.mean(relative, where=used),
+        "inflation": inflation,
+        "code": jnp.maximum(code, faults_of_inputs(problem)),
+        "steps": optimum.steps,
+    }
 
 
 @compiled
-def _validate(posed: tuple, plant: Float[Array, "k"]) -> Float[Array, ""]:
+def _validate(posed: tuple, plant: Float[np.ndarray, "k"]) -> Float[Array, ""]:
     problem = pose(*posed)
     theta = jnp.pad(plant, (0, problem.layout.size - len(plant))) / unit_factors(problem)
     at, states = linearise(problem, theta), problem.free & (jnp.arange(len(theta)) >= len(plant))

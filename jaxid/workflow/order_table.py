@@ -66,4 +66,5 @@ class OrderTable:
 
     def _repr_html_(self) -> str:
         shown, caption = self._excerpt()
-        return f'<div class="tex2jax_ignore mathjax_ignore">{shown.to_html(index=False)}<p>{caption}</p></div>'
+        table = shown.to_html(index=False)
+        return f'<div class="tex2jax_ignore mathjax_ignore">{table}<p>{caption}</p></div>'

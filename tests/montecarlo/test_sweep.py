@@ -107,7 +107,8 @@ def test_a_format_1_checkpoint_still_resumes(tmp_path):
 def test_a_sweep_on_four_devices_is_killed_and_resumed_on_one(tmp_path):
     script = (
         "import sys, jax, jaxid; assert jax.device_count() == 4; jaxid.monte_carlo("
-        "lambda k: jax.random.normal(k, (3,)), jax.random.key(7), 10**6, chunk=10, checkpoint=sys.argv[1])"
+        "lambda k: jax.random.normal(k, (3,)), jax.random.key(7), 10**6, "
+        "chunk=10, checkpoint=sys.argv[1])"
     )
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
     with subprocess.Popen([sys.executable, "-c", script, tmp_path], env=environment) as process:

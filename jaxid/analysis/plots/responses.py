@@ -170,7 +170,7 @@ def _steps(models: Any, clock: Clock) -> Any:
 @compiled
 def _responses(model: Any, w: Any, batch: bool) -> Any:
     def split(model: Any) -> tuple:
-        """The delay's phase is added exactly: between distant frequencies it cannot be unwrapped."""
+        """The delay's phase stands apart: it is too steep to unwrap."""
         prompt = model._undelayed()
         lags = [0.0 if prompt is model else model[index].delay for index in np.ndindex(model.shape)]
         return prompt._at(1j * w), w[:, None, None] * jnp.array(lags).reshape(model.shape)

@@ -17,7 +17,7 @@ from jaxid.numerics.least_squares import invert_gram
 
 
 def plant_names(model: Any, delays: bool = False) -> list[str]:
-    """All of a model's numbers but its initial state, its absent channels and perhaps its delays."""
+    """A model's numbers, less its initial state, its absent channels and perhaps its delays."""
     names = [name for name in names_of(model) if name and not matches(name, "x0")]
     if not isinstance(model, TransferFunction | TransferMatrix):
         return names

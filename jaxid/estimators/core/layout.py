@@ -6,11 +6,11 @@ one layout share one compiled program.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxid.estimators.core.structure import Structure
 
@@ -32,8 +32,8 @@ class Parts(NamedTuple):
 class Slots(NamedTuple):
     """One output's structure. A slot's owner is itself if free, another if tied, -1 if unused."""
 
-    order: Int[Array, "nu"]
-    owner: Int[Array, "P"]
+    order: Any  # of each input's channel; NumPy before it enters a compiled function
+    owner: Any
 
 
 @dataclass(frozen=True)
@@ -79,7 +79,7 @@ class Layout:
         states = self.experiments * self.inputs * self.n * self.has_states
         return self.plant_size + self.offset + states
 
-    def split(self, theta: Float[Array, "P"]) -> Parts:
+    def split(self, theta: Any) -> Parts:
         channels = theta[: self.plant_size].reshape(self.inputs, -1)
         rest, dynamics = theta[self.plant_size :], self.width + self.n
         return Parts(
@@ -93,7 +93,7 @@ class Layout:
     @property
     def index(self) -> Parts:
         """The position of every slot."""
-        return self.split(np.arange(self.size))  # type: ignore[arg-type]
+        return self.split(np.arange(self.size))
 
     def positions(self, structure: Structure, i: int, j: int) -> np.ndarray:
         """The slots of one channel, in the order of `Fit.params`."""
@@ -113,7 +113,7 @@ class Layout:
             channels = structure.channels(i)
             free = [self.positions(structure, i, j) for j, _, _ in channels]
             if structure.offset:
-                free.append(index.offset)
+                free.append(np.asarray(index.offset))
             if structure.initial == "estimate":
                 free.append(self.state_positions(structure, i).ravel())
             used = np.concatenate(free)
@@ -121,4 +121,4 @@ class Layout:
             for j, poles, _ in channels if structure.common_denominator else []:
                 row[index.den[j, :poles]] = index.den[channels[0][0], :poles]
         order = np.array([[n or 0 for n in row] for row in structure.poles], np.int32)
-        return Slots(order, owner)  # type: ignore[arg-type]
+        return Slots(order, owner)

@@ -4,7 +4,7 @@ A robust loss is minimised over the parameters and the scale together, so it has
 to set and does not depend on units.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -65,20 +65,19 @@ class Terms(NamedTuple):
     spread: Array  # its mean fixes the scale
 
 
-def terms(name: str, z2: Array, xp: object = jnp) -> Terms:
-    maximum, log1p = xp.maximum, xp.log1p  # type: ignore[attr-defined]
+def terms(name: str, z2: Array, xp: Any = jnp) -> Terms:
     if name == "huber":
-        weight = _HUBER / maximum(z2, _HUBER**2) ** 0.5
+        weight = _HUBER / xp.maximum(z2, _HUBER**2) ** 0.5
         return Terms(z2 * weight * (1 - weight / 2), weight, z2 <= _HUBER**2, z2 * weight**2)
     weight = 1 / (1 + z2 / _CAUCHY**2)
     return Terms(
-        _CAUCHY**2 / 2 * log1p(z2 / _CAUCHY**2), weight, weight * (2 * weight - 1), z2 * weight
+        _CAUCHY**2 / 2 * xp.log1p(z2 / _CAUCHY**2), weight, weight * (2 * weight - 1), z2 * weight
     )
 
 
 def _gaussian_means(name: str) -> Terms:
-    z2 = np.linspace(-8, 8, 4001) ** 2
-    return Terms(*(float(np.average(t, weights=np.exp(-z2 / 2))) for t in terms(name, z2, np)))  # type: ignore[arg-type]
+    z2: Any = np.linspace(-8, 8, 4001) ** 2
+    return Terms._make(float(np.average(t, weights=np.exp(-z2 / 2))) for t in terms(name, z2, np))
 
 
 _GAUSSIAN = {name: _gaussian_means(name) for name in LOSSES[1:]}

@@ -86,7 +86,7 @@ def start_at(
 ) -> Float[Array, "P"]:
     layout = problem.layout
     parts = layout.split(jnp.zeros(layout.size, den.dtype))._replace(den=den)
-    if layout.free_delay:
+    if layout.free_delay and problem.delay is not None:
         guess = 0 if delay is None else jnp.clip(delay, 0, problem.max_delay)
         free = problem.free[layout.index.delay[:, 0]]
         parts = parts._replace(delay=jnp.where(free, guess, problem.delay)[:, None])

@@ -162,7 +162,7 @@ def _optimise(
         )
 
     z, tags = jnp.zeros(directions.shape[1], start.dtype), frozenset[object]()
-    function = eqx.filter_closure_convert(residuals if least_squares else cost, z, None)
+    function: Any = eqx.filter_closure_convert(residuals if least_squares else cost, z, None)
     state = solver.init(function, z, None, {}, *function.out_struct, tags)
     arrays, static = eqx.partition(state, eqx.is_array)
 
@@ -175,9 +175,9 @@ def _optimise(
         idle = jnp.where(better, 0, best.idle + 1)
         stop |= (result != optx.RESULTS.successful) | (idle >= patience) | (decrement <= tol**2)
         stop |= ~jnp.isfinite(z).all()
-        kept = choose(better | (decrement <= tol**2), (theta, value), best[:2])
+        theta, least = choose(better | (decrement <= tol**2), (theta, value), best[:2])
         progress = _Progress(
-            *kept, best.history.at[best.steps].set(value), best.steps + 1, idle, stop
+            theta, least, best.history.at[best.steps].set(value), best.steps + 1, idle, stop
         )
         return z, eqx.filter(state, eqx.is_array), progress
 

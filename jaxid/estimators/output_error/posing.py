@@ -119,13 +119,13 @@ def pose(
 
 
 def _plant(model: Any, fit: Fit | None, structure: Structure | None) -> tuple[list, dict, list]:
-    """The plant's names, the name that each tied one follows, and the states that can be told apart."""
+    """The plant's names, the name that each tied one follows, and the distinct states."""
     if structure is None:
         names = plant_names(model)
         if fit is not None and not any(matches(name, "D") for name in fit.param_names):
             names = [n for n in names if not (matches(n, "D") and isinstance(model, LinearModel))]
         return names, {}, list(range(model._states()))
-    names, leader, states, before = [], {}, [], 0
+    names, leader, states, before = [], dict[str, str](), list[int](), 0
     for i in range(structure.shape[0]):
         channels = structure.channels(i)
         first = [name for name in structure.names(i, channels[0][0]) if name[0] == "a"]
