@@ -104,6 +104,7 @@ def baseline(report):
         trial = s1_trial(**options)
         return count, lambda: jaxid.monte_carlo(trial, KEY, count, progress=False)
 
+    os.environ["OPENBLAS_NUM_THREADS"] = "1"  # or the two processes' threads fight for the cores
     with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
         entries = {
             "SciPy baseline": (few, lambda: scipy_fits(few)),
@@ -122,6 +123,7 @@ def baseline(report):
             f"sweep of {runs}, float32": sweep(runs, dtype=jnp.float32),
         }
         times = race({name: call for name, (_, call) in entries.items()})
+    del os.environ["OPENBLAS_NUM_THREADS"]
     each = {name: times[name] / count for name, (count, _) in entries.items()}
     rows = [[name, 1e3 * time, each["SciPy baseline"] / time] for name, time in each.items()]
     report.table("SRIVC on S1, compiled", ["", "ms a fit", "times the baseline's speed"], rows)

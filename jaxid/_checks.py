@@ -34,6 +34,8 @@ def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
 
 
 def whole_number(name: str, value: Any, least: int = 0, most: int | None = None) -> int:
+    if type(value) is int and value >= least and (most is None or value <= most):
+        return value
     if is_traced(value):
         raise DataError(f"{name} sets array shapes, so under jit or vmap it must be a Python int.")
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:

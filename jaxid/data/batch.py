@@ -22,8 +22,8 @@ class Batch(eqx.Module):
     holds: tuple[str, ...] = eqx.field(static=True)
 
     @staticmethod
-    def of(records: Sequence[Data]) -> "Batch":
-        length = max(map(len, records))
+    def of(records: Sequence[Data], multiple: int = 1) -> "Batch":
+        length = -(-max(map(len, records)) // multiple) * multiple
 
         def stack(arrays: list[Array], fill: float | None = None) -> Array:
             tails = [x[-1:] if fill is None else jnp.full_like(x[-1:], fill) for x in arrays]
@@ -47,7 +47,7 @@ class Batch(eqx.Module):
 
     def inside(self) -> Bool[np.ndarray, "E N"]:
         """False in the padding."""
-        return np.arange(max(self.lengths)) < np.array(self.lengths)[:, None]
+        return np.arange(self.u.shape[1]) < np.array(self.lengths)[:, None]
 
     def held(self, u: Float[Array, "E N m"]) -> Float[Array, "E N k"]:
         """`numerics.sampling.held` for each experiment, under its own hold."""

@@ -62,7 +62,7 @@ class _Round(NamedTuple):
 @compiled
 def _iterative_prediction(request: Request, guess: Array | None, instrument: str) -> Fit:
     def estimate(problem: Problem, start: Array | None) -> Estimate:
-        inside = (np.arange(max(problem.lengths)) < np.array(problem.lengths)[:, None]).ravel()
+        inside = (np.arange(problem.pieces.shape[2]) < np.array(problem.lengths)[:, None]).ravel()
         eps = float(jnp.finfo(problem.y.dtype).eps)
 
         def completed(predicted: Array) -> Problem:

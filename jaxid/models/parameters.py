@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxid.models.base import is_float
 from jaxid.models.transfer import TransferFunction, TransferMatrix
+from jaxid.numerics.compilation import compiled
 
 
 def channel_names(poles: int, zeros: int, channel: tuple[int, int] | None) -> list[str]:
@@ -36,6 +37,7 @@ def names_of(model: Any) -> list[str | None]:
     return names
 
 
+@compiled
 def values_of(model: Any, names: Sequence[str]) -> Float[Array, "p"]:
     """The named numbers of a model; NaN for a name that it does not have."""
     position = {name: k for k, name in enumerate(names_of(model))}
@@ -59,7 +61,8 @@ def monic(model: Any) -> Any:
     def normalise(g: Any) -> Any:
         if not isinstance(g, TransferFunction):
             return g
-        return eqx.tree_at(lambda g: (g.num, g.den), g, (g.num / g.den[0], g.den / g.den[0]))
+        leading = g.den[jnp.argmax(g.den != 0)]
+        return eqx.tree_at(lambda g: (g.num, g.den), g, (g.num / leading, g.den / leading))
 
     return jax.tree.map(normalise, model, is_leaf=lambda g: isinstance(g, TransferFunction))
 

@@ -128,7 +128,7 @@ class _Channels(LinearModel):
 
         delays = jnp.stack([g.delay for g in channels])
         parts = lax.map(respond, (nums, dens, order, delays, jnp.arange(ny * nu) % nu, free))
-        return parts.reshape(ny, nu, -1).sum(1).T
+        return sum((parts[j::nu] for j in range(1, nu)), parts[::nu]).T
 
     def _repr_latex_(self) -> str | None:
         if checks.is_traced(self) or self[0, 0].num.ndim > 1:
@@ -268,9 +268,11 @@ def padded_coefficients(
     """Numerators, monic denominators and orders in the layout of `numerics.filters`."""
     width = max(width, *(len(g.num) for g in channels))
     n = max(n, *(len(g.den) - 1 for g in channels))
-    nums = [jnp.pad(g.num / g.den[0], (width - len(g.num), 0)) for g in channels]
-    dens = [jnp.pad(g.den[1:] / g.den[0], (0, n + 1 - len(g.den))) for g in channels]
-    return jnp.stack(nums), jnp.stack(dens), jnp.array([len(g.den) - 1 for g in channels])
+    nums = jnp.stack([jnp.pad(g.num, (width - len(g.num), 0)) for g in channels])
+    dens = jnp.stack([jnp.pad(g.den, (n + 1 - len(g.den), 0)) for g in channels])
+    leading = jnp.argmax(dens != 0, axis=1)  # a traced denominator may begin with zeros
+    dens = jax.vmap(jnp.roll)(dens, -leading)
+    return nums / dens[:, :1], dens[:, 1:] / dens[:, :1], n - leading
 
 
 def _roots(polynomial: Float[Array, "*runs n"]) -> Complex[Array, "*runs m"]:

@@ -10,6 +10,12 @@ from jax.extend.core import get_opaque_trace_state
 
 Function = TypeVar("Function", bound=Callable)
 
+# An estimator is hundreds of tiny kernels. XLA's older CPU emitters compile those in about half
+# the time, and they run faster in few buffers than spread over threads.
+_OPTIONS = {
+    "xla_cpu_use_fusion_emitters": False,
+    "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+}
 _UNTRACED = get_opaque_trace_state()
 
 
@@ -27,11 +33,13 @@ def compiled(function: Function) -> Function:
 
 @functools.cache
 def compile_options() -> dict[str, Any]:
-    """An estimator is hundreds of tiny kernels. XLA's older CPU emitters, where it still has
-    them, compile those in about half the time, to code that is as fast."""
-    options: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-    try:
-        jax.jit(lambda x: x).lower(0).compile(dict(options))
-    except jax.errors.JaxRuntimeError:
-        return {}
-    return options
+    """Those of `_OPTIONS` that this XLA knows."""
+
+    def known(name: str) -> bool:
+        try:
+            jax.jit(lambda x: x).lower(0).compile({name: _OPTIONS[name]})
+        except jax.errors.JaxRuntimeError:
+            return False
+        return True
+
+    return {name: value for name, value in _OPTIONS.items() if known(name)}

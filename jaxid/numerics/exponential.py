@@ -16,6 +16,14 @@ def small_matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Floa
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
 
 
+def stacked_matmul(
+    a: Float[Array, "... i j"], b: Float[Array, "... j k"]
+) -> Float[Array, "... i k"]:
+    """The same for a long stack of them, where XLA would call a slow routine for the sum."""
+    terms = [a[..., j, None] * b[..., None, j, :] for j in range(a.shape[-1])]
+    return sum(terms[1:], terms[0])
+
+
 def powers(a: Float[Array, "n n"], count: int) -> Float[Array, "count n n"]:
     """I, A, ..., A^(count - 1)."""
     identity = jnp.eye(len(a), dtype=a.dtype)
@@ -43,7 +51,7 @@ def exponentials(a: Float[Array, "n n"], steps: Float[Array, "k"]) -> Float[Arra
 
 
 def _square_once(excess: Array) -> Array:
-    return 2 * excess + small_matmul(excess, excess)
+    return 2 * excess + (stacked_matmul if len(excess) > 1 else small_matmul)(excess, excess)
 
 
 @jax.custom_jvp

@@ -5,9 +5,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxid.numerics.exponential import powers, small_matmul
+from jaxid.numerics.exponential import powers, small_matmul, stacked_matmul
 
-_BLOCK = 16
+BLOCK = 16
 
 
 def linear_recurrence(
@@ -27,7 +27,7 @@ def trajectory(
 ) -> Float[Array, "N n+m"]:
     """[x; u] at every step of a time-varying recurrence."""
     n = len(x0)
-    forcing = (transitions[..., n:] * inputs[:, None]).sum(-1)
+    forcing = stacked_matmul(transitions[..., n:], inputs[..., None])[..., 0]
 
     def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
         a, force = step
@@ -37,20 +37,33 @@ def trajectory(
     return jnp.concatenate([states, inputs], axis=1)
 
 
+def fold(rows: Float[Array, "... N"]) -> Float[Array, "... N"]:
+    """Reorder whole blocks of samples as the kernel computes them: by position within the block.
+
+    XLA cancels this against the kernel's own `unfold`. So a sum over samples, for which their
+    order does not matter, is spared a transposition.
+    """
+    return rows.reshape(*rows.shape[:-1], -1, BLOCK).swapaxes(-1, -2).reshape(rows.shape)
+
+
+def unfold(rows: Float[Array, "... N"]) -> Float[Array, "... N"]:
+    return rows.reshape(*rows.shape[:-1], BLOCK, -1).swapaxes(-1, -2).reshape(rows.shape)
+
+
 def _in_blocks(transition: Array, readout: Array, inputs: Array, x0: Array) -> Array:
     """A Toeplitz product within blocks of samples, and a scan from block to block."""
     (length, m), n, p = inputs.shape, len(x0), len(readout)
-    blocks = jnp.pad(inputs, ((0, -length % _BLOCK), (0, 0))).reshape(-1, _BLOCK * m)
-    a = powers(transition[:, :n], _BLOCK + 1)
+    blocks = jnp.pad(inputs, ((0, -length % BLOCK), (0, 0))).reshape(-1, BLOCK * m)
+    a = powers(transition[:, :n], BLOCK + 1)
     reach = small_matmul(a[:-1], transition[:, n:])  # Aˡ B
 
-    forcing = blocks @ reach[::-1].transpose(0, 2, 1).reshape(_BLOCK * m, n)
+    forcing = blocks @ reach[::-1].transpose(0, 2, 1).reshape(BLOCK * m, n)
     starts = lax.scan(lambda x, force: ((a[-1] * x).sum(-1) + force, x), x0, forcing)[1]
 
     markov = jnp.concatenate([readout[None, :, n:], small_matmul(readout[:, :n], reach)])
-    lag = np.arange(_BLOCK) - np.arange(_BLOCK)[:, None]
+    lag = np.arange(BLOCK)[:, None] - np.arange(BLOCK)
     toeplitz = jnp.where((lag >= 0)[..., None, None], markov[np.maximum(lag, 0)], 0)
-    forced = toeplitz.transpose(2, 0, 3, 1).reshape(p, _BLOCK * m, _BLOCK)
-    free = small_matmul(readout[:, :n], a[:-1]).transpose(1, 2, 0)
-    outputs = jnp.concatenate([blocks, starts], axis=1) @ jnp.concatenate([forced, free], axis=1)
-    return outputs.reshape(p, -1)[:, :length]
+    forced = toeplitz.transpose(2, 0, 1, 3).reshape(p * BLOCK, BLOCK * m)
+    free = small_matmul(readout[:, :n], a[:-1]).swapaxes(0, 1).reshape(p * BLOCK, n)
+    outputs = jnp.concatenate([forced, free], axis=1) @ jnp.concatenate([blocks.T, starts.T])
+    return unfold(outputs.reshape(p, -1))[:, :length]

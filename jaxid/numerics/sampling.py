@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxid.numerics.exponential import exponentials
+from jaxid.numerics.exponential import exponentials, stacked_matmul
 from jaxid.numerics.recurrence import linear_recurrence, trajectory
 
 
@@ -102,7 +102,7 @@ def respond(
     source = jnp.minimum(jnp.searchsorted(clock.times, query + slack, side="right") - 1, rows)
     begun, source = source >= 0, jnp.maximum(source, 0)
     partial = exponentials(m, jnp.where(begun, query - clock.times[source], 0).astype(m.dtype))
-    z = (partial * trajectory(transition, pieces, x0)[source, None]).sum(-1)
+    z = stacked_matmul(partial, trajectory(transition, pieces, x0)[source, :, None])[..., 0]
     return jnp.where(begun, readout @ z.T, 0)
 
 

@@ -206,7 +206,9 @@ def _fit(
     innovation = unpredictable_share(at.errors, problem.seen)
     return {
         "theta": to_physical(problem, optimum.theta),
-        "simulated": problem.by_experiment(at.simulated * units.y_size + units.y_origin),
+        "simulated": problem.by_experiment(at.simulated * units.y_size + units.y_origin)[
+            :, : max(problem.lengths)
+        ],
         "count": misfit.count,
         "unexplained": misfit.unexplained,
         "log_variance": misfit.log_variance,

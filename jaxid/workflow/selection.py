@@ -145,8 +145,8 @@ class Selection:
 
         if advantage(large, small, _OVERWHELMING) > 0:
             return new is large
-        if len(small.structure.channels(0)) < len(large.structure.channels(0)):
-            # An input that the user named gets the benefit of the doubt.
+        if _presence(small) < _presence(large):
+            # A named input, and its first pole, get the benefit of the doubt.
             significant = advantage(large, small, _BENEFIT) > 0
         else:
             significant = advantage(large, small) > 0 and prewhitened_advantage(large, small) > 0
@@ -277,6 +277,11 @@ class Selection:
         self.ignored, self._tried = flagged, {}
         self.current = self._refit(self.conditions, self._effort(2))
         return True
+
+
+def _presence(outcome: Outcome) -> int:
+    """Counts one for each channel, and one more if it has a pole."""
+    return sum(1 + (poles > 0) for _, poles, _ in outcome.structure.channels(0))
 
 
 def _plainness(outcome: Outcome) -> tuple[int, float]:

@@ -11,7 +11,7 @@ import jaxid
 from experiments.systems import Pendulum
 from jaxid.data.record import replace
 
-VERSION_1 = Path(__file__).parent / "fit_v1.json"
+VERSION_1 = Path(__file__).parents[1] / "fixtures" / "fit_v1.json"
 
 
 def variants(fit):

@@ -98,7 +98,9 @@ def stored_study(key):
 
 
 def test_a_format_1_checkpoint_still_resumes(tmp_path):
-    folder = shutil.copytree(Path(__file__).parent / "checkpoint_v1", tmp_path / "study")
+    folder = shutil.copytree(
+        Path(__file__).parents[1] / "fixtures/checkpoint_v1", tmp_path / "study"
+    )
     fits = monte_carlo(stored_study, KEY, 3, checkpoint=folder)
     with np.load(folder / "0-1.npz") as stored:
         assert np.array_equal(fits.params[:1], stored["result.params"]) and fits.converged.all()

@@ -21,7 +21,7 @@ from jaxid.numerics.spectra import correlate
 
 def delay_scan(problem: Problem, den: Float[Array, "nu n"], best: Optimum) -> Float[Array, "nu N"]:
     """The fall in squared error from each channel, the others being as in `best`."""
-    layout, length = problem.layout, max(problem.lengths)
+    layout, length = problem.layout, problem.pieces.shape[2]
     own = jnp.einsum("jk,jkr->jr", layout.split(best.theta).num, best.at.columns[layout.index.num])
     visited = jnp.isfinite(best.at.cost)
     targets = jnp.where(visited, best.at.errors + own, problem.y)

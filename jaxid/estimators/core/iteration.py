@@ -48,6 +48,7 @@ class Optimum(NamedTuple):
 class _State(NamedTuple):
     best: Optimum
     damping: Float[Array, ""]  # zero during IV steps
+    decrement: Float[Array, ""]
     idle: Int[Array, ""]
     stalls: Int[Array, ""]
     finished: Bool[Array, ""]
@@ -90,7 +91,7 @@ def iterate(problem: Problem, start: Float[Array, "P"], stopping: Stopping) -> O
         idle = jnp.where(progress, 0, state.idle + 1)
         # Copying whole rows costs more than it saves: only the last point's are kept.
         rows = {
-            name: getattr(here, name) for name in ("columns", "errors", "residuals", "simulated")
+            name: getattr(here, name) for name in ("folded", "errors", "residuals", "simulated")
         }
         best = choose(better, here, before)._replace(**rows)
 
@@ -109,7 +110,10 @@ def iterate(problem: Problem, start: Float[Array, "P"], stopping: Stopping) -> O
 
         tol = jnp.maximum(stopping.tol, 100 * eps)
         small = tol**2 * best.energy + stopping.negligible * best.cost / problem.count
-        converged = (better | (damping > 0)) & (decrement <= small) & (count > 0)
+        # The last step is taken too. If IV steps shrink fast, what remains after it is far less.
+        shrinking = (damping == 0) & (decrement <= 0.01 * noise) & (not stopping.backfit)
+        remaining = decrement * jnp.where(shrinking, jnp.fmin(1, decrement / state.decrement), 1)
+        converged = (better | (damping > 0)) & (remaining <= small) & (count > 0)
         ended = stalls > 2 * problem.layout.free_delay
         settled = ended & (decrement <= best.cost / problem.count)
         lost = ~jnp.isfinite(best.cost)
@@ -118,10 +122,12 @@ def iterate(problem: Problem, start: Float[Array, "P"], stopping: Stopping) -> O
         theta = jnp.where((finished | lost) & ~(converged & done), best.equations.theta, theta)
         code = worst(max_steps=~converged & ~ended, stalled=ended & ~settled, not_finite=lost)
         optimum = Optimum(theta, best, moving, code, count + 1)
-        return _State(optimum, damping, jnp.where(restart, 0, idle), stalls, finished, done)
+        return _State(
+            optimum, damping, decrement, jnp.where(restart, 0, idle), stalls, finished, done
+        )
 
-    zero, no = jnp.int32(0), jnp.array(False)
-    first = _State(unvisited(problem, start), jnp.zeros((), start.dtype), zero, zero, no, no)
+    zero, no, nought = jnp.int32(0), jnp.array(False), jnp.zeros((), start.dtype)
+    first = _State(unvisited(problem, start), nought, nought, zero, zero, no, no)
     found = lax.while_loop(lambda state: ~state.done, update, first).best
     return found._replace(steps=jnp.minimum(-(-found.steps // sweep), stopping.max_steps))
 

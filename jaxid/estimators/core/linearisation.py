@@ -12,6 +12,7 @@ from jaxid.estimators.core.losses import measure
 from jaxid.estimators.core.problem import Problem
 from jaxid.numerics.arma import whiten
 from jaxid.numerics.filters import Bank, refilter, sensitivities
+from jaxid.numerics.recurrence import fold, unfold
 from jaxid.numerics.sampling import Clock, bridge_gaps, held
 
 
@@ -29,45 +30,48 @@ class Linearisation(NamedTuple):
     cost: Float[Array, ""]
     variance: Float[Array, ""]
     energy: Float[Array, ""]  # of the output, against which a change is small or large
-    columns: Float[Array, "P rows"]
+    folded: Float[Array, "P rows"]  # the columns, in the order of `numerics.recurrence.fold`
     errors: Float[Array, "rows"]
     residuals: Float[Array, "rows"]
     simulated: Float[Array, "rows"] | None  # on all rows, if the problem asks for that
 
+    @property
+    def columns(self) -> Float[Array, "P rows"]:
+        return unfold(self.folded)
+
 
 def linearise(problem: Problem, theta: Float[Array, "P"]) -> Linearisation:
-    layout, parts = problem.layout, problem.layout.split(theta)
-    columns, banks, sampled = _columns(problem, parts)
-    simulated = linear_part(problem, theta) @ columns if problem.simulate_gaps else None
-    columns = jnp.where(problem.seen, columns, 0)
-    residuals = problem.y - linear_part(problem, theta) @ columns
+    layout, weights = problem.layout, linear_part(problem, theta)
+    columns, banks, sampled = _columns(problem, layout.split(theta))
+    simulated = weights @ columns if problem.simulate_gaps else None
+    columns = jnp.where(fold(problem.seen), fold(columns), 0)
+    residuals = problem.y - unfold(weights @ columns)
     loss = measure(problem.loss, residuals, problem.seen)
 
     # Only the step depends on this filter, not the fixed point, so a crude hold will do.
     fed = problem.by_experiment(residuals * loss.weights * (sum(problem.lengths) / problem.count))
     filtered = over(lambda b, s, e: over(lambda b, s: refilter(b, s, e), b, s), banks, sampled, fed)
-    filtered = _by_row(filtered)
+    filtered = fold(_by_row(filtered))
 
     errors, output = residuals, problem.y
     if problem.loss != "squared":
         root = _root(loss.weights)
-        columns, filtered, errors, output = (x * root for x in (columns, filtered, errors, output))
+        columns, filtered = columns * fold(root), filtered * fold(root)
+        errors, output = errors * root, output * root
     elif problem.noise is not None:
-        stacked = jnp.concatenate([columns, filtered, residuals[None], problem.y[None]])
+        stacked = jnp.concatenate([unfold(columns), unfold(filtered), errors[None], output[None]])
         stacked = whiten_rows(problem, problem.noise, stacked)[0]
-        columns, filtered = stacked[: layout.size], stacked[layout.size : -2]
+        columns, filtered = fold(stacked[: layout.size]), fold(stacked[layout.size : -2])
         errors, output = stacked[-2:]
         loss = measure("squared", errors, problem.seen)
 
     gram = columns @ columns.T
     cross = gram.at[:, layout.index.den.ravel()].add(-(columns @ filtered.T))
-    equations = Equations(theta, gram, cross, columns @ errors)
+    equations = Equations(theta, gram, cross, columns @ fold(errors))
     if problem.loss != "squared":
         errors = residuals * loss.weights
-    energy = (output**2).sum()
-    return Linearisation(
-        equations, loss.cost, loss.variance, energy, columns, errors, residuals, simulated
-    )
+    sizes = loss.cost, loss.variance, (output**2).sum()
+    return Linearisation(equations, *sizes, columns, errors, residuals, simulated)
 
 
 def linear_part(problem: Problem, theta: Float[Array, "P"]) -> Float[Array, "P"]:

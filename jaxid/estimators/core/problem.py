@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float
 from jaxid.data.batch import Batch
 from jaxid.data.record import Data
 from jaxid.estimators.core.layout import Layout, Slots
+from jaxid.numerics.recurrence import BLOCK
 from jaxid.numerics.sampling import Clock
 
 
@@ -76,7 +77,7 @@ def pose(
     loss: str = "squared",
 ) -> Problem:
     """The problem of one output. A delay is searched up to a quarter of the record by default."""
-    batch = Batch.of(records)
+    batch = Batch.of(records, BLOCK)
     u, y = batch.u, batch.y[..., output].ravel()
     seen = ~jnp.isnan(y)
     y = jnp.where(seen, y, 0)

@@ -1,9 +1,10 @@
 """The arguments that `srivc`, `rivc` and `coe` share, checked and ready to compile."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -28,17 +29,21 @@ from jaxid.estimators.core.structure import (
 from jaxid.estimators.core.uncertainty import COVARIANCES
 
 
-class Request(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Request:
+    """A plain dataclass, which takes a fraction of a module's time to build on every call."""
+
     records: tuple[Data, ...]
     delay: Float[Array, "ny nu"] | None
     max_delay: Float[Array, "ny nu"] | None
     init: Any
     cutoff: Float[Array, ""] | None
-    structure: Structure = eqx.field(static=True)
-    loss: str = eqx.field(static=True)
-    covariance: str = eqx.field(static=True)
-    tol: float = eqx.field(static=True)
-    max_steps: int = eqx.field(static=True)
+    structure: Structure = field(metadata={"static": True})
+    loss: str = field(metadata={"static": True})
+    covariance: str = field(metadata={"static": True})
+    tol: float = field(metadata={"static": True})
+    max_steps: int = field(metadata={"static": True})
 
     @staticmethod
     def read(

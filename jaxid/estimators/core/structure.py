@@ -87,7 +87,7 @@ def read_structure(
     known = [[0.0 if isinstance(entry, str) else entry for entry in row] for row in delays]
     if checks.is_traced(known):
         return structure, jnp.asarray(known)
-    if not np.any(known) and not np.any(structure.free_delay):
+    if not any(map(any, known)) and not any(map(any, structure.free_delay)):
         return structure, None
     check_within_record("delay", np.max(known), records)
     return structure, np.asarray(known, float)  # type: ignore[return-value]
@@ -174,7 +174,9 @@ def _one_delay(value: Any) -> Any:
         if value != "estimate":
             raise DataError(f'delay must be a time or "estimate", not {value!r}.')
         return value
-    time = checks.real_array("delay", 0.0 if value is None else value)
+    if value is None or (isinstance(value, float) and value == 0):
+        return 0.0
+    time = checks.real_array("delay", value)
     if not checks.is_traced(time) and not 0 <= time < np.inf:
         raise DataError(f"delay must be a finite time that is not negative, and is {time}.")
     return time
