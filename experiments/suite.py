@@ -64,7 +64,7 @@ def main(argv=None):
     )
 
     rows = [
-        row(f"identify, {name}", cases(48, delayed=delayed), lambda c: jaxid.identify(c.data), 1.02)
+        row(f"identify, {name}", cases(30, delayed=delayed), lambda c: jaxid.identify(c.data), 1.02)
         for name, delayed in (("no delay", False), ("delayed", True))
     ]
     report.table(

@@ -10,7 +10,7 @@ import jax
 
 from jaxid import plot, signals
 from jaxid._checks import DataError
-from jaxid.analysis.excitation import excitation
+from jaxid.analysis.excitation import Excitation, excitation
 from jaxid.analysis.information import cramer_rao
 from jaxid.analysis.residuals import CorrelationTest
 from jaxid.analysis.validation import Comparison, compare
@@ -28,7 +28,7 @@ from jaxid.estimators.sagara import sagara
 from jaxid.estimators.srivc import srivc
 from jaxid.estimators.subspace import subspace
 from jaxid.estimators.svf import ivgpmf, ivsvf, lssvf
-from jaxid.estimators.tracking import Tracker, track
+from jaxid.estimators.tracking import Track, Tracker, track
 from jaxid.io.read import read
 from jaxid.io.report import report
 from jaxid.io.storage import load, save
@@ -53,6 +53,7 @@ __all__ = [
     "CorrelationTest",
     "Data",
     "DataError",
+    "Excitation",
     "Fit",
     "FitWarning",
     "NoiseModel",
@@ -62,6 +63,7 @@ __all__ = [
     "Status",
     "Summary",
     "Sweep",
+    "Track",
     "Tracker",
     "TransferFunction",
     "TransferMatrix",

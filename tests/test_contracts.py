@@ -53,7 +53,8 @@ def test_a_batch_equals_a_plain_call_in_any_units_beside_bad_runs(name):
     assert np.array_equal(u, U) and np.array_equal(y, Y)
     expected = plain.model.frequency_response(W)
     np.testing.assert_allclose(expected, PLANT.frequency_response(W), rtol=0.03)
-    np.testing.assert_allclose(fits.stderr[0], plain.stderr, rtol=1e-3, atol=1e-12)
+    in_batch = dict(zip(fits.param_names, fits.stderr[0], strict=True))  # pda's are padded
+    np.testing.assert_allclose([in_batch[n] for n in plain.param_names], plain.stderr, rtol=1e-3)
     for run, (time, u_unit, y_unit) in enumerate(UNITS[:3]):
         response = fits[run].model.frequency_response(W / time) * u_unit / y_unit
         np.testing.assert_allclose(response, expected, rtol=1e-5)

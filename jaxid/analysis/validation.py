@@ -17,7 +17,7 @@ from jaxid.models.base import cast
 from jaxid.models.linear import LinearModel
 from jaxid.models.replay import check_matches, replay
 from jaxid.numerics.compilation import compiled
-from jaxid.numerics.least_squares import column_scale, solve_scaled
+from jaxid.numerics.least_squares import column_scale, levenberg_marquardt, solve_scaled
 
 
 class Comparison(eqx.Module):
@@ -136,15 +136,8 @@ def _from_best_state(model: Any, data: Data, target: Array, solver: Any) -> Floa
         return replay(model, data, "estimate", x0, solver)
 
     if not isinstance(model, LinearModel):
-        import optimistix as optx
-
         x0 = jnp.asarray(model.x0, target.dtype).reshape(-1)
-        tol = float(jnp.finfo(target.dtype).eps ** 0.5)
-        search: Any = optx.BestSoFarLeastSquares(optx.LevenbergMarquardt(rtol=tol, atol=tol))
-        found: Any = optx.least_squares(
-            lambda x0, _: weight * (target - run(x0)), search, x0, max_steps=50, throw=False
-        )
-        return run(found.value)
+        return run(levenberg_marquardt(lambda x0: weight * (target - run(x0)), x0, 1e-8)[0])
 
     def free(x0: Array) -> Array:
         return model._respond(0 * data.u, data._clock, data._start, "zoh", x0, solver)

@@ -28,7 +28,7 @@ from jaxid.models.noise import NoiseModel
 from jaxid.numerics.arma import from_reflections
 from jaxid.numerics.compilation import compiled
 from jaxid.numerics.implicit import frozen
-from jaxid.numerics.least_squares import invert_gram
+from jaxid.numerics.least_squares import invert_gram, levenberg_marquardt
 
 _ROUNDS = 30
 _SETTLED = 1e-4  # the fall in -2 ln likelihood over one round
@@ -145,8 +145,6 @@ def _likelihood_errors(problem: Problem, residuals: Array, noise: tuple[Array, A
 
 def _fit_noise(problem: Problem, residuals: Array, polynomials: Any, angles: Array) -> tuple:
     """The best angles, and how much better they are than the given ones."""
-    import optimistix as optx
-
     if len(angles) == 0:
         return angles, angles.sum()
     # Residuals at the level of rounding have no colour worth chasing.
@@ -154,12 +152,10 @@ def _fit_noise(problem: Problem, residuals: Array, polynomials: Any, angles: Arr
     exact = jnp.linalg.norm(residuals) <= rounding
     residuals = jnp.where(exact, 0, residuals / jnp.linalg.norm(residuals) * 10)
 
-    def errors(angles: Array, _: None = None) -> Array:
+    def errors(angles: Array) -> Array:
         return _likelihood_errors(problem, residuals, polynomials(angles))
 
-    tol = max(1e-6, 100 * float(jnp.finfo(angles.dtype).eps))
-    solver: Any = optx.LevenbergMarquardt(rtol=tol, atol=tol)
-    best = optx.least_squares(errors, solver, angles, max_steps=50, throw=False).value
+    best = levenberg_marquardt(errors, angles, 1e-6)[0]
     before, after = (jax.vmap(errors)(jnp.stack([angles, best])) ** 2).sum(1)
     improved = after < before
     return jnp.where(improved, best, angles), jnp.where(

@@ -4,11 +4,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxid._checks import DataError
 from jaxid.models.base import Model
 from jaxid.models.linear import LinearModel
+from jaxid.numerics.least_squares import levenberg_marquardt
 from jaxid.numerics.sampling import Clock
 
 
@@ -64,16 +66,14 @@ def check_matches(model: Any, record: Any) -> None:
 
 
 def _steady_state(model: Any, t: Array, u: Array) -> Array:
-    """The root of the vector field nearest `model.x0`; NaN if Newton's method finds none."""
-    import optimistix as optx
-
+    """The root of the vector field nearest `model.x0`, or NaN if none is found."""
     guess = jnp.asarray(model.x0, u.dtype).reshape(-1)
-    tol = float(jnp.finfo(u.dtype).eps ** 0.6)
-    root: Any = optx.root_find(
-        lambda x, model: jnp.asarray(model.vector_field(t, x, u), u.dtype).reshape(-1),
-        optx.LevenbergMarquardt(rtol=tol, atol=tol),
-        guess,
-        model,
-        throw=False,
-    )
-    return jnp.where(root.result == optx.RESULTS.successful, root.value, jnp.nan)
+
+    def rate(x: Array) -> Array:
+        return jnp.asarray(model.vector_field(t, x, u), u.dtype).reshape(-1)
+
+    # In Newton's coordinates at the guess, the residual has the units of the state.
+    slope = lax.stop_gradient(jnp.linalg.pinv(jax.jacfwd(rate)(guess)))
+    root, found = levenberg_marquardt(lambda x: 10 * slope @ rate(x), guess, 1e-10)
+    vanishes = jnp.abs(rate(root)).sum() <= 1e-3 * jnp.abs(rate(guess)).sum()
+    return jnp.where(found & (vanishes | jnp.allclose(root, guess)), root, jnp.nan)

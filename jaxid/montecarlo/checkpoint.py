@@ -25,6 +25,7 @@ from jaxid.montecarlo.workers import Span
 
 FORMAT = 1
 _RERUN = 8
+_AGREEMENT = 0.005  # of the scatter between runs: room for another machine or release
 
 
 class Checkpoint:
@@ -84,15 +85,16 @@ class Checkpoint:
         return leaves
 
     def _verify(self, span: Span, leaves: list[np.ndarray]) -> None:
-        count = min(_RERUN, span[1] - span[0], self.program.capacity)
-        fresh = self.program.run(span[0], span[0] + count)
-        for name, old, new in zip(self.names, leaves, fresh, strict=True):
+        count = min(_RERUN, span[1] - span[0])
+        runs = [self.program.run(i, i + 1) for i in range(span[0], span[0] + _RERUN)]
+        for name, old, *parts in zip(self.names, leaves, *runs, strict=True):
+            new = np.concatenate(parts)
             if new.dtype.kind in "fc":
-                tolerance = max(1e-5, 10 * np.finfo(new.dtype).eps ** 0.5)
-                size = np.abs(new[np.isfinite(new)]).max(initial=0)
-                same = np.allclose(old[:count], new, tolerance, tolerance**2 * size, equal_nan=True)
+                scatter = np.where(np.isfinite(new), new, 0).std(0)
+                rounding = max(1e-6, 100 * np.finfo(new.dtype).eps)
+                same = np.allclose(old[:count], new[:count], rounding, _AGREEMENT * scatter, True)
             else:  # a count of steps may differ between machines
-                same = name.endswith("steps") or np.array_equal(old[:count], new)
+                same = name.endswith("steps") or np.array_equal(old[:count], new[:count])
             if not same:
                 raise self._foreign(f"run {span[0]} now gives another result{name}")
 

@@ -1,5 +1,8 @@
 """Normal equations with columns of any scale, some of which may be empty or dependent."""
 
+from collections.abc import Callable
+from typing import Any
+
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
@@ -29,6 +32,21 @@ def solve_scaled(
 
 def solve_normal(gram: Float[Array, "p p"], right: Float[Array, "p ..."]) -> Float[Array, "p ..."]:
     return solve_scaled(gram, right, column_scale(gram))
+
+
+def levenberg_marquardt(
+    residuals: Callable[[Array], Array], start: Float[Array, "p"], tol: float
+) -> tuple[Float[Array, "p"], Array]:
+    """The least-squares solution, implicitly differentiable, and whether it was reached."""
+    import optimistix as optx
+
+    def widened(x: Array, _: None) -> Array:  # optimistix works in the default float type only
+        return residuals(x.astype(start.dtype)).astype(float)
+
+    tol = max(tol, 100 * float(jnp.finfo(start.dtype).eps))
+    solver: Any = optx.LevenbergMarquardt(rtol=tol, atol=tol)
+    found: Any = optx.least_squares(widened, solver, start.astype(float), max_steps=60, throw=False)
+    return found.value.astype(start.dtype), found.result == optx.RESULTS.successful
 
 
 def invert_gram(

@@ -105,13 +105,14 @@ def _possible_conditions(u: np.ndarray, holds: Sequence[str]) -> list[Conditions
     if not moving.any():
         starts = [("rest", True), ("rest", False)]
     else:
-        starts = [("settled", True), ("settled", False)] * bool(u[:, 0].any())
+        # Without an offset, a distant operating point alone would dictate the gain.
+        distant = (np.abs(u[:, 0]) > 2 * np.ptp(u, axis=(0, 1))).any()
+        offsets = [True] if distant else [True, False]
+        starts = [("settled", offset) for offset in offsets if u[:, 0].any()]
+        starts += [("rest", True), ("rest", False)]
         # After one early step, a free response cannot be told from the step's own.
-        late = moving[:, u.shape[1] // 20 :].any()
-        starts += [("rest", True), ("rest", False)] + [
-            ("estimate", True),
-            ("estimate", False),
-        ] * bool(late)
+        if moving[:, u.shape[1] // 20 :].any():
+            starts += [("estimate", offset) for offset in offsets]
     # An input that mostly stands still moves in steps.
     smooth = moving.mean() > 0.5
     possible = dict.fromkeys([holds[0]] + ["zoh", "foh"] * bool(smooth))

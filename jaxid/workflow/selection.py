@@ -241,6 +241,12 @@ class Selection:
         ]
 
     def _settle_conditions(self, price: float = 1.0) -> bool:
+        changed = self._change_conditions(price)
+        if changed and len({conditions.hold for conditions in self.allowed}) > 1:
+            self._change_conditions(price)  # the start and the hold change one at a time
+        return changed
+
+    def _change_conditions(self, price: float) -> bool:
         def merit(conditions: Conditions, outcomes: list[Outcome]) -> float:
             gain = sum(
                 advantage(new, old, price) for new, old in zip(outcomes, self.current, strict=True)

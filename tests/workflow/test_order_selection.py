@@ -33,7 +33,7 @@ def test_a_stepwise_search_by_bic_finds_it_with_fewer_fits():
     table = select_order(DATA, 3, 1, search="stepwise", criterion="bic", validation=OTHER)
     assert (table.poles, table.zeros) == (((2, 2),), ((1, 0),)) and len(table) < 36
     assert table.to_pandas().validation[0] == pytest.approx(
-        jaxid.compare(table.best, OTHER).bfr[0], abs=0.01
+        float(jaxid.compare(table.best, OTHER).bfr[0]), abs=0.01
     )
 
 

@@ -137,7 +137,7 @@ def _optimise(
     patience = 10 if least_squares else 200
 
     def theta_at(z: Array) -> Array:
-        theta = start + directions @ z
+        theta = start + directions @ z.astype(start.dtype)
         return jnp.where(
             theta < objective.lower,
             objective.lower,
@@ -147,7 +147,7 @@ def _optimise(
     def residuals(z: Array, _: None) -> tuple[Array, tuple]:
         theta = lax.stop_gradient(theta_at(z))
         at = approximate(objective, theta)
-        chain = directions * (theta == start + directions @ lax.stop_gradient(z))[:, None]
+        chain = directions * (theta == start + directions @ z.astype(start.dtype))[:, None]
         vector, jacobian, decrement = _compress(
             at.cost, at.gradient @ chain, chain.T @ at.gram @ chain
         )
@@ -155,13 +155,14 @@ def _optimise(
 
     def cost(z: Array, _: None) -> tuple[Array, tuple]:
         value = objective.cost(objective.errors(theta_at(z)))[0]
-        return jnp.where(jnp.isfinite(value), value, jnp.inf), (
+        return jnp.where(jnp.isfinite(value), value, jnp.inf).astype(z.dtype), (
             theta_at(z),
             value,
             jnp.ones_like(value),
         )
 
-    z, tags = jnp.zeros(directions.shape[1], start.dtype), frozenset[object]()
+    # optimistix works in the default float type only, so z is of that type.
+    z, tags = jnp.zeros(directions.shape[1]), frozenset[object]()
     function: Any = eqx.filter_closure_convert(residuals if least_squares else cost, z, None)
     state = solver.init(function, z, None, {}, *function.out_struct, tags)
     arrays, static = eqx.partition(state, eqx.is_array)
