@@ -5,6 +5,7 @@ machine. Rivals are timed in turn, several times over, and the medians compared.
 """
 
 import argparse
+import functools
 import json
 import multiprocessing
 import os
@@ -274,12 +275,11 @@ def workflows(report):
         ["select_order on S2, compiled", float(np.median(warm))],
     ]
     stream = noisy(TransferFunction([3], [1, 2.8, 4]), rbs(KEY, 200_000, 20))
-    calls = {
-        f"track, {m}, 200,000 samples": lambda m=m: jaxid.track(
-            stream, 2, method=m, forgetting=0.999
-        )
-        for m in ("ls", "iv", "la", "ivabs")
-    }
+    calls = {}
+    for method in ("ls", "iv", "la", "ivabs"):
+        follow = functools.partial(jaxid.track, stream, 2, method=method, forgetting=0.999)
+        calls[f"track, {method}, 200,000 samples"] = follow
+        calls[f"track, {method}, with a given horizon"] = functools.partial(follow, horizon=20)
     with tempfile.TemporaryDirectory() as folder:
 
         def command(name, data, *cached):
@@ -304,6 +304,8 @@ def workflows(report):
             calls["moli on the winding plant, fixed cutoff"] = lambda: jaxid.moli(
                 winding, (1, 1, 1), cutoff=4.25
             )
+            model_only = jax.jit(lambda data: jaxid.moli(data, (1, 1, 1), cutoff=4.25).model)
+            calls["the same under jit, without the covariance"] = lambda: model_only(winding)
             calls["moli, seven cutoffs"] = lambda: jaxid.moli(
                 winding, (1, 1, 1), cutoff=np.geomspace(0.2, 6, 7).tolist()
             )

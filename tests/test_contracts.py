@@ -41,7 +41,7 @@ def estimate(name, u, y, unit, dtype=None):
 
 
 @every_estimator
-def test_a_batch_equals_a_plain_call_in_any_units_beside_bad_runs(name):
+def test_a_batch_equals_a_plain_call_in_any_units_beside_bad_runs(name, tmp_path):
     u, y = UNITS[:, 1:2] * U, UNITS[:, 2:] * Y
     u[3], u[4, 100] = 0, np.nan
     fits = jax.jit(jax.vmap(functools.partial(estimate, name)))(u, y, UNITS[:, 0])
@@ -60,6 +60,8 @@ def test_a_batch_equals_a_plain_call_in_any_units_beside_bad_runs(name):
         np.testing.assert_allclose(response, expected, rtol=1e-5)
         np.testing.assert_allclose(fits.rt2[run], plain.rt2, rtol=1e-7)
     assert name in str(plain) and "<table>" in plain._repr_html_()
+    jaxid.save(plain, tmp_path / "fit.json")
+    jax.tree.map(np.testing.assert_array_equal, jaxid.load(tmp_path / "fit.json"), plain)
 
 
 @every_estimator

@@ -11,13 +11,14 @@ from jaxtyping import Array, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.analysis.residuals import CorrelationTest, input_correlation, whiteness
-from jaxid.data.record import Data, experiments_of, replace
+from jaxid.data.record import Data, experiments_of
 from jaxid.estimators.core.fit import Fit, Misfit
 from jaxid.models.base import cast
 from jaxid.models.linear import LinearModel
 from jaxid.models.replay import check_matches, replay
 from jaxid.numerics.compilation import compiled
 from jaxid.numerics.least_squares import column_scale, levenberg_marquardt, solve_scaled
+from jaxid.numerics.trees import replace
 
 
 class Comparison(eqx.Module):

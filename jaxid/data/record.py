@@ -1,6 +1,5 @@
 """`Data`: one experiment's inputs, outputs and clock."""
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +13,7 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.sampling import Clock
+from jaxid.numerics.trees import replace
 
 Columns = str | int | Sequence[str | int]
 
@@ -146,15 +146,6 @@ class Data(eqx.Module):
             f"Data({len(self)} samples, {sampling}, {self.hold}, "
             f"inputs {list(self.input_names)}, outputs {list(self.output_names)})"
         )
-
-
-def replace(module: Any, **changes: Any) -> Any:
-    """A copy of an Equinox module with some fields changed, without running its checks again."""
-    copy = object.__new__(type(module))
-    for field in dataclasses.fields(module):
-        object.__setattr__(copy, field.name, changes.pop(field.name, getattr(module, field.name)))
-    assert not changes, changes
-    return copy
 
 
 def experiments_of(data: Data | Sequence[Data]) -> tuple[Data, ...]:

@@ -9,7 +9,7 @@ from jaxtyping import ArrayLike
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid.data.record import Data, experiments_of, replace
+from jaxid.data.record import Data, experiments_of
 from jaxid.estimators.core.fit import Fit, warn_if_failed
 from jaxid.estimators.core.losses import LOSSES
 from jaxid.estimators.core.request import Request
@@ -26,6 +26,7 @@ from jaxid.models.replay import check_matches
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.numerics.compilation import compiled
 from jaxid.numerics.implicit import frozen
+from jaxid.numerics.trees import replace
 
 
 def coe(

@@ -17,17 +17,11 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxid._checks import DataError, one_of
-from jaxid.data.record import Data, experiments_of, replace
+from jaxid.data.record import Data, experiments_of
 from jaxid.estimators.core.assembly import Estimate, assemble
 from jaxid.estimators.core.fit import Fit, warn_if_failed
 from jaxid.estimators.core.instruments import conclude_instrumented, solve_instrumented
-from jaxid.estimators.core.linearisation import (
-    Linearisation,
-    bridged,
-    filtered_output,
-    linearise,
-    over,
-)
+from jaxid.estimators.core.linearisation import Linearisation, bridged, filtered_output, linearise
 from jaxid.estimators.core.problem import Problem
 from jaxid.estimators.core.request import Request
 from jaxid.estimators.core.search import search
@@ -35,6 +29,7 @@ from jaxid.estimators.core.status import worst
 from jaxid.estimators.core.structure import Orders, read_structure
 from jaxid.numerics.compilation import compiled
 from jaxid.numerics.polynomials import root_radius, stabilise
+from jaxid.numerics.trees import over, replace
 
 
 def delay_iv(

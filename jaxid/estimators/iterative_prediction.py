@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxid.data.record import Data, replace
+from jaxid.data.record import Data
 from jaxid.estimators.core.assembly import Estimate, assemble
 from jaxid.estimators.core.fit import Fit, warn_if_failed
 from jaxid.estimators.core.linearisation import linearise
@@ -24,6 +24,7 @@ from jaxid.estimators.delay_iv import (
 )
 from jaxid.estimators.laguerre import best_pole, laguerre_prediction
 from jaxid.numerics.compilation import compiled
+from jaxid.numerics.trees import replace
 
 _FUNCTIONS = 10
 

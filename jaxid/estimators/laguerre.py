@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
-from jaxid.data.record import Data, replace
+from jaxid.data.record import Data
 from jaxid.estimators.core.assembly import Estimate, assemble, in_user_units, output_misfit
 from jaxid.estimators.core.fit import Fit, warn_if_failed
 from jaxid.estimators.core.linearisation import filtered_inputs
@@ -22,6 +22,7 @@ from jaxid.estimators.core.uncertainty import spread
 from jaxid.numerics.compilation import compiled
 from jaxid.numerics.least_squares import invert_gram, solve_normal
 from jaxid.numerics.polynomials import from_roots
+from jaxid.numerics.trees import replace
 
 _GRID, _ZOOMS = 16, 4
 

@@ -19,7 +19,7 @@ from numpy.polynomial import polynomial
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid.data.record import Data, experiments_of, replace
+from jaxid.data.record import Data, experiments_of
 from jaxid.estimators.core.fit import Fit, warn_if_failed
 from jaxid.estimators.statespace.basis import owners_and_powers
 from jaxid.estimators.statespace.conclusion import conclude
@@ -31,6 +31,7 @@ from jaxid.numerics.compilation import compiled
 from jaxid.numerics.filters import Bank
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 from jaxid.numerics.sampling import Clock
+from jaxid.numerics.trees import replace
 
 Indices = tuple[int, ...]
 _MAX_STRUCTURES = 10_000

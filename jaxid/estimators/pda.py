@@ -16,7 +16,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.batch import Batch
-from jaxid.data.record import Data, experiments_of, replace
+from jaxid.data.record import Data, experiments_of
 from jaxid.estimators.core.excitation import input_faults
 from jaxid.estimators.core.fit import Fit, Misfit, make_fit, warn_if_failed
 from jaxid.estimators.core.status import worst
@@ -36,6 +36,7 @@ from jaxid.models.transfer import TransferFunction
 from jaxid.numerics.compilation import compiled
 from jaxid.numerics.least_squares import invert_gram
 from jaxid.numerics.polynomials import is_hurwitz
+from jaxid.numerics.trees import replace
 
 
 def pda(

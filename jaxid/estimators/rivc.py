@@ -14,10 +14,10 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid.data.record import Data, replace
+from jaxid.data.record import Data
 from jaxid.estimators.core.assembly import Estimate, assemble, conclude
 from jaxid.estimators.core.fit import Fit, warn_if_failed
-from jaxid.estimators.core.iteration import Optimum, choose, unvisited
+from jaxid.estimators.core.iteration import Optimum, unvisited
 from jaxid.estimators.core.linearisation import whiten_rows
 from jaxid.estimators.core.problem import Problem
 from jaxid.estimators.core.request import Request
@@ -29,6 +29,7 @@ from jaxid.numerics.arma import from_reflections
 from jaxid.numerics.compilation import compiled
 from jaxid.numerics.implicit import frozen
 from jaxid.numerics.least_squares import invert_gram, levenberg_marquardt
+from jaxid.numerics.trees import choose, replace
 
 _ROUNDS = 30
 _SETTLED = 1e-4  # the fall in -2 ln likelihood over one round

@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
-from jaxid.data.record import Data, experiments_of, replace
+from jaxid.data.record import Data, experiments_of
 from jaxid.estimators.core.fit import Fit, warn_if_failed
 from jaxid.estimators.statespace.basis import independent_indices
 from jaxid.estimators.statespace.conclusion import conclude
@@ -23,6 +23,7 @@ from jaxid.estimators.statespace.selection import check_size, grow, require_know
 from jaxid.estimators.statespace.tuning import Merit, Trial, Tuning
 from jaxid.numerics.compilation import compiled
 from jaxid.numerics.least_squares import solve_normal
+from jaxid.numerics.trees import replace
 
 _SEARCHED_ORDER = 10
 

@@ -24,13 +24,13 @@ from jaxid.estimators.core.linearisation import (
     filtered_inputs,
     filtered_output,
     linearise,
-    over,
 )
 from jaxid.estimators.core.problem import Problem
 from jaxid.estimators.core.request import Request
 from jaxid.estimators.core.structure import Delays, Orders, read_cutoff
 from jaxid.numerics.compilation import compiled
 from jaxid.numerics.polynomials import from_roots, stabilise
+from jaxid.numerics.trees import over
 
 _IV_STEPS = 4
 

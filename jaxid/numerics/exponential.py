@@ -9,6 +9,7 @@ from jaxtyping import Array, Float, Int
 _TERMS = 24
 _RADIUS = 2.0  # the series is exact to float64 rounding up to this norm
 _MAX_HALVINGS = 64
+_TINY = 5
 
 
 def small_matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
@@ -27,6 +28,13 @@ def stacked_matmul(
 def powers(a: Float[Array, "n n"], count: int) -> Float[Array, "count n n"]:
     """I, A, ..., A^(count - 1)."""
     identity = jnp.eye(len(a), dtype=a.dtype)
+    if len(a) <= _TINY:  # doubling takes five kernels, where a loop spends its time on overhead
+        stack = jnp.stack([identity, a])
+        while len(stack) < count:
+            stack = jnp.concatenate(
+                [stack, small_matmul(stack[1 : count - len(stack) + 1], stack[-1])]
+            )
+        return stack
     return lax.scan(lambda power, _: (small_matmul(power, a), power), identity, length=count)[1]
 
 

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+_SMALL = 24
+
 
 def column_scale(gram: Float[Array, "p p"]) -> Float[Array, "p"]:
     """Factors that give each column unit length; zero for an empty column."""
@@ -19,15 +21,31 @@ def solve_scaled(
     right: Float[Array, "p ..."],
     scale: Float[Array, "p"],
     ridge: ArrayLike = 0.0,
+    pivot: bool = True,
 ) -> Float[Array, "p ..."]:
     """Solve after scaling rows and columns. Unknowns whose `scale` is zero come out as zero.
 
     A ridge at the level of rounding is always added, so a singular system gives finite numbers.
+    A matrix that is close to a Gram matrix needs no `pivot`.
     """
     diagonal = jnp.where(scale > 0, ridge + 8 * jnp.finfo(matrix.dtype).eps, 1)
     scaled = scale[:, None] * matrix * scale + jnp.diag(diagonal.astype(matrix.dtype))
     by_row = scale.reshape((-1,) + (1,) * (right.ndim - 1))
-    return by_row * jnp.linalg.solve(scaled, by_row * right)
+    solve = jnp.linalg.solve if pivot or len(matrix) > _SMALL else _eliminate
+    return by_row * solve(scaled, by_row * right)
+
+
+def _eliminate(matrix: Float[Array, "p p"], right: Float[Array, "p ..."]) -> Float[Array, "p ..."]:
+    """Gauss and Jordan's elimination: on a small system, quicker than the calls to LAPACK."""
+    p, eps = len(matrix), jnp.finfo(matrix.dtype).eps
+
+    def clear_column(k: Array, m: Array) -> Array:
+        row = m[k] / jnp.where(jnp.abs(m[k, k]) < eps, eps, m[k, k])
+        return jnp.where(jnp.arange(p)[:, None] == k, row, m - m[:, k, None] * row)
+
+    return lax.fori_loop(0, p, clear_column, jnp.column_stack([matrix, right]))[:, p:].reshape(
+        right.shape
+    )
 
 
 def solve_normal(gram: Float[Array, "p p"], right: Float[Array, "p ..."]) -> Float[Array, "p ..."]:
@@ -56,7 +74,9 @@ def invert_gram(
 
     A column is dependent if they explain all of it but rounding, or if it is empty.
     """
-    inverse = solve_scaled(gram, jnp.eye(len(gram), dtype=gram.dtype), column_scale(gram), ridge)
+    inverse = solve_scaled(
+        gram, jnp.eye(len(gram), dtype=gram.dtype), column_scale(gram), ridge, pivot=False
+    )
     inflation = jnp.diagonal(inverse) * jnp.diagonal(gram)
     independent = (inflation > 0.5) & (inflation < jnp.finfo(gram.dtype).eps ** -0.75)
     return (inverse + inverse.T) / 2, independent

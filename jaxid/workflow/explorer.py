@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxid.data.record import Data, replace
+from jaxid.data.record import Data
 from jaxid.estimators.core.assembly import (
     faults_of_inputs,
     invert_equations,
@@ -31,6 +31,7 @@ from jaxid.estimators.core.uncertainty import spread, unpredictable_share
 from jaxid.models.transfer import TransferFunction, from_table
 from jaxid.numerics.compilation import compiled
 from jaxid.numerics.least_squares import solve_normal
+from jaxid.numerics.trees import replace
 
 T = TypeVar("T")
 _TOL, _NEGLIGIBLE = 1e-5, 0.02  # as in `Stopping`: enough to rank models

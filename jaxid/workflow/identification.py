@@ -10,12 +10,13 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._progress import progress_bar
 from jaxid.data.batch import Batch
-from jaxid.data.record import Data, experiments_of, replace
+from jaxid.data.record import Data, experiments_of
 from jaxid.estimators.core.fit import Fit, warn_if_failed
 from jaxid.estimators.core.request import Request
 from jaxid.estimators.core.status import Code, Status
 from jaxid.estimators.core.structure import check_samples, read_max_delay
 from jaxid.estimators.srivc import solve_request
+from jaxid.numerics.trees import replace
 from jaxid.workflow import explanation
 from jaxid.workflow.explorer import Workers
 from jaxid.workflow.selection import Conditions, Selection

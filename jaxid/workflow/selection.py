@@ -7,11 +7,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from jaxid.data.record import Data, replace
+from jaxid.data.record import Data
 from jaxid.estimators.core.layout import Layout
 from jaxid.estimators.core.search import Effort
 from jaxid.estimators.core.status import Code
 from jaxid.estimators.core.structure import Structure
+from jaxid.numerics.trees import replace
 from jaxid.workflow import moves
 from jaxid.workflow.evidence import advantage, is_coloured, outliers, prewhitened_advantage
 from jaxid.workflow.explorer import Explorer, Outcome, Start, Workers

@@ -9,7 +9,7 @@ import pytest
 
 import jaxid
 from experiments.systems import Pendulum
-from jaxid.data.record import replace
+from jaxid.numerics.trees import replace
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "fit_v1.json"
 

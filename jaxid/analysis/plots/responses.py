@@ -111,6 +111,8 @@ def poles_zeros(fit: Any, *, label: str | None = None, ax: Any = None) -> Any:
         one.axvline(0, color="k", lw=0.6)
         one.axhline(0, color="k", lw=0.6)
         one.margins(0.2)
+        size = np.abs(np.append(poles, zeros)).max(initial=0)
+        one.update_datalim([(0, -0.3 * size), (0, 0.3 * size)])  # real roots span no height
         if draws is not None:
             drawn = jax.vmap(lambda model, i=i, j=j: model[i, j])(draws)
             roots = np.concatenate(

@@ -11,12 +11,12 @@ from jax import lax
 from jaxtyping import Array, Float
 
 from jaxid.estimators.core.iteration import Optimum
-from jaxid.estimators.core.linearisation import over
 from jaxid.estimators.core.problem import Problem
 from jaxid.numerics.arma import whiten
 from jaxid.numerics.filters import Bank
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.spectra import correlate
+from jaxid.numerics.trees import over
 
 
 def delay_scan(problem: Problem, den: Float[Array, "nu n"], best: Optimum) -> Float[Array, "nu N"]:

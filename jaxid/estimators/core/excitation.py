@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jaxid.estimators.core.linearisation import over
 from jaxid.estimators.core.status import worst
 from jaxid.numerics.least_squares import invert_gram
 from jaxid.numerics.spectra import tone_order, tone_window
+from jaxid.numerics.trees import over
 
 
 def input_faults(

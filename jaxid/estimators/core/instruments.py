@@ -12,12 +12,13 @@ from jaxid.estimators.core.assembly import (
     invert_equations,
     output_misfit,
 )
-from jaxid.estimators.core.linearisation import Linearisation, over
+from jaxid.estimators.core.linearisation import Linearisation
 from jaxid.estimators.core.problem import Problem
 from jaxid.estimators.core.status import worst
 from jaxid.estimators.core.uncertainty import spread
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 from jaxid.numerics.polynomials import is_hurwitz
+from jaxid.numerics.trees import over
 
 
 def solve_instrumented(

@@ -5,7 +5,8 @@ When they stop making progress, damped Gauss-Newton steps go on from the best po
 kinds stand still where Zᵀe = 0, at the output-error optimum.
 """
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -14,11 +15,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxid.estimators.core.linearisation import Equations, Linearisation, linearise, over
+from jaxid.estimators.core.linearisation import Equations, Linearisation, linearise
 from jaxid.estimators.core.problem import Problem
 from jaxid.estimators.core.status import Code, worst
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 from jaxid.numerics.polynomials import stabilise
+from jaxid.numerics.trees import choose, over
 
 _IV_STEPS = 25  # at most
 _IV_PATIENCE = 4  # IV steps without progress before damping takes over
@@ -132,10 +134,6 @@ def iterate(problem: Problem, start: Float[Array, "P"], stopping: Stopping) -> O
     return found._replace(steps=jnp.minimum(-(-found.steps // sweep), stopping.max_steps))
 
 
-def choose(condition: Bool[Array, ""], yes: Any, no: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
-
-
 def bounds(problem: Problem, theta: Float[Array, "P"]) -> tuple[Array, Array]:
     """Delays lie in [0, max_delay], and the slowest pole no further right than an integrator."""
     layout, order = problem.layout, problem.slots.order
@@ -183,7 +181,7 @@ def _solve(
     gram, gradient = tie.T @ at.gram @ tie, at.gradient @ tie
     matrix = tie.T @ jnp.where(damping > 0, at.gram, at.cross) @ tie
     scale = column_scale(gram)
-    step, newton = jax.vmap(solve_scaled, (0, None, 0, 0))(
+    step, newton = jax.vmap(partial(solve_scaled, pivot=False), (0, None, 0, 0))(
         jnp.stack([matrix, gram]),
         gradient,
         jnp.stack([scale * updated, scale]),

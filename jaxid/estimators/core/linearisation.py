@@ -1,9 +1,7 @@
 """The output error e and its exact sensitivity Z at one θ, and their normal equations."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
@@ -14,6 +12,7 @@ from jaxid.numerics.arma import whiten
 from jaxid.numerics.filters import Bank, refilter, sensitivities
 from jaxid.numerics.recurrence import fold, unfold
 from jaxid.numerics.sampling import Clock, bridge_gaps, held
+from jaxid.numerics.trees import over
 
 
 class Equations(NamedTuple):
@@ -121,13 +120,6 @@ def whiten_rows(
     split, seen = problem.by_experiment(signals).swapaxes(0, 1), problem.by_experiment(problem.seen)
     white, log_variances = over(lambda x, seen: whiten(*noise, x, seen), split, seen)
     return white.swapaxes(0, 1).reshape(signals.shape), log_variances.ravel()
-
-
-def over(function: Callable, *arguments: Any) -> Any:
-    """`vmap`, which an axis of length one skips: XLA compiles plain loops far better."""
-    if len(jax.tree.leaves(arguments)[0]) > 1:
-        return jax.vmap(function)(*arguments)
-    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], arguments)))
 
 
 def _columns(problem: Problem, parts: Parts) -> tuple[Float[Array, "P rows"], Bank, Array]:

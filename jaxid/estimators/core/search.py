@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
-from jaxid.estimators.core.iteration import Optimum, Stopping, choose, iterate, unvisited
+from jaxid.estimators.core.iteration import Optimum, Stopping, iterate, unvisited
 from jaxid.estimators.core.problem import Problem
 from jaxid.estimators.core.starts import output_band, propose
 from jaxid.estimators.core.status import Code
 from jaxid.numerics.spectra import band_sums, power, spectrum
+from jaxid.numerics.trees import choose
 
 _BANDS = 24
 

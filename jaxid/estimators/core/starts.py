@@ -14,13 +14,13 @@ from jaxid._checks import DataError
 from jaxid.estimators.core.delay_scan import delay_scan, other_peak
 from jaxid.estimators.core.fit import Fit
 from jaxid.estimators.core.iteration import Optimum
-from jaxid.estimators.core.linearisation import over
 from jaxid.estimators.core.problem import Problem, unit_factors
 from jaxid.estimators.core.structure import Structure
 from jaxid.models.linear import LinearModel
 from jaxid.models.transfer import padded_coefficients
 from jaxid.numerics.polynomials import from_roots, stabilise
 from jaxid.numerics.spectra import band_sums, power, spectrum
+from jaxid.numerics.trees import over
 
 # The slowest and the fastest pole of each start, on a logarithmic axis on which the output's
 # band runs from 0 to 1.

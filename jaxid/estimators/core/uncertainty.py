@@ -11,7 +11,7 @@ from jaxid.numerics.arma import autoregression
 from jaxid.numerics.spectra import correlate, fast_length
 
 COVARIANCES = ("auto", "white", "robust")
-_TESTED_LAGS, _REJECTED = 16, 39.3  # Box and Pierce's test; white noise fails once in 1,000
+TESTED_LAGS, REJECTED = 16, 39.3  # Box and Pierce's test; white noise fails once in 1,000
 _AR_ORDER = 32
 
 
@@ -74,7 +74,7 @@ def spread(
 
     if covariance == "robust":
         return robust()
-    coloured = count * (r[1 : _TESTED_LAGS + 1] ** 2).sum() > _REJECTED
+    coloured = count * (r[1 : TESTED_LAGS + 1] ** 2).sum() > REJECTED
     # The outer test lets a whole batch skip the robust branch; under vmap the inner one selects.
     return lax.cond(eqxi.unvmap_any(coloured), lambda: lax.cond(coloured, robust, white), white)
 
@@ -94,8 +94,12 @@ def unpredictable_share(
 
 def _closed_up(x: Float[Array, "... rows"], seen: Bool[Array, "rows"]) -> Float[Array, "... rows"]:
     """The samples that exist, moved to the front."""
-    place = jnp.where(seen, jnp.cumsum(seen) - 1, len(seen))
-    return jnp.zeros_like(x).at[..., place].set(x, mode="drop")
+
+    def close() -> Array:
+        place = jnp.where(seen, jnp.cumsum(seen) - 1, len(seen))
+        return jnp.zeros_like(x).at[..., place].set(x, mode="drop")
+
+    return lax.cond(jnp.any(seen[1:] & ~seen[:-1]), close, lambda: jnp.where(seen, x, 0))
 
 
 def joint_covariance(spreads: Spread) -> Float[Array, "ny*p ny*p"]:

@@ -272,7 +272,7 @@ def _ridge(equation: Equation, information: Float[Array, "p p"]) -> Float[Array,
 
 
 def _eliminate(matrix: Float[Array, "p p"], right: Float[Array, "p ..."]) -> Float[Array, "p ..."]:
-    """Gauss and Jordan's elimination. A call to LAPACK would cost more than all the rest."""
+    """Gauss and Jordan's elimination, unrolled: once a sample, even a loop would cost too much."""
     table = jnp.column_stack([matrix, right])
     for k in range(len(matrix)):
         pivot_row = table[k, 1:] / table[k, 0]

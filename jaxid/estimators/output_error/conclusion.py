@@ -11,7 +11,6 @@ from jaxid.data.batch import Batch
 from jaxid.estimators.core.excitation import input_faults
 from jaxid.estimators.core.fit import Fit, Misfit, make_fit
 from jaxid.estimators.core.freedom import invert_along, matches
-from jaxid.estimators.core.linearisation import over
 from jaxid.estimators.core.status import Code, worst
 from jaxid.estimators.core.uncertainty import joint_covariance, spread
 from jaxid.estimators.output_error.descent import Descent, directions_at
@@ -21,6 +20,7 @@ from jaxid.models.state_space import StateSpace
 from jaxid.numerics.implicit import implicit
 from jaxid.numerics.polynomials import is_hurwitz
 from jaxid.numerics.realisation import characteristic
+from jaxid.numerics.trees import over
 
 
 def conclude(objective: Objective, found: Descent, covariance: str) -> Fit:

@@ -18,10 +18,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxid._checks import DataError
 from jaxid.estimators.core.freedom import across_bases, is_black_box, matches
-from jaxid.estimators.core.iteration import choose
 from jaxid.estimators.core.status import worst
 from jaxid.estimators.output_error.objective import Local, Objective, approximate
 from jaxid.numerics.least_squares import column_scale, solve_normal
+from jaxid.numerics.trees import choose
 
 _PASSES = 8
 _GAIN = 5.0  # on the residuals: Levenberg-Marquardt then starts with a damping of 1/25
@@ -43,7 +43,11 @@ def read_optimizer(optimizer: Any, tol: float) -> Any:
     import optimistix as optx
 
     if optimizer is None:
-        return optx.LevenbergMarquardt(rtol=0.0, atol=0.0)  # the decrement stops it
+        solver: Any = optx.LevenbergMarquardt(rtol=0.0, atol=0.0)  # the decrement stops it
+        tenfold: Any = optx.ClassicalTrustRegion(
+            high_cutoff=0.75, high_constant=10, low_constant=0.1
+        )
+        return eqx.tree_at(lambda solver: solver.search, solver, tenfold)  # Marquardt's own rule
     if isinstance(optimizer, optax.GradientTransformation):
         return optx.OptaxMinimiser(
             optax.with_extra_args_support(optimizer), rtol=0.0, atol=tol / 100

@@ -11,12 +11,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxid.data.record import Data
-from jaxid.estimators.core.linearisation import over
 from jaxid.estimators.core.losses import Loss, measure
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import with_values
 from jaxid.models.replay import replay
 from jaxid.numerics.integration import ForwardOnly
+from jaxid.numerics.trees import over
 
 
 class Objective(eqx.Module):

@@ -14,16 +14,16 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxid.estimators.core.linearisation import over
+from jaxid.estimators.core.uncertainty import REJECTED, TESTED_LAGS
 from jaxid.estimators.statespace.problem import Plant, Problem
 from jaxid.numerics.least_squares import invert_gram
 from jaxid.numerics.sampling import Clock, simulate_state_space
 from jaxid.numerics.spectra import fast_length, spectrum
+from jaxid.numerics.trees import choose, over
 
 _TRUSTED, _EXACT, _MAX_STEPS = 3.0, 1e-8, 25  # standard deviations, a mean square, a count
 _BLOCK, _LEAST_BLOCKS = 8, 256
 _NEIGHBOURS = 6  # frequencies on each side, over which the noise spectrum is averaged
-_TESTED_LAGS, _REJECTED = 16, 39.3  # as in `core.uncertainty`
 
 
 class Errors(NamedTuple):
@@ -51,7 +51,7 @@ def errors_of(
         # Whether the data determine the model is judged at the estimate itself.
         determined = jnp.where(first, new.determined, state.errors.determined)
         new = new._replace(bias=moved + new.bias, determined=determined)
-        kept = jax.tree.map(lambda new, old: jnp.where(better, new, old), new, state.errors)
+        kept = choose(better, new, state.errors)
         going = wanted & (far | ~better) & (state.steps + 1 < _MAX_STEPS)
         length = jnp.where(better, jnp.minimum(2 * state.length, 1), state.length / 4)
         return _Walk(kept, jnp.where(better, moved, state.reached), length, state.steps + 1, going)
@@ -170,7 +170,7 @@ def _score_covariance(
     tones = spectrum(v)
     periodogram = (tones[:, :, None] * tones[:, None].conj()).sum(0)
     r = jnp.fft.irfft(jnp.diagonal(periodogram), size, axis=0)[: size // 2]
-    coloured = jnp.any(count * ((r[1 : _TESTED_LAGS + 1] / r[0]) ** 2).sum(0) > _REJECTED)
+    coloured = jnp.any(count * ((r[1 : TESTED_LAGS + 1] / r[0]) ** 2).sum(0) > REJECTED)
 
     # Missing samples thin out the products at every lag but zero twice over.
     adjacent = (seen[..., 1:] & seen[..., :-1]).sum((0, 2), dtype=v.dtype)

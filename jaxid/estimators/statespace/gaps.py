@@ -13,10 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxid.data.record import replace
 from jaxid.estimators.statespace.problem import Problem
 from jaxid.estimators.statespace.tuning import Trial
 from jaxid.numerics.sampling import bridge_gaps
+from jaxid.numerics.trees import replace
 
 _MAX_PASSES = 20
 _SETTLED = 1e-4  # of the output's size

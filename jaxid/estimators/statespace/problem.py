@@ -18,9 +18,9 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.batch import Batch
 from jaxid.data.record import Data
-from jaxid.estimators.core.linearisation import over
 from jaxid.numerics.least_squares import column_scale, solve_normal, solve_scaled
 from jaxid.numerics.sampling import Clock, held, simulate_state_space
+from jaxid.numerics.trees import over
 
 
 @dataclass(frozen=True)
