@@ -77,6 +77,14 @@ def positive(name: str, value: Any) -> Any:
     return number.reshape(())
 
 
+def ode_solver(solver: Any) -> None:
+    if solver is not None:
+        import diffrax
+
+        if not isinstance(solver, diffrax.AbstractSolver):
+            raise DataError(f"solver must be a diffrax solver, as diffrax.Tsit5(), not {solver!r}.")
+
+
 def signal_table(name: str, value: Any) -> Any:
     """Signals as columns."""
     array = real_array(name, value)

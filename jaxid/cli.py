@@ -173,6 +173,8 @@ def fit_file(
         )
     for name in {"poles", "zeros", "delay"} & set(structure):
         structure[name] = _per_input(name, structure[name])
+    if max_delay is not None and structure and "estimate" not in str(structure.get("delay")):
+        raise click.UsageError("--max-delay with --poles needs --delay estimate.")
     _check_targets([page, stored], [file, validation])
 
     def load(path: Path) -> Data:

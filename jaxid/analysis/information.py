@@ -14,6 +14,7 @@ from jaxid.estimators.core.freedom import (
     across_bases,
     invert_along,
     is_black_box,
+    matches,
     named,
     plant_names,
 )
@@ -32,21 +33,22 @@ def cramer_rao(
     hold: str = "zoh",
     noise_std: ArrayLike = 1.0,
     observed: ArrayLike | None = None,
-    estimate_delay: bool = False,
+    estimate_delay: bool | None = None,
     fixed: str | Sequence[str] = (),
     solver: Any = None,
 ) -> Float[Array, "p p"]:
     """The covariance bound for an experiment from rest with white Gaussian output noise.
 
-    Rows follow `Fit.params`. The result is differentiable in `u`, and infinite on the diagonal
-    where the input cannot determine a parameter.
+    Rows follow `Fit.params` for the plant alone, with a denominator for each channel. The result
+    is differentiable in `u`, and infinite on the diagonal for a parameter that is undetermined.
 
     Args:
         model: Any model, or a `Fit` of one.
         u: The input, with `dt` or `t`, `hold` and `solver` as in `simulate`.
         noise_std: The noise's standard deviation: one number, or one for each output.
         observed: False where an output sample will be missing, (N,) or (N, ny).
-        estimate_delay: Whether the delays of transfer functions are parameters.
+        estimate_delay: Whether the delays of transfer functions are parameters. By default only
+            if `model` is a `Fit` that estimated one.
         fixed: Names of parameters that are known, as in `coe`.
     """
     model, names = free_parameters(model, estimate_delay, fixed)
@@ -69,7 +71,11 @@ def cramer_rao(
     return _bound(model, tuple(names), jax.jacfwd(weighted)(values_of(model, names)))
 
 
-def free_parameters(model: Any, estimate_delay: bool, fixed: Any) -> tuple[Any, list[str]]:
+def free_parameters(model: Any, estimate_delay: bool | None, fixed: Any) -> tuple[Any, list[str]]:
+    if estimate_delay is None:
+        estimate_delay = isinstance(model, Fit) and any(
+            matches(n, "delay") for n in model.param_names
+        )
     model = model.model if isinstance(model, Fit) else model
     if not isinstance(model, Model):
         raise DataError(f"Expected a jaxid model or Fit, not {type(model).__name__}.")

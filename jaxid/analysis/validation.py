@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import Any, overload
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
@@ -89,6 +90,7 @@ def compare(
         solver: A diffrax solver, as in `simulate`.
     """
     checks.one_of("initial", initial, checks.INITIALS)
+    checks.ode_solver(solver)
     fit = fit_or_model if isinstance(fit_or_model, Fit) else None
     model = fit_or_model if fit is None else fit.model
     results = []
@@ -138,17 +140,28 @@ def _from_best_state(model: Any, data: Data, target: Array, solver: Any) -> Floa
 
     if not isinstance(model, LinearModel):
         x0 = jnp.asarray(model.x0, target.dtype).reshape(-1)
-        return run(levenberg_marquardt(lambda x0: weight * (target - run(x0)), x0, 1e-8)[0])
+        slopes = (weight[..., None] * jax.jacfwd(run)(x0)).reshape(-1, len(x0))
+        scale = 10 * column_scale(slopes.T @ slopes)  # the states' units must not matter
+        z = levenberg_marquardt(lambda z: weight * (target - run(x0 + scale * z)), 0 * x0, 1e-6)[0]
+        return run(x0 + scale * z)
 
     def free(x0: Array) -> Array:
         return model._respond(0 * data.u, data._clock, data._start, "zoh", x0, solver)
 
-    forced = run(jnp.zeros(model._states(), target.dtype))
     basis = lax.map(free, jnp.eye(model._states(), dtype=target.dtype))
     columns = (basis * weight).reshape(len(basis), -1)
     gram = columns @ columns.T
-    for _ in range(2):  # the second pass removes the rounding of the normal equations
-        right = columns @ (weight * (target - forced)).ravel()
-        x0 = solve_scaled(gram, right, column_scale(gram), jnp.finfo(gram.dtype).eps ** 0.85)
-        forced += jnp.tensordot(x0, basis, 1)
-    return forced
+
+    def with_best_state(forced: Array) -> Array:
+        for _ in range(2):  # the second pass removes the rounding of the normal equations
+            right = columns @ (weight * (target - forced)).ravel()
+            x0 = solve_scaled(gram, right, column_scale(gram), jnp.finfo(gram.dtype).eps ** 0.85)
+            forced += jnp.tensordot(x0, basis, 1)
+        return forced
+
+    # A delay reaches back before the record, where the input either stood still or was zero.
+    pasts = jnp.stack(
+        [run(jnp.zeros(len(basis), target.dtype)), replay(model, data, solver=solver)]
+    )
+    fitted = jax.vmap(with_best_state)(pasts)
+    return fitted[jnp.argmin(((weight * (target - fitted)) ** 2).sum((1, 2)))]

@@ -217,7 +217,10 @@ def _detrended(signals: Float[Array, "N k"], elapsed: Float[Array, "N"], order: 
 
     def remove_trend(signal: Array) -> Array:
         seen = jnp.where(jnp.isnan(signal)[:, None], 0, basis)
-        signal = signal - jnp.nanmean(signal)  # leaves a constant exactly zero
-        return signal - basis @ solve_normal(seen.T @ seen, seen.T @ jnp.nan_to_num(signal))
+        centred = signal - jnp.nanmean(signal)
+        left = centred - basis @ solve_normal(seen.T @ seen, seen.T @ jnp.nan_to_num(centred))
+        # What rounding leaves of a constant or a ramp would pass for a signal.
+        rounding = 100 * (order + 1) * jnp.finfo(signal.dtype).eps * jnp.nanmax(jnp.abs(signal))
+        return left * (jnp.nanmax(jnp.abs(left)) > rounding)
 
     return jax.vmap(remove_trend, 1, 1)(signals)

@@ -41,8 +41,8 @@ def coe(
     bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
     delay: Delays = None,
     max_delay: ArrayLike | None = None,
-    offset: bool = False,
-    initial: str = "rest",
+    offset: bool | None = None,
+    initial: str | None = None,
     cutoff: ArrayLike | None = None,
     common_denominator: bool = False,
     loss: str = "squared",
@@ -66,30 +66,38 @@ def coe(
         fixed: Names of parameters to keep as in `init`. `"A"` stands for all of `"A[0,0]"`, ...
         bounds: `{name: (low, high)}`, with None for no bound.
         delay: As in `srivc`, for transfer functions. By default the delays of `init`, or none.
-        initial: As in `srivc`. An `ODE` at `"rest"` starts from its `x0`.
+        offset: As in `srivc`. By default as in `init`, if that is a `Fit`, and else False.
+        initial: Likewise, and else `"rest"`. An `ODE` at `"rest"` starts from its `x0`.
         max_steps: By default 200 for a least-squares solver and 5,000 for any other.
     """
     records = experiments_of(data)
+    fit = init if isinstance(init, Fit) else None
+    if fit is not None:
+        records = tuple(replace(record, hold=fit.hold or record.hold) for record in records)
+    offset = fit is not None and "offset[0]" in fit.param_names if offset is None else offset
+    initial = initial or ("rest" if fit is None else fit.initial)
     checks.one_of("initial", initial, checks.INITIALS)
+    checks.ode_solver(solver)
     checks.one_of("loss", loss, LOSSES)
     checks.one_of("covariance", covariance, COVARIANCES)
     usual = 200 if uses_residuals(optimizer) else 5000
     max_steps = usual if max_steps is None else checks.whole_number("max_steps", max_steps, 1)
-    fit = init if isinstance(init, Fit) else None
     model = init if fit is None else fit.model
     if model is None and poles is None:
         raise DataError("Give poles, for a transfer function, or init, a model to start from.")
     if model is None and fixed:
         raise DataError("fixed keeps parameters at their values in init, so give init too.")
+    if poles is None and np.asarray(zeros).any():
+        raise DataError("zeros needs poles. Without poles, init gives the structure.")
     if model is not None:
         check_matches(model, records[0])
 
     structure = None
     is_transfer = isinstance(model, TransferFunction | TransferMatrix)
     if poles is None and not is_transfer:
-        if delay is not None or cutoff is not None or common_denominator:
+        if common_denominator or any(x is not None for x in (delay, max_delay, cutoff)):
             raise DataError(
-                "delay, cutoff and common_denominator apply to transfer functions only."
+                "delay, max_delay, cutoff and common_denominator are for transfer functions only."
             )
     else:
         if poles is None:
@@ -116,24 +124,19 @@ def coe(
         if model is None or request.layout.free_delay:
             only_numerators = cutoff is not None and not request.layout.free_delay
             fit = solve_request(frozen(replace(request, max_steps=1 if only_numerators else 200)))
-            model = posing.with_delays_of(model, fit.model) if fixed else fit.model
-        structure, model = (
-            request.structure,
-            posing.conformed(model, request.structure, request.delay),
-        )
-        quarter = (
-            jnp.stack([record._clock.step * (len(record) - 1) for record in records]).max() / 4
-        )
-        max_delay = (
-            np.ones(structure.shape) * quarter if request.max_delay is None else request.max_delay
-        )
+            model = posing.with_delays_of(model, fit.model, fixed) if fixed else fit.model
+        structure, max_delay = request.structure, request.max_delay
+        model = posing.conformed(model, structure, request.delay)
+        if max_delay is None and request.layout.free_delay:
+            durations = [record._clock.step * (len(record) - 1) for record in records]
+            max_delay = jnp.full(structure.shape, jnp.stack(durations).max() / 4)
 
     objective = posing.pose(
         records,
         cast(model, records[0].y.dtype),
         fit,
         structure,
-        max_delay=None if structure is None else max_delay,
+        max_delay=max_delay,
         fixed=fixed,
         bounds=bounds,
         offset=bool(offset),

@@ -127,7 +127,7 @@ def _rivc(request: Request, p: int, q: int) -> Fit:
     def estimate(problem: Problem, start: Array | None) -> tuple[Estimate, NoiseModel]:
         last = alternate(*frozen((problem, start)))
         problem = replace(problem, noise=polynomials(last.angles))
-        code = jnp.maximum(last.plant.code, worst(max_steps=last.gain > 100 * _SETTLED))
+        code = jnp.maximum(last.plant.code, worst(stalled=last.gain > 100 * _SETTLED))
         plant = last.plant._replace(code=code, steps=last.steps)
         found = conclude(problem, plant, request.covariance, request.joint)
         return found, _noise_model(problem, plant.at.residuals, *polynomials(last.following))

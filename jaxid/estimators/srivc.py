@@ -55,8 +55,8 @@ def srivc(
         offset: Whether to estimate a constant on each output.
         initial: The state at the first sample: `"rest"`, `"settled"` (steady under the first
             input row) or `"estimate"`.
-        init: A model or fit of the same orders whose poles are the start. By default starts are
-            chosen from the data.
+        init: A model or fit of the same orders whose poles are the start. Its delays count only
+            as a start, where they are estimated. By default starts are chosen from the data.
         cutoff: Start from the poles (s + cutoff)ⁿ instead, in radians per unit of time.
         common_denominator: Whether the channels of each output share one denominator.
         loss: `"squared"`, or `"huber"` or `"cauchy"` to withstand outliers.
@@ -65,7 +65,7 @@ def srivc(
         update: `"joint"` updates all inputs together. `"backfit"` takes them in turn, as the
             paper does, and reaches the same estimate more slowly.
         tol: Stop once a step would change the simulated output by this fraction of the output.
-        max_steps: The most steps from one start.
+        max_steps: The most steps from one start. Backfitting may take ten times as many sweeps.
     """
     checks.one_of("update", update, ("joint", "backfit"))
     request = Request.read(

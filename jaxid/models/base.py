@@ -40,6 +40,7 @@ class Model(eqx.Module):
                 solve gives NaN.
         """
         checks.one_of("hold", hold, checks.HOLDS)
+        checks.ode_solver(solver)
         inputs = checks.signal_table("u", u)
         self._check_inputs(inputs.shape)
         checks.check_finite("Input", inputs, [f"u{j + 1}" for j in range(inputs.shape[1])])

@@ -1,11 +1,13 @@
 """Nonlinear models, written as differential equations."""
 
 import abc
+import contextlib
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxid._checks import DataError
@@ -46,6 +48,22 @@ class ODE(Model):
 
     def _states(self) -> int:
         return jnp.asarray(self.x0).size
+
+    def _check_inputs(self, shape: tuple[int, ...]) -> None:
+        # JAX would clamp an index past the end without a word; NumPy does not.
+        t, x, u = 0.0, np.ones(self._states()), np.ones(shape[1])
+
+        def probe() -> Any:
+            arguments: Any = jnp.asarray(t), jnp.asarray(x), u
+            return self.vector_field(*arguments), self.output(*arguments)
+
+        try:
+            with contextlib.suppress(AttributeError, TypeError):  # it needs a JAX array
+                jax.eval_shape(probe)
+        except IndexError as error:
+            raise DataError(
+                f"The model reads more than the {shape[1]} inputs given: {error}."
+            ) from None
 
     def _respond(
         self,

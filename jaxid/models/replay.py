@@ -55,6 +55,7 @@ def check_matches(model: Any, record: Any) -> None:
         shape = model.shape
     else:
         ode: Any = model
+        ode._check_inputs(record.u.shape)
         x0 = jnp.asarray(ode.x0, record.u.dtype).reshape(-1)
         outputs = jax.eval_shape(lambda: jnp.asarray(ode.output(record._start, x0, record.u[0])))
         shape = outputs.size, nu
@@ -73,7 +74,10 @@ def _steady_state(model: Any, t: Array, u: Array) -> Array:
         return jnp.asarray(model.vector_field(t, x, u), u.dtype).reshape(-1)
 
     # In Newton's coordinates at the guess, the residual has the units of the state.
-    slope = lax.stop_gradient(jnp.linalg.pinv(jax.jacfwd(rate)(guess)))
+    jacobian = lax.stop_gradient(jax.jacfwd(rate)(guess))
+    slope = jnp.linalg.pinv(jacobian)
     root, found = levenberg_marquardt(lambda x: 10 * slope @ rate(x), guess, 1e-10)
-    vanishes = jnp.abs(rate(root)).sum() <= 1e-3 * jnp.abs(rate(guess)).sum()
-    return jnp.where(found & (vanishes | jnp.allclose(root, guess)), root, jnp.nan)
+    steady = jnp.abs(slope @ rate(root)) <= jnp.finfo(u.dtype).eps ** 0.5 * jnp.abs(root).max()
+    reduced = jnp.abs(rate(root)).sum() <= 1e-3 * jnp.abs(rate(guess)).sum()
+    regular = jnp.allclose(slope @ jacobian, jnp.eye(len(guess)), atol=1e-3)
+    return jnp.where(found & (reduced | (regular & steady.all())), root, jnp.nan)

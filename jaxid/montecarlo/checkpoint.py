@@ -1,7 +1,7 @@
 """Finished chunks on disk.
 
-Format 1 is a folder with `study.json` (the format number and the key) and one `START-STOP.npz`
-for each chunk, which holds an array for each leaf of the result, named by its path.
+Format 1 is a folder with `study.json` (the format number, the key and a digest) and one
+`START-STOP.npz` for each chunk, which holds an array for each leaf, named by its path.
 
 A study is recognised by what it computes, not by its source text: a stored run is run again
 and must agree. That notices a changed constant or data set, and survives upgrades.
@@ -13,6 +13,7 @@ import os
 import re
 import zipfile
 from collections.abc import Iterator
+from importlib.metadata import version
 from pathlib import Path
 
 import jax
@@ -33,6 +34,8 @@ class Checkpoint:
         self.folder, self.program = Path(folder).expanduser(), program
         self.names = [jax.tree_util.keystr(p) for p, _ in jax.tree.leaves_with_path(program.shapes)]
         study = {"format": FORMAT, "key": np.asarray(jax.random.key_data(program.key)).tolist()}
+        # Results that do not vary cannot tell studies apart, but within a release the trace can.
+        study |= {"release": f"{version('jaxid')} {jax.__version__}", "trace": program.digest()}
         manifest = self.folder / "study.json"
         if not manifest.exists():
             if self.folder.is_file() or any(self.folder.glob("[!.]*")):
@@ -44,6 +47,9 @@ class Checkpoint:
             newer, same_key = stored["format"] > FORMAT, stored["key"] == study["key"]
         except (ValueError, KeyError, TypeError):
             raise DataError(f"{manifest} is damaged. Name a new checkpoint folder.") from None
+        self.retraced = (
+            stored.get("release") == study["release"] and stored.get("trace") != study["trace"]
+        )
         if newer:
             raise DataError(f"The checkpoint {folder} is from a newer jaxid. Upgrade to resume it.")
         if not same_key:
@@ -87,16 +93,20 @@ class Checkpoint:
     def _verify(self, span: Span, leaves: list[np.ndarray]) -> None:
         count = min(_RERUN, span[1] - span[0])
         runs = [self.program.run(i, i + 1) for i in range(span[0], span[0] + _RERUN)]
+        telling = False
         for name, old, *parts in zip(self.names, leaves, *runs, strict=True):
             new = np.concatenate(parts)
             if new.dtype.kind in "fc":
                 scatter = np.where(np.isfinite(new), new, 0).std(0)
+                telling |= bool(scatter.any())
                 rounding = max(1e-6, 100 * np.finfo(new.dtype).eps)
                 same = np.allclose(old[:count], new[:count], rounding, _AGREEMENT * scatter, True)
             else:  # a count of steps may differ between machines
                 same = name.endswith("steps") or np.array_equal(old[:count], new[:count])
             if not same:
                 raise self._foreign(f"run {span[0]} now gives another result{name}")
+        if self.retraced and not telling:
+            raise self._foreign("the trial holds other numbers")
 
     def _foreign(self, reason: str) -> DataError:
         return DataError(

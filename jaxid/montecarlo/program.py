@@ -1,5 +1,6 @@
 """A trial compiled to run a chunk of keys on all local devices."""
 
+import hashlib
 import os
 import threading
 from collections import OrderedDict
@@ -60,6 +61,13 @@ class Program:
         leaves = self._compiled(arguments)(*arguments)
         kept = (np.arange(self.width) < np.diff(edges)[:, None]).ravel()
         return [np.asarray(leaf)[kept] for leaf in leaves]
+
+    def digest(self) -> str:
+        """Of the numbers that the trial holds: its constants, literals and traced conditions."""
+        atoms = (atom for eqn in self.jaxpr.eqns for atom in eqn.invars)
+        literals = [np.asarray(atom.val) for atom in atoms if isinstance(atom, core.Literal)]
+        numbers = _identity([*self.jaxpr.consts, *literals, *jax.tree.leaves(self.traced)])
+        return hashlib.sha256(repr(numbers).encode()).hexdigest()
 
     def rebuild(self, leaves: list[Array]) -> Any:
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(self.shapes), leaves), self.static)

@@ -1,5 +1,6 @@
 """The statistics of a Monte Carlo study."""
 
+import re
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -9,6 +10,7 @@ from jaxid._checks import DataError
 from jaxid.estimators.core.fit import Fit
 from jaxid.models.base import Model
 from jaxid.models.parameters import names_of, values_of
+from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.montecarlo.sweep import Sweep
 
 
@@ -75,7 +77,8 @@ def summarize(fits: Fit | Sweep, truth: Any) -> Any:
         return pd.concat(tables, ignore_index=True)
     if not isinstance(fits, Fit) or fits.params.ndim != 2:
         raise DataError("fits must be a Fit with one leading axis of runs, as monte_carlo returns.")
-    true, good = _true_values(truth, fits.param_names), np.asarray(fits.converged)
+    fitted = None if "order" in fits.details else names_of(fits[0].model)  # pda's are padded
+    true, good = _true_values(truth, fits.param_names, fitted), np.asarray(fits.converged)
     params, stderr = np.asarray(fits.params)[good], np.asarray(fits.stderr)[good]
     with np.errstate(all="ignore"):
         count, error = np.float64(len(params)), params - true
@@ -94,12 +97,24 @@ def summarize(fits: Fit | Sweep, truth: Any) -> Any:
         )
 
 
-def _true_values(truth: Any, names: tuple[str, ...]) -> np.ndarray:
+def _true_values(truth: Any, names: tuple[str, ...], fitted: list | None) -> np.ndarray:
     truth = truth.model if isinstance(truth, Fit) else truth
     if isinstance(truth, Model):
         if not set(names) & set(names_of(truth)):
             raise DataError(f"The true model has none of the fit's parameters, {list(names)}.")
-        return np.asarray(values_of(truth, names))
+        if fitted is None:
+            return np.asarray(values_of(truth, names))
+        # Where the numbers of poles differ, coefficients of one name are not comparable.
+        ours, theirs = (
+            {n for n in x if n and re.match(r"a\d", n)} for x in (fitted, names_of(truth))
+        )
+        tags = {name.partition("[")[2] for name in ours ^ theirs}
+        other = [bool(re.match(r"[ab]\d", n)) and n.partition("[")[2] in tags for n in names]
+        return np.where(
+            np.array(other) & isinstance(truth, TransferFunction | TransferMatrix),
+            np.nan,
+            values_of(truth, names),
+        )
     if isinstance(truth, dict):
         if unknown := set(truth) - set(names):
             raise DataError(f"truth names {sorted(unknown)}, but the fit has {list(names)}.")

@@ -12,7 +12,7 @@ Function = TypeVar("Function", bound=Callable)
 
 # An estimator is hundreds of tiny kernels. XLA's older CPU emitters compile those in about half
 # the time, and they run faster in few buffers than spread over threads.
-_OPTIONS = {
+_OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }

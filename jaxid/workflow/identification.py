@@ -1,6 +1,7 @@
 """`identify`: from a record to a model, with every choice made and explained."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -116,7 +117,8 @@ def _possible_conditions(u: np.ndarray, holds: Sequence[str]) -> list[Conditions
             starts += [("estimate", offset) for offset in offsets]
     # An input that mostly stands still moves in steps.
     smooth = moving.mean() > 0.5
-    possible = dict.fromkeys([holds[0]] + ["zoh", "foh"] * bool(smooth))
+    given: Any = holds[0] if len(set(holds)) == 1 else None
+    possible = dict.fromkeys([given] + ["zoh", "foh"] * bool(smooth and given))
     return [Conditions(initial, offset, hold) for hold in possible for initial, offset in starts]
 
 
@@ -132,7 +134,9 @@ def _final_fit(selection: Selection, max_delay: ArrayLike | None) -> Fit:
     initial, offset, hold = selection.conditions
     structures = [outcome.structure for outcome in selection.current]
     usable = all(np.isfinite(outcome.theta).all() for outcome in selection.current)
-    records = [replace(record, hold=hold) for record in selection.without(selection.ignored)]
+    records = [
+        replace(record, hold=hold or record.hold) for record in selection.without(selection.ignored)
+    ]
     request = Request.read(
         records,
         [structure.poles[0] for structure in structures],

@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.analysis.information import cramer_rao, free_parameters
+from jaxid.estimators.core.freedom import matches
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import values_of
 from jaxid.numerics.compilation import compiled
@@ -27,7 +28,7 @@ def design_input(
     criterion: str = "D",
     clock: int = 1,
     noise_std: ArrayLike = 1.0,
-    estimate_delay: bool = False,
+    estimate_delay: bool | None = None,
     fixed: str | Sequence[str] = (),
     solver: Any = None,
     optimizer: Any = None,
@@ -63,7 +64,7 @@ def design_input(
     options = {
         "dt": checks.positive("dt", dt),
         "noise_std": noise_std,
-        "estimate_delay": estimate_delay,
+        "estimate_delay": any(matches(name, "delay") for name in names),
         "fixed": fixed,
         "solver": solver,
     }

@@ -28,7 +28,7 @@ class Conditions(NamedTuple):
 
     initial: str
     offset: bool
-    hold: str
+    hold: str | None  # None leaves each experiment its own
 
 
 class Selection:
@@ -95,10 +95,12 @@ class Selection:
         explorer = dataclasses.replace(
             self.explorer,
             records=tuple(
-                replace(record, u=np.asarray(record.u) - level, hold="foh" if ramps else "zoh")
+                replace(
+                    record, u=np.asarray(record.u) - level, hold="foh" if ramps else record.hold
+                )
                 for record, level in zip(masked, before, strict=True)
             ),
-            ramp=float(hold == "foh"),
+            ramp=float(hold != "zoh"),
             level=before - before[0] * offset,  # an offset absorbs the operating point
         )
         structure = dataclasses.replace(move[0], offset=offset, initial=initial)

@@ -70,3 +70,34 @@ def test_a_designed_input_beats_every_prbs():
     assert badness(designed) < min(
         badness(2 * jaxid.signals.prbs(5, c, 250)[:, None]) for c in (2, 4, 8, 16)
     )
+
+
+def test_a_delayed_step_at_the_first_sample():
+    step = Data(np.ones(1000), PLANT.simulate(np.ones(1000), dt=DT), dt=DT)
+    assert compare(PLANT, step).bfr[0] == pytest.approx(100)
+
+
+class Vessel(jaxid.ODE):
+    """A state of the size of a pressure in pascals."""
+
+    x0: tuple = (1e5,)
+
+    def vector_field(self, t, x, u):
+        return 1e5 * u[0] - x**2 / 1e5
+
+
+def test_an_odes_state_is_found_in_any_units():
+    u = 4 + U[:60]
+    y = Vessel().simulate(u, dt=DT, x0=[1e5 * np.sqrt(u[0])])
+    for initial in ("estimate", "settled"):
+        assert compare(Vessel(), Data(u, y, dt=DT), initial=initial).bfr[0] > 99.99
+    assert np.isnan(compare(Vessel((0.0,)), Data(u, y, dt=DT), initial="settled").bfr[0])
+
+
+def test_an_ode_that_reads_a_missing_input_is_refused():
+    class Mixer(Vessel):
+        def vector_field(self, t, x, u):
+            return u[1] - x
+
+    with pytest.raises(jaxid.DataError, match="more than the 1 inputs"):
+        compare(Mixer(), Data(U, X, dt=DT))

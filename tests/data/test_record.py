@@ -61,6 +61,10 @@ def test_detrend_matches_scipy_and_passes_over_gaps():
     np.testing.assert_allclose(data.y[:, 0], spoiled(0 * T, np.nan), atol=1e-10)
 
 
+def test_detrend_leaves_nothing_of_a_constant_or_a_ramp():
+    assert not Data(np.c_[np.full(100, 0.1), 0.3 * T], Y, dt=1).detrend().u.any()
+
+
 def test_data_does_not_share_memory_with_its_source():
     source = U.copy()
     data = Data(source, Y, dt=1)

@@ -44,6 +44,8 @@ def test_it_shares_srivcs_options():
     assert ours.param_names == theirs.param_names == ("b0", "a0", "delay", "offset[0]", "x0[0]")
     np.testing.assert_allclose(ours.params, theirs.params, rtol=1e-4)
     np.testing.assert_allclose(ours.stderr, theirs.stderr, rtol=0.01)
+    inherited = {"delay": "estimate", "loss": "cauchy", "covariance": "white"}
+    assert coe(Data(U, y, dt=DT), init=theirs, **inherited).param_names == ours.param_names
 
 
 def test_a_bound_that_binds_equals_fixing_the_parameter():
@@ -57,6 +59,9 @@ def test_a_free_state_space_is_determined_up_to_its_basis(reference):
     fit = coe(DATA, init=GUESS.to_state_space(), fixed="D")
     np.testing.assert_allclose(fit.model[0, 0].den, reference.model.den, rtol=1e-5)
     assert fit.aic == pytest.approx(float(reference.aic)) and np.isfinite(fit.stderr).all()
+    sine = np.sin(3 * DT * np.arange(600))
+    with pytest.warns(FitWarning, match="too few tones"):
+        coe(Data(sine, PLANT.simulate(sine, dt=DT), dt=DT), init=GUESS.to_state_space(), fixed="D")
 
 
 def test_an_ode_from_two_experiments_with_unknown_states():
@@ -110,6 +115,8 @@ def test_the_jacobian_by_the_data_matches_finite_differences():
         ({"init": GUESS, "fixed": "k"}, r"'k'.*'b1'"),
         ({"init": GUESS, "bounds": {"a0": (2, 1)}}, "low must be less"),
         ({"init": GUESS, "optimizer": "adam"}, "optax"),
+        ({"init": GUESS, "solver": "Tsit5"}, "diffrax solver"),
+        ({"init": GUESS, "zeros": 1}, "zeros needs poles"),
         ({"init": S1}, "2 inputs"),
         ({"init": Root(1)}, "Nothing is left"),
     ],

@@ -59,6 +59,7 @@ def test_summaries_leave_failed_runs_out():
     )
     np.testing.assert_allclose(summary.std, good.std(0, ddof=1))
     np.testing.assert_allclose(summary.nmse, ((good / [2, 1] - 1) ** 2).mean(0))
+    assert np.isnan(jaxid.summarize(fits, jaxid.TransferFunction([2], [1, 1, 1])).truth).all()
     table = jaxid.summarize(sweep, plant)
     assert table[["snr", "parameter"]].values.tolist() == [
         [10, "b0"],
@@ -89,6 +90,13 @@ def test_a_checkpoint_of_another_study_is_refused(tmp_path, trial, key):
     monte_carlo(draw, KEY, 8, checkpoint=tmp_path)
     with pytest.raises(DataError, match="another study"):
         monte_carlo(trial, key, 8, checkpoint=tmp_path)
+
+
+def test_a_checkpoint_of_flags_is_told_apart_by_the_trials_numbers(tmp_path):
+    for _ in range(2):
+        assert monte_carlo(lambda key: draw(key) < 9.0, KEY, 8, checkpoint=tmp_path).all()
+    with pytest.raises(DataError, match="another study"):
+        monte_carlo(lambda key: draw(key) < 8.0, KEY, 8, checkpoint=tmp_path)
 
 
 def stored_study(key):

@@ -166,6 +166,7 @@ def assemble(
         steps=estimates.steps.max(),
         misfit=estimates.misfit,
         offset=theta[:, layout.plant_size] if layout.offset else None,
+        initial=structure.initial,
         robust=estimates.spread.robust.any(),
         free=sum(structure.count(i, len(records)) + extra for i in range(ny)),
         white_variances=estimates.white_variances.ravel()[kept],

@@ -35,6 +35,7 @@ class Fit(eqx.Module):
         aic: Akaike's criterion, N ln(mean squared error) + 2p, summed over the outputs.
         bic: The same with p ln N.
         method: The estimator's name.
+        initial: How the state at the first sample was treated, as in `srivc`.
         notes: What `identify` chose, and why.
         hold: The hold that `identify` chose in place of the data's, or None. `compare` uses it.
         details: What only some estimators give. Each entry is also an attribute: `fit.noise`.
@@ -56,6 +57,7 @@ class Fit(eqx.Module):
     method: str = eqx.field(static=True)
     input_names: tuple[str, ...] = eqx.field(static=True)
     output_names: tuple[str, ...] = eqx.field(static=True)
+    initial: str = eqx.field(static=True, default="rest")
     notes: tuple[str, ...] = eqx.field(static=True, default=())
     hold: str | None = eqx.field(static=True, default=None)
 
@@ -131,6 +133,7 @@ def make_fit(
     misfit: Misfit,
     offset: Float[Array, "ny"] | None = None,
     robust: ArrayLike = False,
+    initial: str = "estimate",
     free: ArrayLike | None = None,
     white_variances: Float[Array, "p"] | None = None,
     details: dict[str, Any] | None = None,
@@ -138,6 +141,7 @@ def make_fit(
     """Score an estimate and wrap it. `record` gives the channels' names.
 
     `free` counts the parameters if some are tied. YIC uses `white_variances` if given.
+    The default for `initial` suits a method that takes any initial state.
     """
     free = len(names) if free is None else free
     plant = jnp.array([not name.startswith(("offset", "x0", "delay")) for name in names])
@@ -164,6 +168,7 @@ def make_fit(
         details=details or {},
         param_names=tuple(names),
         method=method,
+        initial=initial,
         input_names=record.input_names,
         output_names=record.output_names,
     )

@@ -111,7 +111,9 @@ class Request:
 
     def stopping(self, backfit: bool = False) -> Stopping:
         tol = jnp.asarray(self.tol, self.records[0].y.dtype)
-        return Stopping(tol, jnp.asarray(self.max_steps, np.int32), backfit=backfit)
+        return Stopping(
+            tol, jnp.asarray(self.max_steps * (10 if backfit else 1), np.int32), backfit=backfit
+        )
 
     def map_outputs(self, function: Callable[[Problem, Array | None], Any]) -> Any:
         """`function(problem, start)` for each output, stacked. `start` is the user's, or None."""

@@ -10,7 +10,7 @@ from jaxtyping import Array
 from jaxid.data.batch import Batch
 from jaxid.estimators.core.excitation import input_faults
 from jaxid.estimators.core.fit import Fit, Misfit, make_fit
-from jaxid.estimators.core.freedom import invert_along, matches
+from jaxid.estimators.core.freedom import invert_along
 from jaxid.estimators.core.status import Code, worst
 from jaxid.estimators.core.uncertainty import joint_covariance, spread
 from jaxid.estimators.output_error.descent import Descent, directions_at
@@ -50,9 +50,9 @@ def conclude(objective: Objective, found: Descent, covariance: str) -> Fit:
     spreads = over(of_output, at.columns, at.errors * at.losses.weights, seen, variances)
     cov = joint_covariance(spreads).reshape(outputs, len(theta), outputs, -1).sum((0, 2))
 
-    is_delay = np.array([linear and matches(name, "delay") for name in names])
     code = worst(
-        undetermined=~(independent | nuisance), delay_at_bound=is_delay & (theta >= objective.upper)
+        undetermined=~(independent | nuisance),
+        delay_at_bound=objective.is_delay & (theta >= objective.upper),
     )
     code = jnp.maximum(code, found.code)
     if linear:
@@ -77,6 +77,7 @@ def conclude(objective: Objective, found: Descent, covariance: str) -> Fit:
         offset=offset,
         robust=spreads.robust.any(),
         free=directions.shape[1],
+        initial=objective.initial,
         white_variances=(variances.mean() * jnp.diagonal(inverse))[source],
         details={"history": found.history * jnp.exp(2 * count @ jnp.log(size[:, 0]) / count.sum())},
     )
@@ -91,7 +92,12 @@ def _linear_faults(model: Any, objective: Objective) -> Array:
     batch = Batch.of(objective.records)
     step, (ny, nu) = batch.clock.step[0], model.shape
     if isinstance(model, StateSpace):
-        blocks, needed = [model.A], np.ones(nu, int)
+        free = sum(name[0] in "ABC" for name in objective.free_names)
+        each = -(-min(free, len(model.A) * (ny + nu)) // (ny * nu))
+        blocks, needed = (
+            [model.A],
+            np.full(nu, each + any(n[0] == "D" for n in objective.free_names)),
+        )
     else:
         blocks = [model[index]._observer_form()[0] for index in np.ndindex(ny, nu)]
         tags = [["" if ny == nu == 1 else f"[{i},{j}]" for j in range(nu)] for i in range(ny)]

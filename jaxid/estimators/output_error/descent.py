@@ -11,13 +11,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float
 
 from jaxid._checks import DataError
-from jaxid.estimators.core.freedom import across_bases, is_black_box, matches
+from jaxid.estimators.core.freedom import across_bases, is_black_box
 from jaxid.estimators.core.status import worst
 from jaxid.estimators.output_error.objective import Local, Objective, approximate
 from jaxid.numerics.least_squares import column_scale, solve_normal
@@ -82,7 +81,7 @@ def descend(objective: Objective, optimizer: Any, tol: float, max_steps: int) ->
     start = jnp.clip(objective.values[objective.free], objective.lower, objective.upper)
     tol = max(tol, 100 * float(jnp.finfo(start.dtype).eps))
     solver, count = read_optimizer(optimizer, tol), objective.measured()[1].sum(dtype=start.dtype)
-    is_delay = np.array([matches(name, "delay") for name in objective.free_names])
+    is_delay = objective.is_delay
 
     def one_pass(last: Descent) -> Descent:
         theta, at = last.theta, approximate(objective, last.theta)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxid.data.record import Data
+from jaxid.estimators.core.freedom import matches
 from jaxid.estimators.core.losses import Loss, measure
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import with_values
@@ -46,6 +47,11 @@ class Objective(eqx.Module):
     @property
     def free_names(self) -> list[str]:
         return [self.names[k] for k in self.free]
+
+    @property
+    def is_delay(self) -> np.ndarray:
+        linear = isinstance(self.model, LinearModel)
+        return np.array([linear and matches(name, "delay") for name in self.free_names])
 
     def expand(self, theta: Float[Array, "p"]) -> Float[Array, "v"]:
         source = np.array(self.source)

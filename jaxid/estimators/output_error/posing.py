@@ -53,8 +53,11 @@ def conformed(model: Any, structure: Structure, delays: Any) -> Any:
     return from_table(rows)
 
 
-def with_delays_of(model: Any, other: Any) -> Any:
+def with_delays_of(model: Any, other: Any, fixed: Any) -> Any:
+    """`model` with the delays of `other`, but for those that are fixed."""
+    patterns = [fixed] if isinstance(fixed, str) else fixed
     names = [name for name in plant_names(other, delays=True) if matches(name, "delay")]
+    names = [name for name in names if not any(matches(name, str(p)) for p in patterns)]
     return with_values(model, names, values_of(other, names))
 
 
@@ -82,6 +85,7 @@ def pose(
     )
     names = plant + nuisance
     held = named("fixed", fixed, names + ["x0"] * (not states) + ["delay", "D"])
+    held += [leader[name] for name in held if name in leader]
     free = list(dict.fromkeys(leader.get(name, name) for name in names if name not in held))
     free = [name for name in free if name not in held]
     if not free:

@@ -70,6 +70,7 @@ def conclude(
         cov=jnp.where(trial.stable, cov, jnp.diag(jnp.full_like(bias, jnp.inf))),
         code=jnp.maximum(code, input_faults(problem.u, problem.lengths, needed)),
         steps=passes,
+        initial=problem.terms.initial,
         misfit=Misfit(
             problem.count,
             trial.unexplained,
