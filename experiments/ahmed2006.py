@@ -118,18 +118,16 @@ def dryer(report, path):
     ]:
 
         def trial(key, share, method=method, drop_rows=drop_rows):
-            rows = jnp.sort(
-                jax.random.permutation(key, len(data))[: len(data) * (100 - share) // 100]
-            )
+            rank, kept = jax.random.permutation(key, len(data)), len(data) * (100 - share) // 100
             if drop_rows:
+                rows = jnp.sort(rank[:kept])
                 return method(Data(data.u[rows], data.y[rows], t=data.t[rows]), 1).params
-            return method(
-                Data(data.u, jnp.full_like(data.y, jnp.nan).at[rows].set(data.y[rows]), dt=data.dt),
-                1,
-            ).params
+            y = jnp.where(rank[:, None] < kept, data.y, jnp.nan)
+            return method(Data(data.u, y, dt=data.dt), 1).params
 
-        sweep = jaxid.monte_carlo(trial, KEY, report.runs(100), grid={"share": shares})
-        nominal = np.asarray(method(data, 1).params)
+        grid = {"share": shares if drop_rows else np.array([0, *shares])}
+        sweep = jaxid.monte_carlo(trial, KEY, report.runs(100), grid=grid)
+        nominal = np.asarray(method(data, 1).params if drop_rows else sweep[0][0])
         errors[name] = [total_error(np.asarray(sweep[share]), nominal) for share in shares]
     plot_errors(
         report,

@@ -29,6 +29,7 @@ from jaxid.estimators.core.status import worst
 from jaxid.estimators.core.structure import Orders, read_structure
 from jaxid.numerics.compilation import compiled
 from jaxid.numerics.polynomials import root_radius, stabilise
+from jaxid.numerics.spectra import high_pass
 from jaxid.numerics.trees import over, replace
 
 
@@ -55,8 +56,8 @@ def delay_iv(
         zeros: The number of zeros.
         delay: A first guess at the delay. By default it is that of `init`, or is searched for.
         init: A model or fit of the same orders whose poles are the start.
-        instrument: The delay's instrument: the model's `"output"`, or the `"input"` as in the
-            paper, which gives a larger variance.
+        instrument: `"input"` takes the paper's instruments. `"output"` takes the model's output
+            as the delay's instrument and frees all of drift, which gives a far smaller variance.
         max_delay: As in `srivc`.
         tol: As in `srivc`.
         max_steps: The most IV steps.
@@ -197,14 +198,15 @@ def conclude_delay(
 
 def _instruments(problem: Problem, at: Linearisation, instrument: str) -> tuple[Array, Array]:
     """Ψ of eq. 19, with the sign of its delay term corrected; and the integrated sensitivities."""
-    integrated = problem.seen * over(
-        lambda column: _integral(problem, bridged(problem, column)), at.columns
-    )
-    if instrument == "output":
-        return integrated, integrated
+    integrated = over(lambda column: _integral(problem, bridged(problem, column)), at.columns)
     parts = problem.layout.split(at.equations.theta)
+    if instrument == "output":
+        # The integral turns noise into drift, so the instruments leave out what is that slow.
+        corner = 0.5 * parts.den[0, -1] ** (1 / problem.layout.n) * problem.clock.step[:, None]
+        psi = high_pass(problem.by_experiment(integrated), corner).reshape(integrated.shape)
+        return problem.seen * psi, problem.seen * integrated
     by_delay = -parts.num[0, -1] / parts.den[0, -1] * problem.inputs().ravel()
-    return integrated.at[-1].set(problem.seen * by_delay), integrated
+    return problem.seen * integrated.at[-1].set(by_delay), problem.seen * integrated
 
 
 def _integral(problem: Problem, signal: Float[Array, "rows"]) -> Float[Array, "rows"]:

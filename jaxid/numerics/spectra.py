@@ -24,6 +24,14 @@ def correlate(a: Float[Array, "... N"], b: Float[Array, "... N"], lags: int) -> 
     return jnp.fft.irfft(jnp.fft.rfft(a, size) * jnp.fft.rfft(b, size).conj(), size)[..., :lags]
 
 
+def high_pass(x: Float[Array, "... N"], corner: Float[Array, "..."]) -> Float[Array, "... N"]:
+    """The zero-phase filter ω² / (ω² + corner²), in radians a sample, with mirrored ends."""
+    length = x.shape[-1]
+    w2 = (np.pi * np.arange(length + 1) / length).astype(x.dtype) ** 2
+    tones = jnp.fft.rfft(jnp.concatenate([x, x[..., ::-1]], axis=-1))
+    return jnp.fft.irfft(tones * w2 / (w2 + corner**2 + jnp.finfo(x.dtype).tiny))[..., :length]
+
+
 def band_sums(x: Inexact[Array, "... F"], count: int) -> tuple[Array, Int[np.ndarray, "bands"]]:
     """Sums over up to `count` bands of equal logarithmic width, and each band's upper bin."""
     bins = x.shape[-1]
