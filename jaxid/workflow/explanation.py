@@ -41,7 +41,7 @@ def notes(selection: Selection, u: np.ndarray, hold: str | None) -> tuple[str, .
         )
     if not selection.held_back.any():
         lines.append(
-            "The record has too few input changes or samples to hold any back, "
+            "The record has too few samples or changes to spare its last third, "
             "so it is fitted whole."
         )
     return tuple(lines)

@@ -127,7 +127,10 @@ def _rows_to_hold_back(u: np.ndarray, y: np.ndarray, lengths: Sequence[int]) -> 
     ends = np.arange(u.shape[1]) >= np.round((1 - _HELD_BACK) * np.array(lengths))[:, None]
     moving, seen = np.diff(u, axis=1, prepend=u[:, :1]) != 0, np.isfinite(y)
     excited = (moving[~ends].sum(0) >= 2).all() and moving[ends].any()
-    return ends & (excited and min(seen[ends].sum(0).min(), seen[~ends].sum(0).min()) >= 30)
+    if not excited or min(seen[ends].sum(0).min(), seen[~ends].sum(0).min()) < 30:
+        return np.zeros_like(ends)
+    # An end in which an output barely moves, such as a dry season, can judge nothing.
+    return ends & (np.nanstd(y[ends], axis=0) > np.nanstd(y, axis=(0, 1)) / 3).all()
 
 
 def _final_fit(selection: Selection, max_delay: ArrayLike | None) -> Fit:
