@@ -33,4 +33,5 @@ def test_the_examples_run(path, tmp_path, monkeypatch, capsys):
     printed = capsys.readouterr().out
     assert "NOT CONVERGED" not in printed
     if path.name == "README.md":
-        assert f"```text\n{printed}```" in path.read_text(encoding="utf-8")
+        # The first line counts steps, which may differ between machines.
+        assert printed.partition("\n")[2] + "```" in path.read_text(encoding="utf-8")
