@@ -1,4 +1,5 @@
 import html
+import types
 
 import jax
 import jax.numpy as jnp
@@ -50,4 +51,13 @@ def test_plots_draw_the_models_own_curves(awkward):
 
     runs = jax.tree.map(lambda x: jnp.stack([x] * 3), fit)
     assert len(jaxid.plot.cloud(runs, fit.model, w)[0, 0].lines) == 1 + 3 + 1
+    plt.close("all")
+
+
+def test_tracked_parameters_are_drawn_with_their_truth():
+    params = np.c_[np.linspace(0, 1, 50), np.full(50, 2.0)]
+    result = types.SimpleNamespace(params=params, t=np.arange(50), param_names=("b0", "a0"))
+    axes = jaxid.plot.track(result, truth=[1, 2.5])
+    assert [ax.get_ylabel() for ax in axes] == ["b0", "a0"] and axes[1].get_ylim()[1] > 2.5
+    np.testing.assert_array_equal(axes[0].lines[0].get_ydata(), params[:, 0])
     plt.close("all")
