@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
@@ -52,6 +53,17 @@ def solve_normal(gram: Float[Array, "p p"], right: Float[Array, "p ..."]) -> Flo
     return solve_scaled(gram, right, column_scale(gram))
 
 
+def marquardt(tol: float) -> Any:
+    """optimistix's solver with Marquardt's own tenfold changes of damping, and with an SVD,
+    since its QR cannot be exported for CUDA."""
+    import lineax as lx
+    import optimistix as optx
+
+    solver: Any = optx.LevenbergMarquardt(rtol=tol, atol=tol, linear_solver=lx.SVD())
+    tenfold: Any = optx.ClassicalTrustRegion(high_cutoff=0.75, high_constant=10, low_constant=0.1)
+    return eqx.tree_at(lambda solver: solver.search, solver, tenfold)
+
+
 def levenberg_marquardt(
     residuals: Callable[[Array], Array], start: Float[Array, "p"], tol: float
 ) -> tuple[Float[Array, "p"], Array]:
@@ -62,7 +74,7 @@ def levenberg_marquardt(
         return residuals(x.astype(start.dtype)).astype(float)
 
     tol = max(tol, 100 * float(jnp.finfo(start.dtype).eps))
-    solver: Any = optx.LevenbergMarquardt(rtol=tol, atol=tol)
+    solver = marquardt(tol)
     found: Any = optx.least_squares(widened, solver, start.astype(float), max_steps=60, throw=False)
     return found.value.astype(start.dtype), found.result == optx.RESULTS.successful
 

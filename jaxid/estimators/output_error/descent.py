@@ -19,7 +19,7 @@ from jaxid._checks import DataError
 from jaxid.estimators.core.freedom import across_bases, is_black_box
 from jaxid.estimators.core.status import worst
 from jaxid.estimators.output_error.objective import Local, Objective, approximate
-from jaxid.numerics.least_squares import column_scale, solve_normal
+from jaxid.numerics.least_squares import column_scale, marquardt, solve_normal
 from jaxid.numerics.trees import choose
 
 _PASSES = 8
@@ -42,11 +42,7 @@ def read_optimizer(optimizer: Any, tol: float) -> Any:
     import optimistix as optx
 
     if optimizer is None:
-        solver: Any = optx.LevenbergMarquardt(rtol=0.0, atol=0.0)  # the decrement stops it
-        tenfold: Any = optx.ClassicalTrustRegion(
-            high_cutoff=0.75, high_constant=10, low_constant=0.1
-        )
-        return eqx.tree_at(lambda solver: solver.search, solver, tenfold)  # Marquardt's own rule
+        return marquardt(0.0)  # the decrement stops it
     if isinstance(optimizer, optax.GradientTransformation):
         return optx.OptaxMinimiser(
             optax.with_extra_args_support(optimizer), rtol=0.0, atol=tol / 100
