@@ -19,3 +19,10 @@ def measured():
         return data_folder() / name
 
     return path
+
+
+@pytest.fixture(autouse=True)
+def room_to_compile():
+    from jaxid.numerics.compilation import make_room
+
+    make_room()

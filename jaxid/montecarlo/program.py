@@ -16,7 +16,7 @@ from jax.extend import core
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxid._checks import DataError
-from jaxid.numerics.compilation import compile_options
+from jaxid.numerics.compilation import compile_options, make_room
 
 # A CPU takes one run after another, which stays in cache and lets each stop when it converges.
 # An accelerator needs a wide batch to be busy.
@@ -77,8 +77,10 @@ class Program:
             if self._executable is None:
                 identity = _identity(self.jaxpr), self.width
                 if identity not in _executables:
+                    if make_room():
+                        _executables.clear()
                     _executables[identity] = self._lower(arguments).compile(compile_options())
-                    if len(_executables) > 32:
+                    if len(_executables) > 12:
                         _executables.popitem(last=False)
                 self._executable = _executables[identity]
         return self._executable

@@ -1,7 +1,10 @@
 """`equinox.filter_jit`, compiling faster where jaxid's call is the outermost one."""
 
 import functools
+import gc
+import threading
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import equinox as eqx
@@ -17,18 +20,46 @@ _OPTIONS: dict[str, Any] = {
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
 }
 _UNTRACED = get_opaque_trace_state()
+_newly_traced = threading.Event()
 
 
 def compiled(function: Function) -> Function:
+    @functools.wraps(function)
+    def noting(*args: Any, **kwargs: Any) -> Any:
+        _newly_traced.set()
+        return function(*args, **kwargs)
+
     jit: Any = eqx.filter_jit
-    nested = jit(function)  # JAX takes compiler options only on the outermost call
-    outermost = functools.cache(lambda: jit(function, compiler_options=compile_options()))
+    nested = jit(noting)  # JAX takes compiler options only on the outermost call
+    outermost = functools.cache(lambda: jit(noting, compiler_options=compile_options()))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        return (outermost() if get_opaque_trace_state() == _UNTRACED else nested)(*args, **kwargs)
+        if get_opaque_trace_state() != _UNTRACED:
+            return nested(*args, **kwargs)
+        if _newly_traced.is_set():
+            _newly_traced.clear()
+            make_room()
+        return outermost()(*args, **kwargs)
 
     return cast(Function, call)
+
+
+def make_room() -> bool:
+    """Drop JAX's compiled programs if they near Linux's limit on memory maps, and say so.
+
+    XLA maps memory for every kernel, and aborts the process when it cannot. A long session of
+    estimators would get there.
+    """
+    try:
+        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
+        crowded = Path("/proc/self/maps").read_bytes().count(b"\n") > 0.75 * limit
+    except OSError:
+        return False
+    if crowded:
+        jax.clear_caches()
+        gc.collect()
+    return crowded
 
 
 @functools.cache

@@ -1,10 +1,12 @@
+from pathlib import Path
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg, signal
 
-from jaxid.numerics import arma, polynomials, realisation
+from jaxid.numerics import arma, compilation, polynomials, realisation
 from jaxid.numerics.exponential import exponentials
 from jaxid.numerics.recurrence import linear_recurrence
 from jaxid.numerics.spectra import correlate, fast_length
@@ -72,3 +74,12 @@ def test_whitening_inverts_the_exact_covariance_across_gaps():
     white, log_variances = arma.whiten(jnp.array([-0.9]), jnp.array([0.5]), v[None], seen)
     np.testing.assert_allclose(white[0, seen], np.linalg.solve(root, v[seen]), atol=1e-10)
     assert log_variances.sum() == pytest.approx(2 * np.log(np.diag(root)).sum())
+
+
+@pytest.mark.parametrize(("limit", "cleared"), [("100", True), ("100000000", False)])
+def test_programs_are_dropped_only_near_the_limit_on_memory_maps(monkeypatch, limit, cleared):
+    calls = []
+    monkeypatch.setattr(Path, "read_text", lambda _: limit)
+    monkeypatch.setattr(Path, "read_bytes", lambda _: b"a map\n" * 90)
+    monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(True))
+    assert compilation.make_room() == cleared == bool(calls)
