@@ -17,18 +17,18 @@ from jaxid._checks import HOLDS, INITIALS, DataError
 from jaxid.analysis.validation import compare
 from jaxid.data import signals
 from jaxid.data.record import Data
-from jaxid.estimators.core.fit import Fit
-from jaxid.estimators.core.freedom import is_absent
-from jaxid.estimators.core.losses import LOSSES
-from jaxid.estimators.core.status import FitWarning
-from jaxid.estimators.srivc import srivc
+from jaxid.estimation.losses import LOSSES
+from jaxid.estimation.parameters import is_absent
+from jaxid.fit.result import Fit
+from jaxid.fit.status import FitWarning
 from jaxid.io.read import read
-from jaxid.io.report import report
 from jaxid.io.storage import save
+from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.transfer import TransferFunction
 from jaxid.montecarlo.summary import summarize
 from jaxid.montecarlo.sweep import monte_carlo
-from jaxid.workflow.identification import identify
+from jaxid.plot.page import report
+from jaxid.selection.identification import identify
 
 NOT_CONVERGED = 3
 _FILE = click.Path(dir_okay=False, path_type=Path)

@@ -23,6 +23,6 @@ def measured():
 
 @pytest.fixture(autouse=True)
 def room_to_compile():
-    from jaxid.numerics.compilation import make_room
+    from jaxid._runtime.compilation import make_room
 
     make_room()

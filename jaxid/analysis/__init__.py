@@ -1,1 +1,1 @@
-"""Validation, input analysis and plots."""
+"""Validation, and the analysis and design of inputs."""

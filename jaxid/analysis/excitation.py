@@ -9,9 +9,9 @@ from jaxtyping import Float, Int
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
+from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data
-from jaxid.estimators.core.structure import require_uniform
-from jaxid.numerics.compilation import compiled
+from jaxid.estimation.transfer.structure import require_uniform
 from jaxid.numerics.spectra import fast_length, tone_order, tone_window
 
 _MOST_TONES = 64  # an input with more counts as broadband

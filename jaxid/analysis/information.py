@@ -9,8 +9,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid.estimators.core.fit import Fit
-from jaxid.estimators.core.freedom import (
+from jaxid._runtime.compilation import compiled
+from jaxid.estimation.parameters import (
     across_bases,
     invert_along,
     is_black_box,
@@ -18,9 +18,9 @@ from jaxid.estimators.core.freedom import (
     named,
     plant_names,
 )
+from jaxid.fit.result import Fit
 from jaxid.models.base import Model
 from jaxid.models.parameters import values_of, with_values
-from jaxid.numerics.compilation import compiled
 from jaxid.numerics.least_squares import column_scale
 
 
@@ -57,15 +57,15 @@ def cramer_rao(
     std = checks.real_array("noise_std", noise_std)
     if std.size not in (1, shape[1]) or not (checks.is_traced(std) or (std > 0).all()):
         raise DataError(f"noise_std must be one positive number or {shape[1]}, not {noise_std!r}.")
-    seen = (
+    observed = (
         jnp.ones((shape[0], 1)) if observed is None else checks.signal_table("observed", observed)
     )
-    if seen.shape not in (shape, (shape[0], 1)):
-        raise DataError(f"observed has shape {seen.shape}, but the output has {shape}.")
+    if observed.shape not in (shape, (shape[0], 1)):
+        raise DataError(f"observed has shape {observed.shape}, but the output has {shape}.")
 
     def weighted(values: Array) -> Array:
         return (
-            with_values(model, names, values).simulate(u, **sampling) * seen / std.ravel()
+            with_values(model, names, values).simulate(u, **sampling) * observed / std.ravel()
         ).ravel()
 
     return _bound(model, tuple(names), jax.jacfwd(weighted)(values_of(model, names)))

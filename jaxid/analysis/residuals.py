@@ -5,7 +5,7 @@ import jax.numpy as jnp
 from jax.scipy.stats import chi2
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxid.numerics.compilation import compiled
+from jaxid._runtime.compilation import compiled
 from jaxid.numerics.spectra import correlate
 
 _BAND = 2.576  # 99 % of a normal distribution

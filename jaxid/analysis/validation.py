@@ -11,13 +11,13 @@ from jaxtyping import Array, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
+from jaxid._runtime.compilation import compiled
 from jaxid.analysis.residuals import CorrelationTest, input_correlation, whiteness
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimators.core.fit import Fit, Misfit
+from jaxid.fit.result import Fit, Misfit
 from jaxid.models.base import cast
 from jaxid.models.linear import LinearModel
 from jaxid.models.replay import check_matches, replay
-from jaxid.numerics.compilation import compiled
 from jaxid.numerics.least_squares import column_scale, levenberg_marquardt, solve_scaled
 from jaxid.numerics.trees import replace
 
@@ -122,18 +122,18 @@ def _compare(
         simulated = _from_best_state(model, data, data.y - offset, solver) + offset
     else:
         simulated = replay(model, data, initial, None, solver) + offset
-    residuals, seen = data.y - simulated, ~jnp.isnan(data.y)
+    residuals, observed = data.y - simulated, ~jnp.isnan(data.y)
     misfit = Misfit.of(data.y, residuals)
-    spread = jnp.std(jnp.where(seen, data.y, 0), 0, where=seen)
+    spread = jnp.std(jnp.where(observed, data.y, 0), 0, where=observed)
     bfr = 100 * (1 - jnp.exp(misfit.log_variance / 2) / spread)
     return Comparison(bfr, 1 - misfit.unexplained, simulated, residuals, data, noise)
 
 
 def _from_best_state(model: Any, data: Data, target: Array, solver: Any) -> Float[Array, "N ny"]:
-    seen = ~jnp.isnan(target)
-    target = jnp.where(seen, target, 0)
-    size = lax.stop_gradient(jnp.std(target, 0, where=seen))
-    weight = jnp.where(seen, 1 / jnp.where(size > 0, size, 1), 0)
+    observed = ~jnp.isnan(target)
+    target = jnp.where(observed, target, 0)
+    size = lax.stop_gradient(jnp.std(target, 0, where=observed))
+    weight = jnp.where(observed, 1 / jnp.where(size > 0, size, 1), 0)
 
     def run(x0: Array) -> Array:
         return replay(model, data, "estimate", x0, solver)

@@ -81,7 +81,7 @@ class Data(eqx.Module):
 
         Without `time` and `dt`, the times come from an index of dates, durations or floats.
         """
-        from jaxid.data.frames import frame_arguments
+        from jaxid.io.frames import frame_arguments
 
         return cls(**frame_arguments(frame, inputs, outputs, time, dt), hold=hold)
 

@@ -1,1 +1,1 @@
-"""Data files, saved fits and the HTML report."""
+"""Every parser and stored format."""

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from jaxid._checks import DataError
-from jaxid.data.cells import Column
-from jaxid.data.table import Table
+from jaxid.io.cells import Column
+from jaxid.io.table import Table
 
 
 def read_matlab(path: Path) -> Table:

@@ -8,8 +8,8 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxid._checks import DataError
-from jaxid.data.cells import Column, kind_of, tidy
-from jaxid.data.table import Table, folded, is_time_name, without_unit
+from jaxid.io.cells import Column, kind_of, tidy
+from jaxid.io.table import Table, folded, is_time_name, without_unit
 
 HEAD = 1000  # the rows that are examined for the layout
 _UNIT = re.compile(

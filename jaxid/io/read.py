@@ -8,8 +8,8 @@ from typing import Any
 
 from jaxid._checks import DataError
 from jaxid.data.record import Columns, Data
-from jaxid.data.table import Notation, Table, listed
 from jaxid.io.arrays import read_matlab, read_numpy
+from jaxid.io.table import Notation, Table, listed
 from jaxid.io.text import read_text
 from jaxid.io.workbook import read_workbook
 

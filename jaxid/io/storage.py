@@ -17,9 +17,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxid._checks import DataError, is_traced
-from jaxid._files import write_atomically
-from jaxid.estimators.core.fit import Fit
-from jaxid.estimators.core.status import Code, Status
+from jaxid._runtime.files import write_atomically
+from jaxid.fit.result import Fit
+from jaxid.fit.status import Code, Status
 from jaxid.models.noise import NoiseModel
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix

@@ -11,9 +11,9 @@ from pathlib import Path
 import numpy as np
 
 from jaxid._checks import DataError
-from jaxid.data.cells import kind_of
-from jaxid.data.table import Table, folded
+from jaxid.io.cells import kind_of
 from jaxid.io.grid import HEAD, Grid, table_of
+from jaxid.io.table import Table, folded
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from jaxid._checks import DataError
-from jaxid.data.cells import kind_of
-from jaxid.data.table import Table
+from jaxid.io.cells import kind_of
 from jaxid.io.grid import Grid, table_of
+from jaxid.io.table import Table
 
 
 def read_workbook(path: Path, keys: Sequence[Any], sheet: str | int | None) -> Table:

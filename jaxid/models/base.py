@@ -10,7 +10,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid.numerics.compilation import compiled
+from jaxid._runtime.compilation import compiled
 from jaxid.numerics.sampling import Clock
 
 

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxid._runtime.compilation import compiled
 from jaxid.models.base import is_float
 from jaxid.models.transfer import TransferFunction, TransferMatrix
-from jaxid.numerics.compilation import compiled
 
 
 def channel_names(poles: int, zeros: int, channel: tuple[int, int] | None) -> list[str]:

@@ -14,7 +14,7 @@ from jaxid.models.base import coefficients
 from jaxid.models.linear import LinearModel, continuous_control_system, import_control
 from jaxid.numerics.integration import integrate
 from jaxid.numerics.realisation import invariant_zeros, transfer_coefficients
-from jaxid.numerics.sampling import Clock, held, simulate_state_space
+from jaxid.numerics.sampling import Clock, held_input, simulate_state_space
 
 
 class StateSpace(LinearModel):
@@ -104,10 +104,8 @@ class StateSpace(LinearModel):
             return self._integrate(u, clock, hold, x0, solver)
         x0 = jnp.zeros(len(self.A), u.dtype) if x0 is None else x0
         size = _safe(jnp.abs(self.B).max(0, initial=0) * clock.step)  # keeps B out of the norm
-        pieces = held(u * size, clock, hold)
-        return simulate_state_space(
-            self.A, self.B / size, self.C, self.D / size, pieces, clock, x0
-        ).T
+        held = held_input(u * size, clock, hold)
+        return simulate_state_space(self.A, self.B / size, self.C, self.D / size, held, clock, x0).T
 
     def _integrate(
         self, u: Array, clock: Clock, hold: str, x0: Array | None, solver: Any, delay: Any = None

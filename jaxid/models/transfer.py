@@ -18,9 +18,9 @@ from jaxid.models.base import coefficients
 from jaxid.models.linear import LinearModel, continuous_control_system, import_control
 from jaxid.models.state_space import StateSpace
 from jaxid.models.text import transfer_latex, transfer_text
-from jaxid.numerics.filters import Bank, rational_response
+from jaxid.numerics.filters import StateVariableFilter, rational_response
 from jaxid.numerics.polynomials import multiply
-from jaxid.numerics.sampling import Clock, held
+from jaxid.numerics.sampling import Clock, held_input
 
 
 class _Channels(LinearModel):
@@ -118,11 +118,11 @@ class _Channels(LinearModel):
         def respond(channel: tuple) -> Array:
             num, den, order, delay, column, state = channel
             y = rational_response(
-                num, den, delay, order, held(u[:, column, None], clock, hold), clock
+                num, den, delay, order, held_input(u[:, column, None], clock, hold), clock
             )
             if state is None:
                 return y
-            bank = Bank.of(den, order, clock)
+            bank = StateVariableFilter.of(den, order, clock)
             taps = state[None] @ bank.taps[1:]
             return y + bank.run(taps, jnp.zeros_like(u[:, :1]), clock, x0=bank.impulse_state())[0]
 

@@ -16,7 +16,7 @@ from jax.extend import core
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxid._checks import DataError
-from jaxid.numerics.compilation import compile_options, make_room
+from jaxid._runtime.compilation import compile_options, make_room
 
 # A CPU takes one run after another, which stays in cache and lets each stop when it converges.
 # An accelerator needs a wide batch to be busy.

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxid._checks import DataError
-from jaxid.estimators.core.fit import Fit
+from jaxid.fit.result import Fit
 from jaxid.models.base import Model
 from jaxid.models.parameters import names_of, values_of
 from jaxid.models.transfer import TransferFunction, TransferMatrix

@@ -15,8 +15,8 @@ from jaxtyping import PRNGKeyArray
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid._progress import progress_bar
-from jaxid.montecarlo.checkpoint import Checkpoint
+from jaxid._runtime.progress import progress_bar
+from jaxid.io.checkpoint import Checkpoint
 from jaxid.montecarlo.program import Program
 from jaxid.montecarlo.workers import Span, run_locally, run_on_cluster
 

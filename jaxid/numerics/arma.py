@@ -4,7 +4,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxid.numerics.compilation import compiled
+from jaxid._runtime.compilation import compiled
 from jaxid.numerics.exponential import small_matmul
 from jaxid.numerics.recurrence import linear_recurrence
 
@@ -49,7 +49,10 @@ def from_reflections(reflections: Float[Array, "p"]) -> Float[Array, "p"]:
 
 @compiled
 def whiten(
-    d: Float[Array, "p"], c: Float[Array, "q"], signals: Float[Array, "k N"], seen: Bool[Array, "N"]
+    d: Float[Array, "p"],
+    c: Float[Array, "q"],
+    signals: Float[Array, "k N"],
+    observed: Bool[Array, "N"],
 ) -> tuple[Float[Array, "k N"], Float[Array, "N"]]:
     """The Kalman filter of the noise model: standardised innovations and their log variances.
 
@@ -71,5 +74,5 @@ def whiten(
         return (x, p), (present * innovation * lax.rsqrt(variance), present * jnp.log(variance))
 
     start = jnp.zeros((n, len(signals)), dtype), stationary.reshape(n, n)
-    innovations, log_variances = lax.scan(step, start, (signals.T, seen.astype(dtype)))[1]
+    innovations, log_variances = lax.scan(step, start, (signals.T, observed.astype(dtype)))[1]
     return innovations.T, log_variances

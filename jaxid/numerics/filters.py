@@ -16,7 +16,7 @@ from jaxid.numerics.recurrence import linear_recurrence
 from jaxid.numerics.sampling import Clock, discretise, generator, respond
 
 
-class Bank(eqx.Module):
+class StateVariableFilter(eqx.Module):
     """A balanced realisation of 1/F. Row i of `taps` reads s^(order - i)/F from [x; u]."""
 
     a: Float[Array, "n n"]
@@ -25,7 +25,7 @@ class Bank(eqx.Module):
     order: Int[Array, ""]
 
     @staticmethod
-    def of(den: Float[Array, "n"], order: Int[Array, ""], clock: Clock) -> "Bank":
+    def of(den: Float[Array, "n"], order: Int[Array, ""], clock: Clock) -> "StateVariableFilter":
         n = len(den)
         used = jnp.arange(n) < order
         radius = lax.stop_gradient(jnp.maximum(root_radius(den), 1e-3 / clock.step))
@@ -34,7 +34,7 @@ class Bank(eqx.Module):
         taps = jnp.concatenate([first[None], scale[:, None] * jnp.eye(n, n + 1, dtype=den.dtype)])
         chain = jnp.concatenate([first[None], jnp.eye(n - 1, n + 1, dtype=den.dtype)])
         dynamics = radius * used[:, None] * chain
-        return Bank(dynamics[:, :n], dynamics[:, n:], taps, order)
+        return StateVariableFilter(dynamics[:, :n], dynamics[:, n:], taps, order)
 
     def derivative_taps(self, count: int) -> Float[Array, "count n+1"]:
         """The rows for s^(count - 1)/F down to 1/F; zero for powers above the order."""
@@ -47,32 +47,32 @@ class Bank(eqx.Module):
     def run(
         self,
         taps: Float[Array, "p n+1"],
-        pieces: Float[Array, "N k"],
+        held: Float[Array, "N k"],
         clock: Clock,
         delay: Float[Array, ""] | None = None,
         x0: Float[Array, "n"] | None = None,
     ) -> Float[Array, "p N"]:
-        m = generator(self.a, self.b, pieces, clock)
-        readout = jnp.pad(taps, ((0, 0), (0, pieces.shape[1] - 1)))
+        m = generator(self.a, self.b, held, clock)
+        readout = jnp.pad(taps, ((0, 0), (0, held.shape[1] - 1)))
         x0 = jnp.zeros_like(self.b[:, 0]) if x0 is None else x0
-        return respond(m, discretise(m, clock), readout, pieces, clock, x0, delay)
+        return respond(m, discretise(m, clock), readout, held, clock, x0, delay)
 
 
 def derivatives(
     den: Float[Array, "n"],
-    pieces: Float[Array, "N k"],
+    held: Float[Array, "N k"],
     clock: Clock,
     delay: Float[Array, ""] | None = None,
 ) -> Float[Array, "n+1 N"]:
     """sⁿ/F, ..., 1/F applied from rest to one held signal, for an F of full degree."""
-    bank = Bank.of(den, jnp.asarray(len(den)), clock)
-    return bank.run(bank.taps, pieces, clock, delay)
+    bank = StateVariableFilter.of(den, jnp.asarray(len(den)), clock)
+    return bank.run(bank.taps, held, clock, delay)
 
 
 def sensitivities(
     num: Float[Array, "m"],
-    bank: Bank,
-    pieces: Float[Array, "N k"],
+    bank: StateVariableFilter,
+    held: Float[Array, "N k"],
     clock: Clock,
     impulse: Float[Array, ""],
     delay: Float[Array, ""] | None,
@@ -83,7 +83,7 @@ def sensitivities(
     They are sᵏ/F u, then -sᵏ/F ŷ, then -dŷ/dt: one cascade of two banks gives them all.
     Also returned is the sampled bank, for `refilter`.
     """
-    n, k = len(bank.a), pieces.shape[1]
+    n, k = len(bank.a), held.shape[1]
 
     def of_first_bank(taps: Array) -> Array:
         between, after = (jnp.zeros((len(taps), size), taps.dtype) for size in (n, k - 1))
@@ -92,13 +92,13 @@ def sensitivities(
     by_num = bank.derivative_taps(len(num))
     output = (num[:, None] * by_num).sum(0, keepdims=True)
     a = jnp.block([[bank.a, jnp.zeros_like(bank.a)], [bank.b * output[:, :n], bank.a]])
-    m = generator(a, jnp.concatenate([bank.b, bank.b * output[:, n:]]), pieces, clock)
+    m = generator(a, jnp.concatenate([bank.b, bank.b * output[:, n:]]), held, clock)
     rows = [of_first_bank(by_num), jnp.pad(-bank.taps[1:, :n], ((0, 0), (n, k)))]
     if by_delay:
         rows.append(-of_first_bank(output) @ m)
     transition = discretise(m, clock)
     x0 = jnp.pad(impulse * bank.impulse_state(), (0, n))
-    columns = respond(m, transition, jnp.concatenate(rows), pieces, clock, x0, delay)
+    columns = respond(m, transition, jnp.concatenate(rows), held, clock, x0, delay)
     first = transition[..., :n, :]
     return columns, jnp.concatenate([first[..., :n], first[..., 2 * n : 2 * n + 1]], axis=-1)
 
@@ -108,7 +108,7 @@ def rational_response(
     den: Float[Array, "n"],
     delay: Float[Array, ""],
     order: Int[Array, ""],
-    pieces: Float[Array, "N k"],
+    held: Float[Array, "N k"],
     clock: Clock,
 ) -> Float[Array, "N"]:
     """B/F u(t - delay) from rest.
@@ -116,13 +116,13 @@ def rational_response(
     Autodiff takes its derivatives by the coefficients from `sensitivities`: one filter pass for
     all of them, where differentiating the kernel would take a pass for each.
     """
-    return _response((num, den, delay), (pieces, clock), order)
+    return _response((num, den, delay), (held, clock), order)
 
 
 def _plain_response(plant: tuple, drive: tuple, order: Array) -> Array:
-    (num, den, delay), (pieces, clock) = plant, drive
-    bank = Bank.of(den, order, clock)
-    return bank.run(num[None] @ bank.derivative_taps(len(num)), pieces, clock, delay)[0]
+    (num, den, delay), (held, clock) = plant, drive
+    bank = StateVariableFilter.of(den, order, clock)
+    return bank.run(num[None] @ bank.derivative_taps(len(num)), held, clock, delay)[0]
 
 
 _response = eqx.filter_custom_jvp(_plain_response)
@@ -132,9 +132,9 @@ _response = eqx.filter_custom_jvp(_plain_response)
 def _response_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (plant, drive, order), (moved, driven, _) = primals, tangents
     if jax.tree.leaves(moved):
-        (num, den, delay), (pieces, clock) = plant, drive
-        bank = Bank.of(den, order, clock)
-        columns = sensitivities(num, bank, pieces, clock, jnp.zeros_like(delay), delay, True)[0]
+        (num, den, delay), (held, clock) = plant, drive
+        bank = StateVariableFilter.of(den, order, clock)
+        columns = sensitivities(num, bank, held, clock, jnp.zeros_like(delay), delay, True)[0]
         parts = [jnp.zeros_like(x) if d is None else d for x, d in zip(plant, moved, strict=True)]
         y, change = num @ columns[: len(num)], jnp.hstack(parts) @ columns
         if not jax.tree.leaves(driven):
@@ -144,7 +144,7 @@ def _response_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def refilter(
-    bank: Bank, sampled: Float[Array, "*N n n+1"], signal: Float[Array, "N"]
+    bank: StateVariableFilter, sampled: Float[Array, "*N n n+1"], signal: Float[Array, "N"]
 ) -> Float[Array, "n N"]:
     """s^(order - 1)/F, ..., 1/F on another signal, held constant between samples."""
     return linear_recurrence(sampled, bank.taps[1:], signal[:, None], jnp.zeros_like(bank.b[:, 0]))

@@ -76,9 +76,9 @@ def latest(marked: Bool[Array, "... N"]) -> Array:
     return lax.cummax(jnp.where(marked, index, -1), marked.ndim - 1)
 
 
-def neighbours(seen: Bool[Array, "... N"]) -> tuple[Array, Array]:
-    """The nearest seen positions on either side; -1 and N where there is none."""
-    return latest(seen), seen.shape[-1] - 1 - latest(seen[..., ::-1])[..., ::-1]
+def neighbours(observed: Bool[Array, "... N"]) -> tuple[Array, Array]:
+    """The nearest observed positions on either side; -1 and N where there is none."""
+    return latest(observed), observed.shape[-1] - 1 - latest(observed[..., ::-1])[..., ::-1]
 
 
 def bridge(x: Float[Array, "... N"], before: Array, after: Array) -> Float[Array, "... N"]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxid.numerics.sampling import Clock, held
+from jaxid.numerics.sampling import Clock, held_input
 
 _MAX_STEPS = 4096  # between two samples
 
@@ -39,7 +39,7 @@ def integrate(
     if isinstance(solver, ForwardOnly):
         solver, adjoint = solver.solver, diffrax.ForwardMode()
     solver = diffrax.Tsit5() if solver is None else solver
-    m, pieces = u.shape[1], held(u, clock, hold)
+    m, held = u.shape[1], held_input(u, clock, hold)
     times = clock.elapsed(len(u)).astype(u.dtype)
     tolerance = max(1e-9, 100 * float(jnp.finfo(u.dtype).eps))
 
@@ -86,7 +86,7 @@ def integrate(
         return (advance(x, begin, gap, piece, peak), peak), (x, peak)
 
     gaps = jnp.broadcast_to(clock.gaps(), times.shape)
-    states, peaks = lax.scan(step, (x0, jnp.abs(x0)), (times, gaps, pieces))[1]
+    states, peaks = lax.scan(step, (x0, jnp.abs(x0)), (times, gaps, held))[1]
     if delay is None:
         return states, u
     query = times - delay
@@ -99,7 +99,7 @@ def integrate(
 
     def finish(row: tuple[Array, Array]) -> tuple[Array, Array]:
         k, since = row
-        return advance(states[k], times[k], since, pieces[k], peaks[k]), input_at(pieces[k], since)
+        return advance(states[k], times[k], since, held[k], peaks[k]), input_at(held[k], since)
 
     states, inputs = lax.map(finish, (source, since))
     return states, jnp.where(begun[:, None], inputs, 0)

@@ -5,7 +5,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxid.numerics.compilation import compiled
+from jaxid._runtime.compilation import compiled
 from jaxid.numerics.polynomials import multiply
 
 

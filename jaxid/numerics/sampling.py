@@ -34,7 +34,7 @@ class Clock(eqx.Module):
         return Clock(self.step / unit, None if self.times is None else self.times / unit)
 
 
-def held(u: Float[Array, "N m"], clock: Clock, hold: str) -> Float[Array, "N k"]:
+def held_input(u: Float[Array, "N m"], clock: Clock, hold: str) -> Float[Array, "N k"]:
     """The input on each interval: its value and, for FOH, its rise over `clock.step`."""
     if hold == "zoh":
         return u
@@ -44,13 +44,13 @@ def held(u: Float[Array, "N m"], clock: Clock, hold: str) -> Float[Array, "N k"]
 
 
 def bridge_gaps(
-    signal: Float[Array, "N"], seen: Bool[Array, "N"], clock: Clock
+    signal: Float[Array, "N"], observed: Bool[Array, "N"], clock: Clock
 ) -> Float[Array, "N"]:
-    """Interpolate linearly where not `seen`; at the ends, repeat the nearest sample."""
+    """Interpolate linearly where not `observed`; at the ends, repeat the nearest sample."""
     length = len(signal)
     rows, times = jnp.arange(length), clock.elapsed(length).astype(signal.dtype)
-    before = lax.cummax(jnp.where(seen, rows, -1))
-    after = lax.cummin(jnp.where(seen, rows, length), reverse=True)
+    before = lax.cummax(jnp.where(observed, rows, -1))
+    after = lax.cummin(jnp.where(observed, rows, length), reverse=True)
     before, after = jnp.where(before < 0, after, before), jnp.where(after == length, before, after)
     span = times[after] - times[before]
     share = (times - times[before]) / jnp.where(span > 0, span, jnp.inf)
@@ -58,10 +58,10 @@ def bridge_gaps(
 
 
 def generator(
-    a: Float[Array, "n n"], b: Float[Array, "n m"], pieces: Float[Array, "N k"], clock: Clock
+    a: Float[Array, "n n"], b: Float[Array, "n m"], held: Float[Array, "N k"], clock: Clock
 ) -> Float[Array, "n+k n+k"]:
-    """M for z = [x; value; rise], where `pieces` comes from `held`."""
-    (n, m), k = b.shape, pieces.shape[1]
+    """M for z = [x; value; rise], where `held` comes from `held`."""
+    (n, m), k = b.shape, held.shape[1]
     top = jnp.concatenate([a, b, jnp.zeros((n, k - m), a.dtype)], axis=1)
     return jnp.concatenate([top, jnp.eye(k, n + k, n + m, dtype=a.dtype) / clock.step])
 
@@ -76,7 +76,7 @@ def respond(
     m: Float[Array, "z z"],
     transition: Float[Array, "*N z z"],
     readout: Float[Array, "p z"],
-    pieces: Float[Array, "N k"],
+    held: Float[Array, "N k"],
     clock: Clock,
     x0: Float[Array, "n"],
     delay: Float[Array, ""] | None = None,
@@ -87,22 +87,22 @@ def respond(
     """
     transition = transition[..., : len(x0), :]
     if delay is None:
-        return linear_recurrence(transition, readout, pieces, x0)
-    rows = jnp.arange(len(pieces))
+        return linear_recurrence(transition, readout, held, x0)
+    rows = jnp.arange(len(held))
     # A delay of whole samples must not slip into the interval before by rounding.
     slack = 64 * jnp.finfo(m.dtype).eps * (clock.step + delay)
     if clock.times is None:
         shift = jnp.ceil((delay - slack) / clock.step)
         partial = exponentials(m, (shift * clock.step - delay)[None])[0]
         source = rows - shift.astype(rows.dtype)
-        shifted = jnp.where(source[:, None] >= 0, pieces[jnp.maximum(source, 0)], 0)
+        shifted = jnp.where(source[:, None] >= 0, held[jnp.maximum(source, 0)], 0)
         return linear_recurrence(transition, readout @ partial, shifted, x0)
     query = clock.times - delay
     slack += 4 * jnp.finfo(query.dtype).eps * clock.times
     source = jnp.minimum(jnp.searchsorted(clock.times, query + slack, side="right") - 1, rows)
     begun, source = source >= 0, jnp.maximum(source, 0)
     partial = exponentials(m, jnp.where(begun, query - clock.times[source], 0).astype(m.dtype))
-    z = stacked_matmul(partial, trajectory(transition, pieces, x0)[source, :, None])[..., 0]
+    z = stacked_matmul(partial, trajectory(transition, held, x0)[source, :, None])[..., 0]
     return jnp.where(begun, readout @ z.T, 0)
 
 
@@ -111,10 +111,10 @@ def simulate_state_space(
     b: Float[Array, "n m"],
     c: Float[Array, "p n"],
     d: Float[Array, "p m"],
-    pieces: Float[Array, "N k"],
+    held: Float[Array, "N k"],
     clock: Clock,
     x0: Float[Array, "n"],
 ) -> Float[Array, "p N"]:
-    m = generator(a, b, pieces, clock)
-    readout = jnp.pad(jnp.concatenate([c, d], axis=1), ((0, 0), (0, pieces.shape[1] - b.shape[1])))
-    return respond(m, discretise(m, clock), readout, pieces, clock, x0)
+    m = generator(a, b, held, clock)
+    readout = jnp.pad(jnp.concatenate([c, d], axis=1), ((0, 0), (0, held.shape[1] - b.shape[1])))
+    return respond(m, discretise(m, clock), readout, held, clock, x0)

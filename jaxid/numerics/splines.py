@@ -15,7 +15,7 @@ from numpy.polynomial import Legendre
 
 
 @functools.cache
-def pieces(degree: int) -> Float[np.ndarray, "derivative legendre spline"]:
+def segments(degree: int) -> Float[np.ndarray, "derivative legendre spline"]:
     """The B-splines on one interval and their derivatives, by Cox and de Boor's recursion."""
     x = Legendre.identity(domain=[0, 1])
     levels = [[x**0]]

@@ -22,7 +22,7 @@ def choose(condition: Bool[Array, ""], yes: Any, no: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def over(function: Callable, *arguments: Any) -> Any:
+def batched(function: Callable, *arguments: Any) -> Any:
     """`vmap`, which an axis of length one skips: XLA compiles plain loops far better."""
     if len(jax.tree.leaves(arguments)[0]) > 1:
         return jax.vmap(function)(*arguments)

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
-from jaxid.numerics import arma, compilation, polynomials, realisation
+from jaxid._runtime import compilation
+from jaxid.numerics import arma, polynomials, realisation
 from jaxid.numerics.exponential import exponentials
 from jaxid.numerics.recurrence import linear_recurrence
 from jaxid.numerics.spectra import correlate, fast_length

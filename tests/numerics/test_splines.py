@@ -14,7 +14,7 @@ def test_values_and_derivatives_match_scipy(degree):
     interval, within = splines.locate(position, 6)
     legendre = np.asarray(splines.legendre(within, degree))
     for k in range(degree + 1):
-        values = splines.evaluate(c, np.asarray(interval), splines.pieces(degree)[k].T @ legendre)
+        values = splines.evaluate(c, np.asarray(interval), splines.segments(degree)[k].T @ legendre)
         np.testing.assert_allclose(values, reference(position, k), atol=1e-9)
 
 

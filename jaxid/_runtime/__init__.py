@@ -1,0 +1,1 @@
+"""Compilation, progress bars and safe writing."""

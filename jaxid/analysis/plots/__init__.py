@@ -1,1 +1,0 @@
-"""Plots. Matplotlib is imported only when one is drawn."""

@@ -1,0 +1,1 @@
+"""What the methods share, from `Experiments` to `finish`."""

@@ -1,1 +1,0 @@
-"""What the estimators share: structure, scaling, starts, iteration, covariance and `Fit`."""

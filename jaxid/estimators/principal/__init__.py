@@ -1,1 +1,0 @@
-"""The parts of principal differential analysis: knots, the penalised spline, the search."""

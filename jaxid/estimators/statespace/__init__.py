@@ -1,1 +1,0 @@
-"""What `moli` and `subspace` share: filtering, tuning, the state basis and the errors."""

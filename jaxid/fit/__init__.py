@@ -1,0 +1,1 @@
+"""`Fit`, `Status` and their printing."""

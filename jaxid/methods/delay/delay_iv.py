@@ -1,0 +1,218 @@
+"""Dead time as a regression coefficient (Ahmed, Huang and Shah, 2006, Algorithm 1).
+
+Filtering F y = B u(t - δ) by 1/(s F̂) integrates the input, and the integral of a delayed input
+holds the term -u(t) δ. So with θ the other coefficients and e the simulation error,
+
+    ∫e ≈ Φ Δθ - (b₀/a₀) u(t) Δδ,
+
+which is solved once by least squares and then by instrumental variables. The term in u(t) is
+the steady-state form of the exact one, -B/F u(t - δ).
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxid._checks import DataError, one_of
+from jaxid._runtime.compilation import compiled
+from jaxid.data.record import Data, experiments_of
+from jaxid.estimation.finish import Estimate, assemble
+from jaxid.estimation.transfer.instruments import conclude_instrumented, solve_instrumented
+from jaxid.estimation.transfer.problem import Problem
+from jaxid.estimation.transfer.request import Request
+from jaxid.estimation.transfer.sensitivities import (
+    Linearisation,
+    bridged,
+    filtered_output,
+    linearise,
+)
+from jaxid.estimation.transfer.structure import Orders, read_structure
+from jaxid.fit.result import Fit, warn_if_failed
+from jaxid.fit.status import worst
+from jaxid.methods.refined_iv.search import search
+from jaxid.numerics.polynomials import root_radius, stabilise
+from jaxid.numerics.spectra import high_pass
+from jaxid.numerics.trees import batched, replace
+
+
+def delay_iv(
+    data: Data | Sequence[Data],
+    poles: Orders,
+    zeros: Orders = 0,
+    *,
+    delay: ArrayLike | None = None,
+    init: Any = None,
+    instrument: str = "output",
+    max_delay: ArrayLike | None = None,
+    tol: float = 1e-6,
+    max_steps: int = 200,
+) -> Fit:
+    """Fit one transfer function and its dead time, from rest, by the linear filter method.
+
+    `srivc(delay="estimate")` is more accurate; this is the method of Ahmed et al. for comparison.
+
+    Args:
+        data: One input and one output, in one experiment or a list of them. Missing outputs are
+            bridged by straight lines; `iterative_prediction` predicts them instead.
+        poles: The number of poles.
+        zeros: The number of zeros.
+        delay: A first guess at the delay. By default it is that of `init`, or is searched for.
+        init: A model or fit of the same orders whose poles are the start.
+        instrument: `"input"` takes the paper's instruments. `"output"` takes the model's output
+            as the delay's instrument and frees all of drift, which gives a far smaller variance.
+        max_delay: As in `srivc`.
+        tol: As in `srivc`.
+        max_steps: The most IV steps.
+    """
+    options = {"init": init, "max_delay": max_delay, "tol": tol, "max_steps": max_steps}
+    request, guess = read_request("delay_iv", data, poles, zeros, delay, instrument, **options)
+    return warn_if_failed(_delay_iv(request, guess, instrument))
+
+
+def read_request(
+    method: str,
+    data: Data | Sequence[Data],
+    poles: Orders,
+    zeros: Orders,
+    delay: Any,
+    instrument: str,
+    **options: Any,
+) -> tuple[Request, Array | None]:
+    """The request, and the first guess at the delay if there is one."""
+    records = experiments_of(data)
+    one_of("instrument", instrument, ("output", "input"))
+    if (records[0].u.shape[1], records[0].y.shape[1]) != (1, 1):
+        raise DataError(
+            f'{method} takes one input and one output. For more, use srivc(delay="estimate").'
+        )
+    request = Request.read(records, poles, zeros, delay="estimate", **options)
+    if request.structure.poles[0][0] == 0:
+        raise DataError(f"poles must be at least 1 for {method}.")
+    if delay is None and request.init is not None:
+        return request, request.init[0, 0].delay
+    structure, guess = read_structure(
+        records, poles, zeros, delay="estimate" if delay is None else delay
+    )
+    return request, None if structure.free_delay[0][0] else jnp.zeros(
+        ()
+    ) if guess is None else guess[0, 0]
+
+
+@compiled
+def _delay_iv(request: Request, guess: Array | None, instrument: str) -> Fit:
+    def estimate(problem: Problem, start: Array | None) -> Estimate:
+        found = algorithm_1(
+            problem, first_estimate(problem, request, start, guess), request, instrument
+        )
+        return conclude_delay(problem, found, instrument, lambda e: bridged(problem, e))
+
+    estimates = request.map_outputs(estimate)
+    return assemble(
+        "delay_iv", request.records, request.structure, request.layout, estimates, request.delay
+    )
+
+
+def first_estimate(
+    problem: Problem, request: Request, start: Array | None, guess: Array | None
+) -> Array:
+    """The paper asks its user for F₀ and δ₀. What is not given comes from SRIVC's search."""
+    if guess is not None:
+        guess = (guess / problem.units.time).astype(problem.y.dtype)
+        problem = replace(_without_delay(problem), delay=guess[None])
+        start = None if start is None else start.at[-1].set(guess)
+    return search(problem, request.stopping(), request.effort, start).theta
+
+
+def _without_delay(problem: Problem) -> Problem:
+    """The delay is the last slot of θ."""
+    return replace(problem, slots=problem.slots._replace(owner=problem.slots.owner.at[-1].set(-1)))
+
+
+class Iterate(NamedTuple):
+    theta: Float[Array, "P"]
+    steps: Array
+    converged: Array
+
+
+def algorithm_1(
+    problem: Problem, theta: Float[Array, "P"], request: Request, instrument: str
+) -> Iterate:
+    layout = problem.layout
+    tol = max(request.tol, 300 * float(jnp.finfo(theta.dtype).eps))
+
+    def update(state: Iterate) -> Iterate:
+        at = linearise(problem, state.theta)
+        psi, integrated = _instruments(problem, at, instrument)
+        den = layout.split(state.theta).den[0]
+        noise = filtered_output(
+            problem, jnp.append(den, 0), layout.n + 1, bridged(problem, at.residuals)
+        )
+        error, noise = problem.observed * noise[1], problem.observed * noise[2:]
+        error += den @ noise  # F̂/(s F̂) e
+
+        # With u(t) as the delay's regressor the iteration creeps, and on a non-minimum-phase plant
+        # it runs the wrong way unless reflected. The exact regressor has the same fixed point,
+        # and takes the step's sign and size from the current numerator.
+        phi = integrated.at[layout.index.den[0]].add(-noise)
+        psi = jnp.where(state.steps == 0, psi.at[layout.index.den[0]].add(-noise), psi)
+        step = solve_instrumented(problem, psi, phi, psi @ error)
+        blocked = jnp.where(
+            step[-1] < 0, state.theta[-1] <= 0, state.theta[-1] >= problem.max_delay[0]
+        )
+        step = jnp.where(
+            blocked, solve_instrumented(_without_delay(problem), psi, phi, psi @ error), step
+        )
+
+        parts = layout.split(
+            state.theta + step / jnp.maximum(1, 2 * jnp.abs(step[-1]) * root_radius(den))
+        )
+        parts = parts._replace(
+            den=batched(stabilise, parts.den, problem.slots.order),
+            delay=jnp.clip(parts.delay, 0, problem.max_delay),
+        )
+        change = parts.flat() - state.theta
+        converged = (state.steps > 0) & (change @ at.equations.gram @ change <= tol**2 * at.energy)
+        return Iterate(parts.flat(), state.steps + 1, converged)
+
+    def unfinished(state: Iterate) -> Array:
+        return (
+            ~state.converged & (state.steps < request.max_steps) & jnp.isfinite(state.theta).all()
+        )
+
+    return lax.while_loop(unfinished, update, Iterate(theta, jnp.int32(0), jnp.array(False)))
+
+
+def conclude_delay(
+    problem: Problem, found: Iterate, instrument: str, fill: Callable[[Array], Array]
+) -> Estimate:
+    """`fill` is how the errors at missing samples follow from the others."""
+    at = linearise(problem, found.theta)
+    return conclude_instrumented(
+        problem,
+        at,
+        _instruments(problem, at, instrument)[0],
+        lambda e: _integral(problem, fill(e)),
+        code=worst(max_steps=~found.converged, delay_at_bound=found.theta[-1] >= problem.max_delay),
+        steps=found.steps,
+        covariance="auto",
+    )
+
+
+def _instruments(problem: Problem, at: Linearisation, instrument: str) -> tuple[Array, Array]:
+    """Ψ of eq. 19, with the sign of its delay term corrected; and the integrated sensitivities."""
+    integrated = batched(lambda column: _integral(problem, bridged(problem, column)), at.columns)
+    parts = problem.layout.split(at.equations.theta)
+    if instrument == "output":
+        # The integral turns noise into drift, so the instruments leave out what is that slow.
+        corner = 0.5 * parts.den[0, -1] ** (1 / problem.layout.n) * problem.clock.step[:, None]
+        psi = high_pass(problem.by_experiment(integrated), corner).reshape(integrated.shape)
+        return problem.observed * psi, problem.observed * integrated
+    by_delay = -parts.num[0, -1] / parts.den[0, -1] * problem.inputs().ravel()
+    return problem.observed * integrated.at[-1].set(by_delay), problem.observed * integrated
+
+
+def _integral(problem: Problem, signal: Float[Array, "rows"]) -> Float[Array, "rows"]:
+    return filtered_output(problem, jnp.zeros(1, signal.dtype), jnp.asarray(1), signal)[1]

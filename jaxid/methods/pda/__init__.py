@@ -1,0 +1,1 @@
+"""Sparse principal differential analysis: knots, the penalised spline, the search."""

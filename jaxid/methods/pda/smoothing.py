@@ -1,0 +1,261 @@
+"""Step 1: the spline that minimises H = |y - x|² + λ ∫ (A x - B u)² dt (eq. 2).
+
+θ is (a₀, ..., aₙ, b₀, ..., bₘ). The signals have unit size, the derivatives are in
+units of the output's bandwidth, and the integral counts time in samples.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jaxid.data.record import Data
+from jaxid.estimation.experiments import Batch
+from jaxid.methods.pda.knots import bandwidths
+from jaxid.numerics import splines
+from jaxid.numerics.banded import back_substitute, triangularise
+from jaxid.numerics.sampling import Clock
+
+_RADIANS = 1.0  # that the fastest wave turns between two knots
+_FEWEST_INTERVALS = 16
+_INPUT_CUTOFF = 1.9  # radians an interval; no spline x can answer an input near the knots' limit, π
+_START_CUTOFF = 2.0  # output bandwidths
+
+
+class Experiment(NamedTuple):
+    """One record on its knots. Arrays are sized for a knot at every sample, and seldom filled."""
+
+    intervals: Int[Array, ""]  # between knots
+    rate: Float[Array, ""]  # intervals in a unit of time
+    duration: Float[Array, ""]  # of an interval, in samples
+    interval: Int[Array, "N"]
+    legendre: Float[Array, "w N"]  # at each sample
+    data_rows: Float[Array, "K w+1"]  # |y - x|² as a banded triangle
+    input_spline: Float[Array, "K"]
+    y: Float[Array, "N"]
+    held: Float[Array, "N k"]
+    clock: Clock
+
+
+class Curves(eqx.Module):
+    """All experiments, stacked and scaled."""
+
+    experiments: Experiment
+    speed: Float[Array, ""]  # the unit of frequency
+    u_size: Float[Array, ""]
+    y_size: Float[Array, ""]
+    poles: int = eqx.field(static=True)
+    fewest_poles: int = eqx.field(static=True)
+    zeros: int = eqx.field(static=True)
+    degree: int = eqx.field(static=True)
+
+    @staticmethod
+    def of(
+        records: Sequence[Data], poles: int, zeros: int, degree: int, knots: Array | None
+    ) -> "Curves":
+        batch = Batch.of(records)
+        u_size = jnp.sqrt(jnp.mean(batch.u[..., 0] ** 2, where=batch.inside()))
+        y_size = jnp.sqrt(jnp.nanmean(batch.y**2))
+        u_size, y_size = (jnp.where(size > 0, size, 1) for size in (u_size, y_size))
+        u, y, lengths = batch.u / u_size, batch.y[..., 0] / y_size, np.array(batch.lengths)
+        elapsed = [record._clock.elapsed(len(record)) for record in records]
+        bands = [bandwidths(t, u[e, : len(t), 0], y[e, : len(t)]) for e, t in enumerate(elapsed)]
+        speed, resolved = jnp.array(bands).max(0)
+        times = jnp.stack([jnp.pad(t, (0, y.shape[1] - len(t)), "edge") for t in elapsed])
+        if knots is None:
+            wanted = jnp.nan_to_num(times[:, -1] * resolved / _RADIANS + 0.37)
+            counts = jnp.clip(wanted, _FEWEST_INTERVALS, lengths - 1).astype(jnp.int32)
+        else:
+            counts = jnp.minimum(knots - 1, lengths - 1).astype(jnp.int32)
+
+        roughness = jnp.asarray(splines.segments(degree)[-1] / _INPUT_CUTOFF**degree)
+
+        def prepare(each: tuple) -> Experiment:
+            t, count, length, ramps, u, y, held, clock = each
+            position = t / t[-1] * count.astype(t.dtype)
+            interval, within = splines.locate(position, count)
+            legendre = splines.legendre(within.astype(y.dtype), degree)
+            moments = splines.held_moments(position, u, ramps, count, degree)
+            return Experiment(
+                count,
+                (count / t[-1] / speed).astype(y.dtype),
+                (length - 1).astype(y.dtype) / count.astype(y.dtype),
+                interval,
+                legendre,
+                _data_rows(interval, legendre, y, count),
+                _closest_spline(moments, count, roughness.astype(y.dtype)),
+                y,
+                held,
+                jax.tree.map(lambda time: time * speed, clock),
+            )
+
+        ramps = np.array([hold == "foh" for hold in batch.holds])
+        each = times, counts, lengths, ramps, u[..., 0], y, batch.held(u), batch.clock
+        return Curves(
+            lax.map(prepare, each),
+            speed,
+            u_size,
+            y_size,
+            poles,
+            fewest_poles(records, zeros),
+            zeros,
+            degree,
+        )
+
+    def derivatives(self, experiment: Experiment) -> Float[Array, "k w w"]:
+        """`splines.segments` in the scaled time, up to the derivative after the highest."""
+        table = jnp.asarray(splines.segments(self.degree)[: self.poles + 2], self.speed.dtype)
+        return table * experiment.rate ** jnp.arange(len(table), dtype=table.dtype)[:, None, None]
+
+    def at_samples(self, coefficients: Float[Array, "E K ..."], k: Array | int = 0) -> Array:
+        """The k-th derivative of splines at the sample times, as (E, ..., N)."""
+
+        def evaluate(experiment: Experiment, c: Array) -> Array:
+            basis = self.derivatives(experiment)[k].T @ experiment.legendre
+            return splines.evaluate(c, experiment.interval, basis)
+
+        return jax.vmap(evaluate)(self.experiments, coefficients)
+
+
+def fewest_poles(records: Sequence[Data], zeros: int) -> int:
+    """A spline cannot jump, as a staircase input would make it with as many zeros as poles."""
+    return max(1, zeros + any(record.hold == "zoh" for record in records))
+
+
+class Profile(NamedTuple):
+    """The best spline for one θ, and H around it."""
+
+    spline: Float[Array, "E K"]
+    sensitivity: Float[Array, "E K p"]  # of the spline to θ
+    cost: Float[Array, ""]  # H, less a constant
+    system: Float[Array, "p+1 p+1"]  # H(θ + δ) ≈ |A δ - b|² as the triangle [A b]
+
+
+def profile(
+    curves: Curves, theta: Float[Array, "p"], penalty: Array, near: Float[Array, "E K"]
+) -> Profile:
+    """The equation's columns, taken at the spline `near`, ride through the banded solve. That
+    leaves the Gauss-Newton model of H with the spline eliminated."""
+    n, width = curves.poles + 1, curves.degree + 1
+
+    def eliminate(each: tuple[Experiment, Array]) -> tuple[Array, Array]:
+        experiment, c = each
+        weighted = jnp.sqrt(penalty * experiment.duration) * curves.derivatives(experiment)
+        by_output = jnp.tensordot(theta[:n], weighted[:n], 1)
+        by_input = jnp.tensordot(theta[n:], weighted[: curves.zeros + 1], 1)
+
+        def equation_rows(i: Array) -> Array:
+            x, u = (lax.dynamic_slice_in_dim(s, i, width) for s in (c, experiment.input_spline))
+            columns = _columns(curves, weighted, x, u)
+            return jnp.column_stack([by_output, columns, (by_input * u).sum(1)])
+
+        return _penalised_fit(experiment, equation_rows, len(theta))
+
+    solved, triangles = lax.map(eliminate, (curves.experiments, near))
+    system = jnp.linalg.qr(triangles.reshape(-1, len(theta) + 1), mode="r")
+    return Profile(solved[..., -1], -solved[..., :-1], (system[:, -1] ** 2).sum(), system)
+
+
+def first_splines(curves: Curves) -> tuple[Float[Array, "E K"], Float[Array, "E K"]]:
+    """The paper's start, λ = 0, with a penalty on roughness that bridges gaps and calms the ends.
+
+    That penalty is a low-pass filter, so the input passes through it too, and comes second.
+    """
+
+    def smooth(experiment: Experiment) -> tuple[Array, Array]:
+        order, table = curves.poles + 1, curves.derivatives(experiment)
+        rough = table[order] / _START_CUTOFF**order
+        rows = jnp.pad(jnp.sqrt(experiment.duration) * rough, ((0, 0), (0, 1)))
+        moments = _by_interval(experiment.input_spline, len(rough)) @ table[0].T
+        return (
+            _penalised_fit(experiment, lambda _: rows, 0)[0][:, 0],
+            _closest_spline(moments, experiment.intervals, rough),
+        )
+
+    return lax.map(smooth, curves.experiments)
+
+
+def equation_system(
+    curves: Curves, spline: Float[Array, "E K"], input_spline: Float[Array, "E K"] | None = None
+) -> Float[Array, "p p+1"]:
+    """Step 2's cost g(θ) = |A θ|² for a fixed spline, as the triangle [A 0]."""
+
+    def rows(experiment: Experiment, *both: Array) -> Array:
+        weighted = jnp.sqrt(experiment.duration) * curves.derivatives(experiment)
+        near = (_by_interval(each, curves.degree + 1) for each in both)
+        blocks = jax.vmap(lambda x, u: _columns(curves, weighted, x, u))(*near)
+        return jnp.where((jnp.arange(len(blocks)) < experiment.intervals)[:, None, None], blocks, 0)
+
+    input_spline = curves.experiments.input_spline if input_spline is None else input_spline
+    stacked = jax.vmap(rows)(curves.experiments, spline, input_spline)
+    triangle = jnp.linalg.qr(stacked.reshape(-1, stacked.shape[-1]), mode="r")
+    return jnp.pad(triangle, ((0, 0), (0, 1)))
+
+
+def _by_interval(spline: Float[Array, "K"], width: int) -> Float[Array, "N width"]:
+    return spline[jnp.arange(len(spline) - width)[:, None] + jnp.arange(width)]
+
+
+def _columns(curves: Curves, weighted: Array, x: Array, u: Array) -> Float[Array, "w p"]:
+    """x, ..., x⁽ⁿ⁾ and -u, ..., -u⁽ᵐ⁾ on one interval."""
+    of_x, of_u = (
+        (weighted[: curves.poles + 1] * x).sum(2),
+        (weighted[: curves.zeros + 1] * u).sum(2),
+    )
+    return jnp.concatenate([of_x, -of_u]).T
+
+
+def _penalised_fit(
+    experiment: Experiment, penalty_rows: Callable[[Array], Array], columns: int
+) -> tuple[Float[Array, "K columns+1"], Float[Array, "columns+1 columns+1"]]:
+    capacity, width = len(experiment.data_rows), len(experiment.legendre)
+    unknowns = experiment.intervals + width - 1
+
+    def block(i: Array) -> Array:
+        row = experiment.data_rows[i]
+        measured = jnp.concatenate([row[:-1], jnp.zeros(columns, row.dtype), row[-1:]])
+        return jnp.concatenate(
+            [measured[None], jnp.where(i < experiment.intervals, penalty_rows(i), 0)]
+        )
+
+    rows, triangle = triangularise(block, width, unknowns, capacity)
+    return back_substitute(rows[:, :width], rows[:, width:], unknowns), triangle
+
+
+def _data_rows(interval: Array, legendre: Array, y: Array, count: Array) -> Float[Array, "K w+1"]:
+    """However many samples an interval has, they come down to one row for each coefficient."""
+    width, observed = len(legendre), ~jnp.isnan(y)
+    basis = jnp.asarray(splines.segments(width - 1)[0], y.dtype)
+    values = jnp.where(observed, legendre, 0).T
+    empty = jnp.zeros((len(y), width, width + 1), y.dtype)
+    products = values[:, :, None] * jnp.column_stack([values, jnp.where(observed, y, 0)])[:, None]
+    sums = empty.at[interval].add(products)
+
+    def block(i: Array) -> Array:
+        gram, right = sums[i, :, :-1], sums[i, :, -1:]
+        ridge = 10 * jnp.finfo(y.dtype).eps * (jnp.trace(gram) + 1)
+        lower = jnp.linalg.cholesky(gram + ridge * jnp.eye(width, dtype=y.dtype))
+        right = lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
+        return jnp.where(i < count, jnp.column_stack([lower.T @ basis, right]), 0)
+
+    return triangularise(block, width, count + width - 1, len(y) + width)[0]
+
+
+def _closest_spline(
+    moments: Float[Array, "N w"], count: Array, roughness: Float[Array, "w w"]
+) -> Float[Array, "K"]:
+    """The spline that minimises its squared distance to a signal plus its `roughness`."""
+    length, width = moments.shape
+    basis = jnp.asarray(splines.segments(width - 1)[0], moments.dtype)
+
+    def block(i: Array) -> Array:
+        rows = [jnp.column_stack([basis, moments[i]]), jnp.pad(roughness, ((0, 0), (0, 1)))]
+        return jnp.where(i < count, jnp.concatenate(rows), 0)
+
+    rows = triangularise(block, width, count + width - 1, length + width)[0]
+    return back_substitute(rows[:, :width], rows[:, width:], count + width - 1)[:, 0]

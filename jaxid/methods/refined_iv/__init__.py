@@ -1,0 +1,1 @@
+"""SRIVC and RIVC. `step` holds the equations, and the other files make them converge."""

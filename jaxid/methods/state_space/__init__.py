@@ -1,0 +1,1 @@
+"""`moli` and `subspace`, and their filtering, tuning and state basis."""

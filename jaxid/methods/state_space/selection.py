@@ -1,0 +1,55 @@
+"""Choosing among structures."""
+
+from collections.abc import Callable, Iterable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxid import _checks as checks
+from jaxid._checks import DataError
+from jaxid.data.record import Data
+from jaxid.estimation.transfer.structure import check_samples
+from jaxid.methods.state_space.problem import Problem, Terms
+from jaxid.methods.state_space.tuning import Trial
+
+_EXACT = 1e-3  # a relative error below this earns nothing: it is the interpolation's
+_STATE_COST = 0.02  # a state must lower the squared errors by this share, summed over the outputs
+_BEAM, _PATIENCE = 3, 3
+
+
+def score(problem: Problem, trial: Trial, order: ArrayLike) -> Float[Array, ""]:
+    """BIC a sample, with a least price on each state. Lower is better; unstable is infinite."""
+    count = problem.count.mean()
+    price = jnp.maximum(sum(problem.shape) * jnp.log(count) / count, _STATE_COST)
+    misfit = jnp.log(trial.mean_square / problem.y_variance + _EXACT**2).sum()
+    return jnp.where(trial.stable & jnp.isfinite(misfit), misfit + price * order, jnp.inf)
+
+
+def grow(
+    first: Any, larger: Callable[[Any], Iterable[Any]], score_of: Callable[[Any], Array]
+) -> dict[Any, float]:
+    """The scores of the structures met by adding a state at a time to the best few so far."""
+    scores, level, idle = {first: float(score_of(first))}, [first], 0
+    while level and idle < _PATIENCE:
+        record = min(scores.values())
+        level = sorted({child for parent in level for child in larger(parent)})
+        scores |= {structure: float(score_of(structure)) for structure in level}
+        level = sorted(level, key=scores.__getitem__)[:_BEAM]
+        idle = idle + 1 if min(scores.values()) == record else 0
+    return scores
+
+
+def require_known(arguments: Any, remedy: str) -> None:
+    # A closure over concrete data is traced too, which only a new JAX value reveals.
+    if checks.is_traced((arguments, jnp.zeros(()) + 0)):
+        raise DataError(f"The order sets array shapes, so under jit or vmap give {remedy}.")
+
+
+def check_size(records: Sequence[Data], terms: Terms, order: int, index: int) -> None:
+    """Refuse an output with too few samples for the equation of an index this large."""
+    first = records[0]
+    count = order + (index + terms.feedthrough) * len(first.input_names) + terms.offset
+    count += index * len(records) * (terms.initial == "estimate")
+    for i, output in enumerate(first.output_names):
+        check_samples(records, i, count, output)

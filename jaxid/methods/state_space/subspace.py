@@ -1,0 +1,133 @@
+"""A subspace estimate on Poisson-filtered derivatives.
+
+The signals sᵏ/(s + λ)ᵐ z, k < m, span the same space as wᵏ/(s + λ) z with the all-pass
+w = (λ - s)/(λ + s). That basis, Laguerre's, is well conditioned and keeps white noise white. In it
+w acts as a delay does in discrete time, so PO-MOESP applies: it finds the range of the
+observability matrix of A_w = (λ + A)(λ - A)⁻¹.
+"""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float
+
+from jaxid import _checks as checks
+from jaxid._runtime.compilation import compiled
+from jaxid.data.record import Data, experiments_of
+from jaxid.fit.result import Fit, warn_if_failed
+from jaxid.methods.state_space.basis import independent_indices
+from jaxid.methods.state_space.conclusion import conclude
+from jaxid.methods.state_space.gaps import until_settled
+from jaxid.methods.state_space.problem import Plant, Problem, Terms, without_last
+from jaxid.methods.state_space.selection import check_size, grow, require_known, score
+from jaxid.methods.state_space.tuning import Merit, Trial, Tuning
+from jaxid.numerics.least_squares import solve_normal
+from jaxid.numerics.trees import replace
+
+_SEARCHED_ORDER = 10
+
+
+def subspace(
+    data: Data | Sequence[Data],
+    order: int | None = None,
+    *,
+    cutoff: ArrayLike | Sequence[float] | None = None,
+    feedthrough: bool = True,
+    offset: bool = False,
+    initial: str = "rest",
+    mu: ArrayLike | None = None,
+    merit: Merit | None = None,
+) -> Fit:
+    """Fit a multivariable state-space model by a subspace method on filtered derivatives.
+
+    The standard errors include any bias, and `coe(data, init=fit)` refines the estimate. Under
+    `jit` and `vmap`, give `order`.
+
+    Args:
+        data: One experiment, or a list of them on one plant.
+        order: The number of states. By default it is searched, from 1 to 10.
+        cutoff: The Poisson filter's pole in radians per unit of time. A number fixes it. A list
+            gives the candidates to tune it from; by default they span what the record resolves.
+        feedthrough: Whether to estimate D.
+        offset: Whether to estimate a constant on each output.
+        initial: The state at the first sample: `"rest"`, `"settled"` (steady under the first
+            input row) or `"estimate"`.
+        mu: As in `moli`.
+        merit: As in `moli`.
+
+    Returns:
+        A `Fit` of a `StateSpace`, with the `singular_values`, which drop after the plant's order,
+        and `indices`, `cutoff`, `cutoffs`, `merits`, `mu` and `bias` as in `moli`. A search adds
+        the `scores` of the orders 1, 2, ...
+    """
+    records, terms = experiments_of(data), Terms(feedthrough, offset, initial)
+    tuning, ny = Tuning.read(records, cutoff, mu, merit), len(records[0].output_names)
+    searched = {}
+    if order is None:
+        require_known((records, tuning), "order")
+        check_size(records, terms, 1, 1)
+        scores = grow(
+            1,
+            lambda n: [n + 1] * (n < _SEARCHED_ORDER),
+            lambda n: _score(records, terms, tuning, np.array(n)),
+        )
+        order = min(scores, key=scores.__getitem__)
+        searched = {"scores": jnp.array(list(scores.values()), records[0].y.dtype)}
+    order = checks.whole_number("order", order, 1, checks.MAX_POLES)
+    check_size(records, terms, order, -(-order // ny))
+    fit = _subspace(records, terms, tuning, order)
+    return warn_if_failed(replace(fit, details=fit.details | searched) if searched else fit)
+
+
+@compiled
+def _subspace(records: Sequence[Data], terms: Terms, tuning: Tuning, order: int) -> Fit:
+    problem = Problem.of(records, terms)
+    trial, passes = _tuned(problem, tuning, order, order)
+    one_output = len(problem.y_size) == 1
+    indices = np.array([order]) if one_output else independent_indices(trial.plant, trial.rate)
+    return conclude("subspace", records[0], problem, trial, passes, indices, exact=False)
+
+
+@compiled
+def _score(records: Sequence[Data], terms: Terms, tuning: Tuning, order: ArrayLike) -> Array:
+    problem = Problem.of(records, terms)
+    return score(problem, _tuned(problem, tuning, order, _SEARCHED_ORDER)[0], order)
+
+
+def _tuned(problem: Problem, tuning: Tuning, order: ArrayLike, states: int) -> tuple[Trial, Array]:
+    return until_settled(problem, lambda p: tuning.run(p, lambda r: _estimate(p, order, r, states)))
+
+
+def _estimate(
+    problem: Problem, order: ArrayLike, rate: Float[Array, ""], states: int
+) -> tuple[Plant, dict]:
+    """`states` is an array size. Those past `order` come out unconnected."""
+    (ny, nu), dtype = problem.shape, rate.dtype
+    depth = states + 2
+    lags = 2 * depth
+    signs = (-1.0) ** np.arange(lags)
+    chain = -np.eye(lags) - 2 * np.tril(np.outer(signs, signs), -1)  # state k is wᵏ/(s + 1) z
+    a, b, taps = (jnp.asarray(m, dtype) for m in (chain, signs[:, None], np.eye(lags, lags + 1)))
+    moments = problem.moments(rate * a, rate * b, taps)
+    moments = moments.reshape(len(moments) * lags, -1)
+
+    # The future outputs are Γ x + T (future inputs) + noise, which is orthogonal to the past.
+    rows = np.arange(len(moments)).reshape(-1, lags).T
+    future, past = rows[depth - 1 :: -1], rows[depth:, : ny + nu].ravel()
+    arranged = np.concatenate([future[:, :ny].ravel(), past, future[:, ny:].ravel()])
+    rest = without_last(moments[np.ix_(arranged, arranged)], future[:, ny:].size)
+    explained = rest[: depth * ny, : depth * ny] - without_last(rest, len(past))
+    squares, directions = (x[..., ::-1] for x in jnp.linalg.eigh(explained))
+    gamma = directions[:, :states] * (np.arange(states) < order)
+
+    # Γ = [C; C A_w; ...] shifted by one block gives A_w.
+    upper, lower, identity = gamma[:-ny], gamma[ny:], jnp.eye(states, dtype=dtype)
+    a_w = solve_normal(upper.T @ upper, upper.T @ lower)
+    a = rate * jnp.linalg.solve(a_w + identity, a_w - identity)
+
+    b, d = jnp.zeros((states, nu), dtype), jnp.zeros((ny, nu), dtype)
+    plant = problem.plant(a, b, gamma[:ny], d)
+    linear = ("b", *problem.terms.levels, *("d",) * bool(problem.terms.feedthrough))
+    singular_values = jnp.sqrt(jnp.maximum(squares, 0) / squares[0])
+    return problem.fit_linear(plant, linear), {"singular_values": singular_values}

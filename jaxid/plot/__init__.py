@@ -1,0 +1,17 @@
+"""Plots. Each function takes matplotlib axes as `ax`, or makes them, and returns them."""
+
+from jaxid.plot.orders import order_table
+from jaxid.plot.responses import bode, cloud, poles_zeros, step
+from jaxid.plot.signals import compare, data, residuals, track
+
+__all__ = [
+    "bode",
+    "cloud",
+    "compare",
+    "data",
+    "order_table",
+    "poles_zeros",
+    "residuals",
+    "step",
+    "track",
+]

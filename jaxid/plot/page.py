@@ -1,0 +1,107 @@
+"""A fit as one self-contained HTML page."""
+
+import base64
+import io
+import os
+from collections.abc import Callable
+from html import escape
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxid._runtime.files import write_atomically
+from jaxid.analysis.validation import compare
+from jaxid.data.record import Data
+from jaxid.fit.result import Fit
+from jaxid.models.linear import LinearModel
+from jaxid.plot import responses, signals
+
+_STYLE = """
+body { font: 15px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem;
+       color: #1c1c1c; background: #fff; overflow-wrap: anywhere }
+h2 { margin-top: 2rem; border-bottom: 1px solid #ddd; font-size: 1.2rem }
+img { max-width: 100%; height: auto }
+table { border-collapse: collapse }
+th, td { padding: .25rem .8rem; border-bottom: 1px solid #eee; text-align: left }
+th { overflow-wrap: break-word }
+.warning { background: #fdecea; border-left: 4px solid #c62828; padding: .5rem 1rem }
+"""
+
+
+def report(
+    fit: Fit,
+    data: Data,
+    path: str | os.PathLike,
+    *,
+    validation: Data | None = None,
+    title: str = "Identified model",
+) -> None:
+    """Write a page with the model, its simulation against the data, its responses and the
+    residual tests. The page needs no other file and no network.
+
+    Args:
+        fit: The fit.
+        data: The record that it was fitted to.
+        path: Where to write the page.
+        validation: A record that the fit has not seen.
+        title: The page's heading.
+    """
+    parts = [f"<h1>{escape(title)}</h1>"]
+    if not fit.converged:
+        parts.append(f'<p class="warning">{escape(str(fit.status))}</p>')
+    parts.append(fit._repr_html_() or "")
+    ny, nu = len(data.output_names), len(data.input_names)
+
+    if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fit.model)):
+        records = {"the fitted data": data} | (
+            {} if validation is None else {"the validation data": validation}
+        )
+        for name, record in records.items():
+            result = compare(fit, record)
+            note = (
+                "A pure simulation from the inputs, with the initial state fitted to this record."
+            )
+            parts.append(_figure(f"Simulation of {name}", note, (ny, 1), signals.compare, result))
+        note = (
+            "On {}. Bars beyond the 99 % band mean coloured noise (left) "
+            "or missing dynamics (right)."
+        )
+        parts.append(
+            _figure("Residual tests", note.format(name), (ny, 1 + nu), signals.residuals, result)
+        )
+        if isinstance(fit.model, LinearModel):
+            band = "The band holds 95 % of the responses that the estimate allows."
+            parts.append(_figure("Step response", band, (ny, nu), responses.step, fit))
+            parts.append(_figure("Frequency response", band, (2 * ny, nu), responses.bode, fit))
+            note = "Crosses are poles, circles are zeros, and dots show their uncertainty."
+            parts.append(_figure("Poles and zeros", note, (ny, nu), responses.poles_zeros, fit))
+    parts.append(_figure("Data", f"{len(data)} samples.", (ny + nu, 1), signals.data, data))
+
+    rows = zip(fit.param_names, fit.params.tolist(), fit.stderr.tolist(), strict=True)
+    parts.append(
+        "<h2>Parameters</h2><table><tr><th>name</th><th>estimate</th><th>standard error</th></tr>"
+        + "".join(
+            f"<tr><td>{escape(n)}</td><td>{v:.6g}</td><td>{e:.2g}</td></tr>" for n, v, e in rows
+        )
+        + "</table>"
+    )
+    page = (
+        '<!DOCTYPE html>\n<html lang="en"><head><meta charset="utf-8">'
+        '<meta name="viewport" content="width=device-width, initial-scale=1">'
+        f"<title>{escape(title)}</title><style>{_STYLE}</style></head><body>\n"
+    )
+    write_atomically(
+        path, (page + "\n".join(parts) + "\n</body></html>\n").encode(errors="replace")
+    )
+
+
+def _figure(heading: str, note: str, shape: tuple[int, int], draw: Callable, subject: Any) -> str:
+    from matplotlib.figure import Figure  # not pyplot: no window opens and no figure lingers
+
+    size = max(9.0, 3.2 * shape[1]), max(3.2, 2.0 * shape[0])
+    figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
+    draw(subject, ax=figure.subplots(*shape))
+    figure.savefig(image, format="png", dpi=min(120, 6000 / max(size)), metadata={"Software": None})
+    source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
+    return f'<h2>{heading}</h2><p>{note}</p><img alt="{heading}" src="{source}">'

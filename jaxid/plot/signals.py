@@ -1,0 +1,111 @@
+"""Plots against time, and of residuals."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxid._checks import DataError
+from jaxid.analysis import validation
+from jaxid.data.record import Data, experiments_of
+from jaxid.plot.canvas import MEASURED, WARNING, draw_samples, grid, literal, returned
+
+
+def data(data: Data | list[Data], *, ax: Any = None) -> Any:
+    """The outputs and then the inputs against time, one axes each."""
+    records = experiments_of(data)
+    outputs, inputs = records[0].output_names, records[0].input_names
+    axes = grid(ax, len(outputs) + len(inputs), height=1.6)
+    for record in records:
+        for one, y in zip(axes[: len(outputs), 0], record.y.T, strict=True):
+            draw_samples(one, record.t, y)
+        for one, u in zip(axes[len(outputs) :, 0], record.u.T, strict=True):
+            one.plot(
+                record.t, u, lw=0.9, drawstyle="steps-post" if record.hold == "zoh" else "default"
+            )
+    for one, name in zip(axes.flat, outputs + inputs, strict=True):
+        one.set_ylabel(literal(name))
+    axes[-1, 0].set_xlabel("time")
+    return returned(axes)
+
+
+def compare(fit: Any, data: Data | None = None, *, label: str | None = None, ax: Any = None) -> Any:
+    """Measured against simulated outputs, one axes each.
+
+    Args:
+        fit: A `Comparison`, or a fit or model to compare with `data`.
+        data: The record.
+        label: The model's name in the legend.
+        ax: Axes to draw on. Those of an earlier call add another model to it.
+    """
+    result = _comparison(fit, data)
+    record = result.data
+    axes = grid(ax, len(record.output_names))
+    for i, one in enumerate(axes.flat):
+        if not one.lines:
+            draw_samples(one, record.t, record.y[:, i], color=MEASURED, label="measured")
+        name = f"{literal(label or 'simulated')}, BFR {result.bfr[i]:.1f} %"
+        one.plot(record.t, result.simulated[:, i], lw=1.2, label=name)
+        one.set_ylabel(literal(record.output_names[i]))
+        one.legend(
+            loc="lower right",
+            bbox_to_anchor=(1, 1),
+            ncols=3,
+            fontsize="small",
+            frameon=False,
+            borderaxespad=0,
+        )
+    axes[-1, 0].set_xlabel("time")
+    return returned(axes)
+
+
+def residuals(fit: Any, data: Data | None = None, *, lags: int = 25, ax: Any = None) -> Any:
+    """The residual tests with their 99 % bands: a row for each output, with whiteness first and
+    then the correlation with each input. `fit` and `data` are as in `compare`."""
+    result = _comparison(fit, data)
+    outputs, inputs = result.data.output_names, result.data.input_names
+    white, cross = result.whiteness(lags), result.input_correlation(lags)
+    axes = grid(ax, len(outputs), 1 + len(inputs))
+    for (i, column), one in np.ndenumerate(axes):
+        test, index = (white, (i,)) if column == 0 else (cross, (i, column - 1))
+        one.axhspan(-test.band[index], test.band[index], color=MEASURED, alpha=0.25, lw=0)
+        colour = "C0" if test.passed[index] else WARNING
+        one.vlines(test.lags, 0, test.correlation[:, *index], color=colour)
+        subject = "whiteness" if column == 0 else f"against {inputs[column - 1]}"
+        verdict = "passed" if test.passed[index] else "failed"
+        one.set_title(literal(f"{outputs[i]}, {subject}: {verdict}"), fontsize="medium")
+    for one in axes[-1]:
+        one.set_xlabel("lag in samples")
+    for one in axes[:, 0]:
+        one.set_ylabel("correlation")
+    return returned(axes)
+
+
+def track(result: Any, truth: Any = None, *, label: str | None = None, ax: Any = None) -> Any:
+    """The parameters from `jaxid.track` against time, with `truth`, (p,) or (N, p), dashed."""
+    params, t = np.asarray(result.params), np.asarray(result.t)
+    axes = grid(ax, params.shape[1], height=1.6)
+    true = None if truth is None else np.broadcast_to(truth, params.shape)
+    for k, one in enumerate(axes.flat):
+        limits = list(one.get_ylim()) if one.lines else []
+        one.plot(t, params[:, k], lw=1, label=label and literal(label))
+        # The first estimates can be wild, and would flatten all the rest.
+        shown = params[len(t) // 10 :, k]
+        values = np.concatenate([shown, [] if true is None else true[:, k]])
+        if true is not None:
+            one.plot(t, true[:, k], "k--", lw=0.8)
+        if np.isfinite(values).any() and (span := np.nanmax(values) - np.nanmin(values)) > 0:
+            limits += [np.nanmin(values) - 0.2 * span, np.nanmax(values) + 0.2 * span]
+            one.set_ylim(min(limits), max(limits))
+        one.set_ylabel(literal(result.param_names[k]))
+    if label:
+        axes[0, 0].legend(fontsize="small")
+    axes[-1, 0].set_xlabel("time")
+    return returned(axes)
+
+
+def _comparison(fit: Any, data: Data | None) -> validation.Comparison:
+    if isinstance(fit, validation.Comparison):
+        return fit
+    if not isinstance(data, Data):
+        raise DataError("Give a Comparison, or a fit and one Data to compare it with.")
+    return validation.compare(fit, data)

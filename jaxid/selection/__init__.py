@@ -1,0 +1,1 @@
+"""Code that chooses among fits."""

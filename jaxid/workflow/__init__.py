@@ -1,1 +1,0 @@
-"""Code that chooses among fits and experiments."""
