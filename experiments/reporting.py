@@ -1,6 +1,7 @@
 """The command line and the output that all experiment scripts share."""
 
 import argparse
+import json
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -9,7 +10,7 @@ from experiments.systems import data_folder
 
 
 class Report:
-    """Prints Markdown, and keeps it and the figures in the output folder."""
+    """Prints Markdown, and keeps it, its tables as JSON and the figures in the output folder."""
 
     def __init__(self, name, description, argv=None):
         parser = argparse.ArgumentParser(f"python -m experiments.{name}", description=description)
@@ -22,6 +23,7 @@ class Report:
         self.name, self.quick, self.out, self.data = name, options.quick, options.out, options.data
         self.out.mkdir(parents=True, exist_ok=True)
         self._page = self.out / f"{name}.md"
+        self._tables = []
         self._page.write_text("", encoding="utf-8")
         self.text(f"# {description.splitlines()[0]}")
 
@@ -48,6 +50,9 @@ class Report:
                 + " |"
             )
 
+        rows = [list(row) for row in rows]
+        self._tables.append([header, *rows])
+        self._page.with_suffix(".json").write_text(json.dumps(self._tables, default=str))
         self.text(f"## {title}")
         self.text("\n".join(map(line, [header, ["---"] * len(header), *rows])))
 

@@ -1,11 +1,13 @@
 """Speed and memory, as ratios within one run
 
 Name parts to run only those: python -m experiments.speed baseline growth. Run it on an idle
-machine. Rivals are timed in turn, several times over, and the medians compared.
+machine. Rivals are timed in turn, several times over, and the medians compared. With
+`--against` another checkout, each part runs on both packages in turn.
 """
 
 import argparse
 import functools
+import itertools
 import json
 import multiprocessing
 import os
@@ -128,7 +130,7 @@ def baseline(report):
     each = {name: times[name] / count for name, (count, _) in entries.items()}
     rows = [[name, 1e3 * time, each["SciPy baseline"] / time] for name, time in each.items()]
     report.table("SRIVC on S1, compiled", ["", "ms a fit", "times the baseline's speed"], rows)
-    report.text(f"The first call, with compilation: {fresh(first_call)[0]:.1f} s.")
+    report.table("Waiting", ["", "seconds"], [["the first call", fresh(first_call)[0]]])
     double, single = (
         jaxid.monte_carlo(s1_trial(dtype), KEY, runs) for dtype in (None, jnp.float32)
     )
@@ -355,13 +357,37 @@ def peers(report, python):
     )
 
 
+def against(report, other, part, rounds=2):
+    """Each figure of a part with this package and with the other's: the best of a few rounds."""
+    here, runs = Path(__file__).parents[1], {}
+    for _, root in itertools.product(range(rounds), (Path(other).resolve(), here)):
+        with tempfile.TemporaryDirectory() as folder:
+            Path(folder, "jaxid").symlink_to(root / "jaxid")
+            Path(folder, "experiments").symlink_to(here / "experiments")
+            call = [sys.executable, "-m", "experiments.speed", part, f"--out={folder}"]
+            call += [f"--data={report.data}", *["--quick"] * report.quick]
+            subprocess.run(call, cwd=folder, check=True, stdout=subprocess.DEVNULL)
+            for header, *rows in json.loads(Path(folder, "speed.json").read_text()):
+                labels = [k for k, cell in enumerate(rows[0]) if k == 0 or isinstance(cell, str)]
+                for row, (k, unit) in itertools.product(rows, enumerate(header)):
+                    if k not in labels and not unit.startswith(("times", "distance")):
+                        name = ", ".join(str(row[k]) for k in labels), unit
+                        runs.setdefault(name, {}).setdefault(root == here, []).append(row[k])
+    rows = []
+    for (name, unit), figures in runs.items():
+        rate = unit.endswith("a second")
+        theirs, ours = ((max if rate else min)(figures[key]) for key in (False, True))
+        rows.append([name, unit, theirs, ours, theirs / ours if rate else ours / theirs])
+    report.table(f"{part}, beside the other", ["", "", "other", "this", "cost ratio"], rows)
+
+
 def main(argv=None):
     parts = {
         part.__name__: part
         for part in (baseline, least_squares, estimators, growth, irregular, workflows, peers)
     }
     parser = argparse.ArgumentParser(add_help=False)
-    for option in ("--peers", "--out", "--data"):
+    for option in ("--peers", "--against", "--out", "--data"):
         parser.add_argument(option)
     parser.add_argument("parts", nargs="*")
     options, rest = parser.parse_known_args(argv)
@@ -374,7 +400,10 @@ def main(argv=None):
         f"{os.cpu_count()} cores."
     )
     for name in options.parts or parts:
-        parts[name](report, *[options.peers] * (name == "peers"))
+        if options.against and name != "peers":
+            against(report, options.against, name)
+        else:
+            parts[name](report, *[options.peers] * (name == "peers"))
 
 
 if __name__ == "__main__":

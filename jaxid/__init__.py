@@ -28,10 +28,12 @@ from jaxid.methods.pda.pda import pda
 from jaxid.methods.refined_iv.rivc import rivc
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.methods.sagara.sagara import sagara
-from jaxid.methods.sagara.tracking import Track, Tracker, track
+from jaxid.methods.sagara.tracker import Tracker
+from jaxid.methods.sagara.tracking import Track, track
 from jaxid.methods.state_space.moli import moli
 from jaxid.methods.state_space.subspace import subspace
 from jaxid.methods.svf import ivgpmf, ivsvf, lssvf
+from jaxid.models.base import Model
 from jaxid.models.noise import NoiseModel
 from jaxid.models.ode import ODE
 from jaxid.models.state_space import StateSpace
@@ -56,6 +58,7 @@ __all__ = [
     "Excitation",
     "Fit",
     "FitWarning",
+    "Model",
     "NoiseModel",
     "ODE",
     "OrderTable",

@@ -68,6 +68,16 @@ def real_array(name: str, value: Any) -> Any:
         raise DataError(f"{name} must hold real numbers in a regular array: {error}.") from None
 
 
+def flag(name: str, value: Any) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise DataError(f"{name} must be True or False, not {value!r}.")
+    return bool(value)
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
 def positive(name: str, value: Any) -> Any:
     number = real_array(name, value)
     if number.size != 1:
@@ -137,7 +147,9 @@ def make_clock(length: int, dt: Any, t: Any, dtype: Any) -> tuple[Clock, jax.Arr
 
 def as_jax(value: Any, dtype: Any) -> jax.Array:
     # Converting on the host first spares an eager call one compilation for each shape.
-    return value.astype(dtype) if is_traced(value) else jnp.asarray(np.asarray(value, dtype))
+    if isinstance(value, jax.Array) and (value.dtype != dtype or value.weak_type):
+        value = value.astype(dtype) if is_traced(value) else np.asarray(value)
+    return value if isinstance(value, jax.Array) else jnp.asarray(np.asarray(value, dtype))
 
 
 def default_float() -> np.dtype:

@@ -18,13 +18,12 @@ from jaxid.analysis.validation import compare
 from jaxid.data import signals
 from jaxid.data.record import Data
 from jaxid.estimation.losses import LOSSES
-from jaxid.estimation.parameters import is_absent
 from jaxid.fit.result import Fit
 from jaxid.fit.status import FitWarning
 from jaxid.io.read import read
 from jaxid.io.storage import save
 from jaxid.methods.refined_iv.srivc import srivc
-from jaxid.models.transfer import TransferFunction
+from jaxid.models.transfer import TransferFunction, is_absent
 from jaxid.montecarlo.summary import summarize
 from jaxid.montecarlo.sweep import monte_carlo
 from jaxid.plot.page import report

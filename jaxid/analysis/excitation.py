@@ -4,6 +4,7 @@ import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Int
 
@@ -11,7 +12,7 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data
-from jaxid.estimation.transfer.structure import require_uniform
+from jaxid.estimation.options import require_uniform
 from jaxid.numerics.spectra import fast_length, tone_order, tone_window
 
 _MOST_TONES = 64  # an input with more counts as broadband
@@ -82,14 +83,18 @@ def excitation(data: Data, *, horizon: int | None = None) -> Excitation:
 
 
 def _order(u: np.ndarray, tones: np.ndarray, lost: np.ndarray) -> int:
-    window = tone_window(len(u), len(u))
+    window = _window(u)
     if len(tones):
         has_mean = np.average(u, weights=window) ** 2 > 1e-3 * u.var()
         per_tone = np.where(tones > np.pi * (1 - 1 / len(u)), 1, 2)  # Nyquist's has no phase
         return int(per_tone[~lost].sum() + has_mean)
     if np.count_nonzero(np.diff(u)) <= 1:
         return int(u.any())
-    return int(_tone_order((u - u.mean())[None] / u.std(), window[None])[0])
+    return int(_tone_order((u - u.mean())[None] / u.std(), np.array([len(u)]))[0])
+
+
+def _window(u: np.ndarray) -> np.ndarray:
+    return np.asarray(tone_window(jnp.array([float(len(u))]), len(u))[0], float)
 
 
 def _tones(u: Float[np.ndarray, "N"]) -> Float[np.ndarray, "tones"]:
@@ -98,7 +103,7 @@ def _tones(u: Float[np.ndarray, "N"]) -> Float[np.ndarray, "tones"]:
 
     if np.ptp(u) == 0:
         return np.zeros(0)
-    window, size = tone_window(len(u), len(u)), fast_length(4 * len(u))
+    window, size = _window(u), fast_length(4 * len(u))
     u = (u - np.average(u, weights=window)) / u.std()
     level = np.log(np.abs(np.fft.rfft(u * window, size)) ** 2 + 1e-30)
     level = np.append(level, level[-2])

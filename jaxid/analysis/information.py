@@ -1,41 +1,38 @@
 """The Cramér-Rao bound: the least covariance that an unbiased estimate can have."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
-from jaxid.estimation.parameters import (
-    across_bases,
-    invert_along,
-    is_black_box,
-    matches,
-    named,
-    plant_names,
-)
+from jaxid.estimation.options import read_setup
+from jaxid.estimation.parameters import Parameters, identifiable_directions
 from jaxid.fit.result import Fit
-from jaxid.models.base import Model
-from jaxid.models.parameters import values_of, with_values
-from jaxid.numerics.least_squares import column_scale
+from jaxid.fit.setup import Names
+from jaxid.models.base import Model, values_of, with_values
+from jaxid.models.parameters import Role
+from jaxid.numerics.integration import Solver
+from jaxid.numerics.least_squares import column_scale, invert_gram
+from jaxid.numerics.sampling import Hold
 
 
 def cramer_rao(
-    model: Any,
+    model: Model | Fit,
     u: ArrayLike,
     *,
     dt: ArrayLike | None = None,
     t: ArrayLike | None = None,
-    hold: str = "zoh",
+    hold: Hold = "zoh",
     noise_std: ArrayLike = 1.0,
     observed: ArrayLike | None = None,
     estimate_delay: bool | None = None,
-    fixed: str | Sequence[str] = (),
-    solver: Any = None,
+    fixed: Names = (),
+    solver: Solver = None,
 ) -> Float[Array, "p p"]:
     """The covariance bound for an experiment from rest with white Gaussian output noise.
 
@@ -51,8 +48,10 @@ def cramer_rao(
             if `model` is a `Fit` that estimated one.
         fixed: Names of parameters that are known, as in `coe`.
     """
-    model, names = free_parameters(model, estimate_delay, fixed)
-    sampling = {"dt": dt, "t": t, "hold": hold, "solver": solver}
+    solver = read_setup(model, solver=solver)[0].solver
+    model, free = free_parameters(model, estimate_delay, fixed)
+    names = [p.name for k, p in enumerate(model._parameters()) if k in free]
+    sampling: dict[str, Any] = {"dt": dt, "t": t, "hold": hold, "solver": solver}
     shape = jax.eval_shape(lambda: model.simulate(u, **sampling)).shape
     std = checks.real_array("noise_std", noise_std)
     if std.size not in (1, shape[1]) or not (checks.is_traced(std) or (std > 0).all()):
@@ -68,33 +67,36 @@ def cramer_rao(
             with_values(model, names, values).simulate(u, **sampling) * observed / std.ravel()
         ).ravel()
 
-    return _bound(model, tuple(names), jax.jacfwd(weighted)(values_of(model, names)))
+    return _bound(model, free, jax.jacfwd(weighted)(values_of(model, names)))
 
 
-def free_parameters(model: Any, estimate_delay: bool | None, fixed: Any) -> tuple[Any, list[str]]:
-    if estimate_delay is None:
-        estimate_delay = isinstance(model, Fit) and any(
-            matches(n, "delay") for n in model.param_names
-        )
-    model = model.model if isinstance(model, Fit) else model
+def free_parameters(
+    given: Model | Fit, estimate_delay: bool | None, fixed: Names
+) -> tuple[Model, tuple[int, ...]]:
+    """The model, and the places of its free numbers."""
+    model = given.model if isinstance(given, Fit) else given
     if not isinstance(model, Model):
         raise DataError(f"Expected a jaxid model or Fit, not {type(model).__name__}.")
-    names = plant_names(model, estimate_delay)
-    held = named("fixed", fixed, names)
-    if len(held) == len(names):
+    if estimate_delay is None:
+        estimate_delay = isinstance(given, Fit) and given._estimates(Role.DELAY)
+    parameters = Parameters.of(model._parameters())
+    parameters = parameters.release(parameters.having(Role.DELAY) & bool(estimate_delay))
+    parameters = parameters.fix(parameters.of_channels(model._absent_channels()))
+    free = parameters.constrained(read_setup(None, fixed=fixed)[0].fixed, {}).free
+    if not free.any():
         raise DataError("The model has no free parameter: none holds a float, or all are fixed.")
-    return model, [name for name in names if name not in held]
+    return model, tuple(np.flatnonzero(free).tolist())
 
 
 @compiled
-def _bound(model: Any, names: tuple[str, ...], jacobian: Float[Array, "rows p"]) -> Array:
+def _bound(model: Model, free: tuple[int, ...], jacobian: Float[Array, "rows p"]) -> Array:
     gram = jacobian.T @ jacobian
-    if is_black_box(model, names):
-        scale = column_scale(gram)
-        inverse, independent = invert_along(
-            gram, across_bases(model, names, jnp.where(scale > 0, scale, 1))
-        )
-        independent = jnp.full(len(names), independent.all())
-    else:
-        inverse, independent = invert_along(gram, jnp.eye(len(names), dtype=gram.dtype))
-    return inverse + jnp.diag(jnp.where(independent, 0, jnp.inf))
+    scale, parameters = column_scale(gram), Parameters.of(model._parameters())
+    directions = identifiable_directions(
+        model, parameters, np.array(free), jnp.where(scale > 0, scale, 1)
+    )
+    inverse, independent = invert_gram(directions.T @ gram @ directions)
+    independent = (
+        independent if len(independent) == len(free) else jnp.full(len(free), independent.all())
+    )
+    return directions @ inverse @ directions.T + jnp.diag(jnp.where(independent, 0, jnp.inf))

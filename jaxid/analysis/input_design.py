@@ -12,9 +12,10 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.analysis.information import cramer_rao, free_parameters
-from jaxid.estimation.parameters import matches
+from jaxid.estimation.options import read_setup
+from jaxid.models.base import values_of
 from jaxid.models.linear import LinearModel
-from jaxid.models.parameters import values_of
+from jaxid.models.parameters import Role
 
 _STARTS = 12
 
@@ -55,7 +56,10 @@ def design_input(
         key: Draws the starting signals.
     """
     checks.one_of("criterion", criterion, ("D", "A"))
-    model, names = free_parameters(model, estimate_delay, fixed)
+    solver = read_setup(model, solver=solver)[0].solver
+    model, free = free_parameters(model, estimate_delay, fixed)
+    parameters = [p for k, p in enumerate(model._parameters()) if k in free]
+    names = [p.name for p in parameters]
     length = checks.whole_number("length", length, len(names) + 2)
     limit = checks.real_array("amplitude", amplitude).reshape(-1)
     inputs = model.shape[1] if isinstance(model, LinearModel) else len(limit)
@@ -64,7 +68,7 @@ def design_input(
     options = {
         "dt": checks.positive("dt", dt),
         "noise_std": noise_std,
-        "estimate_delay": any(matches(name, "delay") for name in names),
+        "estimate_delay": any(p.role == Role.DELAY for p in parameters),
         "fixed": fixed,
         "solver": solver,
     }

@@ -1,12 +1,14 @@
 """Correlation tests on residuals. Lags count samples, and missing samples are left out."""
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.scipy.stats import chi2
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxid._runtime.compilation import compiled
 from jaxid.numerics.spectra import correlate
+from jaxid.numerics.whiteness import autocorrelation, ljung_box
 
 _BAND = 2.576  # 99 % of a normal distribution
 _LEVEL = 0.01
@@ -39,11 +41,10 @@ class CorrelationTest(eqx.Module):
 @compiled
 def whiteness(residuals: Float[Array, "N ny"], lags: int) -> CorrelationTest:
     """Ljung and Box's test, between the samples that exist."""
-    e, count = _standardised(residuals)
-    e = jnp.take_along_axis(e, jnp.argsort(jnp.isnan(residuals.T), axis=1, stable=True), axis=1)
-    r, k = correlate(e, e, lags + 1)[:, 1:].T, jnp.arange(1, lags + 1)
-    statistic = count * (count + 2) * (r**2 / jnp.maximum(count - k[:, None], 1)).sum(0)
-    return CorrelationTest(k, r, _BAND / jnp.sqrt(count), chi2.sf(statistic, lags))
+    (e, count), observed = _standardised(residuals), ~jnp.isnan(residuals.T)
+    r = jax.vmap(autocorrelation, (0, 0, None))(e, observed, lags)
+    p_value = chi2.sf(ljung_box(r, count), lags)
+    return CorrelationTest(jnp.arange(1, lags + 1), r[:, 1:].T, _BAND / jnp.sqrt(count), p_value)
 
 
 @compiled
@@ -64,8 +65,8 @@ def input_correlation(
     # Neighbouring lags are dependent, so the sum of squares is matched to a χ² by two moments.
     size, apart = 2 * lags + 1, jnp.arange(2 * lags + 1)
     pairs = jnp.where(apart == 0, size, 2 * (size - apart))
-    freedom = size**2 / jnp.maximum((pairs * (covariance / variance[..., None]) ** 2).sum(-1), size)
-    p_value = chi2.sf((r**2).mean(-1) / variance * freedom, freedom)
+    degrees = size**2 / jnp.maximum((pairs * (covariance / variance[..., None]) ** 2).sum(-1), size)
+    p_value = chi2.sf((r**2).mean(-1) / variance * degrees, degrees)
     return CorrelationTest(
         apart - lags, jnp.moveaxis(r, -1, 0), _BAND * jnp.sqrt(variance), p_value
     )

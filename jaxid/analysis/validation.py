@@ -14,11 +14,12 @@ from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.analysis.residuals import CorrelationTest, input_correlation, whiteness
 from jaxid.data.record import Data, experiments_of
-from jaxid.fit.result import Fit, Misfit
-from jaxid.models.base import cast
-from jaxid.models.linear import LinearModel
-from jaxid.models.replay import check_matches, replay
-from jaxid.numerics.least_squares import column_scale, levenberg_marquardt, solve_scaled
+from jaxid.estimation.initial_state import best_mix
+from jaxid.estimation.options import check_matches, read_setup
+from jaxid.fit.result import Fit
+from jaxid.models.base import Initial, Model, cast
+from jaxid.numerics.integration import Solver
+from jaxid.numerics.least_squares import column_scale, levenberg_marquardt
 from jaxid.numerics.trees import replace
 
 
@@ -71,14 +72,18 @@ class Comparison(eqx.Module):
 
 @overload
 def compare(
-    fit_or_model: Any, data: Data, *, initial: str = ..., solver: Any = ...
+    fit_or_model: Fit | Model, data: Data, *, initial: Initial = ..., solver: Solver = ...
 ) -> Comparison: ...
 @overload
 def compare(
-    fit_or_model: Any, data: Sequence[Data], *, initial: str = ..., solver: Any = ...
+    fit_or_model: Fit | Model, data: Sequence[Data], *, initial: Initial = ..., solver: Solver = ...
 ) -> list[Comparison]: ...
 def compare(
-    fit_or_model: Any, data: Data | Sequence[Data], *, initial: str = "estimate", solver: Any = None
+    fit_or_model: Fit | Model,
+    data: Data | Sequence[Data],
+    *,
+    initial: Initial = "estimate",
+    solver: Solver = None,
 ) -> Comparison | list[Comparison]:
     """Simulate a model on a record and score it. A list of records gives a list.
 
@@ -87,12 +92,12 @@ def compare(
         data: Best a record that the fit has not seen.
         initial: The state at the first sample: `"estimate"` fits it to this record, `"settled"`
             is steady under the first input row, and `"rest"` is zero, or an `ODE`'s own `x0`.
-        solver: A diffrax solver, as in `simulate`.
+        solver: A diffrax solver, as in `simulate`; by default the fit's own.
     """
     checks.one_of("initial", initial, checks.INITIALS)
-    checks.ode_solver(solver)
+    solver = read_setup(fit_or_model, solver=solver)[0].solver
     fit = fit_or_model if isinstance(fit_or_model, Fit) else None
-    model = fit_or_model if fit is None else fit.model
+    model: Any = fit_or_model if fit is None else fit.model
     results = []
     for record in experiments_of(data):
         check_matches(model, record)
@@ -116,52 +121,45 @@ def _check_order(fitted: tuple[str, ...], given: tuple[str, ...], kind: str) -> 
 
 @compiled
 def _compare(
-    model: Any, offset: Any, noise: Any, data: Data, initial: str, solver: Any
+    model: Model, offset: Any, noise: Any, data: Data, initial: Initial, solver: Solver
 ) -> Comparison:
     if initial == "estimate" and model._states():
         simulated = _from_best_state(model, data, data.y - offset, solver) + offset
     else:
-        simulated = replay(model, data, initial, None, solver) + offset
+        simulated = model._replay(data.u, data._sampling, initial, None, solver) + offset
     residuals, observed = data.y - simulated, ~jnp.isnan(data.y)
-    misfit = Misfit.of(data.y, residuals)
-    spread = jnp.std(jnp.where(observed, data.y, 0), 0, where=observed)
-    bfr = 100 * (1 - jnp.exp(misfit.log_variance / 2) / spread)
-    return Comparison(bfr, 1 - misfit.unexplained, simulated, residuals, data, noise)
+    y, errors = jnp.where(observed, data.y, 0), jnp.where(observed, residuals, 0)
+    variance = jnp.var(y, 0, where=observed)
+    bfr = 100 * (1 - jnp.sqrt(jnp.mean(errors**2, 0, where=observed) / variance))
+    rt2 = 1 - jnp.var(errors, 0, where=observed) / variance
+    return Comparison(bfr, rt2, simulated, residuals, data, noise)
 
 
-def _from_best_state(model: Any, data: Data, target: Array, solver: Any) -> Float[Array, "N ny"]:
+def _from_best_state(
+    model: Model, data: Data, target: Array, solver: Solver
+) -> Float[Array, "N ny"]:
     observed = ~jnp.isnan(target)
     target = jnp.where(observed, target, 0)
     size = lax.stop_gradient(jnp.std(target, 0, where=observed))
     weight = jnp.where(observed, 1 / jnp.where(size > 0, size, 1), 0)
 
     def run(x0: Array) -> Array:
-        return replay(model, data, "estimate", x0, solver)
+        return model._replay(data.u, data._sampling, "estimate", x0, solver)
 
-    if not isinstance(model, LinearModel):
-        x0 = jnp.asarray(model.x0, target.dtype).reshape(-1)
+    x0 = model._default_state().astype(target.dtype)
+    if (free := model._free_responses(data.u, data._sampling, solver)) is None:
         slopes = (weight[..., None] * jax.jacfwd(run)(x0)).reshape(-1, len(x0))
         scale = 10 * column_scale(slopes.T @ slopes)  # the states' units must not matter
         z = levenberg_marquardt(lambda z: weight * (target - run(x0 + scale * z)), 0 * x0, 1e-6)[0]
         return run(x0 + scale * z)
 
-    def free(x0: Array) -> Array:
-        return model._respond(0 * data.u, data._clock, data._start, "zoh", x0, solver)
-
-    basis = lax.map(free, jnp.eye(model._states(), dtype=target.dtype))
-    columns = (basis * weight).reshape(len(basis), -1)
-    gram = columns @ columns.T
-
     def with_best_state(forced: Array) -> Array:
-        for _ in range(2):  # the second pass removes the rounding of the normal equations
-            right = columns @ (weight * (target - forced)).ravel()
-            x0 = solve_scaled(gram, right, column_scale(gram), jnp.finfo(gram.dtype).eps ** 0.85)
-            forced += jnp.tensordot(x0, basis, 1)
-        return forced
+        responses, errors = (free * weight).reshape(len(x0), -1), weight * (target - forced)
+        return forced + jnp.tensordot(
+            best_mix(responses, errors.ravel(), observed.ravel()), free, 1
+        )
 
     # A delay reaches back before the record, where the input either stood still or was zero.
-    pasts = jnp.stack(
-        [run(jnp.zeros(len(basis), target.dtype)), replay(model, data, solver=solver)]
-    )
+    pasts = jnp.stack([run(x0), model._replay(data.u, data._sampling, "rest", None, solver)])
     fitted = jax.vmap(with_best_state)(pasts)
     return fitted[jnp.argmin(((weight * (target - fitted)) ** 2).sum((1, 2)))]

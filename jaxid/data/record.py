@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.numerics.least_squares import solve_normal
-from jaxid.numerics.sampling import Clock
+from jaxid.numerics.sampling import Clock, Hold
 from jaxid.numerics.trees import replace
 
 Columns = str | int | Sequence[str | int]
@@ -36,7 +36,7 @@ class Data(eqx.Module):
     y: Float[Array, "N ny"]
     _clock: Clock
     _start: Float[Array, ""]
-    hold: str = eqx.field(static=True)
+    hold: Hold = eqx.field(static=True)
     input_names: tuple[str, ...] = eqx.field(static=True)
     output_names: tuple[str, ...] = eqx.field(static=True)
 
@@ -47,7 +47,7 @@ class Data(eqx.Module):
         *,
         dt: ArrayLike | None = None,
         t: ArrayLike | None = None,
-        hold: str = "zoh",
+        hold: Hold = "zoh",
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         dtype: Any = None,
@@ -75,7 +75,7 @@ class Data(eqx.Module):
         outputs: Columns,
         time: str | int | None = None,
         dt: float | None = None,
-        hold: str = "zoh",
+        hold: Hold = "zoh",
     ) -> "Data":
         """A record from a pandas DataFrame, with the arguments of `read`.
 
@@ -88,12 +88,19 @@ class Data(eqx.Module):
     @property
     def t(self) -> Float[Array, "N"]:
         """The sample times."""
-        return self._start + self._clock.elapsed(len(self))
+        if self.dt is None or checks.is_traced((self._start, self._clock)):
+            return self._start + self._clock.elapsed(len(self))
+        step = np.asarray(self.dt)  # on the host, which compiles nothing for a new length
+        return jnp.asarray(np.asarray(self._start) + step * np.arange(len(self), dtype=step.dtype))
 
     @property
     def dt(self) -> Float[Array, ""] | None:
         """The sampling interval, or None where sampling is irregular."""
         return self._clock.step if self._clock.times is None else None
+
+    @property
+    def _sampling(self) -> tuple[Clock, Float[Array, ""], Hold]:
+        return self._clock, self._start, self.hold
 
     def __len__(self) -> int:
         return self.u.shape[-2]
@@ -216,9 +223,9 @@ def _detrended(signals: Float[Array, "N k"], elapsed: Float[Array, "N"], order: 
     basis = jnp.vander((2 * elapsed / elapsed[-1] - 1).astype(signals.dtype), order + 1)
 
     def remove_trend(signal: Array) -> Array:
-        seen = jnp.where(jnp.isnan(signal)[:, None], 0, basis)
+        rows = jnp.where(jnp.isnan(signal)[:, None], 0, basis)
         centred = signal - jnp.nanmean(signal)
-        left = centred - basis @ solve_normal(seen.T @ seen, seen.T @ jnp.nan_to_num(centred))
+        left = centred - basis @ solve_normal(rows.T @ rows, rows.T @ jnp.nan_to_num(centred))
         # What rounding leaves of a constant or a ramp would pass for a signal.
         rounding = 100 * (order + 1) * jnp.finfo(signal.dtype).eps * jnp.nanmax(jnp.abs(signal))
         return left * (jnp.nanmax(jnp.abs(left)) > rounding)

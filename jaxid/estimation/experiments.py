@@ -1,58 +1,180 @@
-"""Several experiments as one set of arrays."""
+"""`Experiments`: the records stacked, padded and scaled, with one mask."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from typing import Any, Literal, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxid._checks import is_traced
 from jaxid.data.record import Data
-from jaxid.numerics.sampling import Clock, held_input
+from jaxid.numerics.gaps import bridge, neighbours
+from jaxid.numerics.padding import padded_count, padded_length, round_up
+from jaxid.numerics.recurrence import BLOCK
+from jaxid.numerics.sampling import Clock, Hold, held_input
+from jaxid.numerics.trees import Tree, in_turn, replace
 
 
-class Batch(eqx.Module):
-    """Experiments padded to one length. In the padding the input stays and the output is NaN."""
+class Units(NamedTuple):
+    """A scaled signal is (signal - origin) / size, and a scaled time is time / `time`."""
+
+    time: Float[Array, ""]
+    u_size: Float[Array, "nu"]
+    u_origin: Float[Array, "nu"]
+    y_size: Float[Array, "ny"]
+    y_origin: Float[Array, "ny"]
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Experiments:
+    """Lengths are data, so records of about one size share a compiled program.
+
+    Past its length a record keeps its last input and time, and has nothing observed. Spare
+    experiments are copies of the first with the length 0. This is a plain dataclass, which takes
+    a fraction of a module's time to build on every call.
+    """
 
     u: Float[Array, "E N nu"]
-    y: Float[Array, "E N ny"]
+    y: Float[Array, "E N ny"]  # zero where not observed
+    observed: Bool[Array, "E N ny"]
     clock: Clock  # with a leading axis E
-    lengths: tuple[int, ...] = eqx.field(static=True)
-    holds: tuple[str, ...] = eqx.field(static=True)
+    start: Float[Array, "E"]
+    hold: Hold | None = field(metadata={"static": True})
+    ramps: Bool[Array, "E"] | None = None  # in place of `hold`, where the experiments differ
+    scale: Units | None = None
 
     @staticmethod
-    def of(records: Sequence[Data], multiple: int = 1) -> "Batch":
-        length = -(-max(map(len, records)) // multiple) * multiple
+    def of(records: Sequence[Data]) -> "Experiments":
+        """Known records are padded on the host. A trace has fixed shapes, and gains nothing."""
+        lengths, traced = [len(record) for record in records], is_traced(records)
+        xp: Any = jnp if traced else np
+        size = round_up(max(lengths), BLOCK) if traced else padded_length(max(lengths))
+        spare = 0 if traced else padded_count(len(records)) - len(records)
+        records, lengths = [*records, *records[:1] * spare], lengths + [0] * spare
 
-        def stack(arrays: list[Array], fill: float | None = None) -> Array:
-            tails = [x[-1:] if fill is None else jnp.full_like(x[-1:], fill) for x in arrays]
-            return jnp.stack(
-                [
-                    jnp.concatenate([x, jnp.broadcast_to(tail, (length - len(x), *x.shape[1:]))])
-                    for x, tail in zip(arrays, tails, strict=True)
-                ]
-            )
+        def stack(arrays: list[Array]) -> Array:
+            tails = [(xp.asarray(x), size - len(x)) for x in arrays]
+            return xp.stack([xp.concatenate([x, x[-1:].repeat(n, 0)]) for x, n in tails])
 
-        times = None
+        y, counts = stack([record.y for record in records]), np.array(lengths, np.int32)
+        observed = ~xp.isnan(y) & (np.arange(size) < counts[:, None])[..., None]
+        steps, times = xp.stack([record._clock.step for record in records]), None
         if any(record.dt is None for record in records):
-            times = stack([record._clock.elapsed(len(record)) for record in records])
-        return Batch(
-            stack([record.u for record in records]),
-            stack([record.y for record in records], jnp.nan),
-            Clock(jnp.stack([record._clock.step for record in records]), times),
-            tuple(map(len, records)),
-            tuple(record.hold for record in records),
+            uniform = [steps[e] * xp.arange(len(r), dtype=y.dtype) for e, r in enumerate(records)]
+            own = [record._clock.times for record in records]
+            times = stack([a if b is None else b for a, b in zip(uniform, own, strict=True)])
+        holds = [record.hold for record in records]
+        mixed = len(set(holds)) > 1
+        return Experiments(
+            u=stack([record.u for record in records]),
+            y=xp.where(observed, y, 0),
+            observed=observed,
+            clock=Clock(steps, times, counts),  # type: ignore[arg-type]
+            start=xp.stack([record._start for record in records]),
+            hold=None if mixed else holds[0],
+            ramps=xp.array(holds == np.array("foh")) if mixed else None,
         )
 
-    def inside(self) -> Bool[np.ndarray, "E N"]:
-        """False in the padding."""
-        return np.arange(self.u.shape[1]) < np.array(self.lengths)[:, None]
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of outputs and of inputs."""
+        return self.y.shape[2], self.u.shape[2]
 
-    def held(self, u: Float[Array, "E N m"]) -> Float[Array, "E N k"]:
-        """`numerics.sampling.held` for each experiment, under its own hold."""
-        if "foh" not in self.holds:
+    @property
+    def lengths(self) -> Int[Array, "E"]:
+        assert self.clock.length is not None
+        return self.clock.length
+
+    @property
+    def units(self) -> Units:
+        assert self.scale is not None
+        return self.scale
+
+    @property
+    def inside(self) -> Bool[Array, "E N"]:
+        """False in the padding."""
+        return np.arange(self.u.shape[1]) < self.lengths[:, None]
+
+    @property
+    def count(self) -> Float[Array, "ny"]:
+        return self.observed.sum((0, 1), dtype=self.y.dtype)
+
+    @property
+    def duration(self) -> Float[Array, ""]:
+        """Of the longest experiment."""
+        return (self.clock.step * (self.lengths - 1).astype(self.y.dtype)).max()
+
+    def is_ramp(self) -> Bool[Array, "E"]:
+        return jnp.full(len(self.u), self.hold == "foh") if self.ramps is None else self.ramps
+
+    def mean_input(self, values: Float[Array, "E N nu"]) -> Float[Array, "nu"]:
+        return jnp.mean(values, (0, 1), where=self.inside[..., None])
+
+    def mean_output(self, values: Float[Array, "E N ny"]) -> Float[Array, "ny"]:
+        return jnp.where(self.observed, values, 0).sum((0, 1)) / self.count
+
+    def natural_units(
+        self, u_origin: ArrayLike = 0, y_origin: ArrayLike = 0, norm: Literal[1, 2] = 1
+    ) -> Units:
+        """Those in which the first step is 1, and so is each signal's mean size or RMS value."""
+
+        def size(mean: Array) -> Array:
+            mean = jnp.where(mean > 0, mean, 1)
+            return mean if norm == 1 else jnp.sqrt(mean)
+
+        (ny, nu), dtype = self.shape, self.y.dtype
+        u_origin, y_origin = jnp.full(nu, u_origin, dtype), jnp.full(ny, y_origin, dtype)
+        u_size = size(self.mean_input(jnp.abs(self.u - u_origin) ** norm))
+        y_size = size(self.mean_output(jnp.abs(self.y - y_origin) ** norm))
+        return Units(self.clock.step[0], u_size, u_origin, y_size, y_origin)
+
+    def in_units(self, units: Units) -> "Experiments":
+        return replace(
+            self,
+            u=(self.u - units.u_origin) / units.u_size,
+            y=jnp.where(self.observed, (self.y - units.y_origin) / units.y_size, 0),
+            clock=self.clock.in_units_of(units.time),
+            scale=units,
+        )
+
+    def output(self, i: Array | int) -> "Experiments":
+        """The same with one output, whose number may be traced."""
+
+        def only(x: Array) -> Array:
+            return lax.dynamic_slice_in_dim(x, i, 1, x.ndim - 1)
+
+        units = self.scale and self.scale._replace(
+            y_size=only(self.scale.y_size), y_origin=only(self.scale.y_origin)
+        )
+        return replace(self, y=only(self.y), observed=only(self.observed), scale=units)
+
+    def held(self, u: Float[Array, "E N m"] | None = None) -> Float[Array, "E m N k"]:
+        """`numerics.sampling.held_input` of each input, under each experiment's own hold."""
+        u = (self.u if u is None else u).swapaxes(1, 2)[..., None]
+        if self.hold == "zoh":
             return u
-        held = jax.vmap(lambda u, clock: held_input(u, clock, "foh"))(u, self.clock)
-        ramps = np.array([[True, hold == "foh"] for hold in self.holds]).repeat(u.shape[-1], 1)
-        return held * ramps[:, None]
+        ramp = jax.vmap(jax.vmap(partial(held_input, hold="foh"), (0, None)))(u, self.clock)
+        return ramp.at[..., 1].multiply(self.is_ramp()[:, None, None])
+
+    def bridged(self, signals: Float[Array, "*k E N"], i: int = 0) -> Float[Array, "*k E N"]:
+        """With straight lines across the samples that output i lacks."""
+        around = neighbours(self.observed[..., i])
+        before, after = (jnp.broadcast_to(side, signals.shape) for side in around)
+        return bridge(signals, (before, after), self.clock.times)
+
+    def map(self, function: Callable[..., Tree], *arguments: object) -> Tree:
+        """`function(u, sampling, ...)` for each experiment, stacked."""
+
+        def one(u: Array, clock: Clock, start: Array, ramps: Array, *rest: object) -> Tree:
+            def under(hold: Hold) -> Callable[[], Tree]:
+                return lambda: function(u, (clock, start, hold), *rest)
+
+            return under(self.hold)() if self.hold else lax.cond(ramps, under("foh"), under("zoh"))
+
+        return in_turn(one, self.u, self.clock, self.start, self.ramps, *arguments)

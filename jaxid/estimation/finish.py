@@ -1,187 +1,168 @@
-"""From each output's optimum to one `Fit`: covariance, status, units and names."""
+"""`finish`: from any method's estimate to its covariance, status, criteria and `Fit`."""
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data
-from jaxid.estimation.covariance import Spread, joint_covariance, spread
+from jaxid.estimation.covariance import (
+    Covariance,
+    CovarianceKind,
+    across_outputs,
+    invert,
+    of_one_output,
+)
 from jaxid.estimation.excitation import input_faults
-from jaxid.estimation.fixed_point import implicit
-from jaxid.estimation.transfer.layout import Layout
-from jaxid.estimation.transfer.problem import Problem, to_physical, unit_factors
-from jaxid.estimation.transfer.sensitivities import Linearisation, linearise
-from jaxid.estimation.transfer.structure import Structure
-from jaxid.fit.result import Fit, Misfit, make_fit
-from jaxid.fit.status import worst
-from jaxid.methods.refined_iv.iteration import Optimum, on_bounds
-from jaxid.models.transfer import TransferFunction, from_table
-from jaxid.numerics.least_squares import invert_gram
+from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.parameters import Parameters
+from jaxid.estimation.residual import Linearisation, Residual
+from jaxid.fit.result import Fit, only_params, warn_if_failed
+from jaxid.fit.setup import Setup
+from jaxid.fit.status import Severity, status_of, worst
+from jaxid.models.base import Initial, Model
+from jaxid.models.parameters import Role, numbers_of, state_parameters
+from jaxid.numerics.padding import padded_count
+from jaxid.numerics.trees import batched, in_turn, replace
+
+# The model, then the offsets and the initial states if they are estimated, in the user's units.
+Result = tuple[Model, Float[Array, "ny"] | None, Float[Array, "E n"] | None]
 
 
 class Estimate(NamedTuple):
-    """One output's result in the user's units, still padded."""
+    """Where a method's search ended, in the method's own units.
 
-    theta: Float[Array, "P"]
-    spread: Spread
-    white_variances: Float[Array, "P"]
-    misfit: Misfit
-    code: Int[Array, ""]
-    steps: Int[Array, ""]
-
-
-def for_each_output(function: Callable, *tables: Any) -> Any:
-    """`function(i, row, ...)` for each output i, stacked, and compiled only once."""
-    outputs = len(jax.tree.leaves(tables)[0])
-    if outputs > 1:
-        return lax.map(lambda rows: function(*rows), (jnp.arange(outputs), *tables))
-    result = function(0, *jax.tree.map(lambda table: jnp.asarray(table)[0], tables))
-    return jax.tree.map(lambda x: x[None], result)
-
-
-def conclude(problem: Problem, optimum: Optimum, covariance: str, joint: bool) -> Estimate:
-    """The estimate at an output-error optimum, differentiable in the data."""
-    theta, at = implicit(
-        _stationarity, problem, optimum.theta, optimum.at, problem.directions(optimum.moving)
-    )
-    inverse, determined = invert_equations(problem, at.equations.gram)
-    variance = at.variance * problem.count / (problem.count - problem.free.sum())
-    errors = spread(
-        inverse, at.columns, None, at.errors, problem.observed, variance, covariance, joint
-    )
-
-    code = verdict(problem, optimum._replace(at=at), inverse, determined)
-    misfit = output_misfit(problem, at.residuals, at.cost)
-    return in_user_units(problem, theta, errors, variance * inverse, misfit, code, optimum.steps)
-
-
-def verdict(
-    problem: Problem, optimum: Optimum, inverse: Array, determined: Array
-) -> Int[Array, ""]:
-    """The status code. A pole held at the edge of stability is a fault if the data push on it."""
-    at, (low, high) = optimum.at, on_bounds(problem, optimum.theta)
-    push = at.equations.gradient @ inverse @ at.equations.gradient
-    code = worst(
-        unstable=low[problem.layout.index.den].any()
-        & (push > 25 * at.variance + 1e-12 * at.energy),
-        delay_at_bound=high,
-        undetermined=~determined,
-    )
-    return jnp.maximum(code, optimum.code)
-
-
-def invert_equations(problem: Problem, gram: Float[Array, "P P"]) -> tuple[Array, Array]:
-    """(ZᵀZ)⁻¹ over the free slots, and whether it determines the plant.
-
-    Initial states need not be determined: two channels may share a pole.
+    `at` is stacked over the outputs. So is all the rest, if each output has a θ of its own.
     """
-    tie, plant = problem.directions(problem.free), np.arange(len(gram)) < problem.layout.plant_size
-    states = np.isin(np.arange(len(gram)), problem.layout.index.x0)
-    ridge = jnp.asarray(states * jnp.finfo(gram.dtype).eps ** 0.9, gram.dtype)
-    inverse, independent = invert_gram(tie.T @ gram @ tie, ridge)
-    return tie @ inverse @ tie.T, jnp.all(independent | ~problem.free | ~plant)
+
+    theta: Float[Array, "*ny p"]
+    at: Linearisation
+    directions: Float[Array, "*ny p q"]  # along which θ was free; a zero column does not count
+    severity: Int[Array, "*ny"]
+    steps: Int[Array, "*ny"]
+    optional: Bool[Array, "*ny q"] | None = None  # directions that need not be determined
+    bias: Float[Array, "*ny p"] | None = None  # its square joins the covariance
+    score: Covariance | None = None  # of Zᵀe, where e is not the output's noise
 
 
-def faults_of_inputs(problem: Problem) -> Int[Array, ""]:
-    layout = problem.layout
-    own = problem.free[: layout.plant_size].reshape(layout.inputs, -1).sum(1)
-    return input_faults(problem.inputs(), problem.lengths, own)
-
-
-def output_misfit(problem: Problem, residuals: Array, cost: Array) -> Misfit:
-    misfit = Misfit.of(jnp.where(problem.observed, problem.y, jnp.nan), residuals)
-    log_variance = jnp.log(cost / problem.count) + 2 * jnp.log(problem.units.y_size)
-    return Misfit(misfit.count, misfit.unexplained, log_variance)
-
-
-def in_user_units(
-    problem: Problem,
-    theta: Float[Array, "P"],
-    errors: Spread,
-    white_cov: Float[Array, "P P"],
-    misfit: Misfit,
-    code: Array,
-    steps: Array,
-) -> Estimate:
-    layout = problem.layout
-    if layout.recentred:
-        jacobian = jax.jacfwd(lambda theta: to_physical(problem, theta))(theta)
-    else:
-        jacobian = jnp.diag(unit_factors(problem))
-    errors = errors._replace(
-        cov=jacobian @ errors.cov @ jacobian.T,
-        influence=None if errors.influence is None else jacobian @ errors.influence,
-    )
-    faults = faults_of_inputs(problem)
-    white_variances = jnp.diagonal(white_cov) * jnp.diagonal(jacobian) ** 2
-    physical = jnp.where(
-        jnp.isfinite(misfit.count * problem.y.sum()), to_physical(problem, theta), jnp.nan
-    )
-    return Estimate(physical, errors, white_variances, misfit, jnp.maximum(code, faults), steps)
-
-
-@compiled
-def assemble(
+def finish(
     method: str,
-    records: Sequence[Data],
-    structure: Structure,
-    layout: Layout,
-    estimates: Estimate,
-    delay: Float[Array, "ny nu"] | None,
+    experiments: Experiments,
+    parameters: Parameters,
+    estimate: Estimate,
+    to_result: Callable[[Array], Result],
+    *,
+    covariance: CovarianceKind,
+    initial: Initial,
     details: dict[str, Any] | None = None,
-    extra: int = 0,
+    needed: ArrayLike | None = None,
+    hidden: int = 0,
 ) -> Fit:
-    """`estimates` is stacked over the outputs. Each has `extra` parameters beyond `structure`."""
-    (ny, nu), theta = structure.shape, estimates.theta
-    rows: list[list[Any]] = [[None] * nu for _ in range(ny)]
-    positions, names = [], []
-    for i in range(ny):
-        parts = layout.split(theta[i])
-        for j, poles, zeros in structure.channels(i):
-            known = 0.0 if delay is None else delay[i, j]
-            rows[i][j] = TransferFunction(
-                parts.num[j, -zeros - 1 :],
-                jnp.append(1, parts.den[j, :poles]),
-                parts.delay[j, 0] if structure.free_delay[i][j] else known,
-            )
-            positions.append(i * layout.size + layout.positions(structure, i, j))
-            names += structure.names(i, j)
-    positions += [i * layout.size + layout.index.offset for i in range(ny)]
-    names += [f"offset[{i}]" for i in range(ny) if layout.offset]
-    states = np.hstack([i * layout.size + layout.state_positions(structure, i) for i in range(ny)])
-    names += state_names(*states.shape)
-    kept = np.concatenate([*positions, states.ravel()])
-    return make_fit(
-        method,
-        records[0],
-        from_table(rows),
-        params=theta.ravel()[kept],
-        names=names,
-        cov=joint_covariance(estimates.spread)[np.ix_(kept, kept)],
-        code=estimates.code.max(),
-        steps=estimates.steps.max(),
-        misfit=estimates.misfit,
-        offset=theta[:, layout.plant_size] if layout.offset else None,
-        initial=structure.initial,
-        robust=estimates.spread.robust.any(),
-        free=sum(structure.count(i, len(records)) + extra for i in range(ny)),
-        white_variances=estimates.white_variances.ravel()[kept],
-        details=details,
+    """`experiments` are in the method's units, and `parameters` describe `to_result(θ)`.
+
+    `needed` is as in `input_faults`; by default each channel's free parameters. `hidden` counts
+    what was estimated outside θ, for AIC and BIC.
+    """
+    residual, listed = Residual.of(experiments), np.flatnonzero(parameters.estimated)
+    of_theta, of_white_noise, determined = _covariance(estimate, residual, covariance)
+
+    def values(theta: Array) -> tuple[Array, tuple[Array, Result]]:
+        result = to_result(theta)
+        return numbers_of(result)[listed], (numbers_of(result)[listed], result)
+
+    slope, (params, (model, offset, x0)) = jax.jacfwd(values, has_aux=True)(estimate.theta)
+    slope = slope.reshape(len(params), -1)
+
+    finite = jnp.isfinite(params).all() & jnp.isfinite(experiments.u.sum() + experiments.y.sum())
+    severity = jnp.maximum(
+        estimate.severity.max(), worst(undetermined=~determined, not_finite=~finite)
+    )
+    needed = parameters.in_each_channel(experiments.shape) if needed is None else needed
+    if isinstance(needed, jax.Array) or np.any(needed):
+        severity = jnp.maximum(severity, input_faults(experiments, jnp.asarray(needed)))
+    # No finite error bar may stand beside a parameter that the data do not determine.
+    unknown = jnp.diag(jnp.full_like(params, jnp.inf))
+    cov = jnp.where(
+        severity >= int(Severity.undetermined), unknown, slope @ of_theta.matrix @ slope.T
+    )
+
+    counted = parameters.having(Role.COEFFICIENT)[listed] & (params != 0)
+    relative = (slope @ of_white_noise * slope).sum(1) / jnp.where(counted, params, 1) ** 2
+    count, unexplained = residual.count, residual.unexplained(estimate.at.simulated)
+    deviance = count @ (jnp.log(estimate.at.cost / count) + 2 * jnp.log(experiments.units.y_size))
+    free = estimate.directions.any(-2).sum(dtype=params.dtype) + hidden
+    return Fit(
+        model=model if x0 is None else model._started_at(x0[0]),
+        params=params,
+        cov=cov,
+        robust=of_theta.robust,
+        status=status_of(severity),
+        steps=estimate.steps.max().astype(jnp.int32),
+        offset=jnp.zeros_like(count) if offset is None else offset,
+        rt2=1 - unexplained,
+        yic=jnp.log(unexplained).mean() + jnp.log(jnp.mean(relative, where=counted)),
+        aic=deviance + 2 * free,
+        bic=deviance + free * jnp.log(count.mean()),
+        details=details or {},
+        param_names=tuple(parameters.entries[k].name for k in listed),
+        method=method,
+        initial=initial,
+        input_names=(),
+        output_names=(),
     )
 
 
-def state_names(experiments: int, states: int) -> list[str]:
-    if experiments == 1:
-        return [f"x0[{k}]" for k in range(states)]
-    return [f"x0[{e},{k}]" for e, k in np.ndindex(experiments, states)]
+def hand_over(fit: Fit, records: Sequence[Data], setup: Setup | None = None) -> Fit:
+    """The last line of every estimator. It does, outside the compiled program, what would make
+    that depend on the channels' names or on the number of experiments."""
+    names = {"input_names": records[0].input_names, "output_names": records[0].output_names}
+    fit = replace(fit, **names, _setup=setup or Setup())
+    if fit.initial == "estimate" and (padded := padded_count(len(records))) > len(records):
+        n = fit.model._states()
+        spare = {p.name for p in state_parameters(padded, n)[len(records) * n :]}
+        fit = only_params(fit, [k for k, name in enumerate(fit.param_names) if name not in spare])
+    return warn_if_failed(fit)
 
 
-def _stationarity(problem: Problem, theta: Array) -> tuple[Array, Linearisation]:
-    at = linearise(problem, theta)
-    return at.equations.gradient, at
+def _covariance(
+    estimate: Estimate, residual: Residual, kind: CovarianceKind
+) -> tuple[Covariance, Float[Array, "P P"], Bool[Array, ""]]:
+    """That of all θ; the one that YIC takes; and whether the data determine θ."""
+    at, directions, (outputs, _) = estimate.at, estimate.directions, residual.y.shape
+    p, shared = estimate.theta.shape[-1], estimate.theta.ndim == 1
+    free = directions.any(-2).sum(-1, dtype=residual.y.dtype)
+    optional = jnp.zeros_like(free, bool) if estimate.optional is None else estimate.optional
+    if shared:
+        gram, count = at.gram.reshape(-1, p, p).sum(0), residual.count.sum()
+        inverse, determined = invert(gram, at.cross, directions, optional)
+        inverses = jnp.broadcast_to(inverse, (outputs, p, p))
+    else:
+        count = residual.count
+        inverses, determined = batched(invert, at.gram, at.cross, directions, optional)
+
+    def joined(blocks: Float[Array, "ny p ny p"]) -> Array:
+        return blocks.sum((0, 2)) if shared else blocks.reshape(outputs * p, -1)
+
+    def apart(blocks: Float[Array, "ny p p"]) -> Array:
+        return joined(
+            jnp.where(np.eye(outputs, dtype=bool)[:, None, :, None], blocks[:, :, None], 0)
+        )
+
+    at = at._replace(variance=at.variance * count / (count - free))
+    if estimate.score is None:
+        each = partial(of_one_output, kind=kind, joint=outputs > 1, shared=shared and outputs > 1)
+        stacked = in_turn(each, inverses, at, residual.observed)
+        matrix, robust = joined(across_outputs(stacked)), stacked.robust.any()
+    else:
+        matrix, robust = inverse @ estimate.score.matrix @ inverse.T, estimate.score.robust
+    if estimate.bias is not None:
+        bias = estimate.bias.reshape(-1, p)
+        matrix += jnp.outer(bias, bias) if shared else apart(bias[:, :, None] * bias[:, None])
+    white = matrix
+    if at.instruments is None and estimate.score is None:
+        white = apart(at.variance[:, None, None] * inverses) / (outputs if shared else 1)
+    return Covariance(matrix, robust), white, determined.all()

@@ -1,13 +1,23 @@
-"""Simulation from the best initial state, for estimators that have no use for that state."""
+"""The initial state that fits a record best, where the output is linear in it."""
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.numerics.filters import StateVariableFilter
-from jaxid.numerics.least_squares import column_scale, solve_scaled
+from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.sampling import Clock
+
+
+def best_mix(
+    responses: Float[Array, "n rows"], errors: Float[Array, "rows"], observed: Bool[Array, "rows"]
+) -> Float[Array, "n"]:
+    """How much of each response best explains the errors. Some may be alike, or empty."""
+    responses, errors = jnp.where(observed, responses, 0), jnp.where(observed, errors, 0)
+    gram, ridge = responses @ responses.T, jnp.finfo(errors.dtype).eps ** 0.85
+    first = solve_normal(gram, responses @ errors, ridge)
+    # A second pass removes the ridge's bias, and the rounding of the normal equations.
+    return first + solve_normal(gram, responses @ (errors - first @ responses), ridge)
 
 
 def free_run(
@@ -17,26 +27,20 @@ def free_run(
     held: Float[Array, "nu N k"],
     clock: Clock,
     y: Float[Array, "N"],
+    observed: Bool[Array, "N"],
 ) -> Float[Array, "N"]:
-    """Σ nums[j]/den on the held inputs, plus the free response that best fits y where it is seen.
+    """Σ nums[j]/den on the held inputs, plus the free response that best fits y.
 
     The polynomials are padded as in `numerics.filters`.
     """
-    bank = StateVariableFilter.of(den, order, clock)
-    readouts = nums @ bank.derivative_taps(nums.shape[1])
+    svf = StateVariableFilter.of(den, order, clock)
+    readouts = nums @ svf.derivative_taps(nums.shape[1])
     # One more channel, with no input and an impulse for its state, gives the free responses.
-    starts = jnp.zeros((len(nums) + 1, len(den)), den.dtype).at[-1].set(bank.impulse_state())
+    starts = jnp.zeros((len(nums) + 1, len(den)), den.dtype).at[-1].set(svf.impulse_state())
     states = jax.vmap(
-        lambda held, x0: bank.run(
+        lambda held, x0: svf.run(
             jnp.eye(len(den), len(den) + 1, dtype=den.dtype), held, clock, x0=x0
         )
     )(jnp.concatenate([held, jnp.zeros_like(held[:1])]), starts)
     forced = (readouts[:, :-1, None] * states[:-1]).sum((0, 1)) + readouts[:, -1] @ held[..., 0]
-    observed = ~jnp.isnan(y)
-    modes = jnp.where(observed, states[-1], 0)
-    gram, right = modes @ modes.T, modes @ jnp.where(observed, y - forced, 0)
-    ridge = jnp.finfo(y.dtype).eps ** 0.85
-    return (
-        forced
-        + lax.stop_gradient(solve_scaled(gram, right, column_scale(gram), ridge)) @ states[-1]
-    )
+    return forced + best_mix(states[-1], y - forced, observed) @ states[-1]

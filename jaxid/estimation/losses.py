@@ -4,31 +4,33 @@ A robust loss is minimised over the parameters and the scale together, so it has
 to set and does not depend on units.
 """
 
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-LOSSES = ("squared", "huber", "cauchy")
+from jaxid.fit.setup import LossName
+
+LOSSES = get_args(LossName)
 _HUBER, _CAUCHY = 1.345, 2.385  # 95 % efficient on Gaussian noise
 _SCALE_STEPS = 24
+_GEOMETRIC_TO_VARIANCE = 3.56  # σ² over the geometric mean of Gaussian squares
 
 
 class Loss(NamedTuple):
     cost: Float[Array, ""]  # on Gaussian noise, about the sum of squares
     weights: Float[Array, "N"]  # of iteratively reweighted least squares
     variance: Float[Array, ""]  # times the inverse of the weighted Gram matrix, the covariance
-    scale: Float[Array, ""]
 
 
-def measure(name: str, errors: Float[Array, "N"], observed: Bool[Array, "N"]) -> Loss:
+def measure(name: LossName, errors: Float[Array, "N"], observed: Bool[Array, "N"]) -> Loss:
     """`errors` are zero where not `observed`, and scaled so that the output is of size one."""
     count, squares = observed.sum(dtype=errors.dtype), errors**2
     if name == "squared":
         cost = squares.sum()
-        return Loss(cost, observed.astype(errors.dtype), cost / count, jnp.sqrt(cost / count))
+        return Loss(cost, observed.astype(errors.dtype), cost / count)
 
     def mean(values: Array) -> Array:
         return (observed * values).sum() / count
@@ -37,22 +39,23 @@ def measure(name: str, errors: Float[Array, "N"], observed: Bool[Array, "N"]) ->
     floor = (100 * jnp.finfo(errors.dtype).eps) ** 2
 
     def rescale(_: int, variance: Array) -> Array:
-        return variance * mean(terms(name, squares / variance).spread) / normal.spread + floor
+        return (
+            variance * mean(terms(name, squares / variance).dispersion) / normal.dispersion + floor
+        )
 
-    geometric = 3.56 * jnp.exp(mean(jnp.log(squares + floor)))  # σ², were the errors Gaussian
+    geometric = _GEOMETRIC_TO_VARIANCE * jnp.exp(mean(jnp.log(squares + floor)))
     variance = lax.fori_loop(0, _SCALE_STEPS, rescale, geometric)
     at = terms(name, squares / variance)
     excess = mean(at.rho) - normal.rho
     if name == "huber":  # Huber's second proposal: σ (mean ρ + constant)
-        factor = 1 + excess / (normal.rho + normal.spread / 2)
+        factor = 1 + excess / (normal.rho + normal.dispersion / 2)
     else:  # the likelihood: mean ρ + constant · ln σ
-        factor = jnp.exp(excess / normal.spread)
+        factor = jnp.exp(excess / normal.dispersion)
     efficiency = mean(at.weight) / mean(at.curvature) ** 2
     return Loss(
         cost=count * variance * factor**2,
         weights=observed * at.weight,
         variance=mean(at.weight**2 * squares) * efficiency,
-        scale=jnp.sqrt(variance),
     )
 
 
@@ -62,10 +65,10 @@ class Terms(NamedTuple):
     rho: Array
     weight: Array  # ψ / z
     curvature: Array  # ψ'
-    spread: Array  # its mean fixes the scale
+    dispersion: Array  # its mean fixes the scale
 
 
-def terms(name: str, z2: Array, xp: Any = jnp) -> Terms:
+def terms(name: LossName, z2: Array, xp: Any = jnp) -> Terms:
     if name == "huber":
         weight = _HUBER / xp.maximum(z2, _HUBER**2) ** 0.5
         return Terms(z2 * weight * (1 - weight / 2), weight, z2 <= _HUBER**2, z2 * weight**2)
@@ -75,7 +78,7 @@ def terms(name: str, z2: Array, xp: Any = jnp) -> Terms:
     )
 
 
-def _gaussian_means(name: str) -> Terms:
+def _gaussian_means(name: LossName) -> Terms:
     z2: Any = np.linspace(-8, 8, 4001) ** 2
     return Terms._make(float(np.average(t, weights=np.exp(-z2 / 2))) for t in terms(name, z2, np))
 

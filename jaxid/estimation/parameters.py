@@ -1,77 +1,142 @@
-"""Which of any model's numbers are estimated, and along which directions they can be."""
+"""`Parameters`: what is estimated, and how it is fixed, tied and bounded."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass, field
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxid import _checks as checks
-from jaxid._checks import DataError
-from jaxid.models.parameters import names_of, values_of
-from jaxid.models.state_space import StateSpace
-from jaxid.models.transfer import TransferFunction, TransferMatrix
-from jaxid.numerics.least_squares import invert_gram
+from jaxid._checks import DataError, is_traced
+from jaxid.fit.setup import Bounds
+from jaxid.models.base import Model
+from jaxid.models.parameters import Parameter, Role, offset_parameters, state_parameters
+from jaxid.numerics.trees import replace
 
-
-def plant_names(model: Any, delays: bool = False) -> list[str]:
-    """A model's numbers, less its initial state, its absent channels and perhaps its delays."""
-    names = [name for name in names_of(model) if name and not matches(name, "x0")]
-    if not isinstance(model, TransferFunction | TransferMatrix):
-        return names
-    absent = tuple(f"[{i},{j}]" for i, j in np.ndindex(model.shape) if is_absent(model[i, j]))
-    return [n for n in names if not n.endswith(absent) and (delays or not matches(n, "delay"))]
+_FIXED = -1
+_ALWAYS_NAMEABLE = ("x0", "delay", "D")  # `fixed` may name these in a model that lacks them
 
 
-def is_absent(channel: TransferFunction) -> bool:
-    return len(channel.den) == 1 and not checks.is_traced(channel.num) and not np.any(channel.num)
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Parameters:
+    """A model's numbers, then its offsets, then each experiment's initial state.
 
-
-def matches(name: str, pattern: str) -> bool:
-    """ "A" stands for every entry of A, and "a0" for the a0 of every channel."""
-    pattern = pattern.replace(" ", "")
-    return name == pattern or name.startswith((pattern + "[", pattern + "."))
-
-
-def named(argument: str, patterns: Any, names: Sequence[str]) -> list[str]:
-    """The names that any of `patterns` stands for."""
-    patterns = [patterns] if isinstance(patterns, str) else list(patterns)
-    for pattern in patterns:
-        if not isinstance(pattern, str) or not any(matches(name, pattern) for name in names):
-            raise DataError(f"{argument} names {pattern!r}, but the parameters are {list(names)}.")
-    return [name for name in names if any(matches(name, pattern) for pattern in patterns)]
-
-
-def is_black_box(model: Any, names: Sequence[str]) -> bool:
-    """Whether all of A, B and C are free, so that any change of state basis fits as well."""
-    if not isinstance(model, StateSpace):
-        return False
-    return {name for name in plant_names(model) if name[0] != "D"} <= set(names)
-
-
-def across_bases(
-    model: StateSpace, names: Sequence[str], scale: Float[Array, "p"], states: Array | None = None
-) -> Float[Array, "p q"]:
-    """Scaled directions that are orthogonal to every change of state basis.
-
-    `states`, a row for each experiment, are the last of `names`.
+    Entry k takes the value of entry `owner[k]`: its own if it is free, and another's if it is
+    tied. The owner of a fixed entry is -1. While the arrays are NumPy's, all this is static.
     """
-    n = len(model.A)
 
-    def motion(x: Array) -> Array:
-        a, b, c = x @ model.A - model.A @ x, x @ model.B, -model.C @ x
-        moved = jnp.nan_to_num(values_of(StateSpace(a, b, c, 0 * model.D), names))
-        return moved if states is None else moved.at[-states.size :].set((states @ x.T).ravel())
+    entries: tuple[Parameter, ...] = field(metadata={"static": True})
+    owner: Int[Any, "p"]
+    lower: Float[Any, "p"]
+    upper: Float[Any, "p"]
+    scale: Float[Array, "p"] | None = None  # from a method's units to the user's
 
-    idle = jax.vmap(motion)(jnp.eye(n * n, dtype=scale.dtype).reshape(-1, n, n)) / scale
-    return scale[:, None] * jnp.linalg.qr(idle.T, mode="complete")[0][:, n * n :]
+    @staticmethod
+    def of(
+        model: Iterable[Parameter], offsets: int = 0, experiments: int = 1, states: int = 0
+    ) -> "Parameters":
+        """The coefficients, offsets and states are free."""
+        own = list(model)
+        entries = (*own, *offset_parameters(offsets, own), *state_parameters(experiments, states))
+        infinite = np.full(len(entries), np.inf)
+        fixed = Parameters(entries, np.full(len(entries), _FIXED, np.int32), -infinite, infinite)
+        return fixed.release(fixed.having(Role.COEFFICIENT | Role.NUISANCE))
+
+    @property
+    def free(self) -> Bool[Any, "p"]:
+        return self.owner == np.arange(len(self.entries))
+
+    @property
+    def estimated(self) -> Bool[Any, "p"]:
+        """Free or tied: what `Fit.params` lists."""
+        return self.owner != _FIXED
+
+    def having(self, role: Role) -> Bool[np.ndarray, "p"]:
+        return np.array([entry.role in role for entry in self.entries], bool)
+
+    def of_channels(self, channels: Collection[tuple[int, int]]) -> Bool[np.ndarray, "p"]:
+        return np.array([(entry.output, entry.input) in channels for entry in self.entries], bool)
+
+    def named(self, argument: str, name: str, optional: Collection[str] = ()) -> np.ndarray:
+        """ "A" stands for every entry of A, and "a0" for the a0 of every channel."""
+        spellings = {name, name.replace(" ", "")} if isinstance(name, str) and name else set()
+        found = np.array([not spellings.isdisjoint((p.name, *p.groups)) for p in self.entries])
+        if not found.any() and name not in optional:
+            names = [p.name for p, used in zip(self.entries, self.estimated, strict=True) if used]
+            raise DataError(f"{argument} names {name!r}, but the parameters are {names}.")
+        return found
+
+    def release(self, which: Bool[np.ndarray, "p"]) -> "Parameters":
+        owner = np.where(which, np.arange(len(which), dtype=np.int32), self.owner)
+        return replace(self, owner=owner)
+
+    def fix(self, which: Bool[Any, "p"]) -> "Parameters":
+        """Entries that are tied together are fixed together."""
+        xp: Any = jnp if is_traced((which, self.owner)) else np
+        hit = xp.isin(self.owner, xp.where(which, self.owner, _FIXED))
+        return replace(self, owner=xp.where(hit, _FIXED, self.owner))
+
+    def tie_denominators(self) -> "Parameters":
+        """Each output's channels follow its first."""
+        owner, first = self.owner.copy(), dict[tuple, int]()
+        for k in np.flatnonzero(self.having(Role.DENOMINATOR)):
+            owner[k] = first.setdefault((self.entries[k].output, self.entries[k].number), k)
+        return replace(self, owner=owner)
+
+    def bound(
+        self, which: np.ndarray, low: ArrayLike | None, high: ArrayLike | None
+    ) -> "Parameters":
+        """Entries that are tied together are bounded together. None leaves a bound as it is."""
+        xp: Any = jnp if is_traced((low, high, self.lower, self.upper)) else np
+        which = np.isin(self.owner, self.owner[which & self.estimated])
+        lower = self.lower if low is None else xp.where(which, low, self.lower)
+        upper = self.upper if high is None else xp.where(which, high, self.upper)
+        return replace(self, lower=lower, upper=upper)
+
+    def constrained(
+        self, fixed: Iterable[str], bounds: Bounds, optional: Collection[str] = ()
+    ) -> "Parameters":
+        """With a caller's `fixed` and `bounds`. A name that is `optional` need not exist."""
+        result = self
+        for name in fixed:
+            result = result.fix(self.named("fixed", name, (*optional, *_ALWAYS_NAMEABLE)))
+        for name, pair in bounds.items():
+            which = self.named("bounds", name, optional)
+            if name not in optional and not (which & result.estimated).any():
+                raise DataError(f"bounds names {name!r}, which is not estimated. Leave it out.")
+            result = result.bound(which, *pair)
+            if not is_traced(result) and not (result.lower < result.upper).all():
+                raise DataError(f"bounds[{name!r}] is {pair}: low must be less than high.")
+        return result
+
+    def directions(self, moving: Bool[Array, "p"], dtype: Any) -> Float[Array, "p p"]:
+        """Column k is how the values move with entry k: that entry, and those tied to it."""
+        return ((self.owner[:, None] == jnp.arange(len(self.entries))) & moving).astype(dtype)
+
+    def in_each_channel(self, shape: tuple[int, int]) -> Int[Any, "ny nu"]:
+        """The number of free entries, which that channel's input must determine."""
+        members = np.array([self.of_channels([channel]) for channel in np.ndindex(shape)])
+        return (members & self.free).sum(1).reshape(shape)
 
 
-def invert_along(
-    gram: Float[Array, "p p"], directions: Float[Array, "p q"], ridge: Any = 0.0
-) -> tuple:
-    """The inverse of `gram` on the span of `directions`, and which of them it determines."""
-    inverse, independent = invert_gram(directions.T @ gram @ directions, ridge)
-    return directions @ inverse @ directions.T, independent
+def identifiable_directions(
+    model: Model,
+    parameters: Parameters,
+    free: Int[np.ndarray, "p"],
+    scale: Float[Array, "p"],
+    states: Float[Array, "E n"] | None = None,
+) -> Float[Array, "p q"]:
+    """Moves of the `free` entries by their `scale`. If all of A, B and C are free, any change of
+    state basis fits as well, so the moves are taken at right angles to those changes."""
+    if not np.isin(np.flatnonzero(parameters.having(Role.MATRIX)), free).all():
+        return jnp.diag(scale)
+    none = jnp.zeros((0, model._states()), scale.dtype)
+    changes = model._changes_of_basis(none if states is None else states)
+    if changes is None:
+        return jnp.diag(scale)
+    idle = jnp.zeros((len(changes), len(parameters.entries)), scale.dtype)
+    idle = idle.at[:, ~parameters.having(Role.OFFSET)].set(changes)[:, free] / scale
+    return scale[:, None] * jnp.linalg.qr(idle.T, mode="complete")[0][:, len(idle) :]

@@ -2,23 +2,21 @@
 
 import re
 from collections.abc import Callable
-from dataclasses import dataclass, field
 from html import escape
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxid.models.parameters import channel_names
+from jaxid.models.parameters import Role
 from jaxid.models.state_space import StateSpace
 from jaxid.models.text import transfer_latex, transfer_text
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 
 
-@dataclass
-class _Block:
+class _Block(NamedTuple):
     title: str
+    lines: list[str]
     formula: Callable[[Callable], str] | None = None
-    lines: list[str] = field(default_factory=list)
 
 
 def text(fit: Any) -> str:
@@ -90,35 +88,37 @@ def _blocks(fit: Any) -> list[_Block]:
         channels = [_channel(fit, i, j, errors) for i, j in np.ndindex(fit.model.shape)]
         blocks = [block for block in channels if block]
     elif isinstance(fit.model, StateSpace):
-        blocks = [_Block("State space", lines=str(fit.model).splitlines())]
+        blocks = [_Block("State space", str(fit.model).splitlines())]
         if np.isfinite(fit.model.A).all():
             poles = np.linalg.eigvals(fit.model.A)
             modes = [_mode(pole, lambda _: None) for pole in poles if pole.imag >= 0]
-            blocks.append(_Block("Modes", lines=modes))
+            blocks.append(_Block("Modes", modes))
     else:
         values = zip(fit.param_names, np.asarray(fit.params), strict=True)
         lines = [f"{name} = {_with_error(value, errors[name])}" for name, value in values]
-        blocks = [_Block(type(fit.model).__name__, lines=lines)]
+        blocks = [_Block(type(fit.model).__name__, lines)]
+    offsets = {p.output: errors[p.name] for p in fit._parameters() if p.role == Role.OFFSET}
     for i, name in enumerate(fit.output_names):
         facts = [f"R²T {float(fit.rt2[i]):.4f}"]
-        if f"offset[{i}]" in errors:
-            facts.append(f"offset {_with_error(float(fit.offset[i]), errors[f'offset[{i}]'])}")
+        if i in offsets:
+            facts.append(f"offset {_with_error(float(fit.offset[i]), offsets[i])}")
         if "noise" in fit.details:
             facts.append(f"noise {fit.noise._describe(i)}")
-        blocks.append(_Block(name, lines=[", ".join(facts)]))
+        blocks.append(_Block(name, [", ".join(facts)]))
     return blocks
 
 
 def _channel(fit: Any, i: int, j: int, errors: dict[str, float]) -> _Block | None:
     g = fit.model[i, j]
     num, den, delay = np.asarray(g.num), np.asarray(g.den), float(g.delay)
-    names = channel_names(len(den) - 1, len(num) - 1, None if fit.model.shape == (1, 1) else (i, j))
+    own = [p for p in fit.model._parameters() if (p.output, p.input) == (i, j)]
+    names = [p.name for p in own if p.role != Role.MONIC]
     if not num.any() and not any(name in errors for name in names):
         return None
     stderr = np.array([errors.get(name, np.nan) for name in names])
     shown = stderr[: len(num)], np.append(np.nan, stderr[len(num) : -1]), errors.get(names[-1])
-    block = _Block(f"{fit.input_names[j]} → {fit.output_names[i]}")
-    block.formula = lambda write: write(num, den, delay, shown)
+    title = f"{fit.input_names[j]} → {fit.output_names[i]}"
+    block = _Block(title, [], lambda write: write(num, den, delay, shown))
     if not (np.isfinite(num).all() and np.isfinite(den).all()):
         return block
 
@@ -139,8 +139,7 @@ def _channel(fit: Any, i: int, j: int, errors: dict[str, float]) -> _Block | Non
                 facts.append(_mode(pole, lambda by, m=motion: error_of(0 * num, (by * m).real)))
     if delay or shown[2] is not None:
         facts.append(f"delay {_with_error(delay, shown[2])}")
-    block.lines = facts
-    return block
+    return block._replace(lines=facts)
 
 
 def _mode(pole: complex, error_of: Callable) -> str:

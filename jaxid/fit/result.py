@@ -1,5 +1,6 @@
 """`Fit`, the result of every estimator."""
 
+import inspect
 import os
 import warnings
 from collections.abc import Sequence
@@ -8,16 +9,24 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxid._checks import is_traced
-from jaxid.data.record import Data
 from jaxid.fit import printing
-from jaxid.fit.status import Code, FitWarning, Status, worst
+from jaxid.fit.setup import Setup
+from jaxid.fit.status import FitWarning, Status
+from jaxid.models.base import Initial
+from jaxid.models.parameters import Parameter, Role, offset_parameters
+from jaxid.numerics.sampling import Hold
+from jaxid.numerics.trees import replace, take
 
 
 class Fit(eqx.Module):
     """An estimated model and how sure it is. Under `vmap` every array gains a leading axis.
+
+    A fit remembers its loss, common denominator, fixed parameters, bounds and solver. `compare`
+    and `init=fit` use them unless told otherwise.
 
     Attributes:
         model: The model.
@@ -57,9 +66,10 @@ class Fit(eqx.Module):
     method: str = eqx.field(static=True)
     input_names: tuple[str, ...] = eqx.field(static=True)
     output_names: tuple[str, ...] = eqx.field(static=True)
-    initial: str = eqx.field(static=True, default="rest")
+    initial: Initial = eqx.field(static=True, default="rest")
     notes: tuple[str, ...] = eqx.field(static=True, default=())
-    hold: str | None = eqx.field(static=True, default=None)
+    hold: Hold | None = eqx.field(static=True, default=None)
+    _setup: Setup = eqx.field(static=True, default=Setup())
 
     @property
     def stderr(self) -> Float[Array, "p"]:
@@ -69,7 +79,7 @@ class Fit(eqx.Module):
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether the estimate can be used. If not, `status` says why."""
-        return self.status.code == int(Code.converged)
+        return self.status == "converged"
 
     def __getattr__(self, name: str) -> Any:
         details = self.__dict__.get("details")
@@ -97,95 +107,35 @@ class Fit(eqx.Module):
     def _repr_latex_(self) -> str | None:
         return printing.latex(self) if self._printable() and self.params.ndim == 1 else None
 
+    def _parameters(self) -> list[Parameter]:
+        """What each of `params` is, in one fit that is not a batch."""
+        own = self.model._parameters()
+        known = own + offset_parameters(len(self.output_names), own)
+        by_name = {p.name: p for p in known if p.role != Role.DEFAULT_STATE}
+        return [by_name.get(name, Parameter(name, Role.STATE)) for name in self.param_names]
+
+    def _estimates(self, role: Role) -> bool:
+        return any(p.role in role for p in self._parameters())
+
     def _printable(self) -> bool:
         return not is_traced(self) and eqx.is_array(self.params)
 
 
-class Misfit(eqx.Module):
-    """What the fit criteria need to know of each output's simulation error."""
-
-    count: Float[Array, "*ny"]
-    unexplained: Float[Array, "*ny"]  # 1 - R²T
-    log_variance: Float[Array, "*ny"]  # of the errors that the estimator minimised
-
-    @staticmethod
-    def of(y: Float[Array, "N *ny"], residuals: Float[Array, "N *ny"]) -> "Misfit":
-        """Rows where y is NaN do not count."""
-        observed = ~jnp.isnan(y)
-        y, residuals = jnp.where(observed, y, 0), jnp.where(observed, residuals, 0)
-        return Misfit(
-            observed.sum(0).astype(y.dtype),
-            jnp.var(residuals, 0, where=observed) / jnp.var(y, 0, where=observed),
-            jnp.log(jnp.mean(residuals**2, 0, where=observed)),
-        )
-
-
-def make_fit(
-    method: str,
-    record: Data,
-    model: Any,
-    *,
-    params: Float[Array, "p"],
-    names: Sequence[str],
-    cov: Float[Array, "p p"],
-    code: Int[Array, ""],
-    steps: ArrayLike,
-    misfit: Misfit,
-    offset: Float[Array, "ny"] | None = None,
-    robust: ArrayLike = False,
-    initial: str = "estimate",
-    free: ArrayLike | None = None,
-    white_variances: Float[Array, "p"] | None = None,
-    details: dict[str, Any] | None = None,
-) -> Fit:
-    """Score an estimate and wrap it. `record` gives the channels' names.
-
-    `free` counts the parameters if some are tied. YIC uses `white_variances` if given.
-    The default for `initial` suits a method that takes any initial state.
-    """
-    free = len(names) if free is None else free
-    plant = jnp.array([not name.startswith(("offset", "x0", "delay")) for name in names])
-    variances = jnp.diagonal(cov) if white_variances is None else white_variances
-    counted = plant & (params != 0)
-    definition = jnp.mean(variances / jnp.where(counted, params, 1) ** 2, where=counted)
-    deviance = (misfit.count * misfit.log_variance).sum()
-    code = jnp.maximum(code, worst(not_finite=~jnp.isfinite(params)))
-    return Fit(
-        model=model,
-        params=params,
-        # No finite error bar may stand beside a parameter that the data do not determine.
-        cov=jnp.where(
-            code >= int(Code.undetermined), jnp.diag(jnp.full_like(params, jnp.inf)), cov
-        ),
-        robust=jnp.asarray(robust),
-        status=Status(code.astype(jnp.int32)),
-        steps=jnp.asarray(steps, jnp.int32),
-        offset=jnp.zeros_like(misfit.count) if offset is None else offset,
-        rt2=1 - misfit.unexplained,
-        yic=jnp.log(misfit.unexplained).mean() + jnp.log(definition),
-        aic=deviance + 2 * free,
-        bic=deviance + free * jnp.log(misfit.count.mean()),
-        details=details or {},
-        param_names=tuple(names),
-        method=method,
-        initial=initial,
-        input_names=record.input_names,
-        output_names=record.output_names,
-    )
+def only_params(fit: Fit, kept: Sequence[int]) -> Fit:
+    """The fit without the other parameters, which were padding."""
+    rows = np.array(kept, int)
+    params, cov = take(fit.params, rows), take(fit.cov, np.ix_(rows, rows))
+    return replace(fit, params=params, cov=cov, param_names=tuple(fit.param_names[k] for k in kept))
 
 
 def warn_if_failed(fit: Fit) -> Fit:
-    """The last line of every estimator."""
-    code = fit.status.code
-    if not is_traced(code) and int(code) != Code.converged:
+    if not is_traced(fit.status.code) and fit.status.name != "converged":
         warnings.warn(f"{fit.method}: {fit.status}", FitWarning, stacklevel=_depth_in_package())
     return fit
 
 
 def _depth_in_package() -> int:
-    import inspect
-
-    package = os.path.dirname(os.path.dirname(os.path.dirname(__file__))) + os.sep
+    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
     frame, depth = inspect.currentframe(), 0
     while frame is not None and frame.f_code.co_filename.startswith(package):
         frame, depth = frame.f_back, depth + 1

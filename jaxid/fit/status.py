@@ -13,8 +13,23 @@ class FitWarning(UserWarning):
     """An estimator called outside `jit` and `vmap` did not converge."""
 
 
-class Code(enum.IntEnum):
-    """Of several that apply, the highest is reported. Saved fits hold the names."""
+# A status's public number is its place here. Files hold these numbers and names, so only append.
+NAMES = (
+    "converged",
+    "max_steps",
+    "stalled",
+    "unstable",
+    "delay_at_bound",
+    "undetermined",
+    "not_finite",
+    "solver_failed",
+    "unexciting_input",
+    "dependent_inputs",
+)
+
+
+class Severity(enum.IntEnum):
+    """Of several that apply, the highest is reported. The ranks stay inside the estimators."""
 
     converged = 0
     max_steps = 1
@@ -28,25 +43,26 @@ class Code(enum.IntEnum):
     dependent_inputs = 9
 
 
+_NUMBERS = {name: number for number, name in enumerate(NAMES)}
 _UNDETERMINED = "The data cannot determine the model"
 _SENTENCES = {
-    Code.converged: "Converged.",
-    Code.max_steps: "The iteration reached max_steps before it converged. Raise max_steps, or "
+    "converged": "Converged.",
+    "max_steps": "The iteration reached max_steps before it converged. Raise max_steps, or "
     "lower the orders.",
-    Code.stalled: "The iteration stalled short of an optimum, as when a pole or zero runs off to "
+    "stalled": "The iteration stalled short of an optimum, as when a pole or zero runs off to "
     "infinity or to the edge of stability. Lower the orders, or give another init.",
-    Code.unstable: "The estimate is unstable, or the data pull it that way. Remove any drift, "
+    "unstable": "The estimate is unstable, or the data pull it that way. Remove any drift, "
     "estimate the offset and initial state, or try other orders.",
-    Code.delay_at_bound: "A delay ended on its upper bound. Raise max_delay.",
-    Code.undetermined: f"{_UNDETERMINED}: some parameters have no effect, or cancel each other. "
+    "delay_at_bound": "A delay ended on its upper bound. Raise max_delay.",
+    "undetermined": f"{_UNDETERMINED}: some parameters have no effect, or cancel each other. "
     "Lower the orders, or use a richer input.",
-    Code.not_finite: "The computation gave numbers that are not finite. Check the data for NaN "
+    "not_finite": "The computation gave numbers that are not finite. Check the data for NaN "
     "or inf, and any init for stability.",
-    Code.solver_failed: "The ODE solver failed at the starting values. Give another init, or a "
+    "solver_failed": "The ODE solver failed at the starting values. Give another init, or a "
     "stiff solver such as diffrax.Kvaerno5().",
-    Code.unexciting_input: f"{_UNDETERMINED}: an input does not excite it, being zero, constant "
+    "unexciting_input": f"{_UNDETERMINED}: an input does not excite it, being zero, constant "
     "or made of too few tones. Use a richer input, lower the orders, or leave that input out.",
-    Code.dependent_inputs: f"{_UNDETERMINED}: some inputs are identical or linearly dependent, so "
+    "dependent_inputs": f"{_UNDETERMINED}: some inputs are identical or linearly dependent, so "
     "their effects cannot be told apart. Leave one out, or move them independently.",
 }
 
@@ -63,12 +79,12 @@ class Status(eqx.Module):
     @property
     def name(self) -> Any:
         """The short name; for a batch, an array of them."""
-        return self._look_up([code.name for code in Code])
+        return self._look_up(list(NAMES))
 
     @property
     def message(self) -> Any:
         """The sentence; for a batch, an array of them."""
-        return self._look_up([_SENTENCES[code] for code in Code])
+        return self._look_up([_SENTENCES[name] for name in NAMES])
 
     def _look_up(self, texts: list[str]) -> Any:
         found = np.array(texts)[np.asarray(self.code)]
@@ -76,7 +92,7 @@ class Status(eqx.Module):
 
     def __eq__(self, other: Any) -> Any:
         if isinstance(other, str):
-            return self.code == Code[other]
+            return self.code == _NUMBERS[other]
         return self.code == (other.code if isinstance(other, Status) else other)
 
     def __ne__(self, other: Any) -> Any:
@@ -106,7 +122,13 @@ class Status(eqx.Module):
         return "\n".join(f"{n} runs: {text}" for n, text in zip(counts, messages, strict=True))
 
 
+def status_of(severity: ArrayLike) -> Status:
+    return Status(jnp.array([_NUMBERS[rank.name] for rank in Severity], jnp.int32)[severity])
+
+
 def worst(**conditions: ArrayLike) -> Int[Array, ""]:
-    """The highest code whose condition holds anywhere, as in `worst(unstable=~stable)`."""
-    codes = [jnp.where(jnp.any(holds), int(Code[name]), 0) for name, holds in conditions.items()]
+    """The highest severity whose condition holds anywhere, as in `worst(unstable=~stable)`."""
+    codes = [
+        jnp.where(jnp.any(holds), int(Severity[name]), 0) for name, holds in conditions.items()
+    ]
     return jnp.stack(codes).max().astype(jnp.int32)

@@ -1,7 +1,8 @@
 """Finished chunks on disk.
 
 Format 1 is a folder with `study.json` (the format number, the key and a digest) and one
-`START-STOP.npz` for each chunk, which holds an array for each leaf, named by its path.
+`START-STOP.npz` for each chunk, which holds an array for each leaf, named by its path in the
+terms of `schema`.
 
 A study is recognised by what it computes, not by its source text: a stored run is run again
 and must agree. That notices a changed constant or data set, and survives upgrades.
@@ -21,6 +22,7 @@ import numpy as np
 
 from jaxid._checks import DataError
 from jaxid._runtime.files import write_atomically
+from jaxid.io.schema import leaves_of
 from jaxid.montecarlo.program import Program
 from jaxid.montecarlo.workers import Span
 
@@ -32,7 +34,7 @@ _AGREEMENT = 0.005  # of the scatter between runs: room for another machine or r
 class Checkpoint:
     def __init__(self, folder: str | os.PathLike, program: Program) -> None:
         self.folder, self.program = Path(folder).expanduser(), program
-        self.names = [jax.tree_util.keystr(p) for p, _ in jax.tree.leaves_with_path(program.shapes)]
+        self.names, self.derived, self.added = zip(*leaves_of(program.shapes), strict=True)
         study = {"format": FORMAT, "key": np.asarray(jax.random.key_data(program.key)).tolist()}
         # Results that do not vary cannot tell studies apart, but within a release the trace can.
         study |= {"release": f"{version('jaxid')} {jax.__version__}", "trace": program.digest()}
@@ -47,9 +49,8 @@ class Checkpoint:
             newer, same_key = stored["format"] > FORMAT, stored["key"] == study["key"]
         except (ValueError, KeyError, TypeError):
             raise DataError(f"{manifest} is damaged. Name a new checkpoint folder.") from None
-        self.retraced = (
-            stored.get("release") == study["release"] and stored.get("trace") != study["trace"]
-        )
+        self.upgraded = stored.get("release") != study["release"]
+        self.retraced = not self.upgraded and stored.get("trace") != study["trace"]
         if newer:
             raise DataError(f"The checkpoint {folder} is from a newer jaxid. Upgrade to resume it.")
         if not same_key:
@@ -82,10 +83,14 @@ class Checkpoint:
         return [f"result{name}" for name in self.names]
 
     def _leaves(self, stored: dict[str, np.ndarray], span: Span) -> list[np.ndarray]:
+        shapes = jax.tree.leaves(self.program.shapes)
+        for key, like, added in zip(self._keys(), shapes, self.added, strict=True):
+            if added:
+                stored.setdefault(key, np.zeros((span[1] - span[0], *like.shape), like.dtype))
         if set(stored) != set(self._keys()):
             raise self._foreign("its results have other fields")
         leaves = [stored[key] for key in self._keys()]
-        for leaf, like in zip(leaves, jax.tree.leaves(self.program.shapes), strict=True):
+        for leaf, like in zip(leaves, shapes, strict=True):
             if (leaf.shape, leaf.dtype) != ((span[1] - span[0], *like.shape), like.dtype):
                 raise self._foreign("its results have other shapes or types")
         return leaves
@@ -94,7 +99,9 @@ class Checkpoint:
         count = min(_RERUN, span[1] - span[0])
         runs = [self.program.run(i, i + 1) for i in range(span[0], span[0] + _RERUN)]
         telling = False
-        for name, old, *parts in zip(self.names, leaves, *runs, strict=True):
+        for name, derived, old, *parts in zip(self.names, self.derived, leaves, *runs, strict=True):
+            if derived and self.upgraded:  # a release may refine what it says about an estimate
+                continue
             new = np.concatenate(parts)
             if new.dtype.kind in "fc":
                 scatter = np.where(np.isfinite(new), new, 0).std(0)

@@ -2,10 +2,10 @@
 
 Format 1 is {"format": "jaxid.fit", "version": 1, "fit": ..., "sha256": ...}. A module is
 {"type": name, "fields": {...}} and an array {"dtype", "shape", "values"}, where a value that is
-not finite is a string. The checksum covers the fit's compact JSON with sorted keys.
+not finite is a string. The checksum covers the fit's compact JSON with sorted keys. `schema`
+has the names of the types and their fields, and a status is stored by its name.
 """
 
-import dataclasses
 import hashlib
 import json
 import os
@@ -19,15 +19,12 @@ import numpy as np
 from jaxid._checks import DataError, is_traced
 from jaxid._runtime.files import write_atomically
 from jaxid.fit.result import Fit
-from jaxid.fit.status import Code, Status
-from jaxid.models.noise import NoiseModel
-from jaxid.models.state_space import StateSpace
-from jaxid.models.transfer import TransferFunction, TransferMatrix
+from jaxid.fit.setup import Setup
+from jaxid.fit.status import NAMES, Status
+from jaxid.io.schema import ADDED, SAVED
+from jaxid.numerics.integration import Solver
 
 FORMAT, VERSION = "jaxid.fit", 1
-_MODULES = {
-    cls.__name__: cls for cls in (Fit, TransferFunction, TransferMatrix, StateSpace, NoiseModel)
-}
 
 
 def save(fit: Fit, path: str | os.PathLike) -> None:
@@ -82,9 +79,21 @@ def _digest(content: Any) -> str:
 def _encode(value: Any) -> Any:
     if isinstance(value, Status):
         return {"status": np.asarray(value.name).tolist()}
-    if type(value) in _MODULES.values():
-        fields = {f.name: _encode(getattr(value, f.name)) for f in dataclasses.fields(value)}
-        return {"type": type(value).__name__, "fields": fields}
+    if isinstance(value, Setup):
+        bounds = [
+            [name, *(x if x is None else repr(x) for x in pair)] for name, *pair in value.bounds
+        ]
+        setup = {"loss": value.loss, "common_denominator": value.common_denominator}
+        return {
+            "setup": setup
+            | {"fixed": list(value.fixed), "bounds": bounds, "solver": _solver_name(value.solver)}
+        }
+    for name, (cls, fields) in SAVED.items():
+        if type(value) is cls:
+            return {
+                "type": name,
+                "fields": {key: _encode(getattr(value, at)) for key, at in fields.items()},
+            }
     if eqx.is_array(value) and not np.iscomplexobj(value):
         array = np.asarray(value)
         values = [x if np.isfinite(x) else repr(x) for x in array.ravel().tolist()]
@@ -107,15 +116,42 @@ def _decode(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     if "status" in value:
-        codes = np.vectorize(lambda name: int(Code[name]), otypes=[np.int32])(value["status"])
+        codes = np.vectorize(NAMES.index, otypes=[np.int32])(value["status"])
         return Status(jnp.asarray(codes))
+    if "setup" in value:
+        setup = value["setup"]
+        bounds: Any = tuple(
+            (name, *(x and float(x) for x in pair)) for name, *pair in setup["bounds"]
+        )
+        options = setup["loss"], setup["common_denominator"], tuple(setup["fixed"]), bounds
+        return Setup(*options, setup["solver"] and _solver(setup["solver"]))
     if "dict" in value:
         return {key: _decode(entry) for key, entry in value["dict"].items()}
     if "dtype" in value:
         numbers = [float(x) if isinstance(x, str) else x for x in value["values"]]
         return jnp.asarray(np.array(numbers, value["dtype"]).reshape(value["shape"]))
     # The constructors check one model at a time, and a file may hold a batch or a failed fit.
-    module = object.__new__(_MODULES[value["type"]])
-    for field in dataclasses.fields(module):
-        object.__setattr__(module, field.name, _decode(value["fields"][field.name]))
+    cls, fields = SAVED[value["type"]]
+    module: object = object.__new__(cls)
+    for key, attribute in fields.items():
+        older = key not in value["fields"] and (cls, key) in ADDED
+        object.__setattr__(
+            module, attribute, ADDED[cls, key] if older else _decode(value["fields"][key])
+        )
     return module
+
+
+def _solver_name(solver: Solver) -> str | None:
+    """None for one that is more than a name. The linear model is then simulated exactly."""
+    name = type(solver).__name__
+    return name if solver is not None and _solver(name) == solver else None
+
+
+def _solver(name: str) -> Solver:
+    import diffrax
+
+    cls = getattr(diffrax, name, None)
+    try:
+        return cls() if isinstance(cls, type) and issubclass(cls, diffrax.AbstractSolver) else None
+    except TypeError:  # it needs arguments
+        return None

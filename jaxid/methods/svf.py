@@ -9,28 +9,31 @@ output in y's place on the left of the normal equations, which removes the bias.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.finish import Estimate, assemble
-from jaxid.estimation.transfer.instruments import conclude_instrumented, solve_instrumented
+from jaxid.estimation.covariance import CovarianceKind
+from jaxid.estimation.finish import Estimate, hand_over
+from jaxid.estimation.options import read_cutoff
+from jaxid.estimation.residual import Linearisation
+from jaxid.estimation.transfer.instruments import instrumented_estimate, solve_instrumented
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.sensitivities import (
-    Linearisation,
     bridged,
     filtered_inputs,
     filtered_output,
     linearise,
 )
-from jaxid.estimation.transfer.structure import Delays, Orders, read_cutoff
-from jaxid.fit.result import Fit, warn_if_failed
-from jaxid.numerics.polynomials import from_roots, stabilise
-from jaxid.numerics.trees import batched
+from jaxid.estimation.transfer.structure import Delays, Orders
+from jaxid.fit.result import Fit
+from jaxid.numerics.polynomials import from_roots
 
 _IV_STEPS = 4
 
@@ -42,6 +45,7 @@ def lssvf(
     *,
     cutoff: ArrayLike,
     delay: Delays = 0.0,
+    covariance: CovarianceKind = "auto",
 ) -> Fit:
     """Least squares on signals filtered by 1/(s + cutoff)ⁿ. Noise biases it.
 
@@ -54,8 +58,9 @@ def lssvf(
         zeros: As in `srivc`.
         cutoff: The filter's cutoff in radians per unit of time; best near the plant's bandwidth.
         delay: Known dead time, shaped like `poles`.
+        covariance: As in `srivc`.
     """
-    return _fit("lssvf", data, poles, zeros, cutoff, delay)
+    return _fit("lssvf", data, poles, zeros, cutoff, delay, covariance)
 
 
 def ivsvf(
@@ -65,9 +70,10 @@ def ivsvf(
     *,
     cutoff: ArrayLike,
     delay: Delays = 0.0,
+    covariance: CovarianceKind = "auto",
 ) -> Fit:
     """Instrumental variables on signals filtered by 1/(s + cutoff)ⁿ. Arguments as in `lssvf`."""
-    return _fit("ivsvf", data, poles, zeros, cutoff, delay)
+    return _fit("ivsvf", data, poles, zeros, cutoff, delay, covariance)
 
 
 def ivgpmf(
@@ -77,9 +83,10 @@ def ivgpmf(
     *,
     cutoff: ArrayLike,
     delay: Delays = 0.0,
+    covariance: CovarianceKind = "auto",
 ) -> Fit:
     """`ivsvf` with the Poisson moment filter 1/(s + cutoff)ⁿ⁺¹, which also smooths sⁿ y."""
-    return _fit("ivgpmf", data, poles, zeros, cutoff, delay)
+    return _fit("ivgpmf", data, poles, zeros, cutoff, delay, covariance)
 
 
 def _fit(
@@ -89,71 +96,67 @@ def _fit(
     zeros: Orders,
     cutoff: ArrayLike,
     delay: Delays,
+    covariance: CovarianceKind,
 ) -> Fit:
-    cutoff = read_cutoff(cutoff, experiments_of(data))
-    request = Request.read(data, poles, zeros, delay=delay, cutoff=cutoff, common_denominator=True)
-    request.require_known_delays(method)
-    return warn_if_failed(_svf(request, method))
+    records = experiments_of(data)
+    cutoff = read_cutoff(cutoff, records)
+    request = Request.read(
+        records, poles, zeros, delay=delay, common_denominator=True, covariance=covariance
+    )
+    if request.structure.has_free_delay:
+        raise DataError(f'{method} needs a known delay. srivc takes delay="estimate".')
+    return hand_over(_svf(request, cutoff, method), records)
 
 
 @compiled
-def _svf(request: Request, method: str) -> Fit:
-    estimates = request.map_outputs(lambda problem, _: _estimate(problem, request, method))
-    return assemble(
-        method, request.records, request.structure, request.layout, estimates, request.delay
-    )
+def _svf(request: Request, cutoff: Array, method: str) -> Fit:
+    return request.solve(method, lambda problem, _: (_estimate(problem, cutoff, method), {}))
 
 
-def _estimate(problem: Problem, request: Request, method: str) -> Estimate:
-    layout, extra = problem.layout, int(method == "ivgpmf")
-    order = problem.slots.order.max() + extra
-    root = (-request.cutoff * problem.units.time).astype(problem.y.dtype)  # type: ignore[operator]
+def _estimate(problem: Problem, cutoff: Array, method: str) -> Estimate:
+    layout, residual, extra = problem.layout, problem.residual, int(method == "ivgpmf")
+    order = problem.order.max() + extra
+    root = (-cutoff * problem.experiments.units.time).astype(problem.dtype)
     filter_den = from_roots(jnp.full(layout.n + extra, root), order)
     inputs = filtered_inputs(problem, filter_den, order, layout.width, problem.delay)
-    holds_den = problem.free[layout.index.den][..., None]
+    holds_den = problem.parameters.free[layout.index.den][..., None]
 
     def derivatives(signal: Array) -> Float[Array, "n+1 rows"]:
         return (
-            problem.observed
+            residual.observed
             * filtered_output(problem, filter_den, order, bridged(problem, signal))[extra:]
         )
 
     def regressors(output: Float[Array, "n+1 rows"]) -> Float[Array, "P rows"]:
-        both = jnp.concatenate([problem.observed * inputs, -output[1:] * holds_den], axis=1)
+        both = jnp.concatenate([residual.observed * inputs, -output[1:] * holds_den], axis=1)
         return both.reshape(layout.size, -1)
 
     def equation_error(theta: Array, e: Array) -> Array:
         """F/L e. Formed from the exact simulation error, it carries no error of interpolation."""
         return jnp.append(1, layout.split(theta).den[jnp.argmax(problem.present)]) @ derivatives(e)
 
-    def stable(theta: Array) -> Array:
-        parts = layout.split(theta)
-        return parts._replace(den=batched(stabilise, parts.den, problem.slots.order)).flat()
-
-    measured = derivatives(problem.y)
+    measured = derivatives(residual.y)
     phi = regressors(measured)
     least_squares = solve_instrumented(problem, phi, phi, phi @ measured[0])
 
     def instruments(at: Linearisation) -> Float[Array, "P rows"]:
-        return regressors(derivatives(problem.y - at.residuals))
+        return regressors(derivatives(at.simulated))
 
     def iv_step(_: int, theta: Array) -> Array:
-        at = linearise(problem, stable(theta))
-        theta, psi = at.equations.theta, instruments(at)
-        return theta + solve_instrumented(
-            problem, psi, phi, psi @ equation_error(theta, at.residuals)
-        )
+        theta = problem.stabilised(theta)
+        at = linearise(problem, theta)
+        psi = instruments(at)
+        return theta + solve_instrumented(problem, psi, phi, psi @ equation_error(theta, at.errors))
 
     theta = lax.fori_loop(0, _IV_STEPS, iv_step, least_squares)
-    at = linearise(problem, theta)
-    return conclude_instrumented(
-        problem,
-        at,
-        instruments(at),
-        lambda e: equation_error(theta, e),
-        code=jnp.int32(0),
-        steps=jnp.int32(1 if method == "lssvf" else 1 + _IV_STEPS),
-        covariance="auto",
-        joint=request.joint,
-        reported=linearise(problem, least_squares) if method == "lssvf" else None,
+    at, prefilter = linearise(problem, theta), partial(equation_error, theta)
+    reported, steps = (least_squares, 1) if method == "lssvf" else (theta, 1 + _IV_STEPS)
+    found = instrumented_estimate(
+        problem, reported, at, instruments(at), prefilter, jnp.int32(0), jnp.int32(steps)
     )
+    if method != "lssvf":
+        return found
+    # Least squares has about the scatter of IV, and a bias that is its distance from IV.
+    own = linearise(problem, reported)
+    at = found.at._replace(simulated=own.simulated, cost=own.cost)
+    return found._replace(at=at, bias=reported - theta)

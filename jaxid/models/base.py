@@ -1,21 +1,49 @@
-"""What every model shares: `simulate` and its checks."""
+"""`Model`: all that estimators, validation and plots may ask of a model."""
 
-import abc
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, Literal, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike, Float
+import numpy as np
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
-from jaxid.numerics.sampling import Clock
+from jaxid.models.parameters import (
+    Parameter,
+    Role,
+    array_parameters,
+    is_float,
+    numbers_of,
+    with_numbers,
+)
+from jaxid.numerics.integration import Solver
+from jaxid.numerics.sampling import Clock, Hold
+from jaxid.numerics.trees import Tree, replace
+
+Initial = Literal["rest", "settled", "estimate"]
+Sampling = tuple[Clock, Float[Array, ""], Hold]  # with the time of the first sample
 
 
 class Model(eqx.Module):
-    """A continuous-time system driven by sampled inputs."""
+    """A causal system driven by sampled inputs: the base of every model.
+
+    For a model of your own, subclass it and override `simulate` with code that JAX can trace.
+    `coe` estimates every field that holds floats, those of nested models too. A field `x0` is the
+    initial state: `initial="estimate"` fits it, and hands it to `simulate` as `x0`.
+
+    ```python
+    class Saturating(jaxid.Model):
+        steepness: float
+        linear: jaxid.TransferFunction
+
+        def simulate(self, u, **sampling):
+            return self.linear.simulate(jnp.tanh(self.steepness * u), **sampling)
+    ```
+    """
 
     def simulate(
         self,
@@ -23,9 +51,9 @@ class Model(eqx.Module):
         *,
         dt: ArrayLike | None = None,
         t: ArrayLike | None = None,
-        hold: str = "zoh",
+        hold: Hold = "zoh",
         x0: ArrayLike | None = None,
-        solver: Any = None,
+        solver: Solver = None,
     ) -> Float[Array, "N ny"]:
         """The outputs at the sample times. Linear models are simulated exactly.
 
@@ -39,50 +67,146 @@ class Model(eqx.Module):
             solver: A diffrax solver, such as `diffrax.Kvaerno5()` for a stiff `ODE`. A failed
                 solve gives NaN.
         """
+        if type(self)._respond is Model._respond:
+            raise NotImplementedError(f"{type(self).__name__} must override simulate.")
         checks.one_of("hold", hold, checks.HOLDS)
         checks.ode_solver(solver)
         inputs = checks.signal_table("u", u)
         self._check_inputs(inputs.shape)
         checks.check_finite("Input", inputs, [f"u{j + 1}" for j in range(inputs.shape[1])])
         dtype = jnp.result_type(inputs, *jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array)))
-        clock, start = checks.make_clock(len(inputs), dt, t, dtype)
+        sampling = *checks.make_clock(len(inputs), dt, t, dtype), hold
         state = None
         if x0 is not None:
             state = checks.as_jax(checks.real_array("x0", x0).reshape(-1), dtype)
             if len(state) != self._states():
                 raise DataError(f"x0 has {len(state)} entries for {self._states()} states.")
-        inputs = checks.as_jax(inputs, dtype)
-        return _simulate(cast(self, dtype), inputs, clock, start, hold, state, solver)
+        return _simulate(cast(self, dtype), checks.as_jax(inputs, dtype), sampling, state, solver)
 
-    @abc.abstractmethod
     def _respond(
         self,
         u: Float[Array, "N nu"],
-        clock: Clock,
-        start: Float[Array, ""],
-        hold: str,
+        sampling: Sampling,
         x0: Float[Array, "n"] | None = None,
-        solver: Any = None,
+        solver: Solver = None,
     ) -> Float[Array, "N ny"]:
-        """`simulate` on checked arrays."""
+        """`simulate` on checked arrays. The built-in models override this one instead."""
+        clock, start, hold = sampling
+        options: dict[str, Any] = {"hold": hold, "x0": x0, "solver": solver}
+        options |= {"dt": clock.step} if clock.times is None else {"t": start + clock.times}
+        y = self.simulate(u, **{name: x for name, x in options.items() if x is not None})
+        if jnp.shape(y)[:1] != u.shape[:1]:
+            raise DataError(f"simulate must return a row for each sample, not {jnp.shape(y)}.")
+        return jnp.asarray(y, u.dtype).reshape(len(u), -1)
 
-    @abc.abstractmethod
-    def _states(self) -> int: ...
+    def _replay(
+        self,
+        u: Float[Array, "N nu"],
+        sampling: Sampling,
+        initial: Initial,
+        x0: Float[Array, "n"] | None = None,
+        solver: Solver = None,
+    ) -> Float[Array, "N ny"]:
+        """The response to a record. `x0` is given only where `initial` is "estimate"."""
+        if initial == "settled":
+            x0 = self._steady_state(sampling[1], u[0])
+        return self._respond(u, sampling, x0, solver)
+
+    def _steady_state(self, t: Float[Array, ""], u: Float[Array, "nu"]) -> Float[Array, "n"]:
+        raise DataError(
+            f'A {type(self).__name__} has no known steady state. Use initial="rest" or "estimate".'
+        )
+
+    def _free_responses(
+        self, u: Float[Array, "N nu"], sampling: Sampling, solver: Solver
+    ) -> Float[Array, "n N ny"] | None:
+        """The response to each state, if the output is linear in the initial state."""
+        return None
+
+    def _forward_mode(self, solver: Solver) -> Solver:
+        """The solver to use where no reverse-mode derivative is taken."""
+        return solver
+
+    def _default_state(self) -> Float[Array, "n"]:
+        return jnp.ravel(jnp.asarray(getattr(self, "x0", ()), float))
+
+    def _states(self) -> int:
+        return sum(map(np.size, jax.tree.leaves(getattr(self, "x0", ()))))
+
+    def _started_at(self, x0: Float[Array, "n"]) -> Self:
+        return replace(self, x0=x0) if "x0" in vars(self) else self
+
+    def _state_matrices(self) -> list[Float[Array, "n n"]]:
+        """Matrices whose eigenvalues are the poles, if the model has any."""
+        return []
+
+    def _changes_of_basis(self, states: Float[Array, "E n"]) -> Float[Array, "k numbers"] | None:
+        """Moves of the model's numbers and of the `states` that no output can show."""
+        return None
 
     def _check_inputs(self, shape: tuple[int, ...]) -> None:
         """Refuse a table of inputs that cannot drive this model."""
 
+    def _signals(self, u: Float[Array, "N nu"], sampling: Sampling) -> tuple[int, int]:
+        """The numbers of outputs and of inputs, were it given this record."""
+        return eqx.filter_eval_shape(lambda: self._respond(u, sampling)).shape[1], u.shape[1]
 
-def is_float(leaf: Any) -> bool:
-    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+    def _parameters(self) -> list[Parameter]:
+        """One for each of `numbers_of(self)`. Those of a nested model keep their roles."""
+        parameters = []
+        for path, leaf in jax.tree.leaves_with_path(self):
+            if is_float(leaf):
+                own_state = path[0] == jax.tree_util.GetAttrKey("x0")
+                role = Role.DEFAULT_STATE if own_state else Role.FIELD
+                parameters += array_parameters(path, np.shape(leaf), role)
+        roles: list[Role | None] = []
+        for part in jax.tree.leaves(self, is_leaf=self._is_nested):
+            if isinstance(part, Model):
+                roles += [
+                    None if p.role == Role.DEFAULT_STATE else p.role for p in part._parameters()
+                ]
+            elif is_float(part):
+                roles += [None] * np.size(part)
+        return [p._replace(role=role or p.role) for p, role in zip(parameters, roles, strict=True)]
+
+    def _absent_channels(self) -> set[tuple[int, int]]:
+        return set()
+
+    def _normalised(self) -> Self:
+        """The same model in the form that its parameters refer to."""
+        return jax.tree.map(
+            lambda part: part._normalised() if isinstance(part, Model) else part,
+            self,
+            is_leaf=self._is_nested,
+        )
+
+    def _is_nested(self, part: object) -> bool:
+        return isinstance(part, Model) and part is not self
 
 
-def cast(tree: Any, dtype: Any) -> Any:
+@compiled
+def values_of(model: Model, names: Sequence[str]) -> Float[Array, "p"]:
+    """The named numbers of a model; NaN for a name that it does not have."""
+    position = {p.name: k for k, p in enumerate(model._parameters())}
+    numbers = jnp.append(numbers_of(model._normalised()), jnp.nan)
+    return numbers[np.array([position.get(name, -1) for name in names], int)]
+
+
+def with_values(model: Model, names: Sequence[str], values: Float[Array, "p"]) -> Model:
+    """The model with the named numbers replaced. Names that it does not have are passed over."""
+    position = {p.name: k for k, p in enumerate(model._parameters())}
+    known = np.array([k for k, name in enumerate(names) if name in position], int)
+    targets = np.array([position[names[k]] for k in known], int)
+    numbers = numbers_of(model._normalised()).astype(values.dtype)
+    return with_numbers(model, numbers.at[targets].set(values[known]))
+
+
+def cast(tree: Tree, dtype: DTypeLike) -> Tree:
     """Every float as an array of one type, so that a new value needs no new compilation."""
-    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if is_float(x) else x, tree)
+    return jax.tree.map(lambda x: checks.as_jax(x, dtype) if is_float(x) else x, tree)
 
 
-def coefficients(name: str, value: Any) -> Any:
+def coefficients(name: str, value: ArrayLike) -> Array:
     """A model's numbers, checked to be finite where they are known."""
     array = checks.real_array(name, value)
     if not checks.is_traced(array) and not (abs(array) < float("inf")).all():

@@ -1,15 +1,17 @@
 """What linear models share: responses, and export to SciPy and python-control."""
 
 import abc
-from typing import Any
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid.models.base import Model
+from jaxid.models.base import Initial, Model, Sampling
+from jaxid.numerics.integration import ForwardOnly, Solver
 
 
 class LinearModel(Model):
@@ -17,6 +19,13 @@ class LinearModel(Model):
 
     Responses of a model with one input and one output have no channel axes.
     """
+
+    # Each form converts to the others. They find them here by name, so none imports another.
+    _forms: ClassVar[dict[str, Any]] = {}
+
+    def __init_subclass__(cls, **options: object) -> None:
+        super().__init_subclass__(**options)
+        LinearModel._forms.setdefault(cls.__name__, cls)
 
     @property
     @abc.abstractmethod
@@ -54,6 +63,9 @@ class LinearModel(Model):
     @abc.abstractmethod
     def _gain(self) -> Float[Array, "ny nu"]: ...
 
+    @abc.abstractmethod
+    def _is_batch(self) -> bool: ...
+
     def _undelayed(self) -> "LinearModel":
         return self
 
@@ -81,6 +93,40 @@ class LinearModel(Model):
         steps = [np.tile(unit, (len(grid), 1)) for unit in np.eye(self.shape[1])]
         responses = jnp.stack([self.simulate(u, t=grid)[1:-1] for u in steps], axis=-1)
         return self._squeeze(jnp.where(times[:, None, None] < 0, 0, responses))
+
+    def _replay(
+        self,
+        u: Float[Array, "N nu"],
+        sampling: Sampling,
+        initial: Initial,
+        x0: Float[Array, "n"] | None = None,
+        solver: Solver = None,
+    ) -> Float[Array, "N ny"]:
+        """Unless at rest, a delay that reaches back before the record sees the first input row."""
+        if initial == "settled":
+            steady = (jnp.where(u[0] == 0, 0, self._gain()) * u[0]).sum(1)
+            return self._respond(u - u[0], sampling, None, solver) + steady
+        if initial == "rest" or (prompt := self._undelayed()) is self:
+            return self._respond(u, sampling, x0, solver)
+        standing = prompt._respond(jnp.broadcast_to(u[0], u.shape), sampling, x0, solver)
+        return self._respond(u - u[0], sampling, None, solver) + standing
+
+    def _free_responses(
+        self, u: Float[Array, "N nu"], sampling: Sampling, solver: Solver
+    ) -> Float[Array, "n N ny"]:
+        states = jnp.eye(self._states(), dtype=u.dtype)
+        return lax.map(lambda x0: self._respond(0 * u, (*sampling[:2], "zoh"), x0, solver), states)
+
+    def _forward_mode(self, solver: Solver) -> Solver:
+        return solver and ForwardOnly(solver)
+
+    def _default_state(self) -> Float[Array, "n"]:
+        return jnp.zeros(self._states())
+
+    def _signals(self, u: Float[Array, "N nu"], sampling: Sampling) -> tuple[int, int]:
+        if self._is_batch():
+            raise DataError("This is a batch of models. Take one, as in fits[0], or use jax.vmap.")
+        return self.shape
 
     def _squeeze(self, values: Array) -> Array:
         return values[..., 0, 0] if self.shape == (1, 1) else values

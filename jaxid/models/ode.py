@@ -8,12 +8,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float
 
 from jaxid._checks import DataError
-from jaxid.models.base import Model
-from jaxid.numerics.integration import integrate
-from jaxid.numerics.sampling import Clock
+from jaxid.models.base import Model, Sampling
+from jaxid.numerics.integration import ForwardOnly, Solver, integrate
+from jaxid.numerics.least_squares import levenberg_marquardt
+
+_AT_REST = 1e-3  # of the rate of change at the guess
 
 
 class ODE(Model):
@@ -46,9 +49,6 @@ class ODE(Model):
         """The measured outputs; the whole state unless overridden."""
         return x
 
-    def _states(self) -> int:
-        return jnp.asarray(self.x0).size
-
     def _check_inputs(self, shape: tuple[int, ...]) -> None:
         # JAX would clamp an index past the end without a word; NumPy does not.
         t, x, u = 0.0, np.ones(self._states()), np.ones(shape[1])
@@ -68,13 +68,12 @@ class ODE(Model):
     def _respond(
         self,
         u: Float[Array, "N nu"],
-        clock: Clock,
-        start: Float[Array, ""],
-        hold: str,
+        sampling: Sampling,
         x0: Float[Array, "n"] | None = None,
-        solver: Any = None,
+        solver: Solver = None,
     ) -> Float[Array, "N ny"]:
-        x0 = jnp.asarray(self.x0, u.dtype).reshape(-1) if x0 is None else x0
+        clock, start, hold = sampling
+        x0 = self._default_state().astype(u.dtype) if x0 is None else x0
 
         def field(elapsed: Array, x: Array, v: Array) -> Array:
             rate = jnp.asarray(self.vector_field(start + elapsed, x, v), u.dtype).reshape(-1)
@@ -87,3 +86,29 @@ class ODE(Model):
 
         states, _ = integrate(field, x0, u, clock, hold, solver)
         return jax.vmap(measure)(start + clock.elapsed(len(u)), states, u)
+
+    def _signals(self, u: Float[Array, "N nu"], sampling: Sampling) -> tuple[int, int]:
+        self._check_inputs(u.shape)
+        x0 = self._default_state()
+        return jax.eval_shape(
+            lambda: jnp.asarray(self.output(sampling[1], x0, u[0]))
+        ).size, u.shape[1]
+
+    def _forward_mode(self, solver: Solver) -> Solver:
+        return ForwardOnly(solver)
+
+    def _steady_state(self, t: Float[Array, ""], u: Float[Array, "nu"]) -> Float[Array, "n"]:
+        """The root of the vector field nearest `x0`, or NaN if none is found."""
+        guess = self._default_state().astype(u.dtype)
+
+        def rate(x: Array) -> Array:
+            return jnp.asarray(self.vector_field(t, x, u), u.dtype).reshape(-1)
+
+        # In Newton's coordinates at the guess, the residual has the units of the state.
+        jacobian = lax.stop_gradient(jax.jacfwd(rate)(guess))
+        slope = jnp.linalg.pinv(jacobian)
+        root, found = levenberg_marquardt(lambda x: 10 * slope @ rate(x), guess, 1e-10)
+        steady = jnp.abs(slope @ rate(root)) <= jnp.finfo(u.dtype).eps ** 0.5 * jnp.abs(root).max()
+        reduced = jnp.abs(rate(root)).sum() <= _AT_REST * jnp.abs(rate(guess)).sum()
+        regular = jnp.allclose(slope @ jacobian, jnp.eye(len(guess)), atol=1e-3)
+        return jnp.where(found & (reduced | (regular & steady.all())), root, jnp.nan)

@@ -1,75 +1,94 @@
-"""A model's numbers by name: what `Fit.params` holds and what `fixed` and `bounds` refer to."""
+"""A model's numbers, each with a role and a label.
 
+Code goes by a number's role and channel. Its name is for people, and is only ever looked up.
+"""
+
+import enum
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, PyTree
 
-from jaxid._runtime.compilation import compiled
-from jaxid.models.base import is_float
-from jaxid.models.transfer import TransferFunction, TransferMatrix
+from jaxid.numerics.trees import Tree
 
 
-def channel_names(poles: int, zeros: int, channel: tuple[int, int] | None) -> list[str]:
-    """Names for `num`, `den[1:]` and the delay: b1 multiplies s in the numerator."""
-    tag = "" if channel is None else f"[{channel[0]},{channel[1]}]"
-    num = [f"b{k}{tag}" for k in range(zeros, -1, -1)]
-    return num + [f"a{k}{tag}" for k in range(poles - 1, -1, -1)] + [f"delay{tag}"]
+class Role(enum.Flag):
+    NUMERATOR = enum.auto()
+    DENOMINATOR = enum.auto()
+    MONIC = enum.auto()  # a denominator's leading 1
+    DELAY = enum.auto()
+    MATRIX = enum.auto()  # A, B or C
+    FEEDTHROUGH = enum.auto()
+    FIELD = enum.auto()  # any float in a user's model
+    DEFAULT_STATE = enum.auto()  # a model's own `x0`
+    OFFSET = enum.auto()
+    STATE = enum.auto()  # at the start of one experiment
+
+    COEFFICIENT = NUMERATOR | DENOMINATOR | MATRIX | FEEDTHROUGH | FIELD
+    NUISANCE = OFFSET | STATE
 
 
-def names_of(model: Any) -> list[str | None]:
-    """A name for each number in the model's leaves, in order. None marks a monic leading 1."""
-    names: list[str | None] = []
-    if isinstance(model, TransferFunction | TransferMatrix):
-        for i, j in np.ndindex(model.shape):
-            zeros, poles = model[i, j].num.shape[-1] - 1, model[i, j].den.shape[-1] - 1
-            listed = channel_names(poles, zeros, None if model.shape == (1, 1) else (i, j))
-            names += [*listed[: zeros + 1], None, *listed[zeros + 1 :]]
-        return names
-    for path, leaf in jax.tree.leaves_with_path(_numbers(model)):
-        stem = jax.tree_util.keystr(path).lstrip(".")
-        for index in np.ndindex(np.shape(leaf)):
-            names.append(stem + (str(list(index)).replace(" ", "") if index else ""))
-    return names
+class Parameter(NamedTuple):
+    name: str
+    role: Role
+    groups: tuple[str, ...] = ()  # other names that stand for it, as "A" does for "A[0,1]"
+    output: int | None = None
+    input: int | None = None
+    experiment: int | None = None
+    number: int = 0  # the power of s that it multiplies, or its place in the state
 
 
-@compiled
-def values_of(model: Any, names: Sequence[str]) -> Float[Array, "p"]:
-    """The named numbers of a model; NaN for a name that it does not have."""
-    position = {name: k for k, name in enumerate(names_of(model))}
-    flat = jnp.append(_flat(monic(model)), jnp.nan)
-    return flat[np.array([position.get(name, -1) for name in names], int)]
+def channel_parameters(poles: int, zeros: int, i: int, j: int, tagged: bool) -> list[Parameter]:
+    """`num`, `den` and the delay from input j to output i. b1 multiplies s in the numerator."""
+    stems = [(f"b{k}", Role.NUMERATOR, k) for k in range(zeros, -1, -1)]
+    stems += [("", Role.MONIC, poles)]
+    stems += [(f"a{k}", Role.DENOMINATOR, k) for k in range(poles - 1, -1, -1)]
+    return [
+        Parameter(stem and stem + f"[{i},{j}]" * tagged, role, (stem,), i, j, None, power)
+        for stem, role, power in [*stems, ("delay", Role.DELAY, 0)]
+    ]
 
 
-def with_values(model: Any, names: Sequence[str], values: Float[Array, "p"]) -> Any:
-    """The model with the named numbers replaced. Names that it does not have are passed over."""
-    position = {name: k for k, name in enumerate(names_of(model))}
-    known = np.array([k for k, name in enumerate(names) if name in position], int)
-    targets = np.array([position[names[k]] for k in known], int)
-    flat = _flat(monic(model)).astype(values.dtype).at[targets].set(values[known])
-    leaves, tree = jax.tree.flatten(_numbers(model))
-    parts = jnp.split(flat, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+def array_parameters(path: Sequence[object], shape: tuple[int, ...], role: Role) -> list[Parameter]:
+    """One for each entry of the leaf at a pytree's `path`."""
+    groups = tuple(jax.tree_util.keystr(tuple(path[: k + 1])).lstrip(".") for k in range(len(path)))
+    return [
+        Parameter(groups[-1] + f"[{','.join(map(str, index))}]" * bool(index), role, groups)
+        for index in np.ndindex(shape)
+    ]
+
+
+def offset_parameters(outputs: int, model: Sequence[Parameter]) -> list[Parameter]:
+    """Their label gives way to a field of the `model` that has the same."""
+    stem, taken = "offset", {name for p in model for name in p.groups}
+    while stem in taken:
+        stem = f"output_{stem}"
+    return [Parameter(f"{stem}[{i}]", Role.OFFSET, (stem,), i) for i in range(outputs)]
+
+
+def state_parameters(experiments: int, states: int) -> list[Parameter]:
+    return [
+        Parameter(f"x0[{f'{e},' * (experiments > 1)}{k}]", Role.STATE, ("x0",), None, None, e, k)
+        for e, k in np.ndindex(experiments, states)
+    ]
+
+
+def is_float(leaf: object) -> bool:
+    return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
+
+
+def numbers_of(tree: PyTree) -> Float[Array, "n"]:
+    """Every float in a pytree, in the order of its leaves."""
+    return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(tree) if is_float(x)])
+
+
+def with_numbers(tree: Tree, numbers: Float[Array, "n"]) -> Tree:
+    """The inverse of `numbers_of`."""
+    leaves, structure = jax.tree.flatten(eqx.filter(tree, is_float))
+    parts = jnp.split(numbers, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     shaped = [part.reshape(np.shape(leaf)) for part, leaf in zip(parts, leaves, strict=True)]
-    return eqx.combine(jax.tree.unflatten(tree, shaped), model)
-
-
-def monic(model: Any) -> Any:
-    def normalise(g: Any) -> Any:
-        if not isinstance(g, TransferFunction):
-            return g
-        leading = g.den[jnp.argmax(g.den != 0)]
-        return eqx.tree_at(lambda g: (g.num, g.den), g, (g.num / leading, g.den / leading))
-
-    return jax.tree.map(normalise, model, is_leaf=lambda g: isinstance(g, TransferFunction))
-
-
-def _numbers(model: Any) -> Any:
-    return eqx.filter(model, is_float)
-
-
-def _flat(model: Any) -> Array:
-    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(_numbers(model))])
+    return eqx.combine(jax.tree.unflatten(structure, shaped), tree)

@@ -10,11 +10,12 @@ from jaxtyping import Array, Complex, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid.models.base import coefficients
+from jaxid.models.base import Sampling, coefficients
 from jaxid.models.linear import LinearModel, continuous_control_system, import_control
-from jaxid.numerics.integration import integrate
+from jaxid.models.parameters import Parameter, Role, array_parameters, numbers_of
+from jaxid.numerics.integration import Solver, integrate_linear
 from jaxid.numerics.realisation import invariant_zeros, transfer_coefficients
-from jaxid.numerics.sampling import Clock, held_input, simulate_state_space
+from jaxid.numerics.sampling import held_input, simulate_state_space
 
 
 class StateSpace(LinearModel):
@@ -45,10 +46,8 @@ class StateSpace(LinearModel):
         return self.C.shape[-2], self.B.shape[-1]
 
     def __getitem__(self, index: tuple[int, int]) -> Any:
-        from jaxid.models.transfer import TransferFunction  # which is built on this module
-
         i, j = self._channel_index(index)
-        return TransferFunction(
+        return self._forms["TransferFunction"](
             *transfer_coefficients(self.A, self.B[:, j], self.C[i], self.D[i, j])
         )
 
@@ -67,11 +66,9 @@ class StateSpace(LinearModel):
     @classmethod
     def from_control(cls, system: Any) -> "StateSpace":
         """The state-space form of a continuous python-control system."""
-        from jaxid.models.transfer import TransferFunction
-
         if hasattr(continuous_control_system(system), "A"):
             return cls(system.A, system.B, system.C, system.D)
-        return TransferFunction.from_control(system).to_state_space()
+        return cls._forms["TransferFunction"].from_control(system).to_state_space()
 
     def _at(self, s: Complex[Array, "k"]) -> Complex[Array, "k ny nu"]:
         identity = jnp.eye(len(self.A), dtype=self.A.dtype)
@@ -94,29 +91,39 @@ class StateSpace(LinearModel):
     def _respond(
         self,
         u: Float[Array, "N nu"],
-        clock: Clock,
-        start: Float[Array, ""],
-        hold: str,
+        sampling: Sampling,
         x0: Float[Array, "n"] | None = None,
-        solver: Any = None,
+        solver: Solver = None,
     ) -> Float[Array, "N ny"]:
-        if solver is not None:
-            return self._integrate(u, clock, hold, x0, solver)
+        clock, _, hold = sampling
         x0 = jnp.zeros(len(self.A), u.dtype) if x0 is None else x0
+        if solver is not None:
+            return integrate_linear((self.A, self.B, self.C, self.D), x0, u, clock, hold, solver)
         size = _safe(jnp.abs(self.B).max(0, initial=0) * clock.step)  # keeps B out of the norm
         held = held_input(u * size, clock, hold)
         return simulate_state_space(self.A, self.B / size, self.C, self.D / size, held, clock, x0).T
 
-    def _integrate(
-        self, u: Array, clock: Clock, hold: str, x0: Array | None, solver: Any, delay: Any = None
-    ) -> Float[Array, "N ny"]:
-        if len(self.A) == 0:  # diffrax needs a state
-            zero = jnp.zeros((1, 1), u.dtype)
-            padded = StateSpace(zero, zero * self.D[:1], zero * self.D[:, :1], self.D)
-            return padded._integrate(u, clock, hold, None, solver, delay)
-        x0 = jnp.zeros(len(self.A), u.dtype) if x0 is None else x0
-        x, v = integrate(lambda t, x, v: self.A @ x + self.B @ v, x0, u, clock, hold, solver, delay)
-        return x @ self.C.T + v @ self.D.T
+    def _is_batch(self) -> bool:
+        return self.A.ndim > 2
+
+    def _state_matrices(self) -> list[Float[Array, "n n"]]:
+        return [self.A]
+
+    def _changes_of_basis(self, states: Float[Array, "E n"]) -> Float[Array, "n*n numbers"]:
+        def motion(x: Array) -> Array:
+            a, b, c = x @ self.A - self.A @ x, x @ self.B, -self.C @ x
+            return numbers_of((a, b, c, 0 * self.D, states @ x.T))
+
+        n = len(self.A)
+        return jax.vmap(motion)(jnp.eye(n * n, dtype=self.A.dtype).reshape(-1, n, n))
+
+    def _parameters(self) -> list[Parameter]:
+        roles = Role.MATRIX, Role.MATRIX, Role.MATRIX, Role.FEEDTHROUGH
+        return [
+            parameter
+            for (path, matrix), role in zip(jax.tree.leaves_with_path(self), roles, strict=True)
+            for parameter in array_parameters(path, matrix.shape[-2:], role)
+        ]
 
     def __str__(self) -> str:
         if checks.is_traced(self):

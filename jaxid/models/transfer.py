@@ -14,13 +14,15 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid.models.base import coefficients
+from jaxid.models.base import Sampling, coefficients
 from jaxid.models.linear import LinearModel, continuous_control_system, import_control
-from jaxid.models.state_space import StateSpace
+from jaxid.models.parameters import Parameter, channel_parameters
 from jaxid.models.text import transfer_latex, transfer_text
 from jaxid.numerics.filters import StateVariableFilter, rational_response
+from jaxid.numerics.integration import Solver, integrate_linear
 from jaxid.numerics.polynomials import multiply
-from jaxid.numerics.sampling import Clock, held_input
+from jaxid.numerics.sampling import Clock, Hold, held_input
+from jaxid.numerics.trees import replace
 
 
 class _Channels(LinearModel):
@@ -46,17 +48,15 @@ class _Channels(LinearModel):
     def zeros(self) -> Complex[Array, "m"]:
         return jnp.concatenate([_roots(g.num) for g in self._channels()], axis=-1)
 
-    def to_state_space(self, *, pade: int | None = None) -> StateSpace:
+    def to_state_space(self, *, pade: int | None = None) -> Any:
         a, b, c, d = zip(
             *(g._rational(pade)._observer_form() for g in self._channels()), strict=True
         )
         ny, nu = self.shape
-        spread, gather = (
-            np.tile(np.eye(nu, dtype=int), (ny, 1)),
-            np.eye(ny, dtype=int).repeat(nu, 1),
-        )
-        inputs, outputs = block_diag(*b) @ spread, gather @ block_diag(*c)
-        return StateSpace(block_diag(*a), inputs, outputs, jnp.stack(d).reshape(ny, nu))
+        inputs = block_diag(*b) @ np.tile(np.eye(nu, dtype=int), (ny, 1))
+        outputs = np.eye(ny, dtype=int).repeat(nu, 1) @ block_diag(*c)
+        feedthrough = jnp.stack(d).reshape(ny, nu)
+        return self._forms["StateSpace"](block_diag(*a), inputs, outputs, feedthrough)
 
     def to_control(self, *, pade: int | None = None) -> Any:
         table = [[g._rational(pade) for g in row] for row in self._table()]
@@ -88,6 +88,24 @@ class _Channels(LinearModel):
     def _states(self) -> int:
         return sum(g.den.shape[-1] - 1 for g in self._channels())
 
+    def _is_batch(self) -> bool:
+        return self[0, 0].num.ndim > 1
+
+    def _state_matrices(self) -> list[Float[Array, "n n"]]:
+        return [g._observer_form()[0] for g in self._channels()]
+
+    def _parameters(self) -> list[Parameter]:
+        return [
+            parameter
+            for (i, j), g in zip(np.ndindex(self.shape), self._channels(), strict=True)
+            for parameter in channel_parameters(
+                g.den.shape[-1] - 1, g.num.shape[-1] - 1, i, j, self.shape != (1, 1)
+            )
+        ]
+
+    def _absent_channels(self) -> set[tuple[int, int]]:
+        return {index for index in np.ndindex(self.shape) if is_absent(self[index])}
+
     def _undelayed(self) -> "_Channels":
         return eqx.tree_at(
             lambda model: [g.delay for g in model._channels()], self, replace_fn=jnp.zeros_like
@@ -96,13 +114,11 @@ class _Channels(LinearModel):
     def _respond(
         self,
         u: Float[Array, "N nu"],
-        clock: Clock,
-        start: Float[Array, ""],
-        hold: str,
+        sampling: Sampling,
         x0: Float[Array, "n"] | None = None,
-        solver: Any = None,
+        solver: Solver = None,
     ) -> Float[Array, "N ny"]:
-        channels, (ny, nu) = self._channels(), self.shape
+        channels, (ny, nu), (clock, _, hold) = self._channels(), self.shape, sampling
         orders = [len(g.den) - 1 for g in channels]
         states = None if x0 is None else jnp.split(x0, np.cumsum(orders)[:-1])
         if solver is not None:
@@ -122,16 +138,16 @@ class _Channels(LinearModel):
             )
             if state is None:
                 return y
-            bank = StateVariableFilter.of(den, order, clock)
-            taps = state[None] @ bank.taps[1:]
-            return y + bank.run(taps, jnp.zeros_like(u[:, :1]), clock, x0=bank.impulse_state())[0]
+            svf = StateVariableFilter.of(den, order, clock)
+            taps = state[None] @ svf.taps[1:]
+            return y + svf.run(taps, jnp.zeros_like(u[:, :1]), clock, x0=svf.impulse_state())[0]
 
         delays = jnp.stack([g.delay for g in channels])
         parts = lax.map(respond, (nums, dens, order, delays, jnp.arange(ny * nu) % nu, free))
         return sum((parts[j::nu] for j in range(1, nu)), parts[::nu]).T
 
     def _repr_latex_(self) -> str | None:
-        if checks.is_traced(self) or self[0, 0].num.ndim > 1:
+        if checks.is_traced(self) or self._is_batch():
             return None
         rows = [
             " & ".join(transfer_latex(g.num, g.den, g.delay) for g in row) for row in self._table()
@@ -140,7 +156,7 @@ class _Channels(LinearModel):
         return f"$${rows[0] if self.shape == (1, 1) else matrix}$$"
 
     def __str__(self) -> str:
-        if checks.is_traced(self) or self[0, 0].num.ndim > 1:
+        if checks.is_traced(self) or self._is_batch():
             return repr(self)
         return "\n".join(
             f"[{i}, {j}]  " * (self.shape != (1, 1)) + transfer_text(g.num, g.den, g.delay)
@@ -195,6 +211,10 @@ class TransferFunction(_Channels):
         lti.num, lti.den = (np.asarray(p / rational.den[0]) for p in (rational.num, rational.den))
         return lti
 
+    def _normalised(self) -> "TransferFunction":
+        leading = self.den[jnp.argmax(self.den != 0)]
+        return replace(self, num=self.num / leading, den=self.den / leading)
+
     def _rational(self, pade: int | None) -> "TransferFunction":
         """This model with its delay approximated. A delay is never dropped silently."""
         known = not checks.is_traced(self.delay)
@@ -224,14 +244,12 @@ class TransferFunction(_Channels):
         return a, (num[1:] - num[0] * den[1:])[:, None], first, num[0]
 
     def _integrate(
-        self, u: Float[Array, "N 1"], clock: Clock, hold: str, x0: Array | None, solver: Any
-    ) -> Float[Array, "N"]:
+        self, u: Float[Array, "N 1"], clock: Clock, hold: Hold, x0: Array | None, solver: Solver
+    ) -> Float[Array, "N 1"]:
         a, b, c, d = self._observer_form()
-        rational = StateSpace(a, b, c, d)
-        forced = rational._integrate(u, clock, hold, None, solver, self.delay)[:, 0]
-        if x0 is None:
-            return forced
-        return forced + rational._integrate(jnp.zeros_like(u), clock, hold, x0, solver)[:, 0]
+        matrices, rest = (a, b, c, d.reshape(1, 1)), jnp.zeros(len(a), u.dtype)
+        y = integrate_linear(matrices, rest, u, clock, hold, solver, self.delay)
+        return y if x0 is None else y + integrate_linear(matrices, x0, 0 * u, clock, hold, solver)
 
 
 class TransferMatrix(_Channels):
@@ -255,6 +273,10 @@ class TransferMatrix(_Channels):
 
     def _table(self) -> tuple[tuple[TransferFunction, ...], ...]:
         return self.rows
+
+
+def is_absent(channel: TransferFunction) -> bool:
+    return len(channel.den) == 1 and not checks.is_traced(channel.num) and not np.any(channel.num)
 
 
 def from_table(rows: Sequence[Sequence[Any]]) -> TransferFunction | TransferMatrix:

@@ -1,6 +1,5 @@
 """The statistics of a Monte Carlo study."""
 
-import re
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -8,9 +7,8 @@ import numpy as np
 
 from jaxid._checks import DataError
 from jaxid.fit.result import Fit
-from jaxid.models.base import Model
-from jaxid.models.parameters import names_of, values_of
-from jaxid.models.transfer import TransferFunction, TransferMatrix
+from jaxid.models.base import Model, values_of
+from jaxid.models.parameters import Role
 from jaxid.montecarlo.sweep import Sweep
 
 
@@ -77,8 +75,7 @@ def summarize(fits: Fit | Sweep, truth: Any) -> Any:
         return pd.concat(tables, ignore_index=True)
     if not isinstance(fits, Fit) or fits.params.ndim != 2:
         raise DataError("fits must be a Fit with one leading axis of runs, as monte_carlo returns.")
-    fitted = None if "order" in fits.details else names_of(fits[0].model)  # pda's are padded
-    true, good = _true_values(truth, fits.param_names, fitted), np.asarray(fits.converged)
+    true, good = _true_values(truth, fits[0]), np.asarray(fits.converged)
     params, stderr = np.asarray(fits.params)[good], np.asarray(fits.stderr)[good]
     with np.errstate(all="ignore"):
         count, error = np.float64(len(params)), params - true
@@ -97,24 +94,22 @@ def summarize(fits: Fit | Sweep, truth: Any) -> Any:
         )
 
 
-def _true_values(truth: Any, names: tuple[str, ...], fitted: list | None) -> np.ndarray:
-    truth = truth.model if isinstance(truth, Fit) else truth
+def _true_values(truth: Any, fit: Fit) -> np.ndarray:
+    truth, names = truth.model if isinstance(truth, Fit) else truth, fit.param_names
     if isinstance(truth, Model):
-        if not set(names) & set(names_of(truth)):
+        if not set(names) & {p.name for p in truth._parameters()}:
             raise DataError(f"The true model has none of the fit's parameters, {list(names)}.")
-        if fitted is None:
-            return np.asarray(values_of(truth, names))
         # Where the numbers of poles differ, coefficients of one name are not comparable.
         ours, theirs = (
-            {n for n in x if n and re.match(r"a\d", n)} for x in (fitted, names_of(truth))
+            {(p.output, p.input, p.number) for p in model._parameters() if p.role == Role.MONIC}
+            for model in (fit.model, truth)
         )
-        tags = {name.partition("[")[2] for name in ours ^ theirs}
-        other = [bool(re.match(r"[ab]\d", n)) and n.partition("[")[2] in tags for n in names]
-        return np.where(
-            np.array(other) & isinstance(truth, TransferFunction | TransferMatrix),
-            np.nan,
-            values_of(truth, names),
-        )
+        other = set() if "order" in fit.details else {key[:2] for key in ours ^ theirs}  # pda pads
+        unlike = [
+            p.role in Role.COEFFICIENT and p.input is not None and (p.output, p.input) in other
+            for p in fit._parameters()
+        ]
+        return np.where(unlike, np.nan, values_of(truth, names))
     if isinstance(truth, dict):
         if unknown := set(truth) - set(names):
             raise DataError(f"truth names {sorted(unknown)}, but the fit has {list(names)}.")

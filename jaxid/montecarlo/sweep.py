@@ -16,7 +16,6 @@ from jaxtyping import PRNGKeyArray
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.progress import progress_bar
-from jaxid.io.checkpoint import Checkpoint
 from jaxid.montecarlo.program import Program
 from jaxid.montecarlo.workers import Span, run_locally, run_on_cluster
 
@@ -83,6 +82,8 @@ def monte_carlo(
 
 
 def _study(recipe: tuple, runs: int, folder: Any, client: Any, bar: Any) -> Any:
+    from jaxid.io.checkpoint import Checkpoint
+
     program = Program(*recipe)
     results = [np.empty((runs, *x.shape), x.dtype) for x in jax.tree.leaves(program.shapes)]
     done = np.zeros(runs, bool)

@@ -1,15 +1,15 @@
 """Discrete-time noise models v = C(q⁻¹)/D(q⁻¹) e. Polynomials ascend in q⁻¹."""
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxid._runtime.compilation import compiled
 from jaxid.numerics.exponential import small_matmul
 from jaxid.numerics.recurrence import linear_recurrence
 
 
-@compiled
+@jax.jit
 def discrete_filter(
     num: Float[Array, "q"], den: Float[Array, "p"], x: Float[Array, "N"]
 ) -> Float[Array, "N"]:
@@ -47,7 +47,7 @@ def from_reflections(reflections: Float[Array, "p"]) -> Float[Array, "p"]:
     return coefficients
 
 
-@compiled
+@jax.jit
 def whiten(
     d: Float[Array, "p"],
     c: Float[Array, "q"],

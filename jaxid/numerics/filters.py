@@ -65,13 +65,13 @@ def derivatives(
     delay: Float[Array, ""] | None = None,
 ) -> Float[Array, "n+1 N"]:
     """sⁿ/F, ..., 1/F applied from rest to one held signal, for an F of full degree."""
-    bank = StateVariableFilter.of(den, jnp.asarray(len(den)), clock)
-    return bank.run(bank.taps, held, clock, delay)
+    svf = StateVariableFilter.of(den, jnp.asarray(len(den)), clock)
+    return svf.run(svf.taps, held, clock, delay)
 
 
 def sensitivities(
     num: Float[Array, "m"],
-    bank: StateVariableFilter,
+    svf: StateVariableFilter,
     held: Float[Array, "N k"],
     clock: Clock,
     impulse: Float[Array, ""],
@@ -80,24 +80,24 @@ def sensitivities(
 ) -> tuple[Float[Array, "p N"], Float[Array, "*N n n+1"]]:
     """Derivatives of B/F (u + impulse δ) by B's coefficients, by F's, and perhaps by the delay.
 
-    They are sᵏ/F u, then -sᵏ/F ŷ, then -dŷ/dt: one cascade of two banks gives them all.
-    Also returned is the sampled bank, for `refilter`.
+    They are sᵏ/F u, then -sᵏ/F ŷ, then -dŷ/dt: one cascade of two filters gives them all.
+    Also returned is the sampled filter, for `refilter`.
     """
-    n, k = len(bank.a), held.shape[1]
+    n, k = len(svf.a), held.shape[1]
 
-    def of_first_bank(taps: Array) -> Array:
+    def of_first_filter(taps: Array) -> Array:
         between, after = (jnp.zeros((len(taps), size), taps.dtype) for size in (n, k - 1))
         return jnp.concatenate([taps[:, :n], between, taps[:, n:], after], axis=1)
 
-    by_num = bank.derivative_taps(len(num))
+    by_num = svf.derivative_taps(len(num))
     output = (num[:, None] * by_num).sum(0, keepdims=True)
-    a = jnp.block([[bank.a, jnp.zeros_like(bank.a)], [bank.b * output[:, :n], bank.a]])
-    m = generator(a, jnp.concatenate([bank.b, bank.b * output[:, n:]]), held, clock)
-    rows = [of_first_bank(by_num), jnp.pad(-bank.taps[1:, :n], ((0, 0), (n, k)))]
+    a = jnp.block([[svf.a, jnp.zeros_like(svf.a)], [svf.b * output[:, :n], svf.a]])
+    m = generator(a, jnp.concatenate([svf.b, svf.b * output[:, n:]]), held, clock)
+    rows = [of_first_filter(by_num), jnp.pad(-svf.taps[1:, :n], ((0, 0), (n, k)))]
     if by_delay:
-        rows.append(-of_first_bank(output) @ m)
+        rows.append(-of_first_filter(output) @ m)
     transition = discretise(m, clock)
-    x0 = jnp.pad(impulse * bank.impulse_state(), (0, n))
+    x0 = jnp.pad(impulse * svf.impulse_state(), (0, n))
     columns = respond(m, transition, jnp.concatenate(rows), held, clock, x0, delay)
     first = transition[..., :n, :]
     return columns, jnp.concatenate([first[..., :n], first[..., 2 * n : 2 * n + 1]], axis=-1)
@@ -121,8 +121,8 @@ def rational_response(
 
 def _plain_response(plant: tuple, drive: tuple, order: Array) -> Array:
     (num, den, delay), (held, clock) = plant, drive
-    bank = StateVariableFilter.of(den, order, clock)
-    return bank.run(num[None] @ bank.derivative_taps(len(num)), held, clock, delay)[0]
+    svf = StateVariableFilter.of(den, order, clock)
+    return svf.run(num[None] @ svf.derivative_taps(len(num)), held, clock, delay)[0]
 
 
 _response = eqx.filter_custom_jvp(_plain_response)
@@ -133,8 +133,8 @@ def _response_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     (plant, drive, order), (moved, driven, _) = primals, tangents
     if jax.tree.leaves(moved):
         (num, den, delay), (held, clock) = plant, drive
-        bank = StateVariableFilter.of(den, order, clock)
-        columns = sensitivities(num, bank, held, clock, jnp.zeros_like(delay), delay, True)[0]
+        svf = StateVariableFilter.of(den, order, clock)
+        columns = sensitivities(num, svf, held, clock, jnp.zeros_like(delay), delay, True)[0]
         parts = [jnp.zeros_like(x) if d is None else d for x, d in zip(plant, moved, strict=True)]
         y, change = num @ columns[: len(num)], jnp.hstack(parts) @ columns
         if not jax.tree.leaves(driven):
@@ -144,7 +144,7 @@ def _response_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 
 def refilter(
-    bank: StateVariableFilter, sampled: Float[Array, "*N n n+1"], signal: Float[Array, "N"]
+    svf: StateVariableFilter, sampled: Float[Array, "*N n n+1"], signal: Float[Array, "N"]
 ) -> Float[Array, "n N"]:
     """s^(order - 1)/F, ..., 1/F on another signal, held constant between samples."""
-    return linear_recurrence(sampled, bank.taps[1:], signal[:, None], jnp.zeros_like(bank.b[:, 0]))
+    return linear_recurrence(sampled, svf.taps[1:], signal[:, None], jnp.zeros_like(svf.b[:, 0]))

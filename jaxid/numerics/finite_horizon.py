@@ -10,7 +10,7 @@ import math
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 RULES = ("spline", "trapezoidal")
 
@@ -68,22 +68,3 @@ def integrals(
     taps = jnp.broadcast_to(taps.astype(x.dtype), x.shape[:-1] + taps.shape[-2:])
     by_lag = jnp.moveaxis(taps, (-1, -2), (0, 1))
     return lax.scan(add_tap, jnp.zeros_like(rows), by_lag, reverse=True)[0]
-
-
-def latest(marked: Bool[Array, "... N"]) -> Array:
-    """The last marked position at or before each one; -1 where there is none."""
-    index = jnp.arange(marked.shape[-1], dtype=jnp.int32)
-    return lax.cummax(jnp.where(marked, index, -1), marked.ndim - 1)
-
-
-def neighbours(observed: Bool[Array, "... N"]) -> tuple[Array, Array]:
-    """The nearest observed positions on either side; -1 and N where there is none."""
-    return latest(observed), observed.shape[-1] - 1 - latest(observed[..., ::-1])[..., ::-1]
-
-
-def bridge(x: Float[Array, "... N"], before: Array, after: Array) -> Float[Array, "... N"]:
-    """Straight lines between the `neighbours`, and zero where one is lacking."""
-    left, right = (jnp.take_along_axis(x, side, -1, mode="clip") for side in (before, after))
-    travelled = (jnp.arange(x.shape[-1]) - before).astype(x.dtype)
-    line = left + (right - left) * travelled / jnp.maximum(after - before, 1).astype(x.dtype)
-    return jnp.where((before >= 0) & (after < x.shape[-1]), line, 0)

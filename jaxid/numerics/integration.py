@@ -8,15 +8,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxid.numerics.sampling import Clock, held_input
+from jaxid.numerics.sampling import Clock, Hold, held_input
+
+Solver = Any  # a diffrax solver, or None for the default; diffrax is imported only to use one
 
 _MAX_STEPS = 4096  # between two samples
+_TOLERANCE = 1e-9  # relative: far below any noise, so that errors and gradients are the model's
 
 
 class ForwardOnly(eqx.Module):
     """A solver that need not support reverse mode, and so compiles and runs much faster."""
 
-    solver: Any
+    solver: Solver
 
 
 def integrate(
@@ -24,8 +27,8 @@ def integrate(
     x0: Float[Array, "n"],
     u: Float[Array, "N m"],
     clock: Clock,
-    hold: str,
-    solver: Any = None,
+    hold: Hold,
+    solver: Solver = None,
     delay: Float[Array, ""] | None = None,
 ) -> tuple[Float[Array, "N n"], Float[Array, "N m"]]:
     """States and inputs of x' = field(t, x, u) at the sample times, less `delay` if given.
@@ -41,7 +44,7 @@ def integrate(
     solver = diffrax.Tsit5() if solver is None else solver
     m, held = u.shape[1], held_input(u, clock, hold)
     times = clock.elapsed(len(u)).astype(u.dtype)
-    tolerance = max(1e-9, 100 * float(jnp.finfo(u.dtype).eps))
+    tolerance = max(_TOLERANCE, 100 * float(jnp.finfo(u.dtype).eps))
 
     def input_at(piece: Array, since: Array) -> Array:
         return piece if hold == "zoh" else piece[:m] + piece[m:] * since / clock.step
@@ -81,12 +84,14 @@ def integrate(
         return jnp.where(solved, solution.ys[0] * size, jnp.nan)
 
     def step(state: tuple[Array, Array], interval: tuple) -> tuple[tuple, tuple]:
-        (x, peak), (begin, gap, piece) = state, interval
+        (x, peak), (begin, gap, piece, inside) = state, interval
         peak = jnp.fmax(peak, jnp.abs(x))
-        return (advance(x, begin, gap, piece, peak), peak), (x, peak)
+        after = lax.cond(inside, lambda: advance(x, begin, gap, piece, peak), lambda: x)
+        return (after, peak), (x, peak)
 
     gaps = jnp.broadcast_to(clock.gaps(), times.shape)
-    states, peaks = lax.scan(step, (x0, jnp.abs(x0)), (times, gaps, held))[1]
+    inside = jnp.arange(1, len(u) + 1) < (len(u) if clock.length is None else clock.length)
+    states, peaks = lax.scan(step, (x0, jnp.abs(x0)), (times, gaps, held, inside))[1]
     if delay is None:
         return states, u
     query = times - delay
@@ -103,3 +108,21 @@ def integrate(
 
     states, inputs = lax.map(finish, (source, since))
     return states, jnp.where(begun[:, None], inputs, 0)
+
+
+def integrate_linear(
+    matrices: tuple[Array, Array, Array, Array],
+    x0: Float[Array, "n"],
+    u: Float[Array, "N m"],
+    clock: Clock,
+    hold: Hold,
+    solver: Solver,
+    delay: Float[Array, ""] | None = None,
+) -> Float[Array, "N p"]:
+    """The outputs of the system with the `matrices` A, B, C and D."""
+    a, b, c, d = matrices
+    if len(a) == 0:  # diffrax needs a state
+        x0 = jnp.zeros(1, u.dtype)
+        a, b, c = x0[None], 0 * d[:1], 0 * d[:, :1]
+    x, v = integrate(lambda t, x, v: a @ x + b @ v, x0, u, clock, hold, solver, delay)
+    return x @ c.T + v @ d.T

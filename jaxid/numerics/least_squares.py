@@ -5,10 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-_SMALL = 24
+_SMALL = 24  # unknowns, up to which a loop is quicker than the calls to LAPACK
 
 
 def column_scale(gram: Float[Array, "p p"]) -> Float[Array, "p"]:
@@ -32,25 +33,37 @@ def solve_scaled(
     diagonal = jnp.where(scale > 0, ridge + 8 * jnp.finfo(matrix.dtype).eps, 1)
     scaled = scale[:, None] * matrix * scale + jnp.diag(diagonal.astype(matrix.dtype))
     by_row = scale.reshape((-1,) + (1,) * (right.ndim - 1))
-    solve = jnp.linalg.solve if pivot or len(matrix) > _SMALL else _eliminate
-    return by_row * solve(scaled, by_row * right)
+    if pivot or len(matrix) > _SMALL:
+        return by_row * jnp.linalg.solve(scaled, by_row * right)
+    table = jnp.column_stack([scaled, by_row * right])
+    return by_row * eliminate(table, len(matrix), jnp.finfo(matrix.dtype).eps).reshape(right.shape)
 
 
-def _eliminate(matrix: Float[Array, "p p"], right: Float[Array, "p ..."]) -> Float[Array, "p ..."]:
-    """Gauss and Jordan's elimination: on a small system, quicker than the calls to LAPACK."""
-    p, eps = len(matrix), jnp.finfo(matrix.dtype).eps
+def eliminate(
+    table: Float[Array, "rows columns *batch"], pivots: int, floor: ArrayLike, unroll: bool = False
+) -> Float[Array, "rows rest *batch"]:
+    """Gauss and Jordan's elimination of the first `pivots` columns, without exchanging rows.
 
-    def clear_column(k: Array, m: Array) -> Array:
-        row = m[k] / jnp.where(jnp.abs(m[k, k]) < eps, eps, m[k, k])
-        return jnp.where(jnp.arange(p)[:, None] == k, row, m - m[:, k, None] * row)
+    [A b] leaves A⁻¹b, and any further rows leave their Schur complement. A pivot smaller than
+    `floor` is raised to it. `unroll` is for a system that is solved once a sample.
+    """
+    rows = np.arange(len(table)).reshape((-1,) + (1,) * (table.ndim - 1))
 
-    return lax.fori_loop(0, p, clear_column, jnp.column_stack([matrix, right]))[:, p:].reshape(
-        right.shape
-    )
+    def clear(k: Array | int, column: Array, rest: Array) -> Array:
+        row = rest[k] / jnp.where(jnp.abs(column[k]) < floor, floor, column[k])
+        return jnp.where(rows == k, row, rest - column[:, None] * row)
+
+    if not unroll:
+        return lax.fori_loop(0, pivots, lambda k, m: clear(k, m[:, k], m), table)[:, pivots:]
+    for k in range(pivots):
+        table = clear(k, table[:, 0], table[:, 1:])
+    return table
 
 
-def solve_normal(gram: Float[Array, "p p"], right: Float[Array, "p ..."]) -> Float[Array, "p ..."]:
-    return solve_scaled(gram, right, column_scale(gram))
+def solve_normal(
+    gram: Float[Array, "p p"], right: Float[Array, "p ..."], ridge: ArrayLike = 0.0
+) -> Float[Array, "p ..."]:
+    return solve_scaled(gram, right, column_scale(gram), ridge)
 
 
 def marquardt(tol: float) -> Any:

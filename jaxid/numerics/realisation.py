@@ -1,12 +1,14 @@
 """From state space to polynomials and zeros."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Complex, Float
 
-from jaxid._runtime.compilation import compiled
 from jaxid.numerics.polynomials import multiply
+
+_RANK_TOLERANCE = 1e-11  # on balanced matrices of unit size
 
 
 def characteristic(a: Float[Array, "n n"]) -> Float[Array, "n+1"]:
@@ -18,7 +20,7 @@ def characteristic(a: Float[Array, "n n"]) -> Float[Array, "n+1"]:
     return polynomial
 
 
-@compiled
+@jax.jit
 def transfer_coefficients(
     a: Float[Array, "n n"], b: Float[Array, "n"], c: Float[Array, "n"], d: Float[Array, ""]
 ) -> tuple[Float[Array, "n+1"], Float[Array, "n+1"]]:
@@ -53,10 +55,10 @@ def _reduce(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> tuple
     """A system with the same zeros whose D has full row rank."""
     while True:
         left, values, _ = np.linalg.svd(d)
-        rank = int((values > 1e-11).sum())
+        rank = int((values > _RANK_TOLERANCE).sum())
         c, d = left.T @ c, left.T @ d
         _, values, right = np.linalg.svd(c[rank:])
-        pinned = int((values > 1e-11).sum())  # states that a zero output forces to zero
+        pinned = int((values > _RANK_TOLERANCE).sum())  # states that a zero output forces to zero
         if pinned == 0:
             return a, b, c[:rank], d[:rank]
         gone, kept = right[:pinned], right[pinned:]

@@ -43,7 +43,11 @@ def fold(rows: Float[Array, "... N"]) -> Float[Array, "... N"]:
     XLA cancels this against the kernel's own `unfold`. So a sum over samples, for which their
     order does not matter, is spared a transposition.
     """
-    return rows.reshape(*rows.shape[:-1], -1, BLOCK).swapaxes(-1, -2).reshape(rows.shape)
+    return (
+        rows.reshape(*rows.shape[:-1], rows.shape[-1] // BLOCK, BLOCK)
+        .swapaxes(-1, -2)
+        .reshape(rows.shape)
+    )
 
 
 def unfold(rows: Float[Array, "... N"]) -> Float[Array, "... N"]:

@@ -4,20 +4,27 @@ Between two samples the input is a constant (ZOH) or a ramp (FOH). Appending its
 slope to the state gives an autonomous system z' = M z, which one exponential solves exactly.
 """
 
+from typing import Literal
+
 import equinox as eqx
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float, Int
 
 from jaxid.numerics.exponential import exponentials, stacked_matmul
 from jaxid.numerics.recurrence import linear_recurrence, trajectory
 
+Hold = Literal["zoh", "foh"]
+
 
 class Clock(eqx.Module):
-    """The step between samples. If that varies, its mean, and the times since the first sample."""
+    """The step between samples. If that varies, its mean, and the times since the first sample.
+
+    `length` counts the samples of a record whose arrays are padded.
+    """
 
     step: Float[Array, ""]
     times: Float[Array, "N"] | None = None
+    length: Int[Array, ""] | None = None
 
     def elapsed(self, length: int) -> Float[Array, "N"]:
         if self.times is None:
@@ -31,30 +38,17 @@ class Clock(eqx.Module):
         return jnp.diff(self.times, append=self.times[-1:]).astype(self.step.dtype)
 
     def in_units_of(self, unit: Float[Array, ""]) -> "Clock":
-        return Clock(self.step / unit, None if self.times is None else self.times / unit)
+        times = None if self.times is None else self.times / unit
+        return Clock(self.step / unit, times, self.length)
 
 
-def held_input(u: Float[Array, "N m"], clock: Clock, hold: str) -> Float[Array, "N k"]:
+def held_input(u: Float[Array, "N m"], clock: Clock, hold: Hold) -> Float[Array, "N k"]:
     """The input on each interval: its value and, for FOH, its rise over `clock.step`."""
     if hold == "zoh":
         return u
     gaps = clock.gaps()[:, None] / clock.step
     rise = jnp.diff(u, axis=0, append=u[-1:])
     return jnp.concatenate([u, jnp.where(gaps > 0, rise / jnp.where(gaps > 0, gaps, 1), 0)], 1)
-
-
-def bridge_gaps(
-    signal: Float[Array, "N"], observed: Bool[Array, "N"], clock: Clock
-) -> Float[Array, "N"]:
-    """Interpolate linearly where not `observed`; at the ends, repeat the nearest sample."""
-    length = len(signal)
-    rows, times = jnp.arange(length), clock.elapsed(length).astype(signal.dtype)
-    before = lax.cummax(jnp.where(observed, rows, -1))
-    after = lax.cummin(jnp.where(observed, rows, length), reverse=True)
-    before, after = jnp.where(before < 0, after, before), jnp.where(after == length, before, after)
-    span = times[after] - times[before]
-    share = (times - times[before]) / jnp.where(span > 0, span, jnp.inf)
-    return (1 - share) * signal[before] + share * signal[after]
 
 
 def generator(

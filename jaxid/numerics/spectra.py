@@ -4,14 +4,36 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
+from jaxid.numerics.padding import padded_length
+
+_FAST_FACTORS = (1, 3, 5, 9, 15)
+_BLACKMAN_HARRIS = (0.35875, -0.48829, 0.14128, -0.01168)  # its side lobes are 92 dB down
+_LIT = 1e-8  # of the highest bin's power: just above the window's side lobes
+_TONE_WIDTH = 10  # bins that one tone lights, at most
+_NOTABLE_TONE, _NOTABLE_MEAN = 0.01, 1e-3  # of the variance, and of the highest bin
+
 
 def fast_length(length: int) -> int:
     """A length at least as long, with no prime factor above 5."""
-    return min(odd << max(1, (-(-length // odd) - 1).bit_length()) for odd in (1, 3, 5, 9, 15))
+    return min(odd << max(1, (-(-length // odd) - 1).bit_length()) for odd in _FAST_FACTORS)
 
 
 def spectrum(x: Float[Array, "... N"]) -> Complex[Array, "... F"]:
-    return jnp.fft.rfft(x, fast_length(x.shape[-1]))
+    """On one grid for all lengths that pad alike, so that padding with zeros changes nothing."""
+    return jnp.fft.rfft(x, fast_length(padded_length(x.shape[-1])))
+
+
+def own_spectrum(x: Float[Array, "N"], length: Int[Array, ""]) -> tuple[Complex[Array, "F"], Array]:
+    """The spectrum on the grid of `fast_length(length)`, for an x that is zero past a traced
+    `length`, by Bluestein's chirp; and the number of bins that count."""
+    most = fast_length(len(x))
+    sizes = jnp.array(sorted(odd << k for odd in _FAST_FACTORS for k in range(1, 27)))
+    size, n = sizes[jnp.searchsorted(sizes, length)], jnp.arange(most)
+    squares = (n * (n // 1024) % (2 * size) * 1024 + n * (n % 1024)) % (2 * size)  # no overflow
+    chirp = jnp.exp(1j * jnp.pi * (squares / size).astype(x.dtype))
+    kernel = jnp.fft.fft(jnp.concatenate([chirp, chirp[:1], chirp[:0:-1]]))
+    tones = jnp.fft.ifft(jnp.fft.fft(x / chirp[: len(x)], 2 * most) * kernel)[:most] / chirp
+    return tones[: most // 2 + 1], size // 2 + 1
 
 
 def power(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
@@ -24,12 +46,17 @@ def correlate(a: Float[Array, "... N"], b: Float[Array, "... N"], lags: int) -> 
     return jnp.fft.irfft(jnp.fft.rfft(a, size) * jnp.fft.rfft(b, size).conj(), size)[..., :lags]
 
 
-def high_pass(x: Float[Array, "... N"], corner: Float[Array, "..."]) -> Float[Array, "... N"]:
-    """The zero-phase filter ω² / (ω² + corner²), in radians a sample, with mirrored ends."""
-    length = x.shape[-1]
-    w2 = (np.pi * np.arange(length + 1) / length).astype(x.dtype) ** 2
-    tones = jnp.fft.rfft(jnp.concatenate([x, x[..., ::-1]], axis=-1))
-    return jnp.fft.irfft(tones * w2 / (w2 + corner**2 + jnp.finfo(x.dtype).tiny))[..., :length]
+def high_pass(
+    x: Float[Array, "... N"], length: Int[Array, ""], corner: Float[Array, "..."]
+) -> Float[Array, "... N"]:
+    """The zero-phase filter ω² / (ω² + corner²), in radians a sample, on the first `length`
+    samples with mirrored ends."""
+    size = x.shape[-1]
+    place = jnp.arange(2 * size)
+    place = jnp.where(place < size + length // 2, place, place - 2 * size) % (2 * length)
+    tones = jnp.fft.rfft(x[..., jnp.minimum(place, 2 * length - 1 - place)])
+    w2 = (np.pi * np.arange(size + 1) / size).astype(x.dtype) ** 2
+    return jnp.fft.irfft(tones * w2 / (w2 + corner**2 + jnp.finfo(x.dtype).tiny))[..., :size]
 
 
 def band_sums(x: Inexact[Array, "... F"], count: int) -> tuple[Array, Int[np.ndarray, "bands"]]:
@@ -41,14 +68,16 @@ def band_sums(x: Inexact[Array, "... F"], count: int) -> tuple[Array, Int[np.nda
     return sums.at[..., band].add(x, indices_are_sorted=True), edges
 
 
-def tone_window(length: int, total: int) -> Float[np.ndarray, "total"]:
-    """Blackman and Harris's window, whose side lobes are 92 dB down, padded with zeros."""
-    phase = 2 * np.pi * np.arange(length)[:, None] / length * np.arange(4)
-    return np.pad(np.cos(phase) @ [0.35875, -0.48829, 0.14128, -0.01168], (0, total - length))
+def tone_window(lengths: Float[Array, "records"], size: int) -> Float[Array, "records size"]:
+    """Blackman and Harris's window over each length, padded with zeros."""
+    index, (w0, w1, w2, w3) = jnp.arange(size, dtype=lengths.dtype), _BLACKMAN_HARRIS
+    c = jnp.cos(2 * jnp.pi * index / jnp.maximum(lengths[:, None], 1))
+    window = w0 + w1 * c + w2 * (2 * c**2 - 1) + w3 * (4 * c**3 - 3 * c)
+    return jnp.where(index < lengths[:, None], window, 0)
 
 
 def tone_order(
-    u: Float[Array, "records N"], window: Float[np.ndarray, "records N"]
+    u: Float[Array, "records N"], lengths: Int[Array, "records"]
 ) -> tuple[Int[Array, ""], Bool[Array, ""]]:
     """The order of persistent excitation, two for a tone and one for a mean, and whether u is
     made of tones at all.
@@ -56,11 +85,12 @@ def tone_order(
     A broad spectrum counts as many tones. A step or a ramp is not made of tones: it informs
     through its transient, which this order does not measure.
     """
-    density = power(spectrum(u * window) / window.sum(1, keepdims=True)).sum(0)
-    lit = density > 1e-8 * density.max()
+    window = tone_window(lengths.astype(u.dtype), u.shape[1])
+    area = _BLACKMAN_HARRIS[0] * jnp.maximum(lengths[:, None], 1).astype(u.dtype)
+    density = power(spectrum(u * window) / area).sum(0)
+    lit = density > _LIT * density.max()
     peak = lit[1:-1] & (density[1:-1] > density[:-2]) & (density[1:-1] >= density[2:])
-    tones = jnp.maximum(peak.sum(), lit.sum() // 10)  # a tone lights up to ten bins
-    inside = window > 0
-    variance = jnp.var(u, axis=1, where=inside).sum()
-    oscillates = jnp.any(peak[2:] & (density[3:-1] > 0.01 * variance))
-    return 2 * tones + (density[0] > 1e-3 * density.max()), oscillates
+    tones = jnp.maximum(peak.sum(), lit.sum() // _TONE_WIDTH)
+    variance = jnp.nansum(jnp.var(u, axis=1, where=jnp.arange(u.shape[1]) < lengths[:, None]))
+    oscillates = jnp.any(peak[2:] & (density[3:-1] > _NOTABLE_TONE * variance))
+    return 2 * tones + (density[0] > _NOTABLE_MEAN * density.max()), oscillates

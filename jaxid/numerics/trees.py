@@ -2,28 +2,51 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool
 
+Tree = TypeVar("Tree")
 
-def replace(module: Any, **changes: Any) -> Any:
+
+def replace(module: Tree, **changes: object) -> Tree:
     """A copy of an Equinox module with some fields changed, without running its checks again."""
     copy = object.__new__(type(module))
-    for field in dataclasses.fields(module):
+    for field in dataclasses.fields(module):  # type: ignore[arg-type]
         object.__setattr__(copy, field.name, changes.pop(field.name, getattr(module, field.name)))
     assert not changes, changes
     return copy
 
 
-def choose(condition: Bool[Array, ""], yes: Any, no: Any) -> Any:
+def choose(condition: Bool[Array, ""], yes: Tree, no: Tree) -> Tree:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), yes, no)
 
 
-def batched(function: Callable, *arguments: Any) -> Any:
+def row(tree: Tree, i: Array | int) -> Tree:
+    """Entry i along the first axis of every leaf."""
+    return jax.tree.map(lambda x: x[i] if isinstance(i, int) else jnp.asarray(x)[i], tree)
+
+
+def take(array: Array, index: Any) -> Array:
+    """`array[index]`. A known array is indexed on the host, which compiles nothing."""
+    if isinstance(array, jax.core.Tracer):
+        return array[index]
+    return jax.device_put(np.asarray(array)[index])
+
+
+def batched(function: Callable[..., Tree], *arguments: object) -> Tree:
     """`vmap`, which an axis of length one skips: XLA compiles plain loops far better."""
     if len(jax.tree.leaves(arguments)[0]) > 1:
         return jax.vmap(function)(*arguments)
-    return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], arguments)))
+    return in_turn(function, *arguments)
+
+
+def in_turn(function: Callable[..., Tree], *arguments: object) -> Tree:
+    """The same as a loop, in which each entry takes its own branches and number of steps."""
+    if len(jax.tree.leaves(arguments)[0]) > 1:
+        return lax.map(lambda rows: function(*rows), arguments)
+    return jax.tree.map(lambda x: x[None], function(*row(arguments, 0)))

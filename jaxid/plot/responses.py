@@ -15,10 +15,11 @@ from jax import lax
 
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
-from jaxid.estimation.parameters import is_absent, matches
 from jaxid.fit.result import Fit
+from jaxid.models.base import with_values
 from jaxid.models.linear import LinearModel
-from jaxid.models.parameters import with_values
+from jaxid.models.parameters import Role
+from jaxid.models.transfer import is_absent
 from jaxid.numerics.sampling import Clock
 from jaxid.plot.canvas import grid, literal, returned
 
@@ -149,7 +150,7 @@ def _draws(fit: Any) -> Any:
         * (np.arange(_DRAWS) > 0)[:, None]
     )
     params = fit.params + size * ((normal * np.sqrt(np.abs(values))) @ vectors.T)
-    params = np.where([matches(name, "delay") for name in fit.param_names], np.abs(params), params)
+    params = np.where([p.role == Role.DELAY for p in fit._parameters()], np.abs(params), params)
     return _models(fit.model, fit.param_names, params)
 
 
@@ -162,7 +163,7 @@ def _models(model: Any, names: tuple[str, ...], params: Any) -> Any:
 def _steps(models: Any, clock: Clock) -> Any:
     def response(model: Any) -> Any:
         def to(unit: Any) -> Any:
-            return model._respond(jnp.tile(unit, (len(clock.times), 1)), clock, 0.0, "zoh")[1:]  # type: ignore[arg-type]
+            return model._respond(jnp.tile(unit, (len(clock.times), 1)), (clock, 0.0, "zoh"))[1:]  # type: ignore[arg-type]
 
         return jnp.moveaxis(lax.map(to, jnp.eye(model.shape[1])), 0, -1)
 

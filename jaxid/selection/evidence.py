@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from jaxid.fit.status import Code
+from jaxid.fit.status import Severity
 from jaxid.selection.explorer import Outcome
 
 _ROUNDING = 1e-11  # of the output's variance: below this, errors are arithmetic and not evidence
@@ -44,7 +44,9 @@ def _misfit(outcome: Outcome) -> float:
 def _size(outcome: Outcome) -> float:
     """A fit that did not converge must be clearly better to be preferred."""
     return (
-        outcome.parameters + (outcome.code == Code.max_steps) + 4 * (outcome.code > Code.max_steps)
+        outcome.parameters
+        + (outcome.severity == Severity.max_steps)
+        + 4 * (outcome.severity > Severity.max_steps)
     )
 
 

@@ -11,12 +11,14 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.progress import progress_bar
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.experiments import Batch
+from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.finish import hand_over
+from jaxid.estimation.options import check_samples
 from jaxid.estimation.transfer.request import Request
-from jaxid.estimation.transfer.structure import check_samples, read_max_delay
-from jaxid.fit.result import Fit, warn_if_failed
-from jaxid.fit.status import Code, Status
-from jaxid.methods.refined_iv.srivc import solve_request
+from jaxid.estimation.transfer.structure import read_max_delay
+from jaxid.fit.result import Fit
+from jaxid.fit.status import Severity, status_of
+from jaxid.methods.refined_iv.srivc import solve
 from jaxid.numerics.trees import replace
 from jaxid.selection import explanation
 from jaxid.selection.explorer import Workers
@@ -47,10 +49,15 @@ def identify(
     if checks.is_traced(records):
         raise DataError("identify chooses array shapes, so it cannot run under jit or vmap.")
     inputs, outputs = records[0].input_names, records[0].output_names
-    batch = Batch.of(records)
-    u, y = np.asarray(batch.u), np.asarray(batch.y)
+    stacked, lengths, holds = (
+        Experiments.of(records),
+        list(map(len, records)),
+        [r.hold for r in records],
+    )
+    real = np.s_[: len(records), : max(lengths)]
+    u, y = np.asarray(stacked.u)[real], np.where(stacked.observed, stacked.y, np.nan)[real]
+    check_samples(records, 2 * (3 * len(inputs) + 1))
     for i, name in enumerate(outputs):
-        check_samples(records, i, 2 * (3 * len(inputs) + 1), name)
         if np.nanmin(y[..., i]) == np.nanmax(y[..., i]):
             raise DataError(f"Output {name!r} never changes, so there is nothing to identify.")
     active = _active_inputs(u, inputs)
@@ -63,23 +70,21 @@ def identify(
     bound = read_max_delay(max_delay, records)
 
     with progress_bar(None, "Identifying", "fit", progress) as bar:
-        allowed = _possible_conditions(u[..., active], batch.holds)
-        held_back = _rows_to_hold_back(u[..., active], y, batch.lengths)
+        allowed = _possible_conditions(u[..., active], holds)
+        held_back = _rows_to_hold_back(u[..., active], y, lengths)
         selection = Selection(records, active, most, allowed, bound, held_back, Workers(bar))
         selection.run()
-        hold = (
-            None if set(batch.holds) == {selection.conditions.hold} else selection.conditions.hold
-        )
+        hold = None if set(holds) == {selection.conditions.hold} else selection.conditions.hold
         notes = explanation.notes(selection, u, hold)
         fit = _final_fit(selection, max_delay)
 
     if _dependent(u[..., active]):
         fit = replace(
             fit,
-            status=Status(jnp.int32(Code.dependent_inputs)),
+            status=status_of(int(Severity.dependent_inputs)),
             cov=jnp.diag(fit.params * 0 + jnp.inf),
         )
-    return warn_if_failed(replace(fit, method="identify", notes=notes, hold=hold))
+    return hand_over(replace(fit, method="identify", notes=notes, hold=hold), records)
 
 
 def _active_inputs(u: np.ndarray, names: Sequence[str]) -> list[int]:
@@ -150,4 +155,4 @@ def _final_fit(selection: Selection, max_delay: ArrayLike | None) -> Fit:
         initial=initial,
         init=selection.explorer.model(selection.current) if usable else None,
     )
-    return solve_request(request)
+    return solve(request)

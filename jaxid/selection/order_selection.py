@@ -13,13 +13,15 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.progress import progress_bar
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.transfer.layout import Layout
+from jaxid.estimation.losses import LOSSES
 from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.structure import Delays, Orders, Structure, table
 from jaxid.fit.result import Fit
-from jaxid.fit.status import Code, Status
+from jaxid.fit.setup import LossName
+from jaxid.fit.status import Severity, status_of
 from jaxid.methods.refined_iv.search import Effort
 from jaxid.methods.refined_iv.srivc import srivc
+from jaxid.models.base import Initial
 from jaxid.selection.explorer import Explorer, Outcome, Workers
 from jaxid.selection.order_table import OrderTable
 
@@ -42,9 +44,9 @@ def select_order(
     delay: Delays = 0.0,
     max_delay: ArrayLike | None = None,
     offset: bool = False,
-    initial: str = "rest",
+    initial: Initial = "rest",
     common_denominator: bool = False,
-    loss: str = "squared",
+    loss: LossName = "squared",
     progress: bool | None = None,
 ) -> OrderTable:
     """Fit every combination of poles and zeros for each input, and rank them.
@@ -67,6 +69,7 @@ def select_order(
     """
     checks.one_of("criterion", criterion, ("yic", "aic", "bic", "validation"))
     checks.one_of("search", search, ("exhaustive", "stepwise"))
+    checks.one_of("loss", loss, LOSSES)
     records = experiments_of(data)
     if checks.is_traced(records):
         raise DataError("select_order chooses array shapes, so it cannot run under jit or vmap.")
@@ -94,7 +97,7 @@ def select_order(
     }
     largest = [[channel[-1] for channel in row] for row in choices]
     request = Request.read(records, *_tables(largest), **options)
-    layout = Layout.holding([request.structure], len(records))
+    layout = request.layout
     explorer = Explorer(records, layout, request.delay, request.max_delay, loss)
 
     rows, winners = [], []
@@ -148,7 +151,7 @@ class _Contest:
     def settle(self) -> None:
         """Give the leaders a thorough search, until the winner has had one."""
         layout, searched = self.explorer.layout, self.searched
-        effort = Effort.usual(layout.inputs, layout.free_delay)
+        effort = Effort.usual(layout)
 
         def refit(c: Candidate) -> Outcome:
             return self.explorer.fit(
@@ -181,7 +184,7 @@ class _Contest:
         outcomes = self.outcomes
         # One that only ran out of steps in the quick fit stays in, until it has had a thorough one.
         failed = {
-            c: o.code > (Code.converged if c in self.searched else Code.max_steps)
+            c: o.severity > (Severity.converged if c in self.searched else Severity.max_steps)
             for c, o in outcomes.items()
         }
         good = [o for c, o in outcomes.items() if not failed[c]] or list(outcomes.values())
@@ -217,8 +220,8 @@ class _Contest:
             "parameters": o.parameters,
             **self._scores(candidate),
             "steps": o.steps,
-            "status": o.code.name,
-            "reason": "" if o.code == Code.converged else str(Status(np.int32(o.code))),  # type: ignore[arg-type]
+            "status": o.severity.name,
+            "reason": "" if o.severity == Severity.converged else str(status_of(int(o.severity))),
         }
 
 

@@ -10,8 +10,9 @@ import numpy as np
 from jaxid.data.record import Data
 from jaxid.estimation.transfer.layout import Layout
 from jaxid.estimation.transfer.structure import Structure
-from jaxid.fit.status import Code
+from jaxid.fit.status import Severity
 from jaxid.methods.refined_iv.search import Effort
+from jaxid.numerics.padding import padded_count
 from jaxid.numerics.trees import replace
 from jaxid.selection import moves
 from jaxid.selection.evidence import advantage, is_coloured, outliers, prewhitened_advantage
@@ -49,7 +50,9 @@ class Selection:
         ny, nu = records[0].y.shape[1], records[0].u.shape[1]
         self.step = float(records[0]._clock.step)
         self.ignored = np.zeros((ny, len(records), max(map(len, records))), bool)
-        layout = Layout(nu, most + (most < 4), most, True, True, "optional", len(records))
+        layout = Layout(
+            nu, most + (most < 4), most, True, True, "optional", padded_count(len(records))
+        )
         self.explorer = Explorer(
             tuple(records), layout, np.zeros((ny, nu)), max_delay, covariance="auto"
         )
@@ -228,11 +231,13 @@ class Selection:
     def _make_determined(self, i: int) -> None:
         """Step down from a fit that has not converged, if some simpler one has."""
         original = self.current[i]
-        while self.current[i].code > Code.max_steps and (options := self.smaller(i)):
-            good = [outcome for outcome in options if outcome.code == Code.converged] or options
+        while self.current[i].severity > Severity.max_steps and (options := self.smaller(i)):
+            good = [
+                outcome for outcome in options if outcome.severity == Severity.converged
+            ] or options
             self.current[i] = max(good, key=lambda outcome: advantage(outcome, original))
         if (
-            self.current[i].code > Code.max_steps
+            self.current[i].severity > Severity.max_steps
             or self.current[i].unexplained > 2 * original.unexplained + 1e-9
         ):
             self.current[i] = original

@@ -8,7 +8,7 @@ from experiments.romano import binary_input, noisy, random_plant, response_error
 from experiments.systems import winding
 from jaxid import Data, DataError, FitWarning
 from jaxid.methods.state_space.moli import _filter_polynomials
-from jaxid.models.parameters import values_of
+from jaxid.models.base import values_of
 
 U, DT = binary_input(0, 2000, 20), 0.02
 CUTOFFS = np.geomspace(0.2, 6, 7)

@@ -1,20 +1,14 @@
-"""The covariance of an estimate that solves Ψᵀ H e = 0, for instruments Ψ and a filter H."""
+"""Estimates that solve Ψᵀ H e = 0, for instruments Ψ and a filter H."""
 
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
-from jaxid.estimation.covariance import spread
-from jaxid.estimation.finish import (
-    Estimate,
-    in_user_units,
-    invert_equations,
-    output_misfit,
-)
+from jaxid.estimation.finish import Estimate
+from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.estimation.transfer.sensitivities import Linearisation
 from jaxid.fit.status import worst
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 from jaxid.numerics.polynomials import is_hurwitz
@@ -25,46 +19,28 @@ def solve_instrumented(
     problem: Problem,
     instruments: Float[Array, "P rows"],
     regressors: Float[Array, "P rows"],
-    right: Array,
-) -> Array:
+    right: Float[Array, "P"],
+) -> Float[Array, "P"]:
     """(ΨᵀΦ)⁻¹ `right` over the free slots."""
-    tie = problem.directions(problem.free)
+    tie = problem.directions()
     scale = column_scale(tie.T @ (instruments @ instruments.T) @ tie)
     return tie @ solve_scaled(tie.T @ (instruments @ regressors.T) @ tie, tie.T @ right, scale)
 
 
-def conclude_instrumented(
+def instrumented_estimate(
     problem: Problem,
+    theta: Float[Array, "P"],
     at: Linearisation,
     instruments: Float[Array, "P rows"],
     prefilter: Callable[[Array], Array],
-    *,
-    code: Array,
-    steps: Array,
-    covariance: str,
-    joint: bool = False,
-    reported: Linearisation | None = None,
+    severity: Int[Array, ""],
+    steps: Int[Array, ""],
 ) -> Estimate:
-    """With Z the sensitivity of the output, the estimate's error is (ΨᵀHZ)⁻¹ ΨᵀH v.
-
-    `reported` is a biased estimate to return instead. Its distance from `at` joins its covariance.
-    """
-    backwards = jax.vjp(prefilter, at.residuals)[1]
-    columns = problem.observed * batched(lambda row: backwards(row)[0], instruments)
-    identity = jnp.eye(problem.layout.size, dtype=columns.dtype)
-    inverse = solve_instrumented(problem, columns, at.columns, identity)
-    variance = at.cost / (problem.count - problem.free.sum())
-    gram = columns @ columns.T
-    errors = spread(
-        inverse, columns, gram, at.residuals, problem.observed, variance, covariance, joint
-    )
-
-    reported = at if reported is None else reported
-    theta = reported.equations.theta
-    bias = theta - at.equations.theta
-    errors = errors._replace(cov=errors.cov + jnp.outer(bias, bias))
-    stable = batched(is_hurwitz, problem.layout.split(theta).den, problem.slots.order).all()
-    determined = invert_equations(problem, at.equations.gram)[1]
-    code = jnp.maximum(code, worst(unstable=~stable, undetermined=stable & ~determined))
-    misfit = output_misfit(problem, reported.residuals, reported.cost)
-    return in_user_units(problem, theta, errors, errors.cov, misfit, code, steps)
+    """The noise reaches the estimate through Z = HᵀΨ."""
+    backwards = jax.vjp(prefilter, at.errors)[1]
+    z = problem.residual.observed * batched(lambda row: backwards(row)[0], instruments)
+    stable = batched(is_hurwitz, problem.layout.split(theta).den, problem.order).all()
+    at = at._replace(instruments=z, cross=z @ at.jacobian.T)
+    severity = jnp.maximum(severity, worst(unstable=~stable))
+    # The sensitivities of an unstable model blow up, and tell nothing of what is determined.
+    return Estimate(theta, at, problem.directions(), severity, steps, optional=~stable)

@@ -4,15 +4,17 @@ The layout fixes the array shapes. Which slots a structure uses is data, so stru
 one layout share one compiled program.
 """
 
-from collections.abc import Sequence
+import functools
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
+from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.transfer.structure import Structure
+from jaxid.models.parameters import Parameter, Role
 
 
 class Parts(NamedTuple):
@@ -29,13 +31,6 @@ class Parts(NamedTuple):
         return jnp.concatenate([channels.ravel(), self.offset, self.x0.ravel()])
 
 
-class Slots(NamedTuple):
-    """One output's structure. A slot's owner is itself if free, another if tied, -1 if unused."""
-
-    order: Any  # of each input's channel; NumPy before it enters a compiled function
-    owner: Any
-
-
 @dataclass(frozen=True)
 class Layout:
     inputs: int
@@ -47,17 +42,16 @@ class Layout:
     experiments: int
 
     @staticmethod
-    def holding(structures: Sequence[Structure], experiments: int) -> "Layout":
-        """The smallest layout for structures that differ only in orders and free delays."""
-        first = structures[0]
-        channels = [c for s in structures for i in range(s.shape[0]) for c in s.channels(i)]
+    def holding(structure: Structure, experiments: int) -> "Layout":
+        """The smallest that holds every output."""
+        channels = [c for i in range(structure.shape[0]) for c in structure.channels(i)]
         return Layout(
-            inputs=first.shape[1],
+            inputs=structure.shape[1],
             width=max(zeros for _, _, zeros in channels) + 1,
             n=max(1, *(poles for _, poles, _ in channels)),
-            free_delay=any(any(row) for s in structures for row in s.free_delay),
-            offset=first.offset,
-            initial=first.initial,
+            free_delay=structure.has_free_delay,
+            offset=structure.offset,
+            initial=structure.initial,
             experiments=experiments,
         )
 
@@ -90,35 +84,61 @@ class Layout:
             rest[int(self.offset) :].reshape(-1, self.inputs, self.n),
         )
 
-    @property
+    @functools.cached_property
     def index(self) -> Parts:
         """The position of every slot."""
         return self.split(np.arange(self.size))
 
-    def positions(self, structure: Structure, i: int, j: int) -> np.ndarray:
-        """The slots of one channel, in the order of `Fit.params`."""
-        index, zeros, poles = self.index, structure.zeros[i][j], structure.poles[i][j]
-        delay = index.delay[j, : int(structure.free_delay[i][j])]
-        return np.concatenate([index.num[j, self.width - zeros - 1 :], index.den[j, :poles], delay])
+    @functools.cached_property
+    def entries(self) -> tuple[Parameter, ...]:
+        """What each slot is for. Slots have no names."""
+        roles = [Role.NUMERATOR] * self.width + [Role.DENOMINATOR] * self.n
+        roles += [Role.DELAY] * self.free_delay
+        return (
+            *(Parameter("", role, (), 0, j) for j in range(self.inputs) for role in roles),
+            *[Parameter("", Role.OFFSET)] * self.offset,
+            *(
+                Parameter("", Role.STATE, experiment=e)
+                for e, _, _ in np.ndindex(self.index.x0.shape)
+            ),
+        )
 
-    def state_positions(self, structure: Structure, i: int) -> np.ndarray:
-        """The slots of the initial states, a row for each experiment."""
-        channels = structure.channels(i)[: 1 if structure.common_denominator else None]
-        return np.concatenate([self.index.x0[:, j, :poles] for j, poles, _ in channels], axis=1)
+    def slots(self, structure: Structure, parameters: Parameters) -> Int[np.ndarray, "p"]:
+        """The place of each of `parameters` in the outputs' θ laid end to end; -1 for none."""
+        index, states = self.index, structure.states()
 
-    def slots(self, structure: Structure) -> Slots:
-        """The slots of every output, stacked."""
-        index, owner = self.index, np.full((structure.shape[0], self.size), -1, np.int32)
-        for i, row in enumerate(owner):
-            channels = structure.channels(i)
-            free = [self.positions(structure, i, j) for j, _, _ in channels]
-            if structure.offset:
-                free.append(np.asarray(index.offset))
-            if structure.initial == "estimate":
-                free.append(self.state_positions(structure, i).ravel())
-            used = np.concatenate(free)
-            row[used] = used
-            for j, poles, _ in channels if structure.common_denominator else []:
-                row[index.den[j, :poles]] = index.den[channels[0][0], :poles]
-        order = np.array([[n or 0 for n in row] for row in structure.poles], np.int32)
-        return Slots(order, owner)
+        def slot(p: Any) -> Any:
+            if p.role == Role.STATE:
+                i, j, k = states[p.number]
+                return i * self.size + index.x0[p.experiment, j, k]
+            first = p.output * self.size
+            if p.role == Role.OFFSET:
+                return first + index.offset[0]
+            poles = structure.poles[p.output][p.input]
+            if (
+                poles is None
+                or p.role == Role.MONIC
+                or (p.role == Role.DELAY and not self.free_delay)
+            ):
+                return -1
+            if p.role == Role.DELAY:
+                return first + index.delay[p.input, 0]
+            if p.role == Role.NUMERATOR:
+                return first + index.num[p.input, -1 - p.number]
+            return first + index.den[p.input, poles - 1 - p.number]
+
+        return np.array([slot(p) for p in parameters.entries])
+
+    def pad(self, structure: Structure, parameters: Parameters) -> Parameters:
+        """`parameters` slot by slot, stacked over the outputs. An unused slot is fixed."""
+        slots, shape = self.slots(structure, parameters), (structure.shape[0], self.size)
+        source = np.full(np.prod(shape), -1)
+        source[slots[slots >= 0]] = np.flatnonzero(slots >= 0)
+        owner = np.where(parameters.estimated, slots[parameters.owner] % self.size, -1)
+
+        def padded(values: Any, unused: float) -> Any:
+            xp: Any = np if isinstance(values, np.ndarray) else jnp
+            return xp.where(source >= 0, values[source], unused).reshape(shape)
+
+        bounds = padded(parameters.lower, -np.inf), padded(parameters.upper, np.inf)
+        return Parameters(self.entries, padded(owner, -1).astype(np.int32), *bounds)

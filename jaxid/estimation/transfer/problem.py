@@ -1,134 +1,110 @@
-"""One output's estimation problem, in units in which steps and signals are of size one."""
-
-from collections.abc import Sequence
+"""One output's problem, in units in which steps and signals are of size one."""
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
-from jaxid.data.record import Data
-from jaxid.estimation.experiments import Batch
-from jaxid.estimation.transfer.layout import Layout, Slots
-from jaxid.numerics.recurrence import BLOCK
-from jaxid.numerics.sampling import Clock
+from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.fixed_point import frozen
+from jaxid.estimation.parameters import Parameters
+from jaxid.estimation.residual import Residual
+from jaxid.estimation.transfer.layout import Layout
+from jaxid.fit.setup import LossName
+from jaxid.models.parameters import Role
+from jaxid.numerics.polynomials import stabilise
+from jaxid.numerics.trees import batched, replace, row
 
-
-class Units(eqx.Module):
-    """A scaled signal is (signal - origin) / size. A scaled time is in sampling steps."""
-
-    time: Float[Array, ""]
-    u_size: Float[Array, "nu"]
-    u_origin: Float[Array, "nu"]
-    y_size: Float[Array, ""]
-    y_origin: Float[Array, ""]
+LONGEST_DELAY = 0.25  # of the record, unless the caller says otherwise
 
 
 class Problem(eqx.Module):
-    """y = Σ B/F u(t - delay) + offset + free response. Rows run through the experiments."""
+    """y = Σ B/F u(t - delay) + offset + free response."""
 
+    experiments: Experiments  # with one output
+    residual: Residual
+    parameters: Parameters  # slot by slot
+    order: Int[Array, "nu"]
     held: Float[Array, "E nu N k"]  # the held inputs, less `level`
     level: Float[Array, "E nu"] | None  # the inputs before the first sample, if not zero
-    y: Float[Array, "rows"]
-    observed: Bool[Array, "rows"]
-    clock: Clock
-    slots: Slots
-    delay: Float[Array, "nu"] | None
-    max_delay: Float[Array, "nu"]
-    units: Units
+    delay: Float[Array, "nu"] | None  # where known
     layout: Layout = eqx.field(static=True)
-    lengths: tuple[int, ...] = eqx.field(static=True)
-    loss: str = eqx.field(static=True, default="squared")
-    simulate_gaps: bool = eqx.field(static=True, default=False)
-    noise: tuple[Array, Array] | None = None  # D and C of an ARMA model, without the leading 1
 
     @property
-    def count(self) -> Float[Array, ""]:
-        return self.observed.sum(dtype=self.y.dtype)
-
-    @property
-    def free(self) -> Bool[Array, "P"]:
-        return self.slots.owner == jnp.arange(self.layout.size)
+    def dtype(self) -> np.dtype:
+        return self.held.dtype
 
     @property
     def present(self) -> Bool[Array, "nu"]:
-        return self.free[self.layout.index.num[:, -1]]
+        return self.parameters.free[self.layout.index.num[:, -1]]
 
-    def directions(self, free: Bool[Array, "P"]) -> Float[Array, "P P"]:
-        """Column k is how θ moves with free slot k: that slot, and those tied to it."""
-        follows = self.slots.owner[:, None] == jnp.arange(self.layout.size)
-        return (follows & free).astype(self.y.dtype)
+    @property
+    def max_delay(self) -> Float[Array, "nu"]:
+        return self.parameters.upper[self.layout.index.delay[:, 0]]
 
-    def inputs(self) -> Float[Array, "E nu N"]:
-        return self.held[..., 0] + (0 if self.level is None else self.level[..., None])
+    def directions(self, moving: Bool[Array, "P"] | None = None) -> Float[Array, "P P"]:
+        moving = self.parameters.free if moving is None else moving
+        return self.parameters.directions(moving, self.dtype)
 
-    def by_experiment(self, rows: Array) -> Array:
-        return rows.reshape(*rows.shape[:-1], len(self.lengths), -1)
+    def fixing(self, role: Role) -> "Problem":
+        return replace(self, parameters=self.parameters.fix(self.parameters.having(role)))
+
+    def stabilised(self, theta: Float[Array, "P"]) -> Float[Array, "P"]:
+        """θ with its unstable poles mirrored."""
+        parts = self.layout.split(theta)
+        return parts._replace(den=batched(stabilise, parts.den, self.order)).flat()
+
+
+def scaled(
+    experiments: Experiments, layout: Layout, loss: LossName, offset: Bool[Array, ""] | bool
+) -> Experiments:
+    """With an `offset` the outputs are centred: for a robust loss, on their medians."""
+    if loss == "squared":
+        typical = experiments.mean_output(experiments.y)
+    else:
+        typical = jnp.nanmedian(jnp.where(experiments.observed, experiments.y, jnp.nan), (0, 1))
+    units = experiments.natural_units(experiments.u[0, 0] * layout.recentred, typical * offset)
+    return experiments.in_units(frozen(units))
 
 
 def pose(
-    records: Sequence[Data],
-    output: Array,
+    experiments: Experiments,
     layout: Layout,
-    slots: Slots,
-    delay: Float[Array, "nu"] | None = None,
-    max_delay: Float[Array, "nu"] | None = None,
-    loss: str = "squared",
+    parameters: Parameters,
+    order: Int[Array, "nu"],
+    delay: Float[Array, "nu"] | None,
+    loss: LossName,
 ) -> Problem:
-    """The problem of one output. A delay is searched up to a quarter of the record by default."""
-    batch = Batch.of(records, BLOCK)
-    u, y = batch.u, batch.y[..., output].ravel()
-    observed = ~jnp.isnan(y)
-    y = jnp.where(observed, y, 0)
-
-    u_origin = u[0, 0] * layout.recentred
-    y_origin = _typical(y, observed, loss) * jnp.any(slots.owner[layout.index.offset] >= 0)
-    u, y = u - u_origin, observed * (y - y_origin)
-    u_size, y_size = _size(u.reshape(-1, layout.inputs)), _size(y)
-    time = lax.stop_gradient(batch.clock.step[0])
+    """`experiments` are `scaled` and have one output. `parameters` come from `Layout.pad`."""
+    u, time, order = experiments.u, experiments.units.time, jnp.asarray(order)
+    scale, is_delay = unit_factors(experiments, layout, order), parameters.having(Role.DELAY)
+    lower, upper = ((edge / scale).astype(u.dtype) for edge in (parameters.lower, parameters.upper))
+    upper = jnp.where(is_delay & jnp.isinf(upper), LONGEST_DELAY * experiments.duration, upper)
+    owners = np.array([entry.experiment or 0 for entry in parameters.entries])
+    owner = jnp.where(jnp.asarray(experiments.lengths)[owners] > 0, parameters.owner, -1)
 
     # A delay reaches back before the record, where the input is taken to have stood still.
     stood = layout.initial == "settled" or (layout.initial == "estimate" and delay is not None)
-    level = u[:, 0] / u_size if stood else None
-    held = batch.held((u - u[:, :1] * stood) / u_size)
-    held = held.reshape(*u.shape[:2], -1, layout.inputs).transpose(0, 3, 1, 2)
-    clock = batch.clock.in_units_of(time)
-    duration = (clock.step * (np.array(batch.lengths, y.dtype) - 1)).max()
-    bound = jnp.full(layout.inputs, duration / 4) if max_delay is None else max_delay / time
     return Problem(
-        held=held,
-        level=level,
-        y=y / y_size,
-        observed=observed,
-        clock=clock,
-        slots=slots,
-        delay=None if delay is None else (delay / time).astype(y.dtype),
-        max_delay=bound.astype(y.dtype),
-        units=Units(time, u_size, u_origin, y_size, y_origin),
+        experiments=experiments,
+        residual=row(Residual.of(experiments, loss), 0),
+        parameters=Parameters(parameters.entries, owner, lower, upper, scale),
+        order=order,
+        held=experiments.held(u - u[:, :1] if stood else u),
+        level=u[:, 0] if stood else None,
+        delay=None if delay is None else (delay / time).astype(u.dtype),
         layout=layout,
-        lengths=batch.lengths,
-        loss=loss,
     )
 
 
-def _typical(y: Float[Array, "rows"], observed: Bool[Array, "rows"], loss: str) -> Float[Array, ""]:
-    if loss == "squared":
-        return lax.stop_gradient(jnp.mean(y, where=observed))
-    return lax.stop_gradient(jnp.nanmedian(jnp.where(observed, y, jnp.nan)))
-
-
-def _size(signals: Float[Array, "N *k"]) -> Float[Array, "*k"]:
-    size = lax.stop_gradient(jnp.abs(signals).mean(0))
-    return jnp.where(size > 0, size, 1)
-
-
-def unit_factors(problem: Problem) -> Float[Array, "P"]:
+def unit_factors(
+    experiments: Experiments, layout: Layout, order: Int[Array, "nu"]
+) -> Float[Array, "P"]:
     """What each slot of θ is multiplied by to leave the scaled units."""
-    layout, units, dtype = problem.layout, problem.units, problem.y.dtype
+    units, dtype = experiments.units, experiments.y.dtype
     template = layout.split(jnp.ones(layout.size, dtype))
     lags = jnp.arange(1, layout.n + 1, dtype=dtype)
-    num_lags = problem.slots.order[:, None] - jnp.arange(layout.width - 1, -1, -1, dtype=dtype)
+    num_lags = order[:, None] - jnp.arange(layout.width - 1, -1, -1, dtype=dtype)
     return template._replace(
         num=units.y_size / units.u_size[:, None] * units.time**-num_lags,
         den=template.den * units.time**-lags,
@@ -140,7 +116,7 @@ def unit_factors(problem: Problem) -> Float[Array, "P"]:
 
 def to_physical(problem: Problem, theta: Float[Array, "P"]) -> Float[Array, "P"]:
     """θ in the user's units and about the user's zero."""
-    layout, units, order = problem.layout, problem.units, problem.slots.order
+    layout, units, order = problem.layout, problem.experiments.units, problem.order
     parts = layout.split(theta)
     parts = parts._replace(offset=parts.offset + units.y_origin / units.y_size)
     if layout.recentred:
@@ -150,8 +126,8 @@ def to_physical(problem: Problem, theta: Float[Array, "P"]) -> Float[Array, "P"]
         powers = order[:, None, None] - jnp.arange(layout.n)[:, None]
         num = ((powers == jnp.arange(layout.width)[::-1]) * parts.num[:, None]).sum(-1)
         steady = origin[:, None] * (gain[:, None] * den[:, :-1] - num)  # in observer form
-        holder = problem.slots.owner[layout.index.den[:, 0], None] == layout.index.den[:, 0]
+        holder = problem.parameters.owner[layout.index.den[:, 0], None] == layout.index.den[:, 0]
         parts = parts._replace(
             offset=parts.offset - gain @ origin, x0=parts.x0 + holder.T.astype(den.dtype) @ steady
         )
-    return parts.flat() * unit_factors(problem)
+    return parts.flat() * problem.parameters.scale

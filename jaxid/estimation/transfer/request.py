@@ -1,4 +1,4 @@
-"""The arguments that `srivc`, `rivc` and `coe` share, checked and ready to compile."""
+"""A call for transfer functions: its arguments checked, each output's problem, and the `Fit`."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
@@ -7,16 +7,17 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.covariance import COVARIANCES
-from jaxid.estimation.finish import for_each_output
-from jaxid.estimation.losses import LOSSES
+from jaxid.data.record import Data
+from jaxid.estimation.covariance import CovarianceKind, read_covariance
+from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.finish import Estimate, Result, finish
+from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.transfer.layout import Layout
-from jaxid.estimation.transfer.problem import Problem, pose
+from jaxid.estimation.transfer.problem import Problem, pose, scaled, to_physical
 from jaxid.estimation.transfer.structure import (
     Delays,
     Orders,
@@ -24,9 +25,12 @@ from jaxid.estimation.transfer.structure import (
     read_max_delay,
     read_structure,
 )
-from jaxid.methods.refined_iv import starts
-from jaxid.methods.refined_iv.iteration import Stopping
-from jaxid.methods.refined_iv.search import ONE_START, Effort
+from jaxid.fit.result import Fit
+from jaxid.fit.setup import LossName
+from jaxid.models.base import Initial
+from jaxid.models.linear import LinearModel
+from jaxid.models.parameters import Role
+from jaxid.numerics.trees import Tree, in_turn, row
 
 
 @jax.tree_util.register_dataclass
@@ -34,98 +38,119 @@ from jaxid.methods.refined_iv.search import ONE_START, Effort
 class Request:
     """A plain dataclass, which takes a fraction of a module's time to build on every call."""
 
-    records: tuple[Data, ...]
+    experiments: Experiments
     delay: Float[Array, "ny nu"] | None
     max_delay: Float[Array, "ny nu"] | None
-    init: Any
+    init: LinearModel | None
     cutoff: Float[Array, ""] | None
     structure: Structure = field(metadata={"static": True})
-    loss: str = field(metadata={"static": True})
-    covariance: str = field(metadata={"static": True})
+    loss: LossName = field(metadata={"static": True})
+    covariance: CovarianceKind = field(metadata={"static": True})
     tol: float = field(metadata={"static": True})
     max_steps: int = field(metadata={"static": True})
 
     @staticmethod
     def read(
-        data: Data | Sequence[Data],
+        records: Sequence[Data],
         poles: Orders,
         zeros: Orders,
         *,
         delay: Delays = 0.0,
-        max_delay: Any = None,
+        max_delay: ArrayLike | None = None,
         offset: bool = False,
-        initial: str = "rest",
-        init: Any = None,
-        cutoff: Any = None,
+        initial: Initial = "rest",
+        init: object = None,
+        cutoff: ArrayLike | None = None,
         common_denominator: bool = False,
-        loss: str = "squared",
-        covariance: str = "auto",
+        loss: LossName = "squared",
+        covariance: CovarianceKind = "auto",
         tol: float = 1e-6,
         max_steps: int = 200,
     ) -> "Request":
-        records = experiments_of(data)
         structure, known = read_structure(
-            records,
-            poles,
-            zeros,
-            delay=delay,
-            common_denominator=common_denominator,
-            offset=offset,
-            initial=initial,
+            records, poles, zeros, delay, common_denominator, offset, initial
         )
-        checks.one_of("loss", loss, LOSSES)
-        checks.one_of("covariance", covariance, COVARIANCES)
         if init is not None and cutoff is not None:
             raise DataError("init and cutoff each set the start. Give one of them.")
         return Request(
-            records=records,
+            experiments=Experiments.of(records),
             delay=known,
             max_delay=read_max_delay(max_delay, records),
-            init=None if init is None else starts.read_init(init, structure),
+            init=None if init is None else _read_init(init, structure),
             cutoff=None if cutoff is None else checks.positive("cutoff", cutoff),
             structure=structure,
             loss=loss,
-            covariance=covariance,
+            covariance=read_covariance(covariance),
             tol=float(checks.positive("tol", tol)),
             max_steps=checks.whole_number("max_steps", max_steps, 1),
         )
 
     @property
     def layout(self) -> Layout:
-        return Layout.holding([self.structure], len(self.records))
+        return Layout.holding(self.structure, len(self.experiments.u))
 
     @property
-    def joint(self) -> bool:
-        return self.structure.shape[0] > 1
+    def parameters(self) -> Parameters:
+        return self.structure.parameters(len(self.experiments.u), self.max_delay)
 
-    @property
-    def effort(self) -> Effort:
-        """A given start is the only one, unless there is a delay to search for."""
-        if self.layout.free_delay or (self.init is None and self.cutoff is None):
-            return Effort.usual(self.layout.inputs, self.layout.free_delay)
-        return ONE_START
+    def solve(
+        self,
+        method: str,
+        estimate: Callable[[Problem, Array], tuple[Estimate, Tree]],
+        hidden: int = 0,
+        to_slots: Callable[[Array], Array] = lambda theta: theta,
+        needed: np.ndarray | None = None,
+    ) -> Fit:
+        """The fit from `estimate(problem, i)` for each output i, which also gives the fit's
+        details. `to_slots` is for a θ in another basis, and the rest is as in `finish`."""
+        structure, layout, parameters = self.structure, self.layout, self.parameters
+        experiments = scaled(self.experiments, layout, self.loss, layout.offset)
+        outputs, padded = structure.shape[0], layout.pad(structure, parameters)
 
-    def require_known_delays(self, method: str) -> None:
-        if self.layout.free_delay:
-            raise DataError(f'{method} needs a known delay. srivc takes delay="estimate".')
+        def problem(i: Any) -> Problem:
+            own = row((padded, structure.orders(), self.delay), i)
+            return pose(experiments.output(i), layout, *own, self.loss)
 
-    def stopping(self, backfit: bool = False) -> Stopping:
-        tol = jnp.asarray(self.tol, self.records[0].y.dtype)
-        return Stopping(
-            tol, jnp.asarray(self.max_steps * (10 if backfit else 1), np.int32), backfit=backfit
+        estimates, details = in_turn(lambda i: estimate(problem(i), i), np.arange(outputs))
+        problems, slots = [problem(i) for i in range(outputs)], layout.slots(structure, parameters)
+
+        def to_result(theta: Array) -> Result:
+            physical = jnp.concatenate(list(map(to_physical, problems, map(to_slots, theta))))
+            values = jnp.where(slots >= 0, physical[slots], parameters.having(Role.MONIC))
+            if self.delay is not None:
+                present = [poles is not None for row in structure.poles for poles in row]
+                known = self.delay.astype(values.dtype).ravel() * np.array(present)
+                known = jnp.zeros_like(values).at[parameters.having(Role.DELAY)].set(known)
+                values = jnp.where(
+                    parameters.having(Role.DELAY) & ~parameters.estimated, known, values
+                )
+            return structure.result(values, layout.experiments)
+
+        return finish(
+            method,
+            experiments,
+            parameters,
+            estimates,
+            to_result,
+            covariance=self.covariance,
+            initial=structure.initial,
+            details=details if outputs > 1 else row(details, 0),  # type: ignore[arg-type]
+            needed=needed,
+            hidden=hidden,
         )
 
-    def map_outputs(self, function: Callable[[Problem, Array | None], Any]) -> Any:
-        """`function(problem, start)` for each output, stacked. `start` is the user's, or None."""
-        layout = self.layout
-        model = self.init and starts.model_tables(self.init, self.structure, layout.n)
 
-        def one(i: Array, slots: Any, delay: Any, max_delay: Any, model: Any) -> Any:
-            problem = pose(self.records, i, layout, slots, delay, max_delay, self.loss)
-            if model is not None:
-                return function(problem, starts.start_at_model(problem, *model))
-            if self.cutoff is not None:
-                return function(problem, starts.start_at_cutoff(problem, self.cutoff))
-            return function(problem, None)
-
-        return for_each_output(one, layout.slots(self.structure), self.delay, self.max_delay, model)
+def _read_init(init: object, structure: Structure) -> LinearModel:
+    model = init.model if isinstance(init, Fit) else init
+    if not isinstance(model, LinearModel):
+        raise DataError(f"init must be a linear model or a Fit of one, not {type(model).__name__}.")
+    if model.shape != structure.shape:
+        raise DataError(f"init has (outputs, inputs) {model.shape}; the data, {structure.shape}.")
+    for i in range(structure.shape[0]):
+        for j, poles, _ in structure.channels(i):
+            if len(model[i, j].den) - 1 != poles:
+                raise DataError(
+                    f"init[{i}, {j}] has {len(model[i, j].den) - 1} poles, but poles asks for "
+                    f"{poles}. Give a model of the same orders."
+                )
+    return model

@@ -6,12 +6,17 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.record import Data
-from jaxid.models.parameters import channel_names
+from jaxid.estimation.finish import Result
+from jaxid.estimation.options import check_samples
+from jaxid.estimation.parameters import Parameters
+from jaxid.models.base import Initial
+from jaxid.models.parameters import Role, channel_parameters
+from jaxid.models.transfer import TransferFunction, from_table
 
 Orders = int | Sequence[int | None] | Sequence[Sequence[int | None]]
 Delays = Any  # shaped like Orders, of times or "estimate"
@@ -26,7 +31,7 @@ class Structure:
     free_delay: tuple[tuple[bool, ...], ...]
     common_denominator: bool = False
     offset: bool = False
-    initial: str = "rest"
+    initial: Initial = "rest"
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -36,10 +41,54 @@ class Structure:
         """Input, poles and zeros of each channel that output i has."""
         return [(j, n, self.zeros[i][j]) for j, n in enumerate(self.poles[i]) if n is not None]
 
-    def names(self, i: int, j: int) -> list[str]:
-        tag = None if self.shape == (1, 1) else (i, j)
-        names = channel_names(self.poles[i][j] or 0, self.zeros[i][j], tag)
-        return names if self.free_delay[i][j] else names[:-1]
+    @property
+    def has_free_delay(self) -> bool:
+        return any(map(any, self.free_delay))
+
+    def orders(self) -> Int[np.ndarray, "ny nu"]:
+        return np.array([[n or 0 for n in row] for row in self.poles], np.int32)
+
+    def states(self) -> list[tuple[int, int, int]]:
+        """Output, input and place of each state that is estimated. Channels with a common
+        denominator have the same free responses, so the first stands for them all."""
+        return [
+            (i, j, k)
+            for i in range(self.shape[0] if self.initial == "estimate" else 0)
+            for j, poles, _ in self.channels(i)[: 1 if self.common_denominator else None]
+            for k in range(poles)
+        ]
+
+    def parameters(self, experiments: int = 1, max_delay: Any = None) -> Parameters:
+        """Those of `result`, with the free delays between zero and the table `max_delay`."""
+        own, absent, delayed, tagged = [], [], [], self.shape != (1, 1)
+        for i, j in np.ndindex(self.shape):
+            poles = self.poles[i][j]
+            own += channel_parameters(poles or 0, (poles or 0) and self.zeros[i][j], i, j, tagged)
+            absent += [(i, j)] * (poles is None)
+            delayed += [(i, j)] * (poles is not None and self.free_delay[i][j])
+        result = Parameters.of(own, self.shape[0] * self.offset, experiments, len(self.states()))
+        for channel in delayed:
+            delay = result.of_channels([channel]) & result.having(Role.DELAY)
+            longest = None if max_delay is None else max_delay[channel]
+            result = result.release(delay).bound(delay, 0.0, longest)
+        result = result.fix(result.of_channels(absent))
+        return result.tie_denominators() if self.common_denominator else result
+
+    def result(self, values: Float[Array, "p"], experiments: int = 1) -> Result:
+        """The model, offsets and states that have these `values` of `parameters`."""
+        (ny, nu), channels = self.shape, []
+        for i, j in np.ndindex(ny, nu):
+            poles = self.poles[i][j] or 0
+            sizes = np.cumsum([(poles and self.zeros[i][j]) + 1, poles + 1, 1])
+            num, den, delay, values = jnp.split(values, sizes)
+            channels.append(TransferFunction(num, den, delay))
+        model = from_table([channels[i * nu : (i + 1) * nu] for i in range(ny)])
+        offset, x0 = jnp.split(values, [ny * self.offset])
+        return (
+            model,
+            offset if self.offset else None,
+            x0.reshape(experiments, -1) if x0.size else None,
+        )
 
     def count(self, i: int, experiments: int = 1) -> int:
         """The free parameters of output i."""
@@ -54,16 +103,13 @@ def read_structure(
     records: Sequence[Data],
     poles: Orders,
     zeros: Orders,
-    *,
     delay: Delays = 0.0,
     common_denominator: bool = False,
     offset: bool = False,
-    initial: str = "rest",
+    initial: Initial = "rest",
 ) -> tuple[Structure, Float[Array, "ny nu"] | None]:
     """The structure and the known delays, which are None where there is no delay at all."""
     checks.one_of("initial", initial, checks.INITIALS)
-    if not isinstance(offset, bool | np.bool_):
-        raise DataError(f"offset must be True or False, not {offset!r}.")
     first = records[0]
 
     def pole_count(value: Any) -> int | None:
@@ -78,16 +124,16 @@ def read_structure(
         table("zeros", zeros, first, zero_count),
         tuple(tuple(isinstance(entry, str) for entry in row) for row in delays),
         bool(common_denominator),
-        bool(offset),
+        checks.flag("offset", offset),
         initial,
     )
-    for i, output in enumerate(first.output_names):
+    for i in range(structure.shape[0]):
         _check_row(structure, i, first)
-        check_samples(records, i, structure.count(i, len(records)), output)
+    check_samples(records, [structure.count(i, len(records)) for i in range(structure.shape[0])])
     known = [[0.0 if isinstance(entry, str) else entry for entry in row] for row in delays]
     if checks.is_traced(known):
         return structure, jnp.asarray(known)
-    if not any(map(any, known)) and not any(map(any, structure.free_delay)):
+    if not any(map(any, known)) and not structure.has_free_delay:
         return structure, None
     check_within_record("delay", np.max(known), records)
     return structure, np.asarray(known, float)  # type: ignore[return-value]
@@ -97,13 +143,10 @@ def table(name: str, value: Any, record: Data, read: Callable[[Any], Any]) -> tu
     """One value, one for each input, or a table [output][input], as a table."""
     ny, nu = len(record.output_names), len(record.input_names)
 
-    def listed(x: Any) -> bool:
-        return isinstance(x, list | tuple) or getattr(x, "ndim", 0) > 0
-
-    if not listed(value):
+    if not checks.is_list(value):
         return ((read(value),) * nu,) * ny
-    rows = value if len(value) and all(map(listed, value)) else [value] * ny
-    if len(rows) != ny or any(len(row) != nu or any(map(listed, row)) for row in rows):
+    rows = value if len(value) and all(map(checks.is_list, value)) else [value] * ny
+    if len(rows) != ny or any(len(row) != nu or any(map(checks.is_list, row)) for row in rows):
         raise DataError(
             f"{name} must be one value, one for each of the {nu} inputs, or a table of {ny} "
             f"outputs by {nu} inputs, not {value!r}."
@@ -131,42 +174,6 @@ def check_within_record(name: str, time: float, records: Sequence[Data]) -> None
             f"{name} is {time:g}, beyond the record, which lasts {longest:g}. Give a shorter time, "
             "in the units of the data."
         )
-
-
-def check_samples(records: Sequence[Data], i: int, parameters: int, output: str) -> None:
-    """Refuse an output with no more samples than parameters."""
-    samples = sum(
-        len(r) if checks.is_traced(r.y) else int((~np.isnan(np.asarray(r.y)[:, i])).sum())
-        for r in records
-    )
-    if samples == 0:
-        raise DataError(f"Output {output!r} has no samples: all are NaN. Leave it out with select.")
-    if samples <= parameters + 1:
-        raise DataError(
-            f"Too few samples: output {output!r} has {samples} for {parameters} parameters. "
-            "Use a longer record or lower orders."
-        )
-
-
-def require_uniform(records: Sequence[Data], reason: str) -> None:
-    if any(record.dt is None for record in records):
-        raise DataError(
-            f"The sampling is irregular, and {reason}. Use srivc, which takes any clock, or "
-            "build the Data with dt if the times are only rounded."
-        )
-
-
-def read_cutoff(cutoff: Any, records: Sequence[Data]) -> Any:
-    """A filter's cutoff, checked against the Nyquist frequency."""
-    cutoff = checks.positive("cutoff", cutoff)
-    if not checks.is_traced((cutoff, [record._clock for record in records])):
-        nyquist = np.pi / max(float(record._clock.step) for record in records)
-        if cutoff > nyquist:
-            raise DataError(
-                f"cutoff is {cutoff:g}, above the Nyquist frequency of {nyquist:g}. Give a lower "
-                "one, in radians per unit of time."
-            )
-    return cutoff
 
 
 def _one_delay(value: Any) -> Any:

@@ -1,32 +1,44 @@
 """Continuous-time output error: minimise the simulation error of any model by gradients."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.covariance import COVARIANCES
-from jaxid.estimation.fixed_point import frozen
-from jaxid.estimation.losses import LOSSES
+from jaxid.estimation.covariance import CovarianceKind, read_covariance
+from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.finish import Estimate, finish, hand_over
+from jaxid.estimation.fixed_point import frozen, implicit
+from jaxid.estimation.options import check_matches, check_samples, inherited_names, read_setup
+from jaxid.estimation.parameters import Parameters
+from jaxid.estimation.residual import Linearisation
+from jaxid.estimation.transfer.problem import LONGEST_DELAY
 from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.structure import Delays, Orders
-from jaxid.fit.result import Fit, warn_if_failed
-from jaxid.methods.coe import start as posing
-from jaxid.methods.coe.conclusion import conclude
+from jaxid.fit.result import Fit
+from jaxid.fit.setup import Bounds, LossName, Names
+from jaxid.fit.status import Severity, worst
+from jaxid.methods.coe import start
 from jaxid.methods.coe.descent import descend, uses_residuals
 from jaxid.methods.coe.objective import Objective
-from jaxid.methods.refined_iv.srivc import solve_request
-from jaxid.models.base import cast
+from jaxid.methods.refined_iv import srivc
+from jaxid.models.base import Initial, Model, cast, values_of, with_values
 from jaxid.models.linear import LinearModel
-from jaxid.models.replay import check_matches
+from jaxid.models.parameters import Role
 from jaxid.models.transfer import TransferFunction, TransferMatrix
+from jaxid.numerics.integration import Solver
+from jaxid.numerics.polynomials import is_hurwitz
+from jaxid.numerics.realisation import characteristic
 from jaxid.numerics.trees import replace
+
+_STEPS = {True: 200, False: 5000}  # by default, for least-squares solvers and for others
+_COARSE = 1e-3  # `tol` of the SRIVC search that gives a start
 
 
 def coe(
@@ -34,19 +46,19 @@ def coe(
     poles: Orders | None = None,
     zeros: Orders = 0,
     *,
-    init: Any = None,
+    init: Model | Fit | None = None,
     optimizer: Any = None,
-    solver: Any = None,
-    fixed: str | Sequence[str] = (),
-    bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
+    solver: Solver = None,
+    fixed: Names | None = None,
+    bounds: Bounds | None = None,
     delay: Delays = None,
     max_delay: ArrayLike | None = None,
     offset: bool | None = None,
-    initial: str | None = None,
+    initial: Initial | None = None,
     cutoff: ArrayLike | None = None,
-    common_denominator: bool = False,
-    loss: str = "squared",
-    covariance: str = "auto",
+    common_denominator: bool | None = None,
+    loss: LossName | None = None,
+    covariance: CovarianceKind = "auto",
     tol: float = 1e-6,
     max_steps: int | None = None,
 ) -> Fit:
@@ -58,96 +70,182 @@ def coe(
     Args:
         data: One experiment, or a list of them on one plant.
         poles: Orders of transfer functions. With these alone, a coarse SRIVC search is the start.
-        init: The start: a transfer function or matrix, a `StateSpace`, an `ODE`, or a `Fit` of
-            one. Without `poles` it also gives the structure.
+        init: The start: any `Model`, or a `Fit` of one. Without `poles` it also gives the
+            structure. A fit gives the defaults of `solver`, `fixed`, `bounds`, `delay`, `offset`,
+            `initial`, `common_denominator` and `loss`, so that it is refitted as it was fitted.
         optimizer: An optimistix solver or an optax optimiser; Levenberg-Marquardt by default. It
             sees parameters scaled so that a step of 1 changes the output by its own size.
         solver: A diffrax solver for an `ODE`, or to integrate a linear model numerically.
         fixed: Names of parameters to keep as in `init`. `"A"` stands for all of `"A[0,0]"`, ...
         bounds: `{name: (low, high)}`, with None for no bound.
-        delay: As in `srivc`, for transfer functions. By default the delays of `init`, or none.
-        offset: As in `srivc`. By default as in `init`, if that is a `Fit`, and else False.
-        initial: Likewise, and else `"rest"`. An `ODE` at `"rest"` starts from its `x0`.
+        delay: As in `srivc`. By default a model's delays are known. `"estimate"` also frees those
+            of transfer functions within a `Model` of your own.
+        offset: As in `srivc`; False by default.
+        initial: As in `srivc`; `"rest"` by default, at which an `ODE` starts from its `x0`.
         max_steps: By default 200 for a least-squares solver and 5,000 for any other.
     """
     records = experiments_of(data)
+    setup, bounds = read_setup(init, loss, common_denominator, fixed, bounds, solver)
     fit = init if isinstance(init, Fit) else None
-    if fit is not None:
-        records = tuple(replace(record, hold=fit.hold or record.hold) for record in records)
-    offset = fit is not None and "offset[0]" in fit.param_names if offset is None else offset
-    initial = initial or ("rest" if fit is None else fit.initial)
-    checks.one_of("initial", initial, checks.INITIALS)
-    checks.ode_solver(solver)
-    checks.one_of("loss", loss, LOSSES)
-    checks.one_of("covariance", covariance, COVARIANCES)
-    usual = 200 if uses_residuals(optimizer) else 5000
-    max_steps = usual if max_steps is None else checks.whole_number("max_steps", max_steps, 1)
-    model = init if fit is None else fit.model
+    model: Any = init if fit is None else fit.model
     if model is None and poles is None:
         raise DataError("Give poles, for a transfer function, or init, a model to start from.")
-    if model is None and fixed:
+    if model is None and setup.fixed:
         raise DataError("fixed keeps parameters at their values in init, so give init too.")
     if poles is None and np.asarray(zeros).any():
         raise DataError("zeros needs poles. Without poles, init gives the structure.")
     if model is not None:
         check_matches(model, records[0])
+    if fit is not None:
+        records = tuple(replace(record, hold=fit.hold or record.hold) for record in records)
+    offset = bool(fit is not None and fit._estimates(Role.OFFSET) if offset is None else offset)
+    initial = initial or ("rest" if fit is None else fit.initial)
+    checks.one_of("initial", initial, checks.INITIALS)
+    ny, dtype, structure = records[0].y.shape[1], records[0].y.dtype, None
 
-    structure = None
-    is_transfer = isinstance(model, TransferFunction | TransferMatrix)
-    if poles is None and not is_transfer:
-        if common_denominator or any(x is not None for x in (delay, max_delay, cutoff)):
+    if poles is None and not isinstance(model, TransferFunction | TransferMatrix):
+        experiments, states = Experiments.of(records), model._states() * (initial == "estimate")
+        parameters = Parameters.of(model._parameters(), ny * offset, len(experiments.u), states)
+        parameters = _as_fitted(parameters, fit, delay)
+        if setup.common_denominator or max_delay is not None or cutoff is not None:
             raise DataError(
-                "delay, max_delay, cutoff and common_denominator are for transfer functions only."
+                "max_delay, cutoff and common_denominator are for transfer functions only."
             )
+        parameters = parameters.constrained(setup.fixed, bounds, inherited_names(init))
     else:
         if poles is None:
-            poles, zeros = posing.orders_of(model, fit)
-        if delay is None and isinstance(model, LinearModel):
-            delay = [
-                [model[i, j].delay for j in range(model.shape[1])] for i in range(model.shape[0])
-            ]
+            poles, zeros = start.orders_of(model, fit)
+        replayed = delay is None and isinstance(model, LinearModel)
         request = Request.read(
             records,
             poles,
             zeros,
-            delay=delay,
+            delay=start.delays_of(model, fit) if replayed else delay,
             max_delay=max_delay,
             offset=offset,
             initial=initial,
             init=model,
             cutoff=cutoff,
-            common_denominator=common_denominator,
-            loss=loss,
+            common_denominator=setup.common_denominator,
+            loss=setup.loss,
             covariance="white",
-            tol=1e-3,
+            tol=_COARSE,
         )
-        if model is None or request.layout.free_delay:
-            only_numerators = cutoff is not None and not request.layout.free_delay
-            fit = solve_request(frozen(replace(request, max_steps=1 if only_numerators else 200)))
-            model = posing.with_delays_of(model, fit.model, fixed) if fixed else fit.model
-        structure, max_delay = request.structure, request.max_delay
-        model = posing.conformed(model, structure, request.delay)
-        if max_delay is None and request.layout.free_delay:
-            durations = [record._clock.step * (len(record) - 1) for record in records]
-            max_delay = jnp.full(structure.shape, jnp.stack(durations).max() / 4)
+        experiments, structure, longest = request.experiments, request.structure, request.max_delay
+        if longest is None and structure.has_free_delay:
+            longest = (
+                np.ones(structure.shape) * experiments.duration * (1 if replayed else LONGEST_DELAY)
+            )
+        parameters = structure.parameters(len(experiments.u), longest)
+        parameters = parameters.constrained(setup.fixed, bounds, inherited_names(init))
+        if model is None or (structure.has_free_delay and not replayed):
+            model, fit = _searched(request, parameters, keep=bool(setup.fixed))
+        model = start.conformed(model, structure, request.delay)
 
-    objective = posing.pose(
-        records,
-        cast(model, records[0].y.dtype),
-        fit,
-        structure,
-        max_delay=max_delay,
-        fixed=fixed,
-        bounds=bounds,
-        offset=bool(offset),
+    if not parameters.free.any():
+        raise DataError(
+            "Nothing is left to estimate. A model's parameters are its fields that hold floats, "
+            "such as 2.0 rather than 2, and are not named in fixed."
+        )
+    real = [(p.experiment or 0) < len(records) for p in parameters.entries]
+    check_samples(records, int((parameters.free & real).sum()) // ny)
+    x0 = start.first_states(model, fit, [p for p in parameters.entries if p.role == Role.STATE])
+    offsets = None if not offset else np.zeros(ny) if fit is None else fit.offset
+    objective = Objective(
+        start=cast((model, offsets, x0), dtype),
+        experiments=experiments,
+        lower=parameters.lower,
+        upper=parameters.upper,
+        solver=setup.solver,
+        entries=parameters.entries,
+        owner=tuple(parameters.owner.tolist()),
+        states=start.estimated_states(model, structure),
         initial=initial,
-        loss=loss,
-        solver=solver,
+        loss=setup.loss,
     )
-    tol = float(checks.positive("tol", tol))
-    return warn_if_failed(_coe(objective, optimizer, tol, max_steps, covariance))
+    steps = _STEPS[uses_residuals(optimizer)] if max_steps is None else max_steps
+    stopping = float(checks.positive("tol", tol)), checks.whole_number("max_steps", steps, 1)
+    return hand_over(
+        _coe(objective, optimizer, *stopping, read_covariance(covariance)), records, setup
+    )
+
+
+def _as_fitted(parameters: Parameters, fit: Fit | None, delay: Delays) -> Parameters:
+    """Frees the delays within any model if asked to. What a fit took as given stays so."""
+    delays = parameters.having(Role.DELAY)
+    if delay is not None and not (isinstance(delay, str) and delay == "estimate" and delays.any()):
+        raise DataError(
+            "delay is for transfer functions only, and this model has none to estimate."
+        )
+    if delay is not None or (fit is not None and fit._estimates(Role.DELAY)):
+        parameters = parameters.release(delays).bound(delays, 0.0, None)
+    if fit is not None and not fit._setup.fixed and not fit._estimates(Role.FEEDTHROUGH):
+        parameters = parameters.fix(parameters.having(Role.FEEDTHROUGH))
+    return parameters
+
+
+def _searched(request: Request, parameters: Parameters, keep: bool) -> tuple[Model, Fit]:
+    """A start from SRIVC's search. To `keep` the given model, only its free delays are replaced."""
+    only_numerators = request.cutoff is not None and not request.structure.has_free_delay
+    fit = srivc.solve(frozen(replace(request, max_steps=1) if only_numerators else request))
+    if not keep or request.init is None:
+        return fit.model, fit
+    delays = np.flatnonzero(parameters.having(Role.DELAY) & parameters.free)
+    names = [parameters.entries[k].name for k in delays]
+    return with_values(request.init, names, values_of(fit.model, names)), fit
 
 
 @compiled
-def _coe(objective: Objective, optimizer: Any, tol: float, max_steps: int, covariance: str) -> Fit:
-    return conclude(objective, descend(frozen(objective), optimizer, tol, max_steps), covariance)
+def _coe(
+    objective: Objective, optimizer: Any, tol: float, max_steps: int, covariance: CovarianceKind
+) -> Fit:
+    found, experiments = descend(frozen(objective), optimizer, tol, max_steps), objective.scaled
+    theta, at = implicit(_stationarity, objective, found.theta, found.at, found.directions)
+    model, linear = objective.result(theta)[0], bool(objective.start[0]._state_matrices())
+    directions = objective.directions(found.theta, found.at.gram.sum(0))
+    # A linear model's states need not be determined, and its offsets may trade with them.
+    optional = (
+        objective.having(Role.NUISANCE) & linear if directions.shape[1] == len(theta) else None
+    )
+
+    at_bound = objective.having(Role.DELAY) & (theta >= objective.bounds[1])
+    faults = worst(unstable=_grows(model, objective.experiments), delay_at_bound=at_bound)
+    severity = jnp.maximum(found.severity, faults)
+    if model._forward_mode(objective.solver) is None:  # no ODE solver was at work
+        severity = jnp.where(severity == Severity.solver_failed, int(Severity.not_finite), severity)
+    count, size = experiments.count, experiments.units.y_size
+    return finish(
+        "coe",
+        experiments,
+        objective.parameters,
+        Estimate(theta, at, directions, severity, found.steps, optional),  # type: ignore[arg-type]
+        objective.result,
+        covariance=covariance,
+        initial=objective.initial,
+        details={"history": found.history * jnp.exp(2 * count @ jnp.log(size) / count.sum())},
+        needed=_needed_by_state_space(objective)
+        if linear and objective.having(Role.MATRIX).any()
+        else None,
+    )
+
+
+def _stationarity(objective: Objective, theta: Array) -> tuple[Array, Linearisation]:
+    at = objective.linearise(theta, forward=False)
+    return at.gradient.sum(0), at
+
+
+def _grows(model: Model, experiments: Experiments) -> Array:
+    """Integrators pass: a mode counts as unstable if it grows e-fold within the record."""
+    step, rate = (
+        experiments.clock.step[0],
+        1 / experiments.lengths.max().astype(experiments.y.dtype),
+    )
+    shifted = [a * step - rate * jnp.eye(len(a), dtype=a.dtype) for a in model._state_matrices()]
+    return ~jnp.array([is_hurwitz(characteristic(a)[1:], len(a)) for a in shifted if len(a)], bool)
+
+
+def _needed_by_state_space(objective: Objective) -> np.ndarray:
+    """The channels share A, B and C, so each must determine its part of what is free."""
+    (ny, nu), n = objective.experiments.shape, objective.start[0]._states()
+    each = -(-min(objective.having(Role.MATRIX).sum(), n * (ny + nu)) // (ny * nu))
+    return np.full((ny, nu), each + objective.having(Role.FEEDTHROUGH).any())

@@ -1,135 +1,129 @@
 """The simulation error of any model, as a function of its free parameters."""
 
-from collections.abc import Sequence
-from typing import Any, NamedTuple
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
-from jaxid.data.record import Data
-from jaxid.estimation.losses import Loss, measure
-from jaxid.estimation.parameters import matches
-from jaxid.models.linear import LinearModel
-from jaxid.models.parameters import with_values
-from jaxid.models.replay import replay
-from jaxid.numerics.integration import ForwardOnly
+from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.finish import Result
+from jaxid.estimation.fixed_point import frozen
+from jaxid.estimation.parameters import Parameters, identifiable_directions
+from jaxid.estimation.residual import Linearisation, Residual
+from jaxid.fit.setup import LossName
+from jaxid.models.base import Initial, Sampling
+from jaxid.models.parameters import Role, numbers_of, with_numbers
+from jaxid.numerics.integration import Solver
+from jaxid.numerics.least_squares import column_scale
 from jaxid.numerics.trees import batched
 
 
 class Objective(eqx.Module):
-    """`values` holds the plant's parameters, then the offsets, then each experiment's state.
+    """θ holds the free entries of `parameters`. The model keeps the user's units."""
 
-    θ holds those that are free: `source[k]` is the entry of θ that value k takes, or -1.
-    """
-
-    model: Any
-    records: tuple[Data, ...]
-    values: Float[Array, "v"]
-    lower: Float[Array, "p"]
-    upper: Float[Array, "p"]
-    solver: Any
-    names: tuple[str, ...] = eqx.field(static=True)
-    source: tuple[int, ...] = eqx.field(static=True)
+    start: Result
+    experiments: Experiments
+    lower: Float[Array, "v"]
+    upper: Float[Array, "v"]
+    solver: Solver
+    entries: tuple = eqx.field(static=True)
+    owner: tuple[int, ...] = eqx.field(static=True)  # so that a fixed entry costs no derivative
     states: tuple[int, ...] = eqx.field(static=True)  # the entries of x0 that are estimated
-    offset: bool = eqx.field(static=True)
-    initial: str = eqx.field(static=True)
-    loss: str = eqx.field(static=True)
+    initial: Initial = eqx.field(static=True)
+    loss: LossName = eqx.field(static=True)
+
+    @property
+    def parameters(self) -> Parameters:
+        return Parameters(self.entries, np.array(self.owner), self.lower, self.upper)
 
     @property
     def free(self) -> np.ndarray:
-        """For each entry of θ, the first value that takes it."""
-        return np.array([self.source.index(k) for k in range(max(self.source) + 1)])
+        return np.flatnonzero(self.parameters.free)
 
     @property
-    def free_names(self) -> list[str]:
-        return [self.names[k] for k in self.free]
+    def bounds(self) -> tuple[Array, Array]:
+        lower, upper = (jnp.asarray(x, self.experiments.y.dtype) for x in (self.lower, self.upper))
+        return lower[self.free], upper[self.free]
 
     @property
-    def is_delay(self) -> np.ndarray:
-        linear = isinstance(self.model, LinearModel)
-        return np.array([linear and matches(name, "delay") for name in self.free_names])
+    def scaled(self) -> Experiments:
+        """No output's units may outweigh another's."""
+        experiments = self.experiments
+        centre = experiments.mean_output(experiments.y) * (self.start[1] is not None)
+        return experiments.in_units(frozen(experiments.natural_units(y_origin=centre)))
 
-    def expand(self, theta: Float[Array, "p"]) -> Float[Array, "v"]:
-        source = np.array(self.source)
-        return jnp.where(source >= 0, theta[source], self.values)
+    def having(self, role: Role) -> np.ndarray:
+        return self.parameters.having(role)[self.free]
 
-    def unpack(self, theta: Float[Array, "p"]) -> tuple[Any, Float[Array, "ny"], Array | None]:
-        """The model, the offsets, and a state for each experiment."""
-        values, outputs = self.expand(theta), self.records[0].y.shape[1]
-        end = len(values) - len(self.states) * len(self.records)
-        plant = end - outputs * self.offset
-        model = with_values(self.model, self.names[:plant], values[:plant])
-        offset = values[plant:end] if self.offset else jnp.zeros(outputs, values.dtype)
-        if not self.states:
-            return model, offset, None
-        x0 = jnp.zeros((len(self.records), model._states()), values.dtype)
-        return model, offset, x0.at[:, self.states].set(values[end:].reshape(len(x0), -1))
+    def values(self) -> Float[Array, "v"]:
+        return numbers_of((self.start[0]._normalised(), *self.start[1:]))
 
-    def measured(
-        self,
-    ) -> tuple[Float[Array, "ny rows"], Bool[Array, "ny rows"], Float[Array, "ny 1"]]:
-        """The outputs, zero where missing; where they are not; and their sizes."""
-        y = jnp.concatenate([record.y for record in self.records]).T
-        observed = ~jnp.isnan(y)
-        y = jnp.where(observed, y, 0)
-        centre = jnp.mean(y, 1, where=observed, keepdims=True) * self.offset
-        size = lax.stop_gradient(jnp.mean(jnp.abs(y - centre), 1, where=observed, keepdims=True))
-        return y, observed, jnp.where(size > 0, size, 1)
+    def result(self, theta: Float[Array, "p"]) -> Result:
+        parameters, values = self.parameters, self.values()
+        moved = values.at[self.free].set(theta)[parameters.owner]
+        return with_numbers(self.start, jnp.where(parameters.estimated, moved, values))
 
-    def errors(
-        self, theta: Float[Array, "p"], forward_only: bool = False
-    ) -> Float[Array, "ny rows"]:
-        """In units of each output's size. A failed simulation gives NaN."""
-        model, offset, x0 = self.unpack(theta)
-        solver = self.solver
-        if forward_only and not (solver is None and isinstance(model, LinearModel)):
-            solver = ForwardOnly(solver)
-        states: Sequence = [None] * len(self.records) if x0 is None else list(x0)
-        runs = [
-            replay(model, r, self.initial, x, solver)
-            for r, x in zip(self.records, states, strict=True)
-        ]
-        y, observed, size = self.measured()
-        return jnp.where(observed, y - (jnp.concatenate(runs) + offset).T, 0) / size
+    def directions(
+        self, theta: Float[Array, "p"], gram: Float[Array, "p p"]
+    ) -> Float[Array, "p q"]:
+        """Steps that each change the output by about its own size."""
+        scale, (model, _, x0) = column_scale(gram), self.result(theta)
+        scale = jnp.where(scale > 0, scale, jnp.where(theta != 0, jnp.abs(theta), 1))
+        owners = np.array([self.entries[k].experiment or 0 for k in self.free])
+        real = jnp.asarray(self.experiments.lengths)[owners] > 0
+        return real[:, None] * identifiable_directions(model, self.parameters, self.free, scale, x0)
 
-    def cost(self, errors: Float[Array, "ny rows"]) -> tuple[Float[Array, ""], Loss]:
+    def simulate(self, theta: Float[Array, "p"], forward: bool = False) -> Float[Array, "ny rows"]:
+        """In the scaled units. A failed simulation gives NaN."""
+        (model, offset, x0), units = self.result(theta), self.scaled.units
+        solver = model._forward_mode(self.solver) if forward else self.solver
+        if x0 is not None:
+            x0 = jnp.zeros((len(x0), model._states()), x0.dtype).at[:, self.states].set(x0)
+
+        def run(u: Array, sampling: Sampling, x0: Array | None) -> Array:
+            return model._replay(u, sampling, self.initial, x0, solver)
+
+        y = self.experiments.map(run, x0) + (0 if offset is None else offset)
+        return ((y - units.y_origin) / units.y_size).reshape(-1, y.shape[-1]).T
+
+    def cost(self, at: Linearisation) -> Float[Array, ""]:
         """The geometric mean of the outputs' mean losses: the likelihood, where each output has
-        a noise level of its own. No output's units then outweigh another's."""
-        observed = self.measured()[1]
-        losses = batched(lambda e, observed: measure(self.loss, e, observed), errors, observed)
-        count = observed.sum(1, dtype=errors.dtype)
-        means = losses.cost / count + (10 * jnp.finfo(errors.dtype).eps) ** 2
-        return jnp.exp(count @ jnp.log(means) / count.sum()), losses
+        a noise level of its own."""
+        count = self.experiments.count
+        return jnp.exp(count @ jnp.log(at.cost / count + _floor(count)) / count.sum())
+
+    def evaluate(self, theta: Float[Array, "p"]) -> Float[Array, ""]:
+        residual = Residual.of(self.scaled, self.loss)
+        return self.cost(batched(Residual.linearise, residual, self.simulate(theta)))
+
+    def linearise(self, theta: Float[Array, "p"], forward: bool = True) -> Linearisation:
+        """Stacked over the outputs, and weighted so that their Gram matrices add up."""
+
+        def moved(direction: Array) -> tuple[Array, Array]:
+            return jax.jvp(lambda theta: self.simulate(theta, forward), (theta,), (direction,))
+
+        identity, residual = (
+            jnp.eye(len(theta), dtype=theta.dtype),
+            Residual.of(self.scaled, self.loss),
+        )
+        at = batched(Residual.linearise, residual, *jax.vmap(moved, out_axes=(None, 1))(identity))
+        # The cost is homogeneous in each output's errors, which fixes the weights' size.
+        count, errors = residual.count, residual.simulation_errors(at.simulated)
+        share = (
+            self.cost(at)
+            * count
+            / count.sum()
+            / ((errors * at.errors).sum(1) + count * _floor(count))
+        )
+        return at._replace(
+            variance=share * at.variance,
+            gram=share[:, None, None] * at.gram,
+            gradient=share[:, None] * at.gradient,
+            folded=jnp.sqrt(share)[:, None, None] * at.folded,
+        )
 
 
-class Local(NamedTuple):
-    """Near θ the cost is about cost - 2 gradientᵀ δ + δᵀ gram δ."""
-
-    cost: Float[Array, ""]
-    gradient: Float[Array, "p"]
-    gram: Float[Array, "p p"]
-    columns: Float[Array, "ny p rows"]  # weighted
-    errors: Float[Array, "ny rows"]
-    losses: Loss
-    shares: Float[Array, "ny"]  # of each output in the weights
-
-
-def approximate(objective: Objective, theta: Float[Array, "p"], forward_only: bool = True) -> Local:
-    def moved(direction: Array) -> tuple[Array, Array]:
-        return jax.jvp(lambda theta: objective.errors(theta, forward_only), (theta,), (direction,))
-
-    errors, columns = jax.vmap(moved, out_axes=(None, 0))(jnp.eye(len(theta), dtype=theta.dtype))
-    cost, losses = objective.cost(errors)
-    count = objective.measured()[1].sum(1, dtype=cost.dtype)
-    # The cost is homogeneous in each output's errors, which fixes the weights' size.
-    squares = (losses.weights * errors**2).sum(1) + count * (10 * jnp.finfo(cost.dtype).eps) ** 2
-    shares = cost * count / count.sum() / squares
-    root = jnp.sqrt(shares)[:, None] * jnp.sqrt(jnp.where(losses.weights > 0, losses.weights, 1))
-    columns = -columns * root
-    flat = columns.reshape(len(theta), -1)
-    gradient = flat @ (root * errors).ravel()
-    return Local(cost, gradient, flat @ flat.T, columns.swapaxes(0, 1), errors, losses, shares)
+def _floor(like: Array) -> float:
+    """Of a mean squared error: what rounding leaves of an exact fit."""
+    return float(10 * jnp.finfo(like.dtype).eps) ** 2

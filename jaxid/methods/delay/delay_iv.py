@@ -10,7 +10,7 @@ the steady-state form of the exact one, -B/F u(t - δ).
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -19,23 +19,29 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxid._checks import DataError, one_of
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.finish import Estimate, assemble
-from jaxid.estimation.transfer.instruments import conclude_instrumented, solve_instrumented
+from jaxid.estimation.covariance import CovarianceKind
+from jaxid.estimation.finish import Estimate, hand_over
+from jaxid.estimation.residual import Linearisation
+from jaxid.estimation.transfer.instruments import instrumented_estimate, solve_instrumented
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Request
-from jaxid.estimation.transfer.sensitivities import (
-    Linearisation,
-    bridged,
-    filtered_output,
-    linearise,
-)
+from jaxid.estimation.transfer.sensitivities import bridged, filtered_output, linearise
 from jaxid.estimation.transfer.structure import Orders, read_structure
-from jaxid.fit.result import Fit, warn_if_failed
+from jaxid.fit.result import Fit
 from jaxid.fit.status import worst
-from jaxid.methods.refined_iv.search import search
-from jaxid.numerics.polynomials import root_radius, stabilise
+from jaxid.methods.refined_iv.iteration import Stopping
+from jaxid.methods.refined_iv.search import Effort, search
+from jaxid.methods.refined_iv.starts import given_start
+from jaxid.models.linear import LinearModel
+from jaxid.models.parameters import Role
+from jaxid.numerics.padding import round_up
+from jaxid.numerics.polynomials import root_radius
+from jaxid.numerics.recurrence import BLOCK
 from jaxid.numerics.spectra import high_pass
 from jaxid.numerics.trees import batched, replace
+
+Instrument = Literal["output", "input"]
+_DRIFT = 0.5  # of the poles' mean speed: what is slower counts as drift
 
 
 def delay_iv(
@@ -44,9 +50,10 @@ def delay_iv(
     zeros: Orders = 0,
     *,
     delay: ArrayLike | None = None,
-    init: Any = None,
-    instrument: str = "output",
+    init: LinearModel | Fit | None = None,
+    instrument: Instrument = "output",
     max_delay: ArrayLike | None = None,
+    covariance: CovarianceKind = "auto",
     tol: float = 1e-6,
     max_steps: int = 200,
 ) -> Fit:
@@ -64,25 +71,28 @@ def delay_iv(
         instrument: `"input"` takes the paper's instruments. `"output"` takes the model's output
             as the delay's instrument and frees all of drift, which gives a far smaller variance.
         max_delay: As in `srivc`.
+        covariance: As in `srivc`.
         tol: As in `srivc`.
         max_steps: The most IV steps.
     """
-    options = {"init": init, "max_delay": max_delay, "tol": tol, "max_steps": max_steps}
-    request, guess = read_request("delay_iv", data, poles, zeros, delay, instrument, **options)
-    return warn_if_failed(_delay_iv(request, guess, instrument))
+    records = experiments_of(data)
+    options = {"init": init, "max_delay": max_delay, "covariance": covariance, "tol": tol}
+    request, guess = read_request(
+        "delay_iv", records, poles, zeros, delay, instrument, max_steps=max_steps, **options
+    )
+    return hand_over(_delay_iv(request, guess, instrument), records)
 
 
 def read_request(
     method: str,
-    data: Data | Sequence[Data],
+    records: Sequence[Data],
     poles: Orders,
     zeros: Orders,
-    delay: Any,
-    instrument: str,
+    delay: ArrayLike | None,
+    instrument: Instrument,
     **options: Any,
 ) -> tuple[Request, Array | None]:
     """The request, and the first guess at the delay if there is one."""
-    records = experiments_of(data)
     one_of("instrument", instrument, ("output", "input"))
     if (records[0].u.shape[1], records[0].y.shape[1]) != (1, 1):
         raise DataError(
@@ -102,33 +112,23 @@ def read_request(
 
 
 @compiled
-def _delay_iv(request: Request, guess: Array | None, instrument: str) -> Fit:
-    def estimate(problem: Problem, start: Array | None) -> Estimate:
-        found = algorithm_1(
-            problem, first_estimate(problem, request, start, guess), request, instrument
-        )
-        return conclude_delay(problem, found, instrument, lambda e: bridged(problem, e))
+def _delay_iv(request: Request, guess: Array | None, instrument: Instrument) -> Fit:
+    def estimate(problem: Problem, _: Array) -> tuple[Estimate, dict]:
+        found = algorithm_1(problem, first_estimate(problem, request, guess), request, instrument)
+        return delay_estimate(problem, found, instrument, lambda e: bridged(problem, e)), {}
 
-    estimates = request.map_outputs(estimate)
-    return assemble(
-        "delay_iv", request.records, request.structure, request.layout, estimates, request.delay
-    )
+    return request.solve("delay_iv", estimate)
 
 
-def first_estimate(
-    problem: Problem, request: Request, start: Array | None, guess: Array | None
-) -> Array:
+def first_estimate(problem: Problem, request: Request, guess: Array | None) -> Float[Array, "P"]:
     """The paper asks its user for F₀ and δ₀. What is not given comes from SRIVC's search."""
+    start = given_start(problem, request, jnp.int32(0))
     if guess is not None:
-        guess = (guess / problem.units.time).astype(problem.y.dtype)
-        problem = replace(_without_delay(problem), delay=guess[None])
-        start = None if start is None else start.at[-1].set(guess)
-    return search(problem, request.stopping(), request.effort, start).theta
-
-
-def _without_delay(problem: Problem) -> Problem:
-    """The delay is the last slot of θ."""
-    return replace(problem, slots=problem.slots._replace(owner=problem.slots.owner.at[-1].set(-1)))
+        guess = (guess / problem.experiments.units.time).astype(problem.dtype)
+        problem = replace(problem.fixing(Role.DELAY), delay=guess[None])
+        start = None if start is None else start.at[-1].set(guess)  # the delay is the last slot
+    stopping = Stopping(request.tol, request.max_steps)
+    return search(problem, stopping, Effort.usual(problem.layout), start).theta
 
 
 class Iterate(NamedTuple):
@@ -138,19 +138,19 @@ class Iterate(NamedTuple):
 
 
 def algorithm_1(
-    problem: Problem, theta: Float[Array, "P"], request: Request, instrument: str
+    problem: Problem, theta: Float[Array, "P"], request: Request, instrument: Instrument
 ) -> Iterate:
     layout = problem.layout
     tol = max(request.tol, 300 * float(jnp.finfo(theta.dtype).eps))
 
     def update(state: Iterate) -> Iterate:
         at = linearise(problem, state.theta)
-        psi, integrated = _instruments(problem, at, instrument)
+        psi, integrated = _instruments(problem, state.theta, at, instrument)
         den = layout.split(state.theta).den[0]
         noise = filtered_output(
-            problem, jnp.append(den, 0), layout.n + 1, bridged(problem, at.residuals)
+            problem, jnp.append(den, 0), layout.n + 1, bridged(problem, at.errors)
         )
-        error, noise = problem.observed * noise[1], problem.observed * noise[2:]
+        error, noise = problem.residual.observed * noise[1], problem.residual.observed * noise[2:]
         error += den @ noise  # F̂/(s F̂) e
 
         # With u(t) as the delay's regressor the iteration creeps, and on a non-minimum-phase plant
@@ -163,19 +163,17 @@ def algorithm_1(
             step[-1] < 0, state.theta[-1] <= 0, state.theta[-1] >= problem.max_delay[0]
         )
         step = jnp.where(
-            blocked, solve_instrumented(_without_delay(problem), psi, phi, psi @ error), step
+            blocked, solve_instrumented(problem.fixing(Role.DELAY), psi, phi, psi @ error), step
         )
 
         parts = layout.split(
             state.theta + step / jnp.maximum(1, 2 * jnp.abs(step[-1]) * root_radius(den))
         )
-        parts = parts._replace(
-            den=batched(stabilise, parts.den, problem.slots.order),
-            delay=jnp.clip(parts.delay, 0, problem.max_delay),
-        )
-        change = parts.flat() - state.theta
-        converged = (state.steps > 0) & (change @ at.equations.gram @ change <= tol**2 * at.energy)
-        return Iterate(parts.flat(), state.steps + 1, converged)
+        theta = parts._replace(delay=jnp.clip(parts.delay, 0, problem.max_delay)).flat()
+        theta = problem.stabilised(theta)
+        change = theta - state.theta
+        converged = (state.steps > 0) & (change @ at.gram @ change <= tol**2 * at.energy)
+        return Iterate(theta, state.steps + 1, converged)
 
     def unfinished(state: Iterate) -> Array:
         return (
@@ -185,33 +183,37 @@ def algorithm_1(
     return lax.while_loop(unfinished, update, Iterate(theta, jnp.int32(0), jnp.array(False)))
 
 
-def conclude_delay(
-    problem: Problem, found: Iterate, instrument: str, fill: Callable[[Array], Array]
+def delay_estimate(
+    problem: Problem, found: Iterate, instrument: Instrument, fill: Callable[[Array], Array]
 ) -> Estimate:
     """`fill` is how the errors at missing samples follow from the others."""
     at = linearise(problem, found.theta)
-    return conclude_instrumented(
-        problem,
-        at,
-        _instruments(problem, at, instrument)[0],
-        lambda e: _integral(problem, fill(e)),
-        code=worst(max_steps=~found.converged, delay_at_bound=found.theta[-1] >= problem.max_delay),
-        steps=found.steps,
-        covariance="auto",
+    psi = _instruments(problem, found.theta, at, instrument)[0]
+    faults = worst(max_steps=~found.converged, delay_at_bound=found.theta[-1] >= problem.max_delay)
+    return instrumented_estimate(
+        problem, found.theta, at, psi, lambda e: _integral(problem, fill(e)), faults, found.steps
     )
 
 
-def _instruments(problem: Problem, at: Linearisation, instrument: str) -> tuple[Array, Array]:
+def _instruments(
+    problem: Problem, theta: Array, at: Linearisation, instrument: Instrument
+) -> tuple[Array, Array]:
     """Ψ of eq. 19, with the sign of its delay term corrected; and the integrated sensitivities."""
-    integrated = batched(lambda column: _integral(problem, bridged(problem, column)), at.columns)
-    parts = problem.layout.split(at.equations.theta)
+    integrated = batched(lambda row: _integral(problem, row), bridged(problem, at.jacobian))
+    parts, experiments = problem.layout.split(theta), problem.experiments
     if instrument == "output":
         # The integral turns noise into drift, so the instruments leave out what is that slow.
-        corner = 0.5 * parts.den[0, -1] ** (1 / problem.layout.n) * problem.clock.step[:, None]
-        psi = high_pass(problem.by_experiment(integrated), corner).reshape(integrated.shape)
-        return problem.observed * psi, problem.observed * integrated
-    by_delay = -parts.num[0, -1] / parts.den[0, -1] * problem.inputs().ravel()
-    return problem.observed * integrated.at[-1].set(by_delay), problem.observed * integrated
+        length = round_up(experiments.lengths.max(), BLOCK)  # type: ignore[arg-type]
+        corner = (
+            _DRIFT * parts.den[0, -1] ** (1 / problem.layout.n) * experiments.clock.step[:, None]
+        )
+        psi = high_pass(problem.residual.by_experiment(integrated), length, corner)
+        psi = psi.reshape(integrated.shape)
+        return problem.residual.observed * psi, problem.residual.observed * integrated
+    by_delay = -parts.num[0, -1] / parts.den[0, -1] * experiments.u.ravel()
+    return problem.residual.observed * integrated.at[-1].set(
+        by_delay
+    ), problem.residual.observed * integrated
 
 
 def _integral(problem: Problem, signal: Float[Array, "rows"]) -> Float[Array, "rows"]:

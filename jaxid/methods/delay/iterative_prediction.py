@@ -1,30 +1,33 @@
 """Missing outputs filled in by prediction (Ahmed, Huang and Shah, 2006, Algorithm 2)."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxid._runtime.compilation import compiled
-from jaxid.data.record import Data
-from jaxid.estimation.finish import Estimate, assemble
+from jaxid.data.record import Data, experiments_of
+from jaxid.estimation.covariance import CovarianceKind
+from jaxid.estimation.finish import Estimate, hand_over
+from jaxid.estimation.residual import Residual
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.sensitivities import linearise
 from jaxid.estimation.transfer.structure import Orders
-from jaxid.fit.result import Fit, warn_if_failed
+from jaxid.fit.result import Fit
 from jaxid.methods.delay.delay_iv import (
+    Instrument,
     Iterate,
     algorithm_1,
-    conclude_delay,
+    delay_estimate,
     first_estimate,
     read_request,
 )
 from jaxid.methods.delay.laguerre import best_pole, laguerre_prediction
-from jaxid.numerics.trees import replace
+from jaxid.models.linear import LinearModel
+from jaxid.numerics.trees import replace, row
 
 _FUNCTIONS = 10
 
@@ -35,9 +38,10 @@ def iterative_prediction(
     zeros: Orders = 0,
     *,
     delay: ArrayLike | None = None,
-    init: Any = None,
-    instrument: str = "output",
+    init: LinearModel | Fit | None = None,
+    instrument: Instrument = "output",
     max_delay: ArrayLike | None = None,
+    covariance: CovarianceKind = "auto",
     tol: float = 1e-6,
     max_steps: int = 200,
 ) -> Fit:
@@ -47,11 +51,19 @@ def iterative_prediction(
     and prediction by its model alternate, until the mean squared error on the measured samples
     changes by less than the fraction `tol`. `fit.steps` counts these rounds.
     """
-    options = {"init": init, "max_delay": max_delay, "tol": tol, "max_steps": max_steps}
+    records = experiments_of(data)
+    options = {"init": init, "max_delay": max_delay, "covariance": covariance, "tol": tol}
     request, guess = read_request(
-        "iterative_prediction", data, poles, zeros, delay, instrument, **options
+        "iterative_prediction",
+        records,
+        poles,
+        zeros,
+        delay,
+        instrument,
+        max_steps=max_steps,
+        **options,
     )
-    return warn_if_failed(_iterative_prediction(request, guess, instrument))
+    return hand_over(_iterative_prediction(request, guess, instrument), records)
 
 
 class _Round(NamedTuple):
@@ -61,31 +73,35 @@ class _Round(NamedTuple):
 
 
 @compiled
-def _iterative_prediction(request: Request, guess: Array | None, instrument: str) -> Fit:
-    def estimate(problem: Problem, start: Array | None) -> Estimate:
-        inside = (np.arange(problem.held.shape[2]) < np.array(problem.lengths)[:, None]).ravel()
-        eps = float(jnp.finfo(problem.y.dtype).eps)
+def _iterative_prediction(request: Request, guess: Array | None, instrument: Instrument) -> Fit:
+    def estimate(problem: Problem, _: Array) -> tuple[Estimate, dict]:
+        experiments, eps = problem.experiments, float(jnp.finfo(problem.dtype).eps)
 
         def completed(predicted: Array) -> Problem:
-            y = jnp.where(problem.observed, problem.y, inside * predicted)
-            return replace(problem, y=y, observed=jnp.asarray(inside))
+            inside, predicted = (
+                experiments.inside[..., None],
+                predicted.reshape(experiments.y.shape),
+            )
+            y = jnp.where(experiments.observed, experiments.y, inside * predicted)
+            whole = replace(experiments, y=y, observed=inside)
+            return replace(problem, experiments=whole, residual=row(Residual.of(whole), 0))
 
         def advance(last: _Round) -> _Round:
             whole = completed(last.predicted)
             found = algorithm_1(whole, last.found.theta, request, instrument)
-            residuals = linearise(whole, found.theta).residuals
-            error = jnp.mean(residuals**2, where=problem.observed)
+            at = linearise(whole, found.theta)
+            error = jnp.mean(at.errors**2, where=problem.residual.observed)
             settled = (
                 jnp.abs(error - last.error) <= max(request.tol, 100 * eps) * error + 100 * eps**1.2
             )
             found = Iterate(found.theta, last.found.steps + 1, settled & found.converged)
-            return _Round(found, whole.y - residuals, error)
+            return _Round(found, at.simulated, error)
 
         def unfinished(last: _Round) -> Array:
             found = last.found
             return ~found.converged & (found.steps < request.max_steps) & ~jnp.isnan(last.error)
 
-        theta = first_estimate(problem, request, start, guess)
+        theta = first_estimate(problem, request, guess)
         predicted = laguerre_prediction(problem, best_pole(problem, _FUNCTIONS), _FUNCTIONS)
         first = _Round(
             Iterate(theta, jnp.int32(0), jnp.array(False)),
@@ -93,10 +109,7 @@ def _iterative_prediction(request: Request, guess: Array | None, instrument: str
             jnp.full_like(theta[0], jnp.inf),
         )
         found = lax.while_loop(unfinished, advance, first).found
-        return conclude_delay(
-            problem, found, instrument, lambda e: e
-        )  # a predicted sample has no error
+        # A predicted sample has no error.
+        return delay_estimate(problem, found, instrument, lambda e: e), {}
 
-    estimates = request.map_outputs(estimate)
-    shape = request.records, request.structure, request.layout
-    return assemble("iterative_prediction", *shape, estimates, request.delay)
+    return request.solve("iterative_prediction", estimate)

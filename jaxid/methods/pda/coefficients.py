@@ -17,6 +17,7 @@ from jaxid.numerics.sparse import greedy_sparse, solve_on
 
 _NEGLIGIBLE = 0.01  # of the largest coefficient, in the paper's start
 _START_STEPS = 8
+_RIGID = 1e4  # the weight that keeps a held numerator in place
 _SLOW_ZERO = 0.15  # output bandwidths
 
 
@@ -39,7 +40,7 @@ class Limits(NamedTuple):
         return block_diag(jnp.eye(n, dtype=theta.dtype), moves)
 
 
-def input_metric(system: Float[Array, "p p+1"], poles: int, samples: int) -> Array:
+def input_metric(system: Float[Array, "p p+1"], poles: int, samples: Array) -> Array:
     """`Limits.metric` from `equation_system`. A ridge serves inputs that have no derivative."""
     columns = system[:, poles + 1 : -1] / samples**0.5
     ridge = jnp.finfo(system.dtype).eps ** 0.5 * jnp.eye(columns.shape[1], dtype=system.dtype)
@@ -56,7 +57,9 @@ def minimise(
     n, m = len(limits.allowed), len(limits.metric) - 1
     moves, by_num = limits.directions(theta)[n:, n:], system[:, n:-1]
     stacked = jnp.column_stack([by_num @ moves, system[:, :n], system[:, -1] - by_num @ theta[n:]])
-    anchor = limits.held * 1e4 * jnp.linalg.norm(stacked) * jnp.eye(m, n + m + 1, dtype=theta.dtype)
+    anchor = (
+        limits.held * _RIGID * jnp.linalg.norm(stacked) * jnp.eye(m, n + m + 1, dtype=theta.dtype)
+    )
     r = jnp.linalg.qr(jnp.concatenate([anchor, stacked]), mode="r")
     a = denominator(r[m:, m:])
     if m == 0:

@@ -1,42 +1,38 @@
 """Sparse principal differential analysis (Varanasi and Jampana, 2016).
 
 A spline x and the coefficients θ of A x = B u minimise H = |y - x|² + λ ∫ (A x - B u)² dt
-together, with few nonzero θ. `principal.smoothing` is the spline's step, `principal.search` θ's.
+together, with few nonzero θ. `smoothing` is the spline's step, `search` θ's.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.covariance import Spread, spread
-from jaxid.estimation.excitation import input_faults
-from jaxid.estimation.experiments import Batch
-from jaxid.fit.result import Fit, Misfit, make_fit, warn_if_failed
+from jaxid.estimation.covariance import CovarianceKind, read_covariance
+from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.finish import Estimate, Result, finish, hand_over
+from jaxid.estimation.parameters import Parameters
+from jaxid.fit.result import Fit, only_params
 from jaxid.fit.status import worst
 from jaxid.methods.pda.coefficients import Limits
-from jaxid.methods.pda.search import (
-    Iterate,
-    choose,
-    polynomials,
-    refine,
-    shrink,
-    simulation_errors,
-)
+from jaxid.methods.pda.search import Iterate, choose, polynomials, refine, shrink, simulate
 from jaxid.methods.pda.smoothing import Curves, fewest_poles, profile
-from jaxid.models.parameters import channel_names
+from jaxid.models.parameters import channel_parameters
 from jaxid.models.transfer import TransferFunction
 from jaxid.numerics.least_squares import invert_gram
 from jaxid.numerics.polynomials import is_hurwitz
-from jaxid.numerics.trees import replace
+from jaxid.numerics.trees import replace, take
+
+_TRANSIENT = 0.5  # of the output's variance, which a response to a constant input must explain
 
 
 def pda(
@@ -45,12 +41,13 @@ def pda(
     zeros: int = 0,
     *,
     sparsity: int | None = None,
-    method: str = "greedy",
+    method: Literal["greedy", "bpdn"] = "greedy",
     slack: ArrayLike | None = None,
     penalty: ArrayLike | str | None = None,
     knots: int | None = None,
     degree: int | None = None,
-    update: str = "joint",
+    update: Literal["joint", "alternate"] = "joint",
+    covariance: CovarianceKind = "auto",
     tol: float = 1e-4,
     max_steps: int = 100,
 ) -> Fit:
@@ -75,6 +72,7 @@ def pda(
         degree: The spline's degree, above `max_poles`; by default `max_poles` + 3, and at least 7.
         update: `"joint"` moves the spline and the coefficients together. `"alternate"` takes
             them in turn, as the paper does, which creeps.
+        covariance: As in `srivc`.
         tol: Stop once a step would change the scaled coefficients by this fraction.
         max_steps: The most steps.
     """
@@ -102,16 +100,18 @@ def pda(
         most = min(checks.whole_number("sparsity", sparsity, zeros + 1) - zeros, most)
     max_steps = checks.whole_number("max_steps", max_steps, 1)
     fit = _pda(
-        records,
-        (poles, zeros, degree, None if knots is None else checks.as_jax(knots, np.int32)),
+        Experiments.of(records),
+        (poles, fewest_poles(records, zeros), zeros, degree),
+        None if knots is None else checks.as_jax(knots, np.int32),
         checks.as_jax(most, np.int32),
         penalty,
         None if slack is None else checks.positive("slack", slack),
         (checks.positive("tol", tol), checks.as_jax(max_steps, np.int32)),
         method == "bpdn",
         update == "alternate",
+        read_covariance(covariance),
     )
-    return warn_if_failed(fit if checks.is_traced(fit) else _trimmed(fit, zeros))
+    return hand_over(_trimmed(fit, records, zeros), records)
 
 
 def _check_problem(
@@ -130,7 +130,9 @@ def _check_problem(
         )
     needed = (knots or degree + 2) + degree + poles + zeros
     for record in records:
-        samples = len(record) if checks.is_traced(record.y) else (~np.isnan(record.y)).sum()
+        samples = (
+            len(record) if checks.is_traced(record.y) else (~np.isnan(np.asarray(record.y))).sum()
+        )
         if samples < needed:
             raise DataError(
                 f"Too few samples for the spline: degree {degree} with max_poles {poles} needs "
@@ -141,16 +143,18 @@ def _check_problem(
 
 @compiled
 def _pda(
-    records: Sequence[Data],
-    shape: tuple[int, int, int, Array | None],
+    experiments: Experiments,
+    shape: tuple[int, int, int, int],
+    knots: Array | None,
     sparsity: Array,
     penalty: Array | str | None,
     slack: Array | None,
     stopping: tuple[Array, Array],
     l1: bool,
     alternate: bool,
+    covariance: CovarianceKind,
 ) -> Fit:
-    curves = Curves.of(records, *shape)
+    curves = Curves.of(experiments, *shape, knots)
     tol = jnp.maximum(stopping[0], jnp.finfo(curves.speed.dtype).eps ** 0.5)
     chosen = choose(curves, sparsity, penalty, l1, alternate)
     found = refine(curves, chosen, tol, stopping[1], alternate, penalty is None)
@@ -159,87 +163,69 @@ def _pda(
         found = found._replace(
             theta=theta, at=profile(curves, theta, found.penalty, found.at.spline)
         )
-    return _conclude(records, curves, found, chosen.limits)
+    n, m, units = curves.poles, curves.zeros, curves.experiments.units
+    order = polynomials(curves, found.theta)[2]
 
-
-def _conclude(records: Sequence[Data], curves: Curves, found: Iterate, limits: Limits) -> Fit:
-    batch, n, m = Batch.of(records), curves.poles, curves.zeros
-    _, scaled_den, order = polynomials(curves, found.theta)
-
-    def in_user_units(theta: Array) -> Array:
+    def to_result(theta: Array) -> Result:
         """`num` and `den`, divided by the coefficient of the order found."""
         factors = curves.speed ** (order - jnp.arange(n + 1)).astype(theta.dtype) / theta[order]
-        num = theta[n + 1 :] * factors[: m + 1] * curves.y_size / curves.u_size
-        return jnp.concatenate([num[::-1], (theta[: n + 1] * factors).at[order].set(1)[::-1]])
+        num = theta[n + 1 :] * factors[: m + 1] * units.y_size / units.u_size
+        den = (theta[: n + 1] * factors).at[order].set(1)
+        return TransferFunction(num[::-1], den[::-1]), None, None
 
-    num, den = jnp.split(in_user_units(found.theta), [m + 1])
-    jacobian = jnp.delete(jax.jacfwd(in_user_units)(found.theta), m + 1, axis=0)
-    free = limits.directions(found.theta) * jnp.append(found.theta[: n + 1] != 0, jnp.ones(m, bool))
-    errors = simulation_errors(curves, found.theta).ravel()
-    scatter, determined = _scatter(curves, found, free, errors)
-    misfit = Misfit.of(batch.y.reshape(-1, 1), curves.y_size * errors[:, None])
-    # A constant input informs only through a transient in the output.
-    transient = determined & (misfit.unexplained < 0.5)
-    code = worst(
-        max_steps=~found.settled,
-        unstable=~is_hurwitz(scaled_den, order),
-        undetermined=~determined,
-        not_finite=~jnp.isfinite(found.at.cost),
-        unexciting_input=(batch.u == batch.u[0, 0]).all() & ~transient,
-    )
-    faults = input_faults(batch.u.swapaxes(1, 2), batch.lengths, jnp.array([n + 1 + m]))
     derivatives = lax.map(lambda k: curves.at_samples(found.at.spline, k), jnp.arange(n + 1))
-    units = curves.y_size * curves.speed ** jnp.arange(n + 1, dtype=num.dtype)
-    derivatives = derivatives.reshape(n + 1, -1).T[batch.inside().ravel()] * units
-    return make_fit(
+    sizes = units.y_size * curves.speed ** jnp.arange(n + 1, dtype=curves.speed.dtype)
+    return finish(
         "pda",
-        records[0],
-        TransferFunction(num, den),
-        params=jnp.concatenate([num, den[1:]]),
-        names=channel_names(n, m, None)[:-1],
-        cov=jacobian @ free @ scatter.cov @ (jacobian @ free).T,
-        code=jnp.maximum(code, faults),
-        steps=found.steps,
-        misfit=misfit,
-        robust=scatter.robust,
-        free=free.any(0).sum(dtype=num.dtype),
+        curves.experiments,
+        Parameters.of(channel_parameters(n, m, 0, 0, tagged=False)),
+        _estimate(curves, found, chosen.limits),
+        to_result,
+        covariance=covariance,
+        initial="estimate",
         details={
             "order": order,
-            "smoothed": derivatives[:, 0],
-            "derivatives": derivatives,
+            "derivatives": jnp.moveaxis(derivatives, 0, -1) * sizes,
             "penalty": found.penalty,
-            "knots": curves.experiments.intervals.max() + 1,
+            "knots": curves.knotted.intervals.max() + 1,
         },
     )
 
 
-def _scatter(
-    curves: Curves, found: Iterate, free: Float[Array, "p q"], errors: Float[Array, "rows"]
-) -> tuple[Spread, Array]:
-    """The covariance of θ's moves along `free`, and whether the data determine them."""
-    support, observed = free.any(0), ~jnp.isnan(curves.experiments.y).ravel()
-    reduced = found.at.system[:, :-1] @ free
-    inverse, independent = invert_gram(reduced.T @ reduced)
-    columns = jnp.moveaxis(curves.at_samples(found.at.sensitivity @ free), 1, 0).reshape(
-        len(support), -1
+def _estimate(curves: Curves, found: Iterate, limits: Limits) -> Estimate:
+    """The noise reaches θ through the spline, and H's curvature stands for the Gram matrix."""
+    theta, residual, u = found.theta, curves.residual, curves.experiments.u
+    free = limits.directions(theta) * jnp.append(
+        theta[: curves.poles + 1] != 0, jnp.ones(curves.zeros, bool)
     )
-    columns, errors = columns * observed, jnp.where(observed, errors, 0)
-    variance = errors @ errors / (observed.sum() - 2 * support.sum()).astype(errors.dtype)
-    scatter = spread(
-        inverse, columns, columns @ columns.T, errors, observed, variance, "auto", False
+    z = jnp.moveaxis(curves.at_samples(found.at.sensitivity), 1, 0).reshape(len(theta), -1)
+    at, curvature = residual.linearise(simulate(curves, theta)), found.at.system[:, :-1]
+    used = free.any(0).sum(dtype=theta.dtype)  # and about as many initial states
+    at = at._replace(
+        gram=curvature.T @ curvature,
+        instruments=z * residual.observed,
+        variance=at.variance * (residual.count - used) / (residual.count - 2 * used),
     )
-    return scatter, (independent | ~support).all() & support.any()
+    determined = (invert_gram(free.T @ at.gram @ free)[1] | ~free.any(0)).all() & (used > 0)
+    transient = determined & (residual.unexplained(at.simulated) < _TRANSIENT)
+    severity = worst(
+        max_steps=~found.settled,
+        unstable=~is_hurwitz(*polynomials(curves, theta)[1:]),
+        undetermined=~determined,
+        not_finite=~jnp.isfinite(found.at.cost),
+        unexciting_input=(u == u[0, 0]).all() & ~transient,
+    )
+    return Estimate(theta, jax.tree.map(lambda x: x[None], at), free, severity, found.steps)
 
 
-def _trimmed(fit: Fit, zeros: int) -> Fit:
-    """The fit without the padding above its order."""
-    order, params = int(fit.order), np.asarray(fit.params)
-    kept = np.r_[: zeros + 1, len(params) - order : len(params)]
-    den: Any = np.asarray(fit.model.den)[-order - 1 :]
-    return replace(
-        fit,
-        model=replace(fit.model, den=jnp.asarray(den)),
-        params=jnp.asarray(params[kept]),
-        cov=jnp.asarray(np.asarray(fit.cov)[np.ix_(kept, kept)]),
-        param_names=tuple(fit.param_names[k] for k in kept),
-    )
+def _trimmed(fit: Fit, records: Sequence[Data], zeros: int) -> Fit:
+    """The fit without the padding of its samples and, if the order is known, of its poles."""
+    rows = np.arange(fit.derivatives.shape[1]) < np.array([len(r) for r in records])[:, None]
+    derivatives = take(fit.derivatives, np.nonzero(rows))
+    samples = {"derivatives": derivatives, "smoothed": take(derivatives, np.s_[:, 0])}
+    fit = replace(fit, details=fit.details | samples)
+    if checks.is_traced(fit):
+        return fit
+    order, count = int(fit.order), len(fit.params)
+    model = replace(fit.model, den=take(fit.model.den, slice(-order - 1, None)))
+    return only_params(replace(fit, model=model), [*range(zeros + 1), *range(count - order, count)])

@@ -1,6 +1,6 @@
 """The iteration between the two steps, and the choice of the order, λ and γ."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,18 +19,20 @@ from jaxid.methods.pda.coefficients import (
 )
 from jaxid.methods.pda.smoothing import (
     Curves,
-    Experiment,
     Profile,
     equation_system,
     first_splines,
     profile,
 )
+from jaxid.numerics import trees
+from jaxid.numerics.sampling import Clock
 from jaxid.numerics.sparse import basis_pursuit
-from jaxid.numerics.spectra import correlate
+from jaxid.numerics.whiteness import autocorrelation, is_coloured
 
 _PENALTIES = np.geomspace(1, 1e3, 4)
 _MOST_STEPS = 24  # for one order
-_LAGS, _WHITE = 16, 32.0  # Box and Pierce's test, which white noise fails once in 100
+_NOTICEABLE = 3  # a change in -2 ln likelihood
+_LEVEL = 0.01  # of the whiteness test that ends the search
 _EXACT = 1e-6  # a model that leaves this fraction of the output's power needs no more poles
 
 
@@ -52,8 +54,9 @@ class Candidate(NamedTuple):
 
 def paper_penalty(curves: Curves, spline: Float[Array, "E K"]) -> Float[Array, ""]:
     """var(y - x) + mean((y - x)²), kept above zero for noise-free data."""
-    errors = curves.experiments.y - curves.at_samples(spline)
-    return jnp.maximum(jnp.nanvar(errors) + jnp.nanmean(errors**2), _EXACT)
+    errors = curves.residual.simulation_errors(curves.at_samples(spline).ravel())
+    where = curves.residual.observed
+    return jnp.maximum(jnp.var(errors, where=where) + jnp.mean(errors**2, where=where), _EXACT)
 
 
 def descend(
@@ -68,7 +71,7 @@ def descend(
         near = best.at.spline + best.at.sensitivity @ (fraction * change)
         at = profile(curves, theta, penalty, near)
         accepted = (at.cost <= best.at.cost) | alternate | (best.steps < 0)
-        theta, at = _either(accepted, (theta, at), (best.theta, best.at))
+        theta, at = trees.choose(accepted, (theta, at), (best.theta, best.at))
         change = _sparse_step(curves, theta, at, limits, alternate) - theta
         fraction = jnp.where(accepted, 1, fraction / 4)
         small = jnp.linalg.norm(fraction * change) <= tol * jnp.linalg.norm(theta)
@@ -100,7 +103,7 @@ def choose(
     system = equation_system(curves, spline, smooth_input)
     penalty = paper_penalty(curves, spline) if isinstance(penalty, str) else penalty
     index, dtype = jnp.arange(curves.poles + 1), spline.dtype
-    metric = input_metric(system, curves.poles, curves.experiments.y.size)
+    metric = input_metric(system, curves.poles, curves.samples)
     unknown = jnp.array(jnp.inf, dtype)
 
     def stiffen(state: tuple[Candidate, Candidate, Array, Array]) -> tuple:
@@ -112,10 +115,10 @@ def choose(
         limits = last.limits._replace(held=jnp.array(False))
         moved = at.spline + at.sensitivity @ (theta - last.theta)
         new = Candidate(misfit(curves, theta), theta, moved, weight, limits)
-        gain = curves.experiments.y.size * jnp.abs(jnp.log(new.misfit / last.misfit))
-        moving = (gain > 3) & (new.misfit < 2 * best.misfit) & (new.misfit > _EXACT)
+        gain = curves.samples * jnp.abs(jnp.log(new.misfit / last.misfit))
+        moving = (gain > _NOTICEABLE) & (new.misfit < 2 * best.misfit) & (new.misfit > _EXACT)
         going = (k + 1 < len(_PENALTIES)) | moving & (k < _MOST_STEPS)
-        return _either((new.misfit < best.misfit) | (k == 0), new, best), new, k + 1, going
+        return trees.choose((new.misfit < best.misfit) | (k == 0), new, best), new, k + 1, going
 
     def start_at(order: Array, held: Array) -> Candidate:
         limits = Limits(sparsity, index <= order, metric, held)
@@ -129,22 +132,17 @@ def choose(
         found = lax.while_loop(lambda state: state[3], stiffen, start)[0]
         scores = [criterion(curves, each.misfit, each.theta) for each in (found, best)]
         better = (scores[0] < scores[1]) | jnp.isinf(best.misfit)
-        best = _either(better, found, best)
-        white = _is_white(simulation_errors(curves, best.theta))
-        again = (
-            ~second & ~white & (curves.zeros > 0)
-        )  # zeros bring local minima: try a second start
+        best = trees.choose(better, found, best)
+        residual = curves.residual
+        errors = residual.simulation_errors(simulate(curves, best.theta))
+        white = ~is_coloured(autocorrelation(errors, residual.observed), residual.count, _LEVEL)
+        again = ~second & ~white & (curves.zeros > 0)  # zeros bring local minima
         enough = (best.misfit <= _EXACT) | ~better & white
         return best, order + ~again, again, ~enough
 
     lowest = jnp.array(curves.poles if dense else curves.fewest_poles)
-    nothing = Candidate(
-        unknown,
-        system[0, :-1],
-        spline,
-        unknown,
-        Limits(sparsity, index < 0, metric, jnp.array(False)),
-    )
+    none = Limits(sparsity, index < 0, metric, jnp.array(False))
+    nothing = Candidate(unknown, system[0, :-1], spline, unknown, none)
     state = nothing, lowest, jnp.array(False), jnp.array(True)
     best = lax.while_loop(lambda s: s[3] & (s[1] <= curves.poles), try_next, state)[0]
     return best if penalty is None else best._replace(penalty=penalty.astype(dtype))
@@ -175,7 +173,7 @@ def shrink(
     slacks = np.geomspace(1e-5, 0.3, 28) if slack is None else slack[None]
 
     def attempt(slack: Array) -> tuple[Array, Array]:
-        gamma = slack * curves.experiments.y.size**0.5
+        gamma = slack * curves.samples**0.5
         theta = minimise(
             system, dense.theta, limits, lambda cost: pruned(basis_pursuit(cost, gamma))
         )
@@ -193,29 +191,29 @@ def polynomials(curves: Curves, theta: Float[Array, "p"]) -> tuple[Array, Array,
     return theta[: curves.poles : -1] / a[order], den, order
 
 
-def simulation_errors(curves: Curves, theta: Float[Array, "p"]) -> Float[Array, "E N"]:
-    num, den, order = polynomials(curves, theta)
+def simulate(curves: Curves, theta: Float[Array, "p"]) -> Float[Array, "rows"]:
+    (num, den, order), experiments = polynomials(curves, theta), curves.experiments
 
-    def errors(e: Experiment) -> Array:
-        return e.y - free_run(num[None], den, order, e.held[None], e.clock, e.y)
+    def run(held: Array, clock: Clock, y: Array, observed: Array) -> Array:
+        clock = clock.in_units_of(1 / curves.speed)
+        return free_run(num[None], den, order, held, clock, y[:, 0], observed[:, 0])
 
-    return jax.vmap(errors)(curves.experiments)
+    each = experiments.held(), experiments.clock, experiments.y, experiments.observed
+    return jax.vmap(run)(*each).ravel()
 
 
 def misfit(curves: Curves, theta: Float[Array, "p"]) -> Float[Array, ""]:
     """The mean squared simulation error; infinite for a model that cannot be simulated."""
-    observed, order = ~jnp.isnan(curves.experiments.y), polynomials(curves, theta)[2]
-    value = jnp.mean(simulation_errors(curves, theta) ** 2, where=observed)
+    residual, order = curves.residual, polynomials(curves, theta)[2]
+    value = (residual.simulation_errors(simulate(curves, theta)) ** 2).sum() / residual.count
     return jnp.where(jnp.isfinite(value) & (order >= curves.fewest_poles), value, jnp.inf)
 
 
 def criterion(curves: Curves, variance: Array, theta: Float[Array, "p"]) -> Float[Array, ""]:
     """BIC. A pole costs a coefficient, and an initial state in each experiment."""
-    count = (~jnp.isnan(curves.experiments.y)).sum(dtype=variance.dtype)
-    free = (theta != 0).sum() + len(curves.experiments.y) * polynomials(curves, theta)[2]
-    return count * jnp.log(jnp.maximum(variance, _EXACT)) + free.astype(count.dtype) * jnp.log(
-        count
-    )
+    count, experiments = curves.residual.count, (curves.experiments.lengths > 0).sum()
+    free = ((theta != 0).sum() + experiments * polynomials(curves, theta)[2]).astype(count.dtype)
+    return count * jnp.log(jnp.maximum(variance, _EXACT)) + free * jnp.log(count)
 
 
 def _sparse_step(
@@ -226,13 +224,3 @@ def _sparse_step(
     if alternate:
         return greedy_step(equation_system(curves, at.spline), theta, limits)
     return greedy_step(at.system.at[:, -1].add(at.system[:, :-1] @ theta), theta, limits)
-
-
-def _is_white(errors: Float[Array, "E N"]) -> Bool[Array, ""]:
-    known = jnp.nan_to_num(errors).ravel()
-    r = correlate(known, known, _LAGS + 1)
-    return (~jnp.isnan(errors)).sum() * ((r[1:] / r[0]) ** 2).sum() < _WHITE
-
-
-def _either(condition: Array, first: Any, second: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)

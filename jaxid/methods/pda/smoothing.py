@@ -10,24 +10,25 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxid.data.record import Data
-from jaxid.estimation.experiments import Batch
+from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.residual import Residual
 from jaxid.methods.pda.knots import bandwidths
 from jaxid.numerics import splines
 from jaxid.numerics.banded import back_substitute, triangularise
-from jaxid.numerics.sampling import Clock
+from jaxid.numerics.trees import in_turn, row
 
 _RADIANS = 1.0  # that the fastest wave turns between two knots
 _FEWEST_INTERVALS = 16
+_OFF_GRID = 0.37  # keeps the count away from whole numbers, where rounding would decide it
 _INPUT_CUTOFF = 1.9  # radians an interval; no spline x can answer an input near the knots' limit, π
 _START_CUTOFF = 2.0  # output bandwidths
 
 
-class Experiment(NamedTuple):
+class Knotted(NamedTuple):
     """One record on its knots. Arrays are sized for a knot at every sample, and seldom filled."""
 
     intervals: Int[Array, ""]  # between knots
@@ -37,18 +38,14 @@ class Experiment(NamedTuple):
     legendre: Float[Array, "w N"]  # at each sample
     data_rows: Float[Array, "K w+1"]  # |y - x|² as a banded triangle
     input_spline: Float[Array, "K"]
-    y: Float[Array, "N"]
-    held: Float[Array, "N k"]
-    clock: Clock
 
 
 class Curves(eqx.Module):
-    """All experiments, stacked and scaled."""
+    """The experiments, scaled, and each on its knots."""
 
-    experiments: Experiment
+    experiments: Experiments
+    knotted: Knotted
     speed: Float[Array, ""]  # the unit of frequency
-    u_size: Float[Array, ""]
-    y_size: Float[Array, ""]
     poles: int = eqx.field(static=True)
     fewest_poles: int = eqx.field(static=True)
     zeros: int = eqx.field(static=True)
@@ -56,58 +53,56 @@ class Curves(eqx.Module):
 
     @staticmethod
     def of(
-        records: Sequence[Data], poles: int, zeros: int, degree: int, knots: Array | None
+        experiments: Experiments,
+        poles: int,
+        fewest: int,
+        zeros: int,
+        degree: int,
+        knots: Array | None,
     ) -> "Curves":
-        batch = Batch.of(records)
-        u_size = jnp.sqrt(jnp.mean(batch.u[..., 0] ** 2, where=batch.inside()))
-        y_size = jnp.sqrt(jnp.nanmean(batch.y**2))
-        u_size, y_size = (jnp.where(size > 0, size, 1) for size in (u_size, y_size))
-        u, y, lengths = batch.u / u_size, batch.y[..., 0] / y_size, np.array(batch.lengths)
-        elapsed = [record._clock.elapsed(len(record)) for record in records]
-        bands = [bandwidths(t, u[e, : len(t), 0], y[e, : len(t)]) for e, t in enumerate(elapsed)]
-        speed, resolved = jnp.array(bands).max(0)
-        times = jnp.stack([jnp.pad(t, (0, y.shape[1] - len(t)), "edge") for t in elapsed])
-        if knots is None:
-            wanted = jnp.nan_to_num(times[:, -1] * resolved / _RADIANS + 0.37)
-            counts = jnp.clip(wanted, _FEWEST_INTERVALS, lengths - 1).astype(jnp.int32)
-        else:
-            counts = jnp.minimum(knots - 1, lengths - 1).astype(jnp.int32)
+        units = experiments.natural_units(norm=2)
+        experiments = experiments.in_units(units._replace(time=jnp.ones_like(units.time)))
+        u, y, observed = (x[..., 0] for x in (experiments.u, experiments.y, experiments.observed))
+        real, clock = experiments.lengths > 0, experiments.clock
+        lengths = jnp.where(real, experiments.lengths, experiments.lengths[0])
+        rows = jnp.minimum(jnp.arange(y.shape[1]), lengths[:, None] - 1).astype(y.dtype)
+        times = clock.step[:, None] * rows if clock.times is None else clock.times
+        bands = jnp.stack(in_turn(bandwidths, times, u, y, observed, lengths))
+        speed, resolved = jnp.where(real, bands, 0).max(1)
+        wanted = jnp.nan_to_num(times[:, -1] * resolved / _RADIANS + _OFF_GRID)
+        wanted = jnp.maximum(wanted, _FEWEST_INTERVALS) if knots is None else knots - 1
+        counts = jnp.where(real, jnp.minimum(wanted, lengths - 1), 1).astype(jnp.int32)
+        roughness = jnp.asarray(splines.segments(degree)[-1] / _INPUT_CUTOFF**degree, y.dtype)
 
-        roughness = jnp.asarray(splines.segments(degree)[-1] / _INPUT_CUTOFF**degree)
-
-        def prepare(each: tuple) -> Experiment:
-            t, count, length, ramps, u, y, held, clock = each
+        def prepare(each: tuple) -> Knotted:
+            t, count, steps, ramps, u, y, observed = each
             position = t / t[-1] * count.astype(t.dtype)
             interval, within = splines.locate(position, count)
             legendre = splines.legendre(within.astype(y.dtype), degree)
             moments = splines.held_moments(position, u, ramps, count, degree)
-            return Experiment(
+            return Knotted(
                 count,
                 (count / t[-1] / speed).astype(y.dtype),
-                (length - 1).astype(y.dtype) / count.astype(y.dtype),
+                steps.astype(y.dtype) / count.astype(y.dtype),
                 interval,
                 legendre,
-                _data_rows(interval, legendre, y, count),
-                _closest_spline(moments, count, roughness.astype(y.dtype)),
-                y,
-                held,
-                jax.tree.map(lambda time: time * speed, clock),
+                _data_rows(interval, legendre, y, observed, count),
+                _closest_spline(moments, count, roughness),
             )
 
-        ramps = np.array([hold == "foh" for hold in batch.holds])
-        each = times, counts, lengths, ramps, u[..., 0], y, batch.held(u), batch.clock
-        return Curves(
-            lax.map(prepare, each),
-            speed,
-            u_size,
-            y_size,
-            poles,
-            fewest_poles(records, zeros),
-            zeros,
-            degree,
-        )
+        each = times, counts, real * (lengths - 1), experiments.is_ramp(), u, y, observed
+        return Curves(experiments, lax.map(prepare, each), speed, poles, fewest, zeros, degree)
 
-    def derivatives(self, experiment: Experiment) -> Float[Array, "k w w"]:
+    @property
+    def residual(self) -> Residual:
+        return row(Residual.of(self.experiments), 0)
+
+    @property
+    def samples(self) -> Float[Array, ""]:
+        """The missing ones too."""
+        return self.experiments.lengths.sum().astype(self.speed.dtype)
+
+    def derivatives(self, experiment: Knotted) -> Float[Array, "k w w"]:
         """`splines.segments` in the scaled time, up to the derivative after the highest."""
         table = jnp.asarray(splines.segments(self.degree)[: self.poles + 2], self.speed.dtype)
         return table * experiment.rate ** jnp.arange(len(table), dtype=table.dtype)[:, None, None]
@@ -115,11 +110,11 @@ class Curves(eqx.Module):
     def at_samples(self, coefficients: Float[Array, "E K ..."], k: Array | int = 0) -> Array:
         """The k-th derivative of splines at the sample times, as (E, ..., N)."""
 
-        def evaluate(experiment: Experiment, c: Array) -> Array:
+        def evaluate(experiment: Knotted, c: Array) -> Array:
             basis = self.derivatives(experiment)[k].T @ experiment.legendre
             return splines.evaluate(c, experiment.interval, basis)
 
-        return jax.vmap(evaluate)(self.experiments, coefficients)
+        return jax.vmap(evaluate)(self.knotted, coefficients)
 
 
 def fewest_poles(records: Sequence[Data], zeros: int) -> int:
@@ -143,7 +138,7 @@ def profile(
     leaves the Gauss-Newton model of H with the spline eliminated."""
     n, width = curves.poles + 1, curves.degree + 1
 
-    def eliminate(each: tuple[Experiment, Array]) -> tuple[Array, Array]:
+    def eliminate(each: tuple[Knotted, Array]) -> tuple[Array, Array]:
         experiment, c = each
         weighted = jnp.sqrt(penalty * experiment.duration) * curves.derivatives(experiment)
         by_output = jnp.tensordot(theta[:n], weighted[:n], 1)
@@ -156,7 +151,7 @@ def profile(
 
         return _penalised_fit(experiment, equation_rows, len(theta))
 
-    solved, triangles = lax.map(eliminate, (curves.experiments, near))
+    solved, triangles = lax.map(eliminate, (curves.knotted, near))
     system = jnp.linalg.qr(triangles.reshape(-1, len(theta) + 1), mode="r")
     return Profile(solved[..., -1], -solved[..., :-1], (system[:, -1] ** 2).sum(), system)
 
@@ -167,7 +162,7 @@ def first_splines(curves: Curves) -> tuple[Float[Array, "E K"], Float[Array, "E 
     That penalty is a low-pass filter, so the input passes through it too, and comes second.
     """
 
-    def smooth(experiment: Experiment) -> tuple[Array, Array]:
+    def smooth(experiment: Knotted) -> tuple[Array, Array]:
         order, table = curves.poles + 1, curves.derivatives(experiment)
         rough = table[order] / _START_CUTOFF**order
         rows = jnp.pad(jnp.sqrt(experiment.duration) * rough, ((0, 0), (0, 1)))
@@ -177,7 +172,7 @@ def first_splines(curves: Curves) -> tuple[Float[Array, "E K"], Float[Array, "E 
             _closest_spline(moments, experiment.intervals, rough),
         )
 
-    return lax.map(smooth, curves.experiments)
+    return lax.map(smooth, curves.knotted)
 
 
 def equation_system(
@@ -185,14 +180,14 @@ def equation_system(
 ) -> Float[Array, "p p+1"]:
     """Step 2's cost g(θ) = |A θ|² for a fixed spline, as the triangle [A 0]."""
 
-    def rows(experiment: Experiment, *both: Array) -> Array:
+    def rows(experiment: Knotted, *both: Array) -> Array:
         weighted = jnp.sqrt(experiment.duration) * curves.derivatives(experiment)
         near = (_by_interval(each, curves.degree + 1) for each in both)
         blocks = jax.vmap(lambda x, u: _columns(curves, weighted, x, u))(*near)
         return jnp.where((jnp.arange(len(blocks)) < experiment.intervals)[:, None, None], blocks, 0)
 
-    input_spline = curves.experiments.input_spline if input_spline is None else input_spline
-    stacked = jax.vmap(rows)(curves.experiments, spline, input_spline)
+    input_spline = curves.knotted.input_spline if input_spline is None else input_spline
+    stacked = jax.vmap(rows)(curves.knotted, spline, input_spline)
     triangle = jnp.linalg.qr(stacked.reshape(-1, stacked.shape[-1]), mode="r")
     return jnp.pad(triangle, ((0, 0), (0, 1)))
 
@@ -211,7 +206,7 @@ def _columns(curves: Curves, weighted: Array, x: Array, u: Array) -> Float[Array
 
 
 def _penalised_fit(
-    experiment: Experiment, penalty_rows: Callable[[Array], Array], columns: int
+    experiment: Knotted, penalty_rows: Callable[[Array], Array], columns: int
 ) -> tuple[Float[Array, "K columns+1"], Float[Array, "columns+1 columns+1"]]:
     capacity, width = len(experiment.data_rows), len(experiment.legendre)
     unknowns = experiment.intervals + width - 1
@@ -227,13 +222,15 @@ def _penalised_fit(
     return back_substitute(rows[:, :width], rows[:, width:], unknowns), triangle
 
 
-def _data_rows(interval: Array, legendre: Array, y: Array, count: Array) -> Float[Array, "K w+1"]:
+def _data_rows(
+    interval: Array, legendre: Array, y: Array, observed: Array, count: Array
+) -> Float[Array, "K w+1"]:
     """However many samples an interval has, they come down to one row for each coefficient."""
-    width, observed = len(legendre), ~jnp.isnan(y)
+    width = len(legendre)
     basis = jnp.asarray(splines.segments(width - 1)[0], y.dtype)
     values = jnp.where(observed, legendre, 0).T
     empty = jnp.zeros((len(y), width, width + 1), y.dtype)
-    products = values[:, :, None] * jnp.column_stack([values, jnp.where(observed, y, 0)])[:, None]
+    products = values[:, :, None] * jnp.column_stack([values, y])[:, None]
     sums = empty.at[interval].add(products)
 
     def block(i: Array) -> Array:

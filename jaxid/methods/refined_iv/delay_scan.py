@@ -7,44 +7,50 @@ moved to the nearest grid point.
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.methods.refined_iv.iteration import Optimum
+from jaxid.methods.refined_iv.optimum import Optimum
 from jaxid.numerics.arma import whiten
 from jaxid.numerics.filters import StateVariableFilter
+from jaxid.numerics.least_squares import eliminate
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.spectra import correlate
 from jaxid.numerics.trees import batched
 
+_CLIPPED, _SMALL_OUTPUT = 5, 1e-3  # times the output's geometric mean, and that mean's floor
+_PEAK_WIDTH, _PEAK_SHARE = 2, 0.05  # a peak's slopes: samples, and a share of its delay
+_TILT = 1e-3  # over the whole record
+
 
 def delay_scan(problem: Problem, den: Float[Array, "nu n"], best: Optimum) -> Float[Array, "nu N"]:
     """The fall in squared error from each channel, the others being as in `best`."""
-    layout, length = problem.layout, problem.held.shape[2]
-    own = jnp.einsum("jk,jkr->jr", layout.split(best.theta).num, best.at.columns[layout.index.num])
+    layout, residual, length = problem.layout, problem.residual, problem.held.shape[2]
+    own = jnp.einsum("jk,jkr->jr", layout.split(best.theta).num, best.at.jacobian[layout.index.num])
     visited = jnp.isfinite(best.at.cost)
-    targets = jnp.where(visited, best.at.errors + own, problem.y)
-    if problem.loss != "squared":  # the first scan has no weights yet to tame outliers
-        size = 5 * jnp.exp(jnp.mean(jnp.log(jnp.abs(problem.y) + 1e-3), where=problem.observed))
+    targets = jnp.where(visited, best.at.errors + own, residual.y)
+    if residual.loss != "squared":  # the first scan has no weights yet to tame outliers
+        logs = jnp.log(jnp.abs(residual.y) + _SMALL_OUTPUT)
+        size = _CLIPPED * jnp.exp(jnp.mean(logs, where=residual.observed))
         targets = jnp.where(visited, targets, jnp.clip(targets, -size, size))
-    observed = problem.by_experiment(problem.observed).astype(den.dtype)
+    observed = residual.by_experiment(residual.observed).astype(den.dtype)
 
     def channel(den: Array, order: Array, used: Array, held: Array, target: Array) -> Array:
         def experiment(clock: Clock, held: Array, target: Array, observed: Array) -> Array:
-            bank = StateVariableFilter.of(den, order, clock)
-            x = bank.run(used[:, None] * bank.derivative_taps(layout.width), held, clock)
-            if problem.noise is not None:
-                x = whiten(*problem.noise, x, jnp.ones(length, bool))[0]
+            svf = StateVariableFilter.of(den, order, clock)
+            x = svf.run(used[:, None] * svf.derivative_taps(layout.width), held, clock)
+            if residual.noise is not None:
+                x = whiten(*residual.noise, x, jnp.ones(length, bool))[0]
             return _equations(x, target, observed, clock, layout.offset)
 
         equations = batched(
-            experiment, problem.clock, held, problem.by_experiment(target), observed
+            experiment, problem.experiments.clock, held, residual.by_experiment(target), observed
         )
-        return _explained(equations.sum(0))
+        # Elimination leaves -yᵀX (XᵀX)⁻¹ Xᵀy in the corner, for all delays at once.
+        return -eliminate(equations.sum(0), layout.width, jnp.finfo(den.dtype).tiny)[-1, 0]
 
-    used, held = problem.free[layout.index.num], problem.held.swapaxes(0, 1)
-    explained = batched(channel, den, problem.slots.order, used, held, targets)
+    used, held = problem.parameters.free[layout.index.num], problem.held.swapaxes(0, 1)
+    explained = batched(channel, den, problem.order, used, held, targets)
     return jnp.where(jnp.arange(length) <= problem.max_delay[:, None], explained, -jnp.inf)
 
 
@@ -53,9 +59,11 @@ def other_peak(scan: Float[Array, "N"], avoid: Float[Array, ""]) -> Float[Array,
     padded = jnp.pad(scan, 1, constant_values=-jnp.inf)
     peak = (scan > padded[:-2]) & (scan >= padded[2:])
     distance = jnp.where(peak, jnp.abs(jnp.arange(len(scan)) - avoid), jnp.inf)
-    avoided = (distance == distance.min()) & (distance < 2 + 0.05 * avoid) & (avoid >= 0)
+    avoided = (
+        (distance == distance.min()) & (distance < _PEAK_WIDTH + _PEAK_SHARE * avoid) & (avoid >= 0)
+    )
     # A periodic input repeats its peaks; of equals, the first is the likeliest.
-    tilted = scan * (1 - 1e-3 * jnp.arange(len(scan), dtype=scan.dtype) / len(scan))
+    tilted = scan * (1 - _TILT * jnp.arange(len(scan), dtype=scan.dtype) / len(scan))
     return jnp.argmax(jnp.where(peak & ~avoided, tilted, -jnp.inf)).astype(scan.dtype)
 
 
@@ -68,24 +76,16 @@ def _equations(x: Array, target: Array, observed: Array, clock: Clock, offset: b
         x = batched(lambda row: jnp.interp(grid, position, row), x)
         nearest = jnp.round(position).astype(jnp.int32)
         target, observed = (jnp.zeros_like(grid).at[nearest].add(v) for v in (target, observed))
+    count = jnp.maximum(observed.sum(), 1)
     if offset:
-        target = target - observed * target.sum() / observed.sum()
+        target = target - observed * target.sum() / count
     i, j = np.triu_indices(width)
     sums = correlate(observed, jnp.concatenate([x[i] * x[j], x]), length)
     pair = np.zeros((width, width), int)
     pair[i, j] = pair[j, i] = np.arange(len(i))
-    gram = sums[pair] - offset * sums[len(i) :, None] * sums[len(i) :] / observed.sum()
+    gram = sums[pair] - offset * sums[len(i) :, None] * sums[len(i) :] / count
     gram += jnp.diag((x**2).sum(1))[..., None] * jnp.finfo(x.dtype).eps ** 0.5
     right = correlate(target, x, length)
     bottom = jnp.pad(right, ((0, 1), (0, 0)))[None]
     equations = jnp.concatenate([jnp.concatenate([gram, right[:, None]], axis=1), bottom])
     return equations[..., jnp.minimum(jnp.round(grid / clock.step).astype(jnp.int32), length - 1)]
-
-
-def _explained(equations: Float[Array, "k k N"]) -> Float[Array, "N"]:
-    """yᵀX (XᵀX)⁻¹ Xᵀy by elimination, for all delays at once."""
-
-    def eliminate(k: Array, m: Array) -> Array:
-        return m - m[:, k, None] * jnp.where(m[k, k] > 0, m[k] / m[k, k], 0)
-
-    return -lax.fori_loop(0, len(equations) - 1, eliminate, equations)[-1, -1]

@@ -10,14 +10,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
+from jaxid.estimation.transfer.layout import Layout
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.fit.status import Code
-from jaxid.methods.refined_iv.iteration import Optimum, Stopping, iterate, unvisited
+from jaxid.fit.status import Severity
+from jaxid.methods.refined_iv.iteration import Stopping, iterate
+from jaxid.methods.refined_iv.optimum import Optimum, unvisited
 from jaxid.methods.refined_iv.starts import output_band, propose
 from jaxid.numerics.spectra import band_sums, power, spectrum
 from jaxid.numerics.trees import choose
 
 _BANDS = 24
+_SAME_OPTIMUM = 0.01  # noise variances between two costs: a tenth of a standard error
+_COHERENT, _LINE = 2.7, 5.0  # standard deviations and nats, which noise passes about once in 150
 
 
 class Effort(NamedTuple):
@@ -28,10 +32,11 @@ class Effort(NamedTuple):
     agreeing: Int[Array, ""] | int
 
     @staticmethod
-    def usual(inputs: int, free_delay: bool) -> "Effort":
-        if free_delay:  # a wrong delay can hide in a zero and leave little trace
-            return Effort(6 * inputs, 18 + 6 * inputs, 5 + inputs)
-        return Effort(1, 10 + 2 * inputs, 4)
+    def usual(layout: Layout, started: bool = False) -> "Effort":
+        """A start that the caller gave is the only one, unless there is a delay to search for."""
+        if layout.free_delay:  # a wrong delay can hide in a zero and leave little trace
+            return Effort(6 * layout.inputs, 18 + 6 * layout.inputs, 5 + layout.inputs)
+        return ONE_START if started else Effort(1, 10 + 2 * layout.inputs, 4)
 
 
 ONE_START = Effort(1, 1, 1)
@@ -54,26 +59,28 @@ def search(
     if first is not None and effort is ONE_START:
         return iterate(problem, first, stopping)
     band = output_band(problem)
-    inputs = spectrum(problem.held[..., 0])
+    inputs = spectrum(problem.held[..., 0] * problem.experiments.inside[:, None])
 
     def attempt(state: _State) -> _State:
         start = propose(problem, state.attempts, band, state.best)
         if first is not None:
             start = jnp.where((state.attempts == 0) & jnp.isfinite(first).all(), first, start)
         found = iterate(problem, start, stopping)
-        noise = found.at.cost / problem.count
-        margin = (0.01 + 20 * stopping.negligible) * noise + stopping.tol**2 * found.at.energy
+        noise = found.at.cost / problem.residual.count
+        margin = (
+            _SAME_OPTIMUM + 20 * stopping.negligible
+        ) * noise + stopping.tol**2 * found.at.energy
         gain = state.best.at.cost - found.at.cost
         wins = (
             (state.attempts == 0)
             | (gain > margin)
-            | ((gain >= -margin) & (found.code < state.best.code))
+            | ((gain >= -margin) & (found.severity < state.best.severity))
         )
         best = choose(wins, found, state.best)
         agreeing = jnp.where(gain > margin, 1, state.agreeing + (gain >= -margin))
         exact = best.at.cost <= stopping.tol**2 * best.at.energy
         explained = (exact | _is_noise(problem, best.at.errors, inputs)) & (
-            best.code == Code.converged
+            best.severity == Severity.converged
         )
         return _State(best, state.attempts + 1, agreeing, explained)
 
@@ -81,7 +88,7 @@ def search(
         enough = state.explained | (state.agreeing >= effort.agreeing)
         return (state.attempts < effort.least) | ((state.attempts < effort.most) & ~enough)
 
-    nothing = unvisited(problem, jnp.zeros(problem.layout.size, problem.y.dtype))
+    nothing = unvisited(problem, jnp.zeros(problem.layout.size, problem.dtype))
     start = _State(nothing, jnp.int32(0), jnp.int32(0), jnp.array(False))
     return lax.while_loop(unfinished, attempt, start).best
 
@@ -91,10 +98,10 @@ def _is_noise(problem: Problem, errors: Array, inputs: Complex[Array, "E nu F"])
 
     For white noise each term below is exponential with mean one.
     """
-    e = spectrum(problem.by_experiment(errors))
+    e = spectrum(problem.residual.by_experiment(errors))
     level = power(e).mean(1, keepdims=True)
     cross = band_sums(power(inputs), _BANDS)[0] * level[:, None]
     coherence = power(band_sums(e[:, None] * inputs.conj(), _BANDS)[0]) / cross
     coherence, count = jnp.where(cross > 0, coherence, 0).sum(), (cross > 0).sum()
-    line = (power(e) / level).max()
-    return (coherence < count + 2.7 * jnp.sqrt(count)) & (line < jnp.log(e.size) + 5)
+    line, bins = jnp.where(level > 0, power(e) / level, 0).max(), (level > 0).sum() * e.shape[1]
+    return (coherence < count + _COHERENT * jnp.sqrt(count)) & (line < jnp.log(bins) + _LINE)

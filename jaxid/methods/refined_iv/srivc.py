@@ -1,25 +1,33 @@
 """The simplified refined instrumental-variable method (Garnier et al., 2007, section 3).
 
-The paper's eq. 24 is written here as an increment, θ += (ZᵀΦ)⁻¹ Zᵀe: e is the simulation error,
-the instrument Z is its exact sensitivity, and the regressor Φ is Z with the filtered e added.
-`core.linearisation` builds these, `core.iteration` repeats the step, `core.search` picks starts.
+`step` holds its equations, `iteration` repeats the step, and `search` tries further starts.
 """
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Literal
 
 from jaxtyping import Array, ArrayLike
 
 from jaxid import _checks as checks
 from jaxid._runtime.compilation import compiled
-from jaxid.data.record import Data
-from jaxid.estimation.finish import Estimate, assemble, conclude
+from jaxid.data.record import Data, experiments_of
+from jaxid.estimation.covariance import CovarianceKind
+from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen
+from jaxid.estimation.options import read_setup
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.structure import Delays, Orders
-from jaxid.fit.result import Fit, warn_if_failed
-from jaxid.methods.refined_iv.search import search
+from jaxid.fit.result import Fit
+from jaxid.fit.setup import LossName
+from jaxid.methods.refined_iv.iteration import Stopping
+from jaxid.methods.refined_iv.optimum import estimate_at
+from jaxid.methods.refined_iv.search import Effort, search
+from jaxid.methods.refined_iv.starts import given_start
+from jaxid.models.base import Initial
+from jaxid.models.linear import LinearModel
+
+_BACKFITTING = 10  # times `max_steps`
 
 
 def srivc(
@@ -30,13 +38,13 @@ def srivc(
     delay: Delays = 0.0,
     max_delay: ArrayLike | None = None,
     offset: bool = False,
-    initial: str = "rest",
-    init: Any = None,
+    initial: Initial = "rest",
+    init: LinearModel | Fit | None = None,
     cutoff: ArrayLike | None = None,
-    common_denominator: bool = False,
-    loss: str = "squared",
-    covariance: str = "auto",
-    update: str = "joint",
+    common_denominator: bool | None = None,
+    loss: LossName | None = None,
+    covariance: CovarianceKind = "auto",
+    update: Literal["joint", "backfit"] = "joint",
     tol: float = 1e-6,
     max_steps: int = 200,
 ) -> Fit:
@@ -57,9 +65,10 @@ def srivc(
             input row) or `"estimate"`.
         init: A model or fit of the same orders whose poles are the start. Its delays count only
             as a start, where they are estimated. By default starts are chosen from the data.
+            A fit also gives the defaults of `common_denominator` and `loss`.
         cutoff: Start from the poles (s + cutoff)ⁿ instead, in radians per unit of time.
         common_denominator: Whether the channels of each output share one denominator.
-        loss: `"squared"`, or `"huber"` or `"cauchy"` to withstand outliers.
+        loss: `"squared"`, the default, or `"huber"` or `"cauchy"` to withstand outliers.
         covariance: `"white"` assumes white noise and `"robust"` does not. `"auto"` is robust
             where the residuals fail a whiteness test.
         update: `"joint"` updates all inputs together. `"backfit"` takes them in turn, as the
@@ -68,8 +77,9 @@ def srivc(
         max_steps: The most steps from one start. Backfitting may take ten times as many sweeps.
     """
     checks.one_of("update", update, ("joint", "backfit"))
+    records, (setup, _) = experiments_of(data), read_setup(init, loss, common_denominator, (), {})
     request = Request.read(
-        data,
+        records,
         poles,
         zeros,
         delay=delay,
@@ -78,22 +88,22 @@ def srivc(
         initial=initial,
         init=init,
         cutoff=cutoff,
-        common_denominator=common_denominator,
-        loss=loss,
+        common_denominator=setup.common_denominator,
+        loss=setup.loss,
         covariance=covariance,
         tol=tol,
         max_steps=max_steps,
     )
-    return warn_if_failed(solve_request(request, update == "backfit"))
+    return hand_over(solve(request, update == "backfit"), records, setup)
 
 
 @compiled
-def solve_request(request: Request, backfit: bool = False) -> Fit:
-    def estimate(problem: Problem, start: Array | None) -> Estimate:
-        optimum = search(frozen(problem), request.stopping(backfit), request.effort, frozen(start))
-        return conclude(problem, optimum, request.covariance, request.joint)
+def solve(request: Request, backfit: bool = False) -> Fit:
+    stopping = Stopping(request.tol, request.max_steps * _BACKFITTING**backfit, backfit=backfit)
 
-    estimates = request.map_outputs(estimate)
-    return assemble(
-        "srivc", request.records, request.structure, request.layout, estimates, request.delay
-    )
+    def estimate(problem: Problem, i: Array) -> tuple[Estimate, dict]:
+        start = frozen(given_start(problem, request, i))
+        effort = Effort.usual(problem.layout, start is not None)
+        return estimate_at(problem, search(frozen(problem), stopping, effort, start)), {}
+
+    return request.solve("srivc", estimate)

@@ -6,7 +6,7 @@ horizons, so every column has the size of its signal.
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, get_args
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,9 +15,12 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.estimation.transfer.structure import Structure
-from jaxid.numerics.finite_horizon import RULES, integrals, latest, rule_taps
+from jaxid.models.transfer import TransferFunction
+from jaxid.numerics.finite_horizon import RULES, integrals, rule_taps
+from jaxid.numerics.gaps import latest
 
-METHODS = ("ls", "iv", "la", "ivabs")
+Method = Literal["ls", "iv", "la", "ivabs"]
+Rule = Literal["spline", "trapezoidal"]
 
 
 @dataclass(frozen=True)
@@ -26,14 +29,14 @@ class Equation:
     inputs: tuple[int, ...]
     zeros: tuple[int, ...]  # for each of `inputs`
     offset: bool
-    method: str
-    rule: str
+    method: Method
+    rule: Rule
 
     @staticmethod
     def read(
-        structure: Structure, i: int, method: str, rule: str, holds: Sequence[str]
+        structure: Structure, i: int, method: Method, rule: Rule, holds: Sequence[str]
     ) -> "Equation":
-        checks.one_of("method", method, METHODS)
+        checks.one_of("method", method, get_args(Method))
         checks.one_of("rule", rule, RULES)
         inputs, poles, zeros = zip(*structure.channels(i), strict=True)
         if len(inputs) > 1 and not structure.common_denominator:
@@ -74,11 +77,13 @@ class Equation:
         return len(self.signals)
 
     def filtered(
-        self, x: Float[Array, "E k N"], holds: Sequence[str], horizon: ArrayLike
+        self, x: Float[Array, "E k N"], ramps: Bool[ArrayLike, "#E"], horizon: ArrayLike
     ) -> Float[Array, "n+1 E k N"]:
-        """`holds` has one entry for each experiment, or one for all."""
-        taps = np.stack([rule_taps(self.poles, self.rule, hold) for hold in holds])
-        return integrals(x, jnp.asarray(taps[:, None], x.dtype), horizon)
+        """`ramps` says whether the signals ramp between samples, or stay."""
+        foh, zoh = (rule_taps(self.poles, self.rule, hold) for hold in ("foh", "zoh"))
+        return integrals(
+            x, jnp.where(jnp.reshape(ramps, (-1, 1, 1, 1)), foh, zoh).astype(x.dtype), horizon
+        )
 
     def forcing(self, filtered: Float[Array, "n+1 E nu N"]) -> Float[Array, "p-n E N"]:
         """The columns of φ after the output's."""
@@ -102,6 +107,15 @@ class Equation:
         """Where in θ each channel's `num` and `den[1:]` stand, as `Fit.params` lists them."""
         of = [np.flatnonzero(self.signals == k) for k in range(len(self.inputs) + 1)]
         return np.concatenate([part for num in of[1:] for part in (num, of[0])])
+
+    def channels(self, theta: Float[Array, "p"], inputs: int) -> list[TransferFunction | None]:
+        """The row of a model, from a physical θ."""
+        row: list[TransferFunction | None] = [None] * inputs
+        for k, j in enumerate(self.inputs):
+            row[j] = TransferFunction(
+                theta[self.signals == k + 1], jnp.append(1, theta[: self.poles])
+            )
+        return row
 
 
 def longest_gap(horizon: Any) -> Any:

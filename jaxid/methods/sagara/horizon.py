@@ -7,29 +7,36 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jaxid.estimation.experiments import Batch
+from jaxid.estimation.experiments import Experiments
 from jaxid.methods.sagara.equation import Equation
-from jaxid.methods.sagara.regression import Signals, simulate, solve
+from jaxid.methods.sagara.regression import simulate, solve
+from jaxid.numerics.trees import replace
 
 _COARSE = 8  # horizons over the whole range
 _FINE = np.array([-1, 1, -2, 2]) / 3  # coarse steps from the best of them
-_EXCERPT = 4096  # samples; a long record lends a sixteenth of its length
+_EXCERPT, _PARTS = 4096, 16  # a long record is judged on this many samples, or on one such part
+_ACTIVE = 0.7071  # of the most that the inputs move in any stretch
+_ROUGH, _TRIAL_STEPS = (
+    1e-3,
+    {False: 4, True: 10},
+)  # enough to rank models; absolute errors take more
 
 
 def choose_horizon(
-    equation: Equation, batch: Batch, i: int, forgetting: Float[Array, ""]
+    equation: Equation, experiments: Experiments, forgetting: Float[Array, ""]
 ) -> Int[Array, ""]:
     """Instruments make the trial models, so that the choice is not a cure for one method's bias."""
     trial = dataclasses.replace(equation, method="ivabs" if equation.absolute else "iv")
-    signals = Signals.of(_liveliest_part(batch, i, equation), i, equation)
-    longest = jnp.minimum(signals.y.shape[1] / 4, 0.5 / (1 - forgetting)) / equation.poles
+    experiments = _most_excited(experiments, equation)
+    y, observed = experiments.y[..., 0], experiments.observed[..., 0]
+    longest = jnp.minimum(experiments.lengths.max() / 4, 0.5 / (1 - forgetting)) / equation.poles
     ratio = jnp.maximum(longest, 1) ** (1 / _COARSE)
 
     def misfit(horizon: Array) -> Array:
-        steps = 10 if equation.absolute else 4
-        at = solve(trial, signals, horizon, jnp.ones_like(forgetting), 1e-3, steps)
-        errors = jnp.abs(signals.y - simulate(trial, signals, at.theta, horizon))
-        cost = jnp.mean(errors if equation.absolute else errors**2, where=~jnp.isnan(signals.y))
+        steps = _TRIAL_STEPS[equation.absolute]
+        at = solve(trial, experiments, horizon, jnp.ones_like(forgetting), _ROUGH, steps)
+        errors = jnp.abs(y - simulate(trial, experiments, at.theta, horizon))
+        cost = jnp.mean(errors if equation.absolute else errors**2, where=observed)
         return jnp.where(jnp.isfinite(cost) & (at.weights.sum() > equation.size), cost, jnp.inf)
 
     def attempt(best: tuple[Array, Array], k: Array) -> tuple[tuple, tuple]:
@@ -40,22 +47,30 @@ def choose_horizon(
         leads = coarse & (cost < best[0])
         return (jnp.where(leads, cost, best[0]), jnp.where(leads, k + 1, best[1])), (cost, horizon)
 
-    start = jnp.array(jnp.inf, signals.y.dtype), jnp.array(1)
+    start = jnp.array(jnp.inf, y.dtype), jnp.array(1)
     costs, horizons = lax.scan(attempt, start, jnp.arange(_COARSE + len(_FINE)))[1]
     return horizons[jnp.argmin(costs)]
 
 
-def _liveliest_part(batch: Batch, i: int, equation: Equation) -> Batch:
+def _most_excited(experiments: Experiments, equation: Equation) -> Experiments:
     """The stretch in which the inputs move most while the output is measured."""
-    total = max(batch.lengths)
-    length = max(_EXCERPT, total // 16)
-    if total <= length or len(batch.lengths) > 1:
-        return batch
-    moves = jnp.abs(jnp.diff(batch.u[0][:, list(equation.inputs)], axis=0))
-    moves = jnp.nan_to_num(moves / moves.mean(0)).sum(1) * ~jnp.isnan(batch.y[0, 1:, i])
-    starts = np.linspace(0, total - length, 2 * total // length).astype(int)
-    activity = lax.map(lambda k: lax.dynamic_slice_in_dim(moves, k, length - 1).sum(), starts)
-    # The earliest of the lively stretches, so that rounding cannot decide between equals.
-    start = jnp.asarray(starts)[jnp.argmax(activity >= 0.7071 * activity.max())]
-    u, y = (lax.dynamic_slice_in_dim(x, start, length, 1) for x in (batch.u, batch.y))
-    return Batch(u, y, batch.clock, (length,), batch.holds)
+    (count, size, _), total = experiments.u.shape, experiments.lengths[0]
+    if size <= _EXCERPT or count > 1:
+        return experiments
+    length = jnp.minimum(total, jnp.maximum(_EXCERPT, total // _PARTS))
+    moves = jnp.abs(jnp.diff(experiments.u[0][:, list(equation.inputs)], axis=0))
+    moves = jnp.nan_to_num(moves / moves.sum(0)).sum(1) * experiments.observed[0, 1:, 0]
+    so_far, last = jnp.append(0, jnp.cumsum(moves)), 2 * total // length - 1
+    starts = jnp.minimum(jnp.arange(2 * _PARTS), last) * (total - length) // last
+    activity = so_far[starts + length - 1] - so_far[starts]
+    # The earliest of the active stretches, so that rounding cannot decide between equals.
+    start = starts[jnp.argmax(activity >= _ACTIVE * activity.max())]
+    index = jnp.arange(max(_EXCERPT, size // _PARTS))
+    rows = start + jnp.minimum(index, length - 1)
+    return replace(
+        experiments,
+        u=experiments.u[:, rows],
+        y=experiments.y[:, rows],
+        observed=experiments.observed[:, rows] & (index < length)[:, None],
+        clock=replace(experiments.clock, length=length[None]),
+    )

@@ -14,7 +14,8 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.methods.sagara.equation import Equation, usable_rows
-from jaxid.numerics.finite_horizon import bridge, latest, neighbours
+from jaxid.numerics.gaps import bridge, latest, neighbours
+from jaxid.numerics.least_squares import eliminate
 from jaxid.numerics.polynomials import stabilise
 
 _START_UP = 2  # windows of least squares, counted from the input's first move
@@ -63,8 +64,6 @@ class Estimator(NamedTuple):
 
 
 class State(NamedTuple):
-    """The fields of its parts are the names in a saved `Tracker`."""
-
     activity: Activity
     auxiliary: Auxiliary
     estimator: Estimator
@@ -83,11 +82,17 @@ def initial_state(equation: Equation, dtype: DTypeLike) -> State:
 
 
 def rows_of(
-    equation: Equation, u: Float[Array, "N nu"], y: Float[Array, "N"], hold: str, horizon: Array
+    equation: Equation,
+    u: Float[Array, "N nu"],
+    y: Float[Array, "N"],
+    hold: str | None,
+    horizon: Array,
 ) -> Rows:
     gaps, known = neighbours(jnp.isfinite(y)), jnp.isfinite(u)
-    inputs = equation.filtered(jnp.where(known, u, 0).T[None], (hold,), horizon)
-    outputs = equation.filtered(bridge(y, *gaps)[None, None], ("foh",), horizon)[:, 0, 0]
+    inputs = equation.filtered(jnp.where(known, u, 0).T[None], hold == "foh", horizon)
+    outputs = equation.filtered(
+        bridge(jnp.where(jnp.isfinite(y), y, 0), gaps)[None, None], True, horizon
+    )[:, 0, 0]
     usable = usable_rows(*gaps, ~known.all(1), equation.poles, horizon)
     regressors = jnp.concatenate([-outputs[1:], equation.forcing(inputs)[:, 0]]).T
     # The auxiliary model runs through gaps in the output, on any forcing that is known.
@@ -213,7 +218,7 @@ def _update(
 ) -> Estimator:
     information = forgetting * at.information + instrument[:, None] * phi
     ridge = _ridge(equation, information)
-    change = _eliminate(information + jnp.diag(ridge), forgetting * at.pending + instrument * error)
+    change = _solve(information + jnp.diag(ridge), forgetting * at.pending + instrument * error)
     learning &= jnp.isfinite((change + ridge).sum())
     return at._replace(
         theta=jnp.where(learning, at.theta + change, at.theta),
@@ -245,7 +250,7 @@ def _tustin(den: Float[Array, "n"], step: Array) -> Float[Array, "n n+1"]:
     forward = jnp.column_stack(
         [jnp.eye(n, dtype=den.dtype) + companion, step / 2 * (np.arange(n) == 0)]
     )
-    return _eliminate(jnp.eye(n, dtype=den.dtype) - companion, forward)
+    return _solve(jnp.eye(n, dtype=den.dtype) - companion, forward)
 
 
 def _reweigh(
@@ -271,14 +276,9 @@ def _ridge(equation: Equation, information: Float[Array, "p p"]) -> Float[Array,
     return limits.eps**0.7 * energy + limits.tiny**0.75
 
 
-def _eliminate(matrix: Float[Array, "p p"], right: Float[Array, "p ..."]) -> Float[Array, "p ..."]:
-    """Gauss and Jordan's elimination, unrolled: once a sample, even a loop would cost too much."""
-    table = jnp.column_stack([matrix, right])
-    for k in range(len(matrix)):
-        pivot_row = table[k, 1:] / table[k, 0]
-        others = table[:, 1:] - table[:, :1] * pivot_row
-        table = jnp.where(np.arange(len(matrix))[:, None] == k, pivot_row, others)
-    return table.reshape(right.shape)
+def _solve(matrix: Float[Array, "p p"], right: Float[Array, "p ..."]) -> Float[Array, "p ..."]:
+    table, tiny = jnp.column_stack([matrix, right]), jnp.finfo(matrix.dtype).tiny
+    return eliminate(table, len(matrix), tiny, unroll=True).reshape(right.shape)
 
 
 def _row(array: Array, k: Array) -> Array:

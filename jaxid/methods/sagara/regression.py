@@ -2,49 +2,21 @@
 
 from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxid.estimation.experiments import Batch
+from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.initial_state import free_run
 from jaxid.methods.sagara.equation import Equation, usable_rows
-from jaxid.numerics.finite_horizon import bridge, neighbours
+from jaxid.numerics.gaps import bridge, neighbours
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 from jaxid.numerics.polynomials import stabilise
 from jaxid.numerics.sampling import Clock
 
 _SMALLEST_ERROR = 0.05  # the paper's ε_min, as a fraction of the typical error
 _REFINEMENTS = 20  # the instruments then stay, or a model of the wrong order could cycle
-
-
-class Signals(eqx.Module):
-    """One output and its inputs, each of size one, and centred if there is an offset term."""
-
-    held: Float[Array, "E nu N k"]
-    y: Float[Array, "E N"]
-    pace: Float[Array, "E"]  # each experiment's step over the first one's
-    age: Float[Array, "E N"]  # samples until the end of the last experiment
-    gaps: tuple[Array, Array]
-    level: Float[Array, "1+nu"]  # the output's, then the inputs'
-    size: Float[Array, "1+nu"]
-    holds: tuple[str, ...] = eqx.field(static=True)
-
-    @staticmethod
-    def of(batch: Batch, i: int, equation: Equation) -> "Signals":
-        x = jnp.concatenate([batch.y[..., i, None], batch.u[..., list(equation.inputs)]], -1)
-        level = jnp.nanmean(x, (0, 1)) * equation.offset
-        size = jnp.nanmean(jnp.abs(x - level), (0, 1))
-        size = jnp.where(size > 0, size, 1)
-        x = (x - level) / size
-        held = batch.held(x[..., 1:]).reshape(*x.shape[:2], -1, len(equation.inputs))
-        remaining = jnp.array([sum(batch.lengths[e:]) for e in range(len(x))])
-        age = jnp.maximum(remaining[:, None] - 1 - jnp.arange(x.shape[1]), 0).astype(x.dtype)
-        pace, y = batch.clock.step / batch.clock.step[0], x[..., 0]
-        gaps = neighbours(~jnp.isnan(y))
-        return Signals(held.transpose(0, 3, 1, 2), y, pace, age, gaps, level, size, batch.holds)
 
 
 class Solution(NamedTuple):
@@ -61,35 +33,47 @@ class Solution(NamedTuple):
         return self.target - (self.theta[:, None, None] * self.regressors).sum(0)
 
 
+def scaled(experiments: Experiments, offset: bool) -> Experiments:
+    """Every signal of size one, and centred if there is an offset term."""
+    means = experiments.mean_input(experiments.u), experiments.mean_output(experiments.y)
+    return experiments.in_units(experiments.natural_units(means[0] * offset, means[1] * offset))
+
+
 def solve(
     equation: Equation,
-    signals: Signals,
+    experiments: Experiments,
     horizon: Int[Array, ""],
     forgetting: Float[Array, ""],
     tol: ArrayLike,
     max_steps: ArrayLike,
 ) -> Solution:
-    """Least squares first; each later step renews the instruments and the weights 1/|e|."""
-    n, dtype = equation.poles, signals.y.dtype
-    per_derivative = signals.pace ** -jnp.arange(n, -1, -1, dtype=dtype)[:, None]
+    """Least squares first; each later step renews the instruments and the weights 1/|e|.
 
-    def filtered(x: Array, holds: tuple[str, ...]) -> Array:
-        return per_derivative[..., None, None] * equation.filtered(x, holds, horizon)
+    `experiments` are scaled, and have one output.
+    """
+    n, y, lengths = equation.poles, experiments.y[..., 0], experiments.lengths
+    dtype, gaps = y.dtype, neighbours(experiments.observed[..., 0])
+    per_derivative = experiments.clock.step ** -jnp.arange(n, -1, -1, dtype=dtype)[:, None]
 
-    forcing = equation.forcing(filtered(signals.held[..., 0], signals.holds))
-    usable = usable_rows(*signals.gaps, False, n, horizon)
-    weights = usable * forgetting.astype(dtype) ** signals.age
+    def filtered(x: Array, ramps: ArrayLike) -> Array:
+        return per_derivative[..., None, None] * equation.filtered(x, ramps, horizon)
+
+    u = experiments.u[..., list(equation.inputs)].swapaxes(1, 2)
+    forcing = equation.forcing(filtered(u, experiments.is_ramp()))
+    remaining = jnp.cumsum(lengths[::-1])[::-1, None]  # until the end of the last experiment
+    age = jnp.maximum(remaining - 1 - jnp.arange(y.shape[1]), 0).astype(dtype)
+    weights = usable_rows(*gaps, False, n, horizon) * forgetting.astype(dtype) ** age
 
     def renew(at: Solution) -> Solution:
         first = at.steps == 0
-        outputs = bridge(signals.y, *signals.gaps)[:, None]
+        outputs = bridge(y, gaps)[:, None]
         if equation.instrumental:
-            auxiliary = simulate(equation, signals, at.theta, horizon)
+            auxiliary = simulate(equation, experiments, at.theta, horizon)
             auxiliary = jnp.where(first, 0, auxiliary)
             # The auxiliary model also lends its curvature to the lines across gaps.
-            measured = auxiliary + bridge(signals.y - auxiliary, *signals.gaps)
+            measured = auxiliary + bridge(y - auxiliary, gaps)
             outputs = jnp.stack([measured, jnp.where(first, measured, auxiliary)], 1)
-        columns = filtered(outputs, ("foh",))
+        columns = filtered(outputs, True)
         phi, xi = (jnp.concatenate([-columns[1:, :, k], forcing]) for k in (0, -1))
         return at._replace(target=columns[0, :, 0], regressors=phi, instruments=xi)
 
@@ -122,15 +106,17 @@ def typical_error(at: Solution) -> Float[Array, ""]:
 
 
 def simulate(
-    equation: Equation, signals: Signals, theta: Float[Array, "p"], horizon: Int[Array, ""]
+    equation: Equation, experiments: Experiments, theta: Float[Array, "p"], horizon: Int[Array, ""]
 ) -> Float[Array, "E N"]:
     """The auxiliary model (eq. 29), sampled exactly, with any unstable pole mirrored."""
     n = equation.poles
     den, nums = stabilise(theta[:n], n), equation.numerators(theta)
     offset = theta[-1] / theta[n - 1] if equation.offset else 0
 
-    def run(held: Array, y: Array, pace: Array) -> Array:
+    def run(held: Array, y: Array, observed: Array, pace: Array) -> Array:
         clock = Clock(pace / horizon.astype(pace.dtype))
-        return offset + free_run(nums, den, jnp.asarray(n), held, clock, y - offset)
+        return offset + free_run(nums, den, jnp.asarray(n), held, clock, y - offset, observed)
 
-    return jax.vmap(run)(signals.held, signals.y, signals.pace)
+    held = experiments.held(experiments.u[..., list(equation.inputs)])
+    outputs = experiments.y[..., 0], experiments.observed[..., 0]
+    return jax.vmap(run)(held, *outputs, experiments.clock.step)

@@ -1,35 +1,38 @@
 """Identification with finite-horizon integration filters (Kozłowski and Kowalczuk, sections 2-4).
 
-`integral.equation` states the regression, `integral.regression` solves it, and `integral.horizon`
-chooses the filter.
+`equation` states the regression, `regression` solves it, and `horizon` chooses the filter.
 """
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.scipy.linalg import block_diag
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.excitation import input_faults
-from jaxid.estimation.experiments import Batch
-from jaxid.estimation.transfer.structure import Orders, Structure, read_structure, require_uniform
-from jaxid.fit.result import Fit, Misfit, make_fit, warn_if_failed
+from jaxid.estimation.covariance import Covariance, CovarianceKind, read_covariance
+from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.finish import Estimate, Result, finish, hand_over
+from jaxid.estimation.options import require_uniform
+from jaxid.estimation.residual import Residual
+from jaxid.estimation.transfer.structure import Orders, Structure, read_structure
+from jaxid.fit.result import Fit
+from jaxid.fit.setup import Setup
 from jaxid.fit.status import worst
-from jaxid.methods.sagara.covariance import covariance
-from jaxid.methods.sagara.equation import Equation, read_forgetting, read_horizon
+from jaxid.methods.sagara.covariance import score_and_slope
+from jaxid.methods.sagara.equation import Equation, Method, Rule, read_forgetting, read_horizon
 from jaxid.methods.sagara.horizon import choose_horizon
-from jaxid.methods.sagara.regression import Signals, simulate, solve
-from jaxid.models.transfer import TransferFunction, from_table
-from jaxid.numerics.least_squares import invert_gram
+from jaxid.methods.sagara.regression import scaled, simulate, solve
+from jaxid.models.transfer import from_table
 from jaxid.numerics.polynomials import is_hurwitz
-from jaxid.numerics.trees import replace
+from jaxid.numerics.trees import replace, row
+from jaxid.numerics.whiteness import autocorrelation, is_coloured
 
 _BIASED = 'The standard errors leave out the bias from noise, which "iv" and "ivabs" avoid.'
 
@@ -39,12 +42,13 @@ def sagara(
     poles: Orders,
     zeros: Orders = 0,
     *,
-    method: str = "iv",
+    method: Method = "iv",
     horizon: int | Sequence[int] | None = None,
-    rule: str = "spline",
+    rule: Rule = "spline",
     offset: bool = False,
     forgetting: ArrayLike = 1.0,
     common_denominator: bool = False,
+    covariance: CovarianceKind = "robust",
     tol: float = 1e-6,
     max_steps: int = 200,
 ) -> Fit:
@@ -63,6 +67,7 @@ def sagara(
         offset: Whether to estimate a constant on each output.
         forgetting: A sample that is k steps older than the last has the weight `forgetting**k`.
         common_denominator: Must be True for an output with several inputs, since they share one.
+        covariance: As in `srivc`, but `"robust"` by default.
         tol: Stop once a step changes the fitted equation by this fraction of its size.
         max_steps: The most steps.
     """
@@ -73,124 +78,106 @@ def sagara(
     )
     holds, lengths, ny = [r.hold for r in records], [len(r) for r in records], structure.shape[0]
     equations = tuple(Equation.read(structure, i, method, rule, holds) for i in range(ny))
-    listed = isinstance(horizon, list | tuple) or getattr(horizon, "ndim", 0) > 0
-    given: Any = horizon if listed else [horizon] * ny
+    given: Any = horizon if checks.is_list(horizon) else [horizon] * ny
     if len(given) != ny:
         raise DataError(f"horizon must be one number, or one for each of the {ny} outputs.")
     horizons = [read_horizon(*pair, lengths) for pair in zip(given, equations, strict=True)]
     max_steps = checks.whole_number("max_steps", max_steps, 1)
     stopping = checks.positive("tol", tol), checks.as_jax(max_steps, np.int32)
-    forgetting = read_forgetting(forgetting)
-    return warn_if_failed(_sagara(records, structure, equations, horizons, forgetting, stopping))
-
-
-class _Estimate(NamedTuple):
-    """One output's result in the user's units."""
-
-    theta: Float[Array, "p"]
-    cov: Float[Array, "p p"]
-    misfit: Misfit
-    code: Int[Array, ""]
-    steps: Int[Array, ""]
-    horizon: Int[Array, ""]
+    options = read_forgetting(forgetting), stopping, read_covariance(covariance)
+    fit = _sagara(Experiments.of(records), structure, equations, horizons, *options)
+    fit = fit if equations[0].instrumental else replace(fit, notes=(_BIASED,))
+    return hand_over(fit, records, Setup(common_denominator=structure.common_denominator))
 
 
 @compiled
 def _sagara(
-    records: Sequence[Data],
+    experiments: Experiments,
     structure: Structure,
     equations: Sequence[Equation],
     horizons: Sequence[Array | None],
     forgetting: Array,
     stopping: tuple[Array, Array],
+    covariance: CovarianceKind,
 ) -> Fit:
-    batch = Batch.of(records)
-    estimates = [
-        _estimate(equation, batch, i, horizons[i], forgetting, stopping)
-        for i, equation in enumerate(equations)
-    ]
-    return _assemble(records[0], structure, equations, estimates)
+    experiments, (ny, nu) = scaled(experiments, structure.offset), structure.shape
+    outputs, chosen, each = [experiments.output(i) for i in range(ny)], [], []
+    needed = np.zeros((ny, nu), int)
+    for i, (equation, own, given) in enumerate(zip(equations, outputs, horizons, strict=True)):
+        chosen.append(choose_horizon(equation, own, forgetting) if given is None else given)
+        each.append(_estimate(equation, own, chosen[i], forgetting, stopping, covariance))
+        alone = len(equation.inputs) == 1  # else the inputs share the work on the denominator
+        needed[i, list(equation.inputs)] = np.add(equation.zeros, 1 + equation.poles * alone)
+
+    def to_result(theta: Array) -> Result:
+        thetas = jnp.split(theta, np.cumsum([equation.size for equation in equations])[:-1])
+        thetas = list(map(_in_user_units, equations, outputs, thetas, chosen))
+        model = from_table([e.channels(t, nu) for e, t in zip(equations, thetas, strict=True)])
+        return model, jnp.stack([t[-1] for t in thetas]) if structure.offset else None, None
+
+    return finish(
+        "sagara",
+        experiments,
+        structure.parameters(),
+        _side_by_side(each),
+        to_result,
+        covariance=covariance,
+        initial="estimate",
+        details={"horizon": chosen[0] if ny == 1 else jnp.stack(chosen)},
+        needed=needed,
+    )
 
 
 def _estimate(
     equation: Equation,
-    batch: Batch,
-    i: int,
-    horizon: Array | None,
+    experiments: Experiments,
+    horizon: Array,
     forgetting: Array,
     stopping: tuple[Array, Array],
-) -> _Estimate:
-    n, p, signals = equation.poles, equation.size, Signals.of(batch, i, equation)
-    horizon = choose_horizon(equation, batch, i, forgetting) if horizon is None else horizon
-    at = solve(equation, signals, horizon, forgetting, *stopping)
-
-    def in_user_units(theta: Array) -> Array:
-        sizes = jnp.append(signals.size, 1)[equation.signals]
-        theta = theta * signals.size[0] / sizes
-        if equation.offset:  # put back the levels that centring took out
-            static = jnp.append(theta[n - 1], -equation.numerators(theta)[:, -1])
-            theta = theta.at[-1].add(static @ signals.level)
-        return equation.physical(theta, horizon.astype(theta.dtype) * batch.clock.step[0])
-
-    jacobian = jax.jacfwd(in_user_units)(at.theta)
-    residuals = signals.y - simulate(equation, signals, at.theta, horizon)
-    misfit = Misfit.of(batch.y[..., i].ravel(), signals.size[0] * residuals.ravel())
-    instruments = (jnp.sqrt(at.weights) * at.instruments).reshape(p, -1)
-    u = batch.u[..., list(equation.inputs)].swapaxes(1, 2)
-    code = worst(
-        max_steps=~at.settled,
-        unstable=~is_hurwitz(at.theta[:n], n),
-        undetermined=~invert_gram(instruments @ instruments.T)[1].all()
-        | (at.weights.sum() <= p + 1),
-        not_finite=~jnp.isfinite(signals.size.sum() + signals.held.sum()),
-        unexciting_input=(u == u[:1, :, :1]).all((0, 2)),
+    covariance: CovarianceKind,
+) -> Estimate:
+    found, p = solve(equation, experiments, horizon, forgetting, *stopping), equation.size
+    residual = row(Residual.of(experiments), 0)
+    at = residual.linearise(simulate(equation, experiments, found.theta, horizon).ravel())
+    robust = jnp.array(covariance == "robust")
+    if covariance == "auto":
+        robust = is_coloured(autocorrelation(at.errors, residual.observed), residual.count)
+    score, slope = score_and_slope(equation, found, horizon, robust)
+    instruments = (jnp.sqrt(found.weights) * found.instruments).reshape(p, -1)
+    u = experiments.u[..., list(equation.inputs)]
+    severity = worst(
+        max_steps=~found.settled,
+        unstable=~is_hurwitz(found.theta[: equation.poles], equation.poles),
+        undetermined=found.weights.sum() <= p + 1,
+        unexciting_input=(u == u[0, 0]).all((0, 1)),
     )
-    needed = jnp.array(equation.zeros) + 1 + n * (len(equation.inputs) == 1) + equation.offset
-    return _Estimate(
-        in_user_units(at.theta),
-        jacobian @ covariance(equation, at, horizon) @ jacobian.T,
-        misfit,
-        jnp.maximum(code, input_faults(u, batch.lengths, needed)),
-        at.steps,
-        horizon,
-    )
+    at, free = at._replace(gram=instruments @ instruments.T, cross=slope), jnp.eye(p, dtype=u.dtype)
+    return Estimate(found.theta, at, free, severity, found.steps, score=Covariance(score, robust))
 
 
-def _assemble(
-    record: Data,
-    structure: Structure,
-    equations: Sequence[Equation],
-    estimates: Sequence[_Estimate],
-) -> Fit:
-    (ny, nu), ends = structure.shape, np.cumsum([equation.size for equation in equations])
-    rows: list[list[Any]] = [[None] * nu for _ in range(ny)]
-    positions, names = [], []
-    for i, (equation, estimate) in enumerate(zip(equations, estimates, strict=True)):
-        den = jnp.append(1, estimate.theta[: equation.poles])
-        for k, j in enumerate(equation.inputs):
-            rows[i][j] = TransferFunction(estimate.theta[equation.signals == k + 1], den)
-            names += structure.names(i, j)
-        positions.append(ends[i] - equation.size + equation.positions())
-    if structure.offset:
-        positions.append(ends - 1)
-        names += [f"offset[{i}]" for i in range(ny)]
-    kept, theta = np.concatenate(positions), jnp.concatenate([e.theta for e in estimates])
-    misfit, codes, steps, horizons = jax.tree.map(
-        lambda *each: jnp.stack(each), *(e[2:] for e in estimates)
-    )
-    fit = make_fit(
-        "sagara",
-        record,
-        from_table(rows),
-        params=theta[kept],
-        names=names,
-        cov=block_diag(*(e.cov for e in estimates))[np.ix_(kept, kept)],
-        code=codes.max(),
-        steps=steps.max(),
-        misfit=misfit,
-        offset=theta[ends - 1] if structure.offset else None,
-        robust=True,
-        free=len(theta),
-        details={"horizon": horizons[0] if ny == 1 else horizons},
-    )
-    return fit if equations[0].instrumental else replace(fit, notes=(_BIASED,))
+def _side_by_side(each: Sequence[Any]) -> Estimate:
+    """The outputs' equations differ in size, so they make one θ and block-diagonal matrices."""
+
+    def blocks(pick: Any) -> Array:
+        return block_diag(*map(pick, each))
+
+    rows = [
+        (e.at._replace(gram=None, cross=None), e.severity, e.steps, e.score.robust) for e in each
+    ]
+    at, severity, steps, robust = jax.tree.map(lambda *leaves: jnp.stack(leaves), *rows)
+    at = at._replace(gram=blocks(lambda e: e.at.gram), cross=blocks(lambda e: e.at.cross))
+    theta, score = jnp.concatenate([e.theta for e in each]), blocks(lambda e: e.score.matrix)
+    free = blocks(lambda e: e.directions)
+    return Estimate(theta, at, free, severity, steps, score=Covariance(score, robust.any()))
+
+
+def _in_user_units(
+    equation: Equation, experiments: Experiments, theta: Float[Array, "p"], horizon: Array
+) -> Float[Array, "p"]:
+    units, inputs = experiments.units, np.array(equation.inputs)
+    sizes = jnp.hstack([units.y_size, units.u_size[inputs], 1])[equation.signals]
+    theta = theta * units.y_size / sizes
+    if equation.offset:  # put back the levels that centring took out
+        static = jnp.append(theta[equation.poles - 1], -equation.numerators(theta)[:, -1])
+        theta = theta.at[-1].add(static @ jnp.append(units.y_origin, units.u_origin[inputs]))
+    return equation.physical(theta, horizon.astype(theta.dtype) * units.time)

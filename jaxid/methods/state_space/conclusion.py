@@ -1,5 +1,6 @@
-"""From a scaled plant to a `Fit`: basis, errors, status, units and names."""
+"""From a scaled plant to a `Fit`: its basis, its bias and its units."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -8,89 +9,97 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxid.data.record import Data
-from jaxid.estimation.excitation import input_faults
-from jaxid.estimation.finish import state_names
-from jaxid.fit.result import Fit, Misfit, make_fit
+from jaxid.estimation.finish import Estimate, Result, finish, hand_over
+from jaxid.estimation.parameters import Parameters
+from jaxid.estimation.residual import Residual
+from jaxid.fit.result import Fit
 from jaxid.fit.status import worst
 from jaxid.methods.state_space.basis import canonical, free_entries, owners_and_powers
-from jaxid.methods.state_space.errors import errors_of
+from jaxid.methods.state_space.errors import towards_optimum
 from jaxid.methods.state_space.problem import Plant, Problem
 from jaxid.methods.state_space.tuning import Trial
-from jaxid.models.parameters import names_of
+from jaxid.models.parameters import Role, numbers_of
 from jaxid.models.state_space import StateSpace
+from jaxid.numerics.trees import batched, replace, take
 
 
 def conclude(
-    method: str,
-    record: Data,
-    problem: Problem,
-    trial: Trial,
-    passes: Array,
-    indices: Any,
-    exact: bool,
+    method: str, problem: Problem, trial: Trial, passes: Array, indices: Any, exact: bool
 ) -> Fit:
     """With NumPy `indices` the parameters are the free entries. With traced ones nobody knows
     yet which those are, so all of A, B and C are listed. `exact` is as in `free_entries`."""
-    (ny, nu), n = problem.shape, len(trial.plant.a)
-    plant = canonical(trial.plant, indices, trial.rate, exact)
-    others = _other_entries(problem, plant)
+    experiments, (ny, nu), n = problem.experiments, problem.shape, len(trial.plant.a)
+    plant, units = (
+        canonical(trial.plant, indices, trial.rate, exact),
+        _units(problem, trial, indices),
+    )
+    (flat, unravel), states = ravel_pytree(plant), n * (problem.initial == "estimate")
+
+    def to_result(plant: Plant, origin: Any = experiments.units.y_origin) -> Result:
+        a, b, c, d, offset, x0 = map(jnp.multiply, plant, units)
+        return (
+            StateSpace(a, b, c, d),
+            offset + origin if problem.offset else None,
+            x0 if states else None,
+        )
+
+    parameters = Parameters.of(
+        to_result(plant)[0]._parameters(), ny * problem.offset, len(plant.x0), states
+    )
+    parameters = parameters.fix(parameters.having(Role.FEEDTHROUGH) & (not problem.feedthrough))
     free_a, free_c = free_entries(indices, n, exact)
     if isinstance(indices, np.ndarray):
-        free = listed = _flat(others._replace(a=free_a, c=free_c), np)
-        slots = int(free.sum())
-    else:
-        free = _flat(others._replace(a=free_a, c=free_c), jnp)
-        listed = _flat(others._replace(a=~others.a, c=~others.c), np)
-        slots = int(_flat(others, np).sum()) + ny * n
-    positions = jnp.flatnonzero(free, size=slots, fill_value=len(free))
-    errors = errors_of(problem, plant, positions, trial.stable)
-
-    (flat, unravel), units = ravel_pytree(plant), _flat(_units(problem, trial, indices), jnp)
-    physical = unravel(flat * units)
-    physical = physical._replace(offset=physical.offset + problem.y_level)
-    model = StateSpace(*physical[:4])
-    to_params = units[listed, None] * (np.flatnonzero(listed)[:, None] == positions)
-    bias = to_params @ errors.bias
-    cov = to_params @ errors.scatter @ to_params.T + jnp.outer(bias, bias)
-
-    names = names_of(model)
-    names += [*(f"offset[{i}]" for i in range(ny)), *state_names(*plant.x0.shape)]
-    needed = jnp.full(nu, -(-n // nu) + indices.max() + problem.terms.feedthrough)
-    code = worst(
-        unstable=~trial.stable,
-        undetermined=trial.stable & ~errors.determined,
-        not_finite=~jnp.isfinite(problem.u).all() | jnp.isinf(problem.y).any(),
+        rest = np.ones(len(parameters.entries) - n * (n + nu + ny), bool)
+        parameters = parameters.fix(
+            ~np.concatenate([free_a, np.ones((n, nu), bool), free_c, rest], None)
+        )
+    real = jnp.broadcast_to((experiments.lengths[:, None] > 0) & bool(states), plant.x0.shape)
+    free = Plant(free_a, True, free_c, problem.feedthrough, problem.offset, real)  # type: ignore[arg-type]
+    free = jnp.concatenate(
+        [jnp.broadcast_to(f, x.shape).ravel() for f, x in zip(free, plant, strict=True)]
     )
-    return make_fit(
-        method,
-        record,
-        model,
-        params=_flat(physical, jnp)[listed],
-        names=[str(names[k]) for k in np.flatnonzero(listed)],
-        cov=jnp.where(trial.stable, cov, jnp.diag(jnp.full_like(bias, jnp.inf))),
-        code=jnp.maximum(code, input_faults(problem.u, problem.lengths, needed)),
+    slots = int(parameters.free.sum()) - (0 if isinstance(indices, np.ndarray) else n * n)
+    positions = jnp.flatnonzero(free, size=slots, fill_value=len(flat))
+
+    def moved(start: Array, theta: Array) -> Plant:
+        return unravel(start.at[positions].add(theta, mode="drop"))
+
+    last, gram = towards_optimum(problem, plant, positions, trial.stable)
+    simulated = problem.simulate(trial.plant).swapaxes(0, 1).reshape(ny, -1)
+    at = batched(Residual.linearise, Residual.of(experiments), simulated)
+    estimate = Estimate(
+        theta=jnp.zeros_like(last.bias),
+        at=at._replace(gram=gram, cross=last.gram),
+        directions=jnp.diag((positions < len(flat)).astype(flat.dtype)),
+        severity=worst(unstable=~trial.stable),
         steps=passes,
-        initial=problem.terms.initial,
-        misfit=Misfit(
-            problem.count,
-            trial.unexplained,
-            jnp.log(trial.mean_square) + 2 * jnp.log(problem.y_size),
-        ),
-        offset=physical.offset,
-        robust=True,
-        free=jnp.sum(free, dtype=flat.dtype),
+        optional=~trial.stable,
+        bias=last.bias,
+        score=last.score,
+    )
+    bias = numbers_of(to_result(moved(0 * flat, last.bias), origin=0))[parameters.estimated]
+    fit = finish(
+        method,
+        experiments,
+        parameters,
+        estimate,
+        lambda theta: to_result(moved(flat, theta)),
+        covariance=problem.covariance,
+        initial=problem.initial,
         details=trial.details | {"indices": jnp.asarray(indices), "bias": bias},
+        needed=jnp.full((ny, nu), -(-n // nu) + indices.max() + problem.feedthrough),
+    )
+    return replace(
+        fit, cov=jnp.where(trial.stable, fit.cov, jnp.diag(jnp.full_like(bias, jnp.inf)))
     )
 
 
-def _flat(plant: Plant, library: Any) -> Any:
-    return library.concatenate([field.ravel() for field in plant])
-
-
-def _other_entries(problem: Problem, plant: Plant) -> Any:
-    """A mask of what is estimated outside A and C."""
-    estimated = ("b", *problem.terms.levels, *("d",) * bool(problem.terms.feedthrough))
-    return Plant(*(np.full(x.shape, name in estimated) for name, x in plant._asdict().items()))  # type: ignore[arg-type]
+def with_search(fit: Fit, records: Sequence[Data], searched: dict[str, Array]) -> Fit:
+    """`hand_over`, with the scores of a search."""
+    fit = hand_over(fit, records)
+    return replace(
+        fit, details=fit.details | searched | {"bias": take(fit.bias, slice(len(fit.params)))}
+    )
 
 
 def _units(problem: Problem, trial: Trial, indices: Any) -> Plant:
@@ -99,13 +108,14 @@ def _units(problem: Problem, trial: Trial, indices: Any) -> Plant:
     The dtᵏ keeps A's entries within range whatever the unit of time.
     """
     owner, power = owners_and_powers(indices, len(trial.plant.a))
-    state = problem.y_size[owner] * trial.rate ** power.astype(trial.rate.dtype)
-    by_row, output = state[:, None] / problem.step, problem.y_size[:, None]
+    units = problem.experiments.units
+    state = units.y_size[owner] * trial.rate ** power.astype(trial.rate.dtype)
+    by_row, output = state[:, None] / units.time, units.y_size[:, None]
     return Plant(
         a=by_row / state,
-        b=by_row / problem.u_size,
+        b=by_row / units.u_size,
         c=output / state,
-        d=output / problem.u_size,
-        offset=problem.y_size,
+        d=output / units.u_size,
+        offset=units.y_size,
         x0=jnp.broadcast_to(state, trial.plant.x0.shape),
     )

@@ -14,95 +14,99 @@ from jax import lax
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxid.estimation.covariance import REJECTED, TESTED_LAGS
+from jaxid.estimation.covariance import Covariance, CovarianceKind
 from jaxid.methods.state_space.problem import Plant, Problem
 from jaxid.numerics.least_squares import invert_gram
+from jaxid.numerics.padding import padded_length
 from jaxid.numerics.sampling import Clock, simulate_state_space
-from jaxid.numerics.spectra import fast_length, spectrum
+from jaxid.numerics.spectra import fast_length
 from jaxid.numerics.trees import batched, choose
+from jaxid.numerics.whiteness import is_coloured
 
 _TRUSTED, _EXACT, _MAX_STEPS = 3.0, 1e-8, 25  # standard deviations, a mean square, a count
 _BLOCK, _LEAST_BLOCKS = 8, 256
 _NEIGHBOURS = 6  # frequencies on each side, over which the noise spectrum is averaged
 
 
-class Errors(NamedTuple):
-    bias: Float[Array, "p"]
-    scatter: Float[Array, "p p"]
-    determined: Bool[Array, ""]
+class Step(NamedTuple):
+    """A Gauss-Newton step on the simulation error, and the noise that it leaves."""
+
+    bias: Float[Array, "p"]  # θ̂ less the step's end
+    gram: Float[Array, "p p"]
+    score: Covariance
     mean_square: Float[Array, "ny"]
+    far: Bool[Array, ""]  # whether it is beyond the scatter
 
 
-def errors_of(
+def towards_optimum(
     problem: Problem, plant: Plant, free: Int[Array, "p"], wanted: Bool[Array, ""]
-) -> Errors:
-    """`free` holds positions in the flattened plant. One past its end is an unused slot.
+) -> tuple[Step, Float[Array, "p p"]]:
+    """The last step, and the Gram matrix at θ̂. `free` holds positions in the flattened plant, and
+    one past its end is an unused slot.
 
     A step within the scatter is taken on trust. A longer one is tried, and shortened if it fails.
     """
     flat, unravel = ravel_pytree(plant)
 
-    def advance(state: _Walk) -> _Walk:
-        moved = state.length * state.errors.bias + (1 - state.length) * state.reached
-        new, change = _one_step(problem, unravel(flat.at[free].add(-moved, mode="drop")), free)
-        first = state.steps == 0
-        better = first | (jnp.log(new.mean_square / state.errors.mean_square).sum() < 0)
-        far = jnp.any(new.bias**2 > _TRUSTED**2 * jnp.diagonal(new.scatter)) & (change > _EXACT)
-        # Whether the data determine the model is judged at the estimate itself.
-        determined = jnp.where(first, new.determined, state.errors.determined)
-        new = new._replace(bias=moved + new.bias, determined=determined)
-        kept = choose(better, new, state.errors)
-        going = wanted & (far | ~better) & (state.steps + 1 < _MAX_STEPS)
-        length = jnp.where(better, jnp.minimum(2 * state.length, 1), state.length / 4)
-        return _Walk(kept, jnp.where(better, moved, state.reached), length, state.steps + 1, going)
+    def advance(state: tuple) -> tuple:
+        best, first_gram, reached, length, steps, _ = state
+        moved = length * best.bias + (1 - length) * reached
+        new = _one_step(problem, unravel(flat.at[free].add(-moved, mode="drop")), free)
+        better = (steps == 0) | (jnp.log(new.mean_square / best.mean_square).sum() < 0)
+        best, reached = choose(
+            better, (new._replace(bias=moved + new.bias), moved), (best, reached)
+        )
+        going = wanted & (new.far | ~better) & (steps + 1 < _MAX_STEPS)
+        length = jnp.where(better, jnp.minimum(2 * length, 1), length / 4)
+        return best, jnp.where(steps == 0, new.gram, first_gram), reached, length, steps + 1, going
 
     zero, true = jnp.zeros(len(free), flat.dtype), jnp.asarray(True)
-    blank = Errors(zero, jnp.diag(zero), true, jnp.zeros_like(plant.offset))
-    start = _Walk(blank, zero, jnp.ones((), flat.dtype), jnp.asarray(0), true)
-    return lax.while_loop(lambda state: state.going, advance, start).errors
+    blank = Step(
+        zero, jnp.diag(zero), Covariance(jnp.diag(zero), true), jnp.zeros_like(plant.offset), true
+    )
+    start = blank, blank.gram, zero, jnp.ones((), flat.dtype), jnp.asarray(0), true
+    return lax.while_loop(lambda state: state[-1], advance, start)[:2]
 
 
-class _Walk(NamedTuple):
-    errors: Errors
-    reached: Float[Array, "p"]  # θ̂ less the best point so far
-    length: Float[Array, ""]
-    steps: Int[Array, ""]
-    going: Bool[Array, ""]
-
-
-def _one_step(problem: Problem, plant: Plant, free: Int[Array, "p"]) -> tuple[Errors, Array]:
-    """The errors by one step, and the mean square by which it changes the scaled output."""
-    size, observed = len(ravel_pytree(plant)[0]), problem.observed
-    simulated, columns, positions = _sensitivities(problem, plant)
-    e = problem.errors(simulated)
+def _one_step(problem: Problem, plant: Plant, free: Int[Array, "p"]) -> Step:
+    simulated, rows, positions = _sensitivities(problem, plant)
+    e, observed = problem.errors(simulated), problem.observed
     noise, eps = jnp.sqrt(problem.mean(e**2)), jnp.finfo(e.dtype).eps
     weight = 1 / jnp.maximum(noise, eps**0.2 * noise.max() + eps)
 
-    # Z = pick · columns for each experiment and output, and the last column is e.
-    columns = jnp.concatenate([columns, e[:, :, None]], 2)
-    block = min(max(e.shape[-1] // _LEAST_BLOCKS, 1), _BLOCK)
-    observed, columns = _whole_blocks(observed, block), _whole_blocks(columns, block)
-    columns = jnp.where(observed[:, :, None], columns, 0)
-    moments = columns @ columns.swapaxes(2, 3)
+    # J = pick · rows for each experiment and output, and the last row is e.
+    rows, length = jnp.concatenate([rows, e[:, :, None]], 2), padded_length(e.shape[-1])
+    block = (
+        1 if problem.covariance == "white" else min(max((length - 1) // _LEAST_BLOCKS, 1), _BLOCK)
+    )
+    observed, rows = _whole_blocks(observed, block), _whole_blocks(rows, block)
+    rows = jnp.where(observed[:, :, None], rows, 0)
+    moments = rows @ rows.swapaxes(2, 3)
     pick = (free[:, None] == positions[:, :, None]) * weight[:, None, None]
     grams = (pick @ moments[..., :-1, :-1] @ pick.swapaxes(2, 3)).sum(0)
-    inverse, independent = invert_gram(grams.sum(0))
+    inverse = invert_gram(grams.sum(0))[0]
     step = inverse @ jnp.einsum("eipc,eic,i->p", pick, moments[..., :-1, -1], weight)
 
     # The noise is what the step leaves of e. Its spectrum is resolved in the block sums, which
     # hold the low frequencies, and taken as flat within the blocks.
     left = jnp.concatenate([-step @ pick, jnp.broadcast_to(weight[:, None], (*e.shape[:2], 1))], 2)
     counts = _block_sums(observed.astype(e.dtype), block)
-    sums = _block_sums(columns, block) * lax.rsqrt(jnp.maximum(counts, 1))[:, :, None]
+    sums = _block_sums(rows, block) * lax.rsqrt(jnp.maximum(counts, 1))[:, :, None]
     z, v = pick @ sums[:, :, :-1], jnp.einsum("eic,eicb->eib", left, sums)
     energy = jnp.einsum("eic,eicd,eid->i", left, moments, left) - (v**2).sum((0, 2))
     variance = jnp.maximum(energy, 0) / jnp.maximum(jnp.maximum(counts - 1, 0).sum((0, 2)), 1)
-    within = jnp.tensordot(variance, grams - (z @ z.swapaxes(2, 3)).sum(0), 1)
-    scatter = inverse @ (within + _score_covariance(z, v, counts > 0)) @ inverse
-    scatter *= counts.sum() / (counts.sum() - len(free))
-    determined = jnp.all(independent | (free >= size))
-    change = (step @ grams @ step / weight**2).sum() / counts.sum()
-    return Errors(-step, (scatter + scatter.T) / 2, determined, noise**2), change
+    within = jnp.tensordot(variance * (block > 1), grams - (z @ z.swapaxes(2, 3)).sum(0), 1)
+    blocks, size = (
+        (-(-problem.experiments.lengths // block)).sum(),
+        fast_length(-(-length // block)),
+    )
+    between, robust = _score_covariance(z, v, counts > 0, blocks, size, problem.covariance)
+    used = (free < len(ravel_pytree(plant)[0])).sum(dtype=e.dtype)
+    score = (within + (between + between.T) / 2) * counts.sum() / (counts.sum() - used)
+
+    change = (step @ grams @ step / weight**2).sum() / counts.sum()  # of the scaled output
+    far = jnp.any(step**2 > _TRUSTED**2 * (inverse @ score * inverse).sum(1)) & (change > _EXACT)
+    return Step(-step, grams.sum(0), Covariance(score, robust), noise**2, far)
 
 
 def _sensitivities(
@@ -113,7 +117,7 @@ def _sensitivities(
     With ζ = [x; u], ∂ŷᵢ/∂[A B]ᵣₖ is entry r of (sI - Aᵀ)⁻¹ Cᵢᵀ ζₖ. Here ζ is held at its mean
     over each step: for error bars that is close enough, and several times as fast as autodiff.
     """
-    (ny, nu), n, terms = problem.shape, len(plant.a), problem.terms
+    (ny, nu), n = problem.shape, len(plant.a)
     identity, none = jnp.eye(n, dtype=plant.a.dtype), jnp.zeros_like(plant.b)
     starts = Plant(*np.cumsum([0, *(field.size for field in plant[:-1])]))
     at = jax.tree.map(lambda x, start: start + np.arange(x.size).reshape(x.shape), plant, starts)
@@ -130,10 +134,10 @@ def _sensitivities(
             return simulate_state_space(*matrices, signal[:, None], clock, start)
 
         def output(c: Array) -> Array:
-            steady = -jnp.linalg.solve(plant.a.T, c) if terms.initial == "settled" else 0 * c
+            steady = -jnp.linalg.solve(plant.a.T, c) if problem.initial == "settled" else 0 * c
             by_dynamics = jax.vmap(dual, (None, 0, 0))(c, means, jnp.outer(zeta[:, 0], steady))
-            by_start = [dual(c, 0 * u[0], c)] if terms.initial == "estimate" else []
-            by_offset = [jnp.ones_like(u[:1])] * bool(terms.offset)
+            by_start = [dual(c, 0 * u[0], c)] if problem.initial == "estimate" else []
+            by_offset = [jnp.ones_like(u[:1])] * problem.offset
             return jnp.concatenate(
                 [by_dynamics.reshape(-1, len(held)), zeta, *by_offset, *by_start]
             )
@@ -143,11 +147,13 @@ def _sensitivities(
     def positions(e: int, i: int) -> np.ndarray:
         levels = {"offset": at.offset[i : i + 1], "x0": at.x0[e]}
         dynamics = np.hstack([at.a, at.b]).T.ravel()
-        return np.concatenate([dynamics, at.c[i], at.d[i], *map(levels.__getitem__, terms.levels)])
+        return np.concatenate(
+            [dynamics, at.c[i], at.d[i], *map(levels.__getitem__, problem.levels)]
+        )
 
     table = np.array([[positions(e, i) for i in range(ny)] for e in range(len(plant.x0))])
-    simulated, columns = batched(experiment, problem.held, problem.clock, plant.x0)
-    return simulated, columns, table
+    simulated, rows = batched(experiment, problem.held, problem.experiments.clock, plant.x0)
+    return simulated, rows, table
 
 
 def _whole_blocks(x: Array, block: int) -> Array:
@@ -159,22 +165,27 @@ def _block_sums(x: Float[Array, "... N"], block: int) -> Float[Array, "... block
 
 
 def _score_covariance(
-    z: Float[Array, "E ny p N"], v: Float[Array, "E ny N"], observed: Bool[Array, "E ny N"]
-) -> Float[Array, "p p"]:
-    """The covariance of Zᵀv, as the sum of Zᴴ S Z over frequency.
+    z: Float[Array, "E ny p N"],
+    v: Float[Array, "E ny N"],
+    observed: Bool[Array, "E ny N"],
+    blocks: Int[Array, ""],
+    size: int,
+    kind: CovarianceKind,
+) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
+    """The covariance of Zᵀv, as the sum of Zᴴ S Z over frequency, and whether S is coloured.
 
-    S is the noise's spectral matrix: flat if every output passes Box and Pierce's test, and else
-    the smoothed periodogram.
+    S is the noise's spectral matrix: flat, or else the smoothed periodogram.
     """
-    size, count = fast_length(v.shape[-1]), observed.sum((0, 2), dtype=v.dtype)
-    tones = spectrum(v)
+    count, tones = observed.sum((0, 2), dtype=v.dtype), jnp.fft.rfft(v, size)
     periodogram = (tones[:, :, None] * tones[:, None].conj()).sum(0)
-    r = jnp.fft.irfft(jnp.diagonal(periodogram), size, axis=0)[: size // 2]
-    coloured = jnp.any(count * ((r[1 : TESTED_LAGS + 1] / r[0]) ** 2).sum(0) > REJECTED)
+    r = jnp.fft.irfft(jnp.diagonal(periodogram).T, size)[:, : size // 2]
+    coloured = (
+        is_coloured(r / r[:, :1], count).any() if kind == "auto" else jnp.array(kind == "robust")
+    )
 
     # Missing samples thin out the products at every lag but zero twice over.
     adjacent = (observed[..., 1:] & observed[..., :-1]).sum((0, 2), dtype=v.dtype)
-    pairs = jnp.maximum(adjacent, count**2 / observed[:, 0].size)
+    pairs = jnp.maximum(adjacent, count**2 / blocks.astype(v.dtype))
     width = 2 * _NEIGHBOURS + 1
     mirrored = jnp.pad(periodogram, ((0, 0), (0, 0), (_NEIGHBOURS,) * 2), "reflect")
     smoothed = sum(mirrored[..., k : k + tones.shape[-1]] for k in range(width)) / width
@@ -182,6 +193,6 @@ def _score_covariance(
     flat = jnp.einsum("ein,ejn->ij", v, v) * lax.rsqrt(jnp.outer(count, count))
     density = jnp.where(coloured, smoothed, flat[..., None])
 
-    tones = spectrum(z)
+    tones = jnp.fft.rfft(z, size)
     shaped = jnp.fft.irfft((density[:, :, None] * tones[:, None]).sum(2), size)
-    return (z @ shaped[..., : z.shape[-1]].swapaxes(2, 3)).sum((0, 1))
+    return (z @ shaped[..., : z.shape[-1]].swapaxes(2, 3)).sum((0, 1)), coloured

@@ -9,16 +9,15 @@ from collections.abc import Callable
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from jaxid.methods.state_space.problem import Problem
 from jaxid.methods.state_space.tuning import Trial
-from jaxid.numerics.sampling import bridge_gaps
 from jaxid.numerics.trees import replace
 
 _MAX_PASSES = 20
+_LOST = 100  # a mean squared error, in the output's size, at which a model is no guide
 _SETTLED = 1e-4  # of the output's size
 
 
@@ -26,7 +25,7 @@ def until_settled(
     problem: Problem, estimate: Callable[[Problem], Trial]
 ) -> tuple[Trial, Int[Array, ""]]:
     """The last trial, and the number of passes."""
-    inside = (np.arange(max(problem.lengths)) < np.array(problem.lengths)[:, None])[:, None]
+    inside, problem = problem.experiments.inside[:, None], replace(problem, filled=problem.y)
     needed = (inside & ~problem.observed).any()
     estimate = jax.jit(estimate)  # traced once, for the shapes and for the loop
 
@@ -34,20 +33,18 @@ def until_settled(
         before, last, passes, _ = state
 
         def guided() -> Array:
-            guide = jnp.where(passes > 0, problem.simulate(last.plant), 0)
-            return guide + _bridged(problem, problem.y - guide)
+            guide = jnp.where((passes > 0) & inside, problem.simulate(last.plant), 0)
+            errors, outputs = problem.errors(guide), range(problem.shape[0])
+            return guide + jnp.stack(
+                [problem.experiments.bridged(errors[:, i], i) for i in outputs], 1
+            )
 
-        filled = lax.cond(eqxi.unvmap_any(needed), guided, lambda: jnp.nan_to_num(problem.y))
+        filled = lax.cond(eqxi.unvmap_any(needed), guided, lambda: problem.y)
         trial = estimate(replace(problem, filled=filled))
         moving = (passes == 0) | (jnp.mean((filled - before) ** 2, where=inside) > _SETTLED**2)
-        usable = jnp.all(trial.mean_square < 100)
+        usable = jnp.all(trial.mean_square < _LOST)
         return filled, trial, passes + 1, needed & moving & usable & (passes + 1 < _MAX_PASSES)
 
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(estimate, problem))
     start = problem.y, blank, jnp.asarray(0), jnp.asarray(True)
     return lax.while_loop(lambda state: state[-1], one_pass, start)[1:3]
-
-
-def _bridged(problem: Problem, y: Float[Array, "E ny N"]) -> Float[Array, "E ny N"]:
-    each_output = jax.vmap(bridge_gaps, (0, 0, None))
-    return jnp.nan_to_num(jax.vmap(each_output)(y, problem.observed, problem.clock))

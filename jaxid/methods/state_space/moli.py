@@ -21,17 +21,18 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
-from jaxid.fit.result import Fit, warn_if_failed
+from jaxid.estimation.covariance import CovarianceKind
+from jaxid.fit.result import Fit
 from jaxid.methods.state_space.basis import owners_and_powers
-from jaxid.methods.state_space.conclusion import conclude
+from jaxid.methods.state_space.conclusion import conclude, with_search
 from jaxid.methods.state_space.gaps import until_settled
-from jaxid.methods.state_space.problem import Plant, Problem, Terms
+from jaxid.methods.state_space.problem import Plant, Problem
 from jaxid.methods.state_space.selection import check_size, grow, require_known, score
 from jaxid.methods.state_space.tuning import Merit, Trial, Tuning
+from jaxid.models.base import Initial
 from jaxid.numerics.filters import StateVariableFilter
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 from jaxid.numerics.sampling import Clock
-from jaxid.numerics.trees import replace
 
 Indices = tuple[int, ...]
 _MAX_STRUCTURES = 10_000
@@ -47,9 +48,10 @@ def moli(
     cutoff: ArrayLike | Sequence[float] | None = None,
     feedthrough: bool = True,
     offset: bool = False,
-    initial: str = "rest",
+    initial: Initial = "rest",
     mu: ArrayLike | None = None,
     merit: Merit | None = None,
+    covariance: CovarianceKind = "auto",
 ) -> Fit:
     """Fit a multivariable state-space model by CT-MOLI, and tune its filter by ZOFT.
 
@@ -70,31 +72,31 @@ def moli(
         mu: How strongly the barycentre favours the best candidate; 100 / (least merit) by default.
         merit: A JAX function of the measured and the simulated outputs, both (N, ny), whose value
             the tuning lowers. By default the mean over the outputs of |y - ŷ| / |y - mean y|.
+        covariance: As in `srivc`.
 
     Returns:
         A `Fit` of a `StateSpace`, with `indices`, `cutoff`, the curve `merits` over `cutoffs`,
         `mu`, and the estimated `bias` of `params`. A search adds `structures` and their `scores`.
     """
-    records, terms = experiments_of(data), Terms(feedthrough, offset, initial)
+    records = experiments_of(data)
+    problem = Problem.read(records, feedthrough, offset, initial, covariance)
     tuning, ny = Tuning.read(records, cutoff, mu, merit), len(records[0].output_names)
     searched = {}
     if indices is None and order is None:
-        scores = _search_orders(records, terms, tuning)
+        scores = _search_orders(records, problem, tuning)
         indices = min(scores, key=scores.__getitem__)
         searched = {
             "structures": jnp.array(list(scores)),
             "scores": jnp.array(list(scores.values()), records[0].y.dtype),
         }
     structures = _structures(indices, order, ny)
-    check_size(records, terms, sum(structures[0]), max(map(max, structures)))
-    fit = _moli(records, terms, tuning, structures)
-    return warn_if_failed(replace(fit, details=fit.details | searched) if searched else fit)
+    check_size(records, problem, sum(structures[0]), max(map(max, structures)))
+    fit = _moli(problem, tuning, structures)
+    return with_search(fit, records, searched)
 
 
 @compiled
-def _moli(
-    records: Sequence[Data], terms: Terms, tuning: Tuning, structures: tuple[Indices, ...]
-) -> Fit:
+def _moli(problem: Problem, tuning: Tuning, structures: tuple[Indices, ...]) -> Fit:
     table = np.array(structures)
     states, degree = int(table[0].sum()), int(table.max())
 
@@ -106,10 +108,10 @@ def _moli(
         trial = jax.tree.map(lambda x: x[jnp.argmin(scores)], trials)
         return trial._replace(details=trial.details | {"structures": table, "scores": scores})
 
-    problem = Problem.of(records, terms)
+    problem = problem.scaled()
     trial, passes = until_settled(problem, best)
     indices = table[0] if len(table) == 1 else trial.details["indices"]
-    return conclude("moli", records[0], problem, trial, passes, indices, exact=True)
+    return conclude("moli", problem, trial, passes, indices, exact=True)
 
 
 def _tuned(problem: Problem, tuning: Tuning, indices: Array, states: int, degree: int) -> Trial:
@@ -135,8 +137,8 @@ def _algorithm_1(
     # Eq. 12: ξ = sᵏ/α(s) z for z = [y; u].
     power = np.arange(degree + 1)
     den = jnp.where(power[1:] <= top, alpha[top - power[1:]], 0)
-    bank = StateVariableFilter.of(den, top, Clock(jnp.ones_like(rate)))
-    moments = problem.moments(rate * bank.a, rate * bank.b, bank.derivative_taps(degree + 1)[::-1])
+    svf = StateVariableFilter.of(den, top, Clock(jnp.ones_like(rate)))
+    moments = problem.moments(rate * svf.a, rate * svf.b, svf.derivative_taps(degree + 1)[::-1])
 
     def regress(moments: Array, i: Array, index: Array, kappa: Array) -> Array:
         # Eq. 5: Mᵢ multiplies by κᵢ = α/γᵢ, which turns ξ into sᵏ/γᵢ z. Its last column gives z.
@@ -152,21 +154,21 @@ def _algorithm_1(
         # Eq. 8, less the regressors that only repeat another output's equation.
         of_l = power[:-1] < jnp.minimum(indices, index)[:, None]
         of_h = (np.arange(ny) < i) & (indices > index)
-        of_b, of_d = jnp.tile(power[:-1] < index, (nu, 1)), jnp.full(nu, problem.terms.feedthrough)
+        of_b, of_d = jnp.tile(power[:-1] < index, (nu, 1)), jnp.full(nu, problem.feedthrough)
         used = jnp.vstack([jnp.column_stack([of_l, of_h]), jnp.column_stack([of_b, of_d])])
         return solve_scaled(gram, target, column_scale(gram) * used.ravel()).reshape(used.shape)
 
     def solve(d_m: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
         """Eq. 13 on y - Dₘ δ, for the last Dₘ: see `Problem.moments`."""
         mix = jnp.eye(ny + nu, len(moments), dtype=dtype)
-        mix = mix.at[:ny, -nu:].set(-d_m) if problem.terms.feedthrough else mix
+        mix = mix.at[:ny, -nu:].set(-d_m) if problem.feedthrough else mix
         mixed = jnp.einsum("ia,akbl,jb->ikjl", mix, moments, mix)
         theta = jax.vmap(regress, (None, 0, 0, 0))(mixed, jnp.arange(ny), indices, kappa)
         h, d = jnp.split(theta[..., -1], [ny], 1)
         closed = jnp.linalg.inv(jnp.eye(ny, dtype=dtype) - h)
         return closed @ d, (theta[..., :-1], closed)
 
-    rounds = _FEEDTHROUGH_ROUNDS if problem.terms.feedthrough else 1
+    rounds = _FEEDTHROUGH_ROUNDS if problem.feedthrough else 1
     d_m, (thetas, inverses) = lax.scan(solve, jnp.zeros((ny, nu), dtype), length=rounds)
 
     # Eq. 3 and 4: a companion block for each γᵢ. A state past the order decays, unconnected.
@@ -180,7 +182,7 @@ def _algorithm_1(
     gain, b = jnp.split(thetas[-1][owner, :, place] * live, [ny], 1)
     c_m = inverses[-1] @ c
     plant = problem.plant(rate * (a + gain @ c_m), rate * (b + gain @ d_m), c_m, d_m)
-    return problem.fit_linear(plant, problem.terms.levels)
+    return problem.fit_linear(plant, problem.levels)
 
 
 def _filter_polynomials(degree: int) -> tuple[np.ndarray, np.ndarray]:
@@ -210,10 +212,9 @@ def _structures(indices: Any, order: Any, ny: int) -> tuple[Indices, ...]:
     """The given indices, or all with the given sum, the most even first."""
     order = None if order is None else checks.whole_number("order", order, 1, checks.MAX_POLES * ny)
     if indices is not None:
-        listed = isinstance(indices, list | tuple) or getattr(indices, "ndim", 0) > 0
         given = tuple(
             checks.whole_number("An index in indices", index, 1, checks.MAX_POLES)
-            for index in (indices if listed else [indices])
+            for index in (indices if checks.is_list(indices) else [indices])
         )
         if len(given) != ny:
             raise DataError(
@@ -237,23 +238,23 @@ def _structures(indices: Any, order: Any, ny: int) -> tuple[Indices, ...]:
     return tuple(sorted((s for s in splits if max(s) <= checks.MAX_POLES), key=max))
 
 
-def _search_orders(records: Sequence[Data], terms: Terms, tuning: Tuning) -> dict[Indices, float]:
+def _search_orders(
+    records: Sequence[Data], problem: Problem, tuning: Tuning
+) -> dict[Indices, float]:
     require_known((records, tuning), "indices or order")
     ny = len(records[0].output_names)
     states = min(ny + max(_SEARCHED_EXCESS, ny), ny * _SEARCHED_INDEX)
-    check_size(records, terms, ny, 1)
+    check_size(records, problem, ny, 1)
 
     def larger(indices: Indices) -> list[Indices]:
         raised = [(*indices[:i], n + 1, *indices[i + 1 :]) for i, n in enumerate(indices)]
         return [new for new in raised if sum(new) <= states and max(new) <= _SEARCHED_INDEX]
 
-    return grow((1,) * ny, larger, lambda s: _score(records, terms, tuning, jnp.array(s), states))
+    return grow((1,) * ny, larger, lambda s: _score(problem, tuning, jnp.array(s), states))
 
 
 @compiled
-def _score(
-    records: Sequence[Data], terms: Terms, tuning: Tuning, indices: Array, states: int
-) -> Float[Array, ""]:
-    problem = Problem.of(records, terms)
+def _score(problem: Problem, tuning: Tuning, indices: Array, states: int) -> Float[Array, ""]:
+    problem = problem.scaled()
     trial, _ = until_settled(problem, lambda p: _tuned(p, tuning, indices, states, _SEARCHED_INDEX))
     return score(problem, trial, indices.sum())

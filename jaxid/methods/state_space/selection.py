@@ -9,18 +9,18 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.record import Data
-from jaxid.estimation.transfer.structure import check_samples
-from jaxid.methods.state_space.problem import Problem, Terms
+from jaxid.estimation.options import check_samples
+from jaxid.methods.state_space.problem import Problem
 from jaxid.methods.state_space.tuning import Trial
 
-_EXACT = 1e-3  # a relative error below this earns nothing: it is the interpolation's
+_EXACT = 1e-3  # a relative error below this is the interpolation's, and counts as none
 _STATE_COST = 0.02  # a state must lower the squared errors by this share, summed over the outputs
 _BEAM, _PATIENCE = 3, 3
 
 
 def score(problem: Problem, trial: Trial, order: ArrayLike) -> Float[Array, ""]:
     """BIC a sample, with a least price on each state. Lower is better; unstable is infinite."""
-    count = problem.count.mean()
+    count = problem.experiments.count.mean()
     price = jnp.maximum(sum(problem.shape) * jnp.log(count) / count, _STATE_COST)
     misfit = jnp.log(trial.mean_square / problem.y_variance + _EXACT**2).sum()
     return jnp.where(trial.stable & jnp.isfinite(misfit), misfit + price * order, jnp.inf)
@@ -46,10 +46,9 @@ def require_known(arguments: Any, remedy: str) -> None:
         raise DataError(f"The order sets array shapes, so under jit or vmap give {remedy}.")
 
 
-def check_size(records: Sequence[Data], terms: Terms, order: int, index: int) -> None:
+def check_size(records: Sequence[Data], problem: Problem, order: int, index: int) -> None:
     """Refuse an output with too few samples for the equation of an index this large."""
     first = records[0]
-    count = order + (index + terms.feedthrough) * len(first.input_names) + terms.offset
-    count += index * len(records) * (terms.initial == "estimate")
-    for i, output in enumerate(first.output_names):
-        check_samples(records, i, count, output)
+    count = order + (index + problem.feedthrough) * len(first.input_names) + problem.offset
+    count += index * len(records) * (problem.initial == "estimate")
+    check_samples(records, count)

@@ -15,15 +15,16 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxid import _checks as checks
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
-from jaxid.fit.result import Fit, warn_if_failed
+from jaxid.estimation.covariance import CovarianceKind
+from jaxid.fit.result import Fit
 from jaxid.methods.state_space.basis import independent_indices
-from jaxid.methods.state_space.conclusion import conclude
+from jaxid.methods.state_space.conclusion import conclude, with_search
 from jaxid.methods.state_space.gaps import until_settled
-from jaxid.methods.state_space.problem import Plant, Problem, Terms, without_last
+from jaxid.methods.state_space.problem import Plant, Problem, without_last
 from jaxid.methods.state_space.selection import check_size, grow, require_known, score
 from jaxid.methods.state_space.tuning import Merit, Trial, Tuning
+from jaxid.models.base import Initial
 from jaxid.numerics.least_squares import solve_normal
-from jaxid.numerics.trees import replace
 
 _SEARCHED_ORDER = 10
 
@@ -35,9 +36,10 @@ def subspace(
     cutoff: ArrayLike | Sequence[float] | None = None,
     feedthrough: bool = True,
     offset: bool = False,
-    initial: str = "rest",
+    initial: Initial = "rest",
     mu: ArrayLike | None = None,
     merit: Merit | None = None,
+    covariance: CovarianceKind = "auto",
 ) -> Fit:
     """Fit a multivariable state-space model by a subspace method on filtered derivatives.
 
@@ -55,43 +57,45 @@ def subspace(
             input row) or `"estimate"`.
         mu: As in `moli`.
         merit: As in `moli`.
+        covariance: As in `srivc`.
 
     Returns:
         A `Fit` of a `StateSpace`, with the `singular_values`, which drop after the plant's order,
         and `indices`, `cutoff`, `cutoffs`, `merits`, `mu` and `bias` as in `moli`. A search adds
         the `scores` of the orders 1, 2, ...
     """
-    records, terms = experiments_of(data), Terms(feedthrough, offset, initial)
+    records = experiments_of(data)
+    problem = Problem.read(records, feedthrough, offset, initial, covariance)
     tuning, ny = Tuning.read(records, cutoff, mu, merit), len(records[0].output_names)
     searched = {}
     if order is None:
         require_known((records, tuning), "order")
-        check_size(records, terms, 1, 1)
+        check_size(records, problem, 1, 1)
         scores = grow(
             1,
             lambda n: [n + 1] * (n < _SEARCHED_ORDER),
-            lambda n: _score(records, terms, tuning, np.array(n)),
+            lambda n: _score(problem, tuning, np.array(n)),
         )
         order = min(scores, key=scores.__getitem__)
         searched = {"scores": jnp.array(list(scores.values()), records[0].y.dtype)}
     order = checks.whole_number("order", order, 1, checks.MAX_POLES)
-    check_size(records, terms, order, -(-order // ny))
-    fit = _subspace(records, terms, tuning, order)
-    return warn_if_failed(replace(fit, details=fit.details | searched) if searched else fit)
+    check_size(records, problem, order, -(-order // ny))
+    fit = _subspace(problem, tuning, order)
+    return with_search(fit, records, searched)
 
 
 @compiled
-def _subspace(records: Sequence[Data], terms: Terms, tuning: Tuning, order: int) -> Fit:
-    problem = Problem.of(records, terms)
+def _subspace(problem: Problem, tuning: Tuning, order: int) -> Fit:
+    problem = problem.scaled()
     trial, passes = _tuned(problem, tuning, order, order)
-    one_output = len(problem.y_size) == 1
+    one_output = problem.shape[0] == 1
     indices = np.array([order]) if one_output else independent_indices(trial.plant, trial.rate)
-    return conclude("subspace", records[0], problem, trial, passes, indices, exact=False)
+    return conclude("subspace", problem, trial, passes, indices, exact=False)
 
 
 @compiled
-def _score(records: Sequence[Data], terms: Terms, tuning: Tuning, order: ArrayLike) -> Array:
-    problem = Problem.of(records, terms)
+def _score(problem: Problem, tuning: Tuning, order: ArrayLike) -> Array:
+    problem = problem.scaled()
     return score(problem, _tuned(problem, tuning, order, _SEARCHED_ORDER)[0], order)
 
 
@@ -128,6 +132,6 @@ def _estimate(
 
     b, d = jnp.zeros((states, nu), dtype), jnp.zeros((ny, nu), dtype)
     plant = problem.plant(a, b, gamma[:ny], d)
-    linear = ("b", *problem.terms.levels, *("d",) * bool(problem.terms.feedthrough))
+    linear = ("b", *problem.levels, *("d",) * problem.feedthrough)
     singular_values = jnp.sqrt(jnp.maximum(squares, 0) / squares[0])
     return problem.fit_linear(plant, linear), {"singular_values": singular_values}

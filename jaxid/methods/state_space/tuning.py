@@ -13,12 +13,13 @@ from jaxtyping import Array, Bool, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.record import Data
-from jaxid.estimation.transfer.structure import read_cutoff
+from jaxid.estimation.options import read_cutoff
 from jaxid.methods.state_space.problem import Plant, Problem
 from jaxid.numerics.exponential import exponentials
 
 Merit = Callable[[Float[Array, "N ny"], Float[Array, "N ny"]], Float[Array, ""]]
-_CANDIDATES = 16
+_CANDIDATES, _SLOWEST = 16, 0.1  # the lowest is at most this, in radians a sample
+_SOUND = 0.1  # how much worse than its neighbours the barycentre may be
 _FOREVER = 1e10  # samples, after which a stable plant has come to rest
 _SHARPNESS = 100.0  # by default a merit 1 % above the best has 1/e of its weight
 
@@ -31,7 +32,6 @@ class Trial(NamedTuple):
     stable: Bool[Array, ""]
     merit: Float[Array, ""]
     mean_square: Float[Array, "ny"]
-    unexplained: Float[Array, "ny"]  # 1 - R²T
     details: dict[str, Any]
 
 
@@ -39,6 +39,7 @@ class Tuning(eqx.Module):
     cutoffs: Float[Array, "K"] | None
     mu: Float[Array, ""] | None
     merit: Merit | None
+    lengths: tuple[int, ...] = eqx.field(static=True)  # a user's merit sees no padding
 
     @staticmethod
     def read(records: Sequence[Data], cutoff: Any, mu: Any, merit: Any) -> "Tuning":
@@ -51,17 +52,18 @@ class Tuning(eqx.Module):
                 read_cutoff(candidate, records)
         if merit is not None and not callable(merit):
             raise DataError(f"merit must be a function of (measured, simulated), not {merit!r}.")
-        return Tuning(cutoff, None if mu is None else checks.positive("mu", mu), merit)
+        mu = None if mu is None else checks.positive("mu", mu)
+        return Tuning(cutoff, mu, merit, tuple(map(len, records)) if merit else ())
 
     def run(self, problem: Problem, estimate: Callable[[Array], tuple[Plant, dict]]) -> Trial:
         """The trial at the barycentre. `estimate` maps a rate to a plant and its details."""
-        dtype = problem.y.dtype
+        experiments, dtype = problem.experiments, problem.y.dtype
         if self.cutoffs is None:  # from what the record's length resolves to half of Nyquist
-            slowest = min(4 / max(problem.lengths), 0.1)
-            rates = jnp.asarray(np.geomspace(slowest, np.pi / 2, _CANDIDATES), dtype)
-            rates /= problem.clock.step.max()
+            slowest = jnp.minimum(4 / experiments.lengths.max(), _SLOWEST)
+            rates = jnp.geomspace(slowest, np.pi / 2, _CANDIDATES).astype(dtype)
+            rates /= experiments.clock.step.max()
         else:
-            rates = self.cutoffs.astype(dtype) * problem.step
+            rates = self.cutoffs.astype(dtype) * experiments.units.time
 
         # One loop body serves the candidates and, last, their barycentre: it compiles once.
         def visit(merits: Array, k: Array) -> tuple[Array, Trial]:
@@ -75,12 +77,12 @@ class Tuning(eqx.Module):
 
         # Between two good candidates there may lie a bad one.
         expected = weights @ jnp.where(weights > 0, merits, 0)
-        sound = trials.stable[-1] & (trials.merit[-1] <= expected + 0.1 * jnp.abs(expected))
+        sound = trials.stable[-1] & (trials.merit[-1] <= expected + _SOUND * jnp.abs(expected))
         best = jnp.argmin(jnp.where(trials.stable.any() & ~trials.stable, jnp.inf, trials.merit))
         trial = jax.tree.map(lambda x: x[jnp.where(sound, len(visits) - 1, best)], trials)
-        cutoffs = rates / problem.step
+        cutoffs = rates / experiments.units.time
         curve = {
-            "cutoff": trial.rate / problem.step,
+            "cutoff": trial.rate / experiments.units.time,
             "cutoffs": cutoffs,
             "merits": merits,
             "mu": mu,
@@ -99,14 +101,14 @@ class Tuning(eqx.Module):
         simulated = problem.simulate(plant)
         errors = problem.errors(simulated)
         mean_square = problem.mean(errors**2)
-        unexplained = (mean_square - problem.mean(errors) ** 2) / problem.y_variance
         if self.merit is None:
             merit = jnp.sqrt(mean_square / problem.y_variance).mean()
         else:
-            merit = jnp.asarray(self.merit(*map(problem.unscaled, (problem.y, simulated))))
+            both = jnp.where(problem.observed, problem.y, jnp.nan), simulated
+            merit = jnp.asarray(self.merit(*(problem.unscaled(y, self.lengths) for y in both)))
             if merit.size != 1:
                 raise DataError(f"merit must return one number, not shape {merit.shape}.")
         merit = jnp.where(jnp.isfinite(merit), merit, jnp.inf).astype(rate.dtype).reshape(())
         # Unlike Routh's test, this needs no polynomial, which at high orders loses the poles.
         stable = jnp.abs(exponentials(plant.a, jnp.full(1, _FOREVER, rate.dtype))).sum() < 0.5
-        return Trial(plant, rate, stable, merit, mean_square, unexplained, details)
+        return Trial(plant, rate, stable, merit, mean_square, details)

@@ -1,0 +1,108 @@
+"""`Residual`, the error that is made small, and its `Linearisation` at one estimate."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.losses import measure
+from jaxid.fit.setup import LossName
+from jaxid.numerics.arma import whiten
+from jaxid.numerics.recurrence import fold, unfold
+from jaxid.numerics.trees import batched
+
+
+class Linearisation(NamedTuple):
+    """Near θ the cost is about cost - 2 gradientᵀ δ + δᵀ gram δ.
+
+    J is the Jacobian of the simulated output, weighted as the errors e are. An IV method solves
+    Zᵀe = 0 for `instruments` Z, and any other has Z = J.
+    """
+
+    simulated: Float[Array, "rows"]
+    errors: Float[Array, "rows"]  # under a robust loss, their pull ψ(e)
+    weights: Float[Array, "rows"] | None  # of a robust loss
+    cost: Float[Array, ""]
+    variance: Float[Array, ""]
+    energy: Float[Array, ""]  # of the output, against which a change is small or large
+    gram: Float[Array, "p p"]  # JᵀJ
+    gradient: Float[Array, "p"]  # Jᵀe
+    folded: Float[Array, "p rows"]  # J, in the order of `numerics.recurrence.fold`
+    instruments: Float[Array, "p rows"] | None = None
+    cross: Float[Array, "p p"] | None = None  # ZᵀJ
+
+    @property
+    def jacobian(self) -> Float[Array, "p rows"]:
+        return unfold(self.folded)
+
+
+class Residual(eqx.Module):
+    """y - ŷ where y was observed: the simulation error, or with a `noise` model the one-step
+    prediction error. Rows run through the experiments. Its methods are for one output."""
+
+    y: Float[Array, "*ny rows"]
+    observed: Bool[Array, "*ny rows"]
+    experiments: int = eqx.field(static=True)
+    loss: LossName = eqx.field(static=True, default="squared")
+    noise: tuple[Array, Array] | None = None  # D and C of an ARMA model, without the leading 1
+
+    @staticmethod
+    def of(experiments: Experiments, loss: LossName = "squared") -> "Residual":
+        """With a leading axis of outputs."""
+        y, observed = (x.reshape(-1, x.shape[2]).T for x in (experiments.y, experiments.observed))
+        return Residual(y, observed, len(experiments.y), loss)
+
+    @property
+    def count(self) -> Float[Array, "*ny"]:
+        return self.observed.sum(-1, dtype=self.y.dtype)
+
+    def by_experiment(self, rows: Float[Array, "*k rows"]) -> Float[Array, "*k E N"]:
+        return rows.reshape(*rows.shape[:-1], self.experiments, -1)
+
+    def simulation_errors(self, simulated: Float[Array, "*ny rows"]) -> Float[Array, "*ny rows"]:
+        return jnp.where(self.observed, self.y - simulated, 0)
+
+    def unexplained(self, simulated: Float[Array, "*ny rows"]) -> Float[Array, "*ny"]:
+        """1 - R²T."""
+        errors, where = self.simulation_errors(simulated), self.observed
+        return jnp.var(errors, -1, where=where) / jnp.var(self.y, -1, where=where)
+
+    def whiten(self, signals: Float[Array, "k rows"]) -> tuple[Array, Float[Array, "rows"]]:
+        """`numerics.arma.whiten` on each experiment."""
+        assert self.noise is not None
+        (d, c), split = self.noise, self.by_experiment(signals).swapaxes(0, 1)
+        white, log_variances = batched(
+            lambda x, observed: whiten(d, c, x, observed), split, self.by_experiment(self.observed)
+        )
+        return white.swapaxes(0, 1).reshape(signals.shape), log_variances.ravel()
+
+    def weigh(self, folded: Float[Array, "k rows"], weights: Array | None) -> Array:
+        """Folded signals, treated as the errors are: weighted by the loss, or whitened."""
+        if weights is not None:
+            return folded * fold(_root(weights))
+        return folded if self.noise is None else fold(self.whiten(unfold(folded))[0])
+
+    def linearise(
+        self, simulated: Float[Array, "rows"], jacobian: Float[Array, "p rows"] | None = None
+    ) -> Linearisation:
+        """Without a Jacobian, only the errors and the cost mean anything."""
+        errors, output = self.simulation_errors(simulated), self.y
+        jacobian = jnp.zeros((0, len(errors)), errors.dtype) if jacobian is None else jacobian
+        folded = jnp.where(fold(self.observed), fold(jacobian), 0)
+        if self.noise is not None:
+            white = self.whiten(jnp.vstack([unfold(folded), errors, output]))[0]
+            folded, errors, output = fold(white[:-2]), white[-2], white[-1]
+        loss, weighted, weights = measure(self.loss, errors, self.observed), errors, None
+        if self.loss != "squared":
+            weights, root = loss.weights, _root(loss.weights)
+            folded, output = folded * fold(root), output * root
+            weighted, errors = errors * root, errors * weights
+        sizes = loss.cost, loss.variance, (output**2).sum()
+        gram, gradient = folded @ folded.T, folded @ fold(weighted)
+        return Linearisation(simulated, errors, weights, *sizes, gram, gradient, folded)
+
+
+def _root(weights: Array) -> Array:
+    return jnp.where(weights > 0, jnp.sqrt(jnp.where(weights > 0, weights, 1)), 0)

@@ -1,0 +1,24 @@
+"""The options that a `Fit` remembers, so that it can be replayed and refitted."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Literal
+
+from jaxtyping import ArrayLike
+
+from jaxid.numerics.integration import Solver
+
+LossName = Literal["squared", "huber", "cauchy"]
+Bounds = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
+Names = str | Sequence[str]
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What the caller asked for. A tie that only the method imposed is not part of it."""
+
+    loss: LossName = "squared"
+    common_denominator: bool = False
+    fixed: tuple[str, ...] = ()
+    bounds: tuple[tuple[str, float | None, float | None], ...] = ()
+    solver: Solver = None

@@ -1,0 +1,24 @@
+"""The few sizes that arrays are padded to, so that records of similar size share a program."""
+
+_SMALLEST = 256  # samples, below which a fit's time is all overhead
+_LONG = 8192  # samples, above which the arithmetic outweighs an occasional compilation
+
+
+def padded_length(length: int) -> int:
+    """Four sizes an octave, and eight for long records: a quarter or an eighth more at most."""
+    unit = max(_SMALLEST, _next_power(length) // (8 if length <= _LONG else 16))
+    return round_up(length, unit)
+
+
+def padded_count(experiments: int) -> int:
+    """1, 2, 4, 8, 12, 16, 24, 32, 48, ..."""
+    power = _next_power(experiments)
+    return power if power <= 8 else round_up(experiments, power // 4)
+
+
+def round_up(size: int, unit: int) -> int:
+    return -(-size // unit) * unit
+
+
+def _next_power(size: int) -> int:
+    return 1 << (size - 1).bit_length()
