@@ -41,10 +41,11 @@ def invert(
     gram: Float[Array, "p p"],
     cross: Float[Array, "p p"] | None,
     directions: Float[Array, "p q"],
-    optional: ArrayLike = False,
+    optional: ArrayLike | None,
 ) -> tuple[Float[Array, "p p"], Bool[Array, ""]]:
     """(ZᵀJ)⁻¹ on the span of `directions`, and whether the data determine all that are not
     `optional`. `cross` is None where Z = J."""
+    optional = False if optional is None else optional
     ridge = jnp.asarray(optional, gram.dtype) * jnp.finfo(gram.dtype).eps ** 0.9
     inverse, independent = invert_gram(directions.T @ gram @ directions, ridge)
     if cross is not None:

@@ -56,13 +56,13 @@ class Experiments:
         xp: Any = jnp if traced else np
         size = round_up(max(lengths), BLOCK) if traced else padded_length(max(lengths))
         spare = 0 if traced else padded_count(len(records)) - len(records)
-        records, lengths = [*records, *records[:1] * spare], lengths + [0] * spare
+        records, lengths = [*records, *[records[0]] * spare], lengths + [0] * spare
 
         def stack(arrays: list[Array]) -> Array:
             tails = [(xp.asarray(x), size - len(x)) for x in arrays]
             return xp.stack([xp.concatenate([x, x[-1:].repeat(n, 0)]) for x, n in tails])
 
-        y, counts = stack([record.y for record in records]), np.array(lengths, np.int32)
+        y, counts = stack([record.y for record in records]), np.array(lengths)
         observed = ~xp.isnan(y) & (np.arange(size) < counts[:, None])[..., None]
         steps, times = xp.stack([record._clock.step for record in records]), None
         if any(record.dt is None for record in records):
@@ -99,7 +99,7 @@ class Experiments:
     @property
     def inside(self) -> Bool[Array, "E N"]:
         """False in the padding."""
-        return np.arange(self.u.shape[1]) < self.lengths[:, None]
+        return jnp.arange(self.u.shape[1]) < self.lengths[:, None]
 
     @property
     def count(self) -> Float[Array, "ny"]:

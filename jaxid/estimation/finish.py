@@ -135,14 +135,13 @@ def _covariance(
     at, directions, (outputs, _) = estimate.at, estimate.directions, residual.y.shape
     p, shared = estimate.theta.shape[-1], estimate.theta.ndim == 1
     free = directions.any(-2).sum(-1, dtype=residual.y.dtype)
-    optional = jnp.zeros_like(free, bool) if estimate.optional is None else estimate.optional
     if shared:
         gram, count = at.gram.reshape(-1, p, p).sum(0), residual.count.sum()
-        inverse, determined = invert(gram, at.cross, directions, optional)
+        inverse, determined = invert(gram, at.cross, directions, estimate.optional)
         inverses = jnp.broadcast_to(inverse, (outputs, p, p))
     else:
         count = residual.count
-        inverses, determined = batched(invert, at.gram, at.cross, directions, optional)
+        inverses, determined = batched(invert, at.gram, at.cross, directions, estimate.optional)
 
     def joined(blocks: Float[Array, "ny p ny p"]) -> Array:
         return blocks.sum((0, 2)) if shared else blocks.reshape(outputs * p, -1)

@@ -32,7 +32,7 @@ class Parameters:
     owner: Int[Any, "p"]
     lower: Float[Any, "p"]
     upper: Float[Any, "p"]
-    scale: Float[Array, "p"] | None = None  # from a method's units to the user's
+    scale: Float[Any, "#p"] = None  # from a method's units to the user's
 
     @staticmethod
     def of(
@@ -82,7 +82,7 @@ class Parameters:
     def tie_denominators(self) -> "Parameters":
         """Each output's channels follow its first."""
         owner, first = self.owner.copy(), dict[tuple, int]()
-        for k in np.flatnonzero(self.having(Role.DENOMINATOR)):
+        for k in np.flatnonzero(self.having(Role.DENOMINATOR)).tolist():
             owner[k] = first.setdefault((self.entries[k].output, self.entries[k].number), k)
         return replace(self, owner=owner)
 

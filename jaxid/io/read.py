@@ -12,6 +12,7 @@ from jaxid.io.arrays import read_matlab, read_numpy
 from jaxid.io.table import Notation, Table, listed
 from jaxid.io.text import read_text
 from jaxid.io.workbook import read_workbook
+from jaxid.numerics.sampling import Hold
 
 MAX_BYTES = 2 * 10**9
 
@@ -23,7 +24,7 @@ def read(
     outputs: Columns,
     time: str | int | None = None,
     dt: float | None = None,
-    hold: str = "zoh",
+    hold: Hold = "zoh",
     sheet: str | int | None = None,
     encoding: str | None = None,
     decimal: str | None = None,

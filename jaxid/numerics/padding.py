@@ -1,5 +1,10 @@
 """The few sizes that arrays are padded to, so that records of similar size share a program."""
 
+from typing import TypeVar
+
+from jaxtyping import Array
+
+Size = TypeVar("Size", int, Array)
 _SMALLEST = 256  # samples, below which a fit's time is all overhead
 _LONG = 8192  # samples, above which the arithmetic outweighs an occasional compilation
 
@@ -16,7 +21,7 @@ def padded_count(experiments: int) -> int:
     return power if power <= 8 else round_up(experiments, power // 4)
 
 
-def round_up(size: int, unit: int) -> int:
+def round_up(size: Size, unit: int) -> Size:
     return -(-size // unit) * unit
 
 

@@ -110,7 +110,7 @@ def _possible_conditions(u: np.ndarray, holds: Sequence[str]) -> list[Conditions
     """The first is where the search begins."""
     moving = np.diff(u, axis=1) != 0
     if not moving.any():
-        starts = [("rest", True), ("rest", False)]
+        starts: list[Any] = [("rest", True), ("rest", False)]
     else:
         # Without an offset, a distant operating point alone would dictate the gain.
         distant = (np.abs(u[:, 0]) > 2 * np.ptp(u, axis=(0, 1))).any()

@@ -12,6 +12,7 @@ from jaxid.estimation.transfer.layout import Layout
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.status import Severity
 from jaxid.methods.refined_iv.search import Effort
+from jaxid.models.base import Initial
 from jaxid.numerics.padding import padded_count
 from jaxid.numerics.trees import replace
 from jaxid.selection import moves
@@ -27,7 +28,7 @@ _GROWTH_PRICE = 0.5  # a new pole brings a zero that may not be needed; pruning 
 class Conditions(NamedTuple):
     """What holds for all outputs alike."""
 
-    initial: str
+    initial: Initial
     offset: bool
     hold: str | None  # None leaves each experiment its own
 

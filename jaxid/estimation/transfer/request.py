@@ -108,8 +108,8 @@ class Request:
         outputs, padded = structure.shape[0], layout.pad(structure, parameters)
 
         def problem(i: Any) -> Problem:
-            own = row((padded, structure.orders(), self.delay), i)
-            return pose(experiments.output(i), layout, *own, self.loss)
+            own, order, delay = row((padded, jnp.asarray(structure.orders()), self.delay), i)
+            return pose(experiments.output(i), layout, own, order, delay, self.loss)
 
         estimates, details = in_turn(lambda i: estimate(problem(i), i), np.arange(outputs))
         problems, slots = [problem(i) for i in range(outputs)], layout.slots(structure, parameters)

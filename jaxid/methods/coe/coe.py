@@ -131,7 +131,8 @@ def coe(
             covariance="white",
             tol=_COARSE,
         )
-        experiments, structure, longest = request.experiments, request.structure, request.max_delay
+        experiments, structure = request.experiments, request.structure
+        longest: Any = request.max_delay
         if longest is None and structure.has_free_delay:
             longest = (
                 np.ones(structure.shape) * experiments.duration * (1 if replayed else LONGEST_DELAY)
@@ -150,7 +151,7 @@ def coe(
     real = [(p.experiment or 0) < len(records) for p in parameters.entries]
     check_samples(records, int((parameters.free & real).sum()) // ny)
     x0 = start.first_states(model, fit, [p for p in parameters.entries if p.role == Role.STATE])
-    offsets = None if not offset else np.zeros(ny) if fit is None else fit.offset
+    offsets: Any = None if not offset else np.zeros(ny) if fit is None else fit.offset
     objective = Objective(
         start=cast((model, offsets, x0), dtype),
         experiments=experiments,

@@ -65,8 +65,8 @@ def first_states(
     """Those of a fit where it has them, and else the model's own."""
     if not states:
         return None
-    xp: Any = jnp if is_traced((model, fit)) else np
-    own = xp.asarray(model._default_state())
+    xp: Any = jnp if is_traced((own := model._default_state(), fit)) else np
+    own = xp.asarray(own)
     known = dict(zip(fit.param_names, xp.asarray(fit.params), strict=True)) if fit else {}
     values = xp.stack([known.get(p.name, own[p.number]) for p in states])
     return values.reshape(-1, states[-1].number + 1)

@@ -203,7 +203,7 @@ def _instruments(
     parts, experiments = problem.layout.split(theta), problem.experiments
     if instrument == "output":
         # The integral turns noise into drift, so the instruments leave out what is that slow.
-        length = round_up(experiments.lengths.max(), BLOCK)  # type: ignore[arg-type]
+        length = round_up(experiments.lengths.max(), BLOCK)
         corner = (
             _DRIFT * parts.den[0, -1] ** (1 / problem.layout.n) * experiments.clock.step[:, None]
         )

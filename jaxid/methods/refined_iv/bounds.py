@@ -17,8 +17,8 @@ def limits(problem: Problem, theta: Float[Array, "P"]) -> tuple[Array, Array]:
     longest = problem.experiments.lengths.max().astype(theta.dtype)
     slowest = jnp.finfo(theta.dtype).eps ** 0.5 / longest
     last = jnp.arange(1, layout.n + 1) == problem.order[:, None]
-    lower = layout.split(parameters.lower)
-    lower = lower._replace(den=jnp.where(last, slowest * jnp.abs(previous), lower.den)).flat()
+    own = layout.split(parameters.lower)
+    lower = own._replace(den=jnp.where(last, slowest * jnp.abs(previous), own.den)).flat()
     used = parameters.estimated
     return jnp.where(used, lower, -jnp.inf), jnp.where(used, parameters.upper, jnp.inf)
 

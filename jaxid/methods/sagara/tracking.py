@@ -71,10 +71,8 @@ def track(
     )
     equation = Equation.read(structure, 0, method, rule, [records[0].hold])
     horizon = read_horizon(horizon, equation, [len(records[0])])
-    params, horizon = _track(
-        Experiments.of(records), equation, horizon, read_forgetting(forgetting)
-    )
-    return Track(take(params, slice(len(records[0]))), records[0].t, horizon, names_of(structure))
+    params, chosen = _track(Experiments.of(records), equation, horizon, read_forgetting(forgetting))
+    return Track(take(params, slice(len(records[0]))), records[0].t, chosen, names_of(structure))
 
 
 @compiled

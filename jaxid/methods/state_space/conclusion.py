@@ -54,9 +54,9 @@ def conclude(
             ~np.concatenate([free_a, np.ones((n, nu), bool), free_c, rest], None)
         )
     real = jnp.broadcast_to((experiments.lengths[:, None] > 0) & bool(states), plant.x0.shape)
-    free = Plant(free_a, True, free_c, problem.feedthrough, problem.offset, real)  # type: ignore[arg-type]
+    masks = free_a, True, free_c, problem.feedthrough, problem.offset, real
     free = jnp.concatenate(
-        [jnp.broadcast_to(f, x.shape).ravel() for f, x in zip(free, plant, strict=True)]
+        [jnp.broadcast_to(f, x.shape).ravel() for f, x in zip(masks, plant, strict=True)]
     )
     slots = int(parameters.free.sum()) - (0 if isinstance(indices, np.ndarray) else n * n)
     positions = jnp.flatnonzero(free, size=slots, fill_value=len(flat))
