@@ -116,6 +116,10 @@ def baseline(report):
                 lambda: list(pool.map(scipy_fits, [2 * few] * 2)),
             ),
             "one default fit": (few, lambda: [jaxid.srivc(r, *ORDERS) for r in records][-1]),
+            "rivc with noise (1, 1)": (
+                few // 4 + 1,
+                lambda: [jaxid.rivc(r, *ORDERS) for r in records[: few // 4 + 1]][-1],
+            ),
             "one default fit, under jit": (
                 few,
                 lambda: [jax.block_until_ready(jitted(r)) for r in records][-1],
@@ -357,7 +361,7 @@ def peers(report, python):
     )
 
 
-def against(report, other, part, rounds=2):
+def against(report, other, part, rounds):
     """Each figure of a part with this package and with the other's: the best of a few rounds."""
     here, runs = Path(__file__).parents[1], {}
     for _, root in itertools.product(range(rounds), (Path(other).resolve(), here)):
@@ -389,6 +393,7 @@ def main(argv=None):
     parser = argparse.ArgumentParser(add_help=False)
     for option in ("--peers", "--against", "--out", "--data"):
         parser.add_argument(option)
+    parser.add_argument("--rounds", type=int, default=2)
     parser.add_argument("parts", nargs="*")
     options, rest = parser.parse_known_args(argv)
     rest += [f"--{name}={value}" for name in ("out", "data") if (value := getattr(options, name))]
@@ -401,7 +406,7 @@ def main(argv=None):
     )
     for name in options.parts or parts:
         if options.against and name != "peers":
-            against(report, options.against, name)
+            against(report, options.against, name, options.rounds)
         else:
             parts[name](report, *[options.peers] * (name == "peers"))
 

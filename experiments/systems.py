@@ -7,7 +7,9 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.polynomial import polynomial
 from scipy.io import loadmat
+from scipy.signal import cont2discrete, lfilter
 
 import jaxid
 from jaxid import TransferFunction, TransferMatrix
@@ -67,6 +69,16 @@ def random_case(seed, *, delayed=False, max_order=6, length=4000):
     return Case(truth, jaxid.Data(u, x + noise, dt=dt), noise @ noise, order, order // 2)
 
 
+def closed_loop(plant, controller, reference, noise, dt):
+    """u and y of a sampled loop from rest, u = controller(q⁻¹) (reference - y), by SciPy."""
+    b, a, _ = cont2discrete((np.asarray(plant.num), np.asarray(plant.den)), dt)
+    lag = np.zeros(round(float(plant.delay) / dt))
+    b, (top, bottom) = np.r_[lag, b.ravel()], controller
+    loop = polynomial.polyadd(np.convolve(a, bottom), np.convolve(b, top))
+    u = lfilter(np.convolve(a, top), loop, reference - noise, axis=-1)
+    return u, lfilter(np.convolve(b, top), loop, reference - noise, axis=-1) + noise
+
+
 def data_folder():
     """Where the measured records are: `JAXID_DATA`, or `../shared/data` beside the checkout."""
     return Path(os.environ.get("JAXID_DATA", Path(__file__).parents[2] / "shared" / "data"))
@@ -99,6 +111,16 @@ def canning(path):
     """The first year of the Canning river record, and the rest."""
     z = loadmat(path)["Z"]
     return [jaxid.Data(part[:, 1], part[:, 0], dt=1.0) for part in (z[:365], z[365:])]
+
+
+def levitator(path):
+    """Magnetic levitation under feedback, from voltage to position."""
+    result = loadmat(path)["result"]
+    return jaxid.Data(result[:, 1], result[:, 0], dt=0.00325)
+
+
+def ball_and_beam(path):
+    return jaxid.read(path, inputs=0, outputs=1, dt=0.1)
 
 
 AHMED = TransferFunction([-4, 1], [9, 2.4, 1], delay=0.615)

@@ -22,14 +22,28 @@ from jaxid.fit.result import Fit
 from jaxid.fit.status import FitWarning
 from jaxid.io.read import read
 from jaxid.io.storage import save
+from jaxid.methods.refined_iv.rivc import rivc
 from jaxid.methods.refined_iv.srivc import srivc
-from jaxid.models.transfer import TransferFunction, is_absent
+from jaxid.models.transfer import TransferFunction, is_absent, ramp_rate
 from jaxid.montecarlo.summary import summarize
 from jaxid.montecarlo.sweep import monte_carlo
 from jaxid.plot.page import report
 from jaxid.selection.identification import identify
 
 NOT_CONVERGED = 3
+_WITH_POLES = [
+    "poles",
+    "zeros",
+    "integrators",
+    "stable",
+    "noise",
+    "fixed",
+    "bounds",
+    "delay",
+    "offset",
+    "initial",
+    "loss",
+]
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
@@ -120,6 +134,9 @@ def demo(runs: int) -> None:
     metavar="COLUMN",
     help="The same, for outputs.",
 )
+@click.option(
+    "--reference", multiple=True, metavar="COLUMN", help="The same, for a loop's set point."
+)
 @click.option("--time", metavar="COLUMN", help="The column of sample times.")
 @click.option("--dt", type=float, help="The sampling interval, in place of --time.")
 @click.option("--hold", type=click.Choice(HOLDS), default="zoh", help="The input between samples.")
@@ -129,6 +146,26 @@ def demo(runs: int) -> None:
     help="One number, or one an input, as in 2,1. Without it, everything is chosen from the data.",
 )
 @click.option("--zeros", metavar="M", help="With --poles. None by default.")
+@click.option("--integrators", metavar="K", help="With --poles: how many of them are at zero.")
+@click.option(
+    "--unstable",
+    "stable",
+    flag_value=False,
+    default=None,
+    help="With --poles: admit poles on the right.",
+)
+@click.option(
+    "--noise", metavar="P,Q", help='With --poles: the orders of a noise model, or "auto".'
+)
+@click.option(
+    "--fixed", multiple=True, metavar="NAME=VALUE", help="With --poles: a known parameter."
+)
+@click.option(
+    "--bounds",
+    multiple=True,
+    metavar="NAME=LOW:HIGH",
+    help="With --poles: its range. Leave a side empty for no bound.",
+)
 @click.option("--delay", metavar="TIME", help='With --poles: dead times, or "estimate".')
 @click.option(
     "--offset", is_flag=True, default=None, help="With --poles: estimate a constant on each output."
@@ -138,6 +175,9 @@ def demo(runs: int) -> None:
 @click.option("--max-delay", type=float, help="The longest dead time to search.")
 @click.option("--detrend", is_flag=True, help="First remove a straight line from every signal.")
 @click.option("--validation", type=_FILE, help="Another file with the same columns, to test on.")
+@click.option(
+    "--horizon", type=click.IntRange(1), help="Test by predicting this many samples ahead."
+)
 @click.option("--encoding", help="The text encoding, where the file does not show it.")
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, likewise.")
 @click.option("--dayfirst/--monthfirst", default=None, help="The order in dates, likewise.")
@@ -154,24 +194,26 @@ def fit_file(
     detrend: bool,
     as_json: bool,
     max_delay: float | None,
+    horizon: int | None,
     **options: Any,
 ) -> int:
     """Fit transfer functions to the columns of FILE.
 
     The exit code is 1 for bad data, 2 for bad arguments, and 3 if the fit did not converge.
     """
-    given = {name: value for name, value in options.items() if value is not None}
-    structure: dict[str, Any] = {
-        n: given.pop(n)
-        for n in ("poles", "zeros", "delay", "offset", "initial", "loss")
-        if n in given
-    }
+    given = {name: value for name, value in options.items() if value is not None and value != ()}
+    structure: dict[str, Any] = {n: given.pop(n) for n in _WITH_POLES if n in given}
     if structure and "poles" not in structure:
         raise click.UsageError(
-            f"--{next(iter(structure))} needs --poles; without it, it is chosen from the data."
+            f"--{next(iter(structure)).replace('stable', 'unstable')} needs "
+            "--poles; without it, it is chosen from the data."
         )
-    for name in {"poles", "zeros", "delay"} & set(structure):
+    for name in {"poles", "zeros", "integrators", "delay", "noise"} & set(structure):
         structure[name] = _per_input(name, structure[name])
+    for name in {"fixed", "bounds"} & set(structure):
+        structure[name] = dict(_assignment(name, text) for text in structure[name])
+    if {"noise", "loss"} <= set(structure):
+        raise click.UsageError("--noise fits a Gaussian likelihood, so it takes no --loss.")
     if max_delay is not None and structure and "estimate" not in str(structure.get("delay")):
         raise click.UsageError("--max-delay with --poles needs --delay estimate.")
     _check_targets([page, stored], [file, validation])
@@ -182,23 +224,33 @@ def fit_file(
 
     data, held = load(file), load(validation) if validation else None
     fit = (
-        srivc(data, max_delay=max_delay, **structure)
+        (rivc if "noise" in structure else srivc)(data, max_delay=max_delay, **structure)
         if structure
         else identify(data, max_delay=max_delay)
     )
     if stored:
         save(fit, stored)
-    scores = {"bfr": compare(fit, data)} | ({"validation_bfr": compare(fit, held)} if held else {})
+    scores = {
+        name: compare(fit, record, horizon=horizon)
+        for name, record in (("bfr", data), ("validation_bfr", held))
+        if record
+    }
     if as_json:
         click.echo(
-            json.dumps(_finite({name: c.bfr.tolist() for name, c in scores.items()} | _facts(fit)))
+            json.dumps(
+                _finite(
+                    {name: c.bfr.tolist() for name, c in scores.items()}
+                    | _facts(fit)
+                    | {"horizon": horizon}
+                )
+            )
         )
     else:
         click.echo(fit)
         for title, comparison in zip(
             ("the fitted data", "the validation data"), scores.values(), strict=False
         ):
-            click.echo(f"\nSimulation of {title}:\n{comparison}")
+            click.echo(f"\n{'Prediction' if horizon else 'Simulation'} of {title}:\n{comparison}")
     if page:
         report(fit, data, page, validation=held, title=file.name)
     return 0 if fit.converged else _fail(str(fit.status), NOT_CONVERGED)
@@ -207,7 +259,7 @@ def fit_file(
 def _per_input(name: str, text: str) -> Any:
     try:
         values = [
-            x if x == "estimate" else (float if name == "delay" else int)(x)
+            x if x in ("estimate", "auto") else (float if name == "delay" else int)(x)
             for x in map(str.strip, text.split(","))
         ]
     except ValueError:
@@ -215,6 +267,20 @@ def _per_input(name: str, text: str) -> Any:
             f"--{name} takes one number, or one an input as in 2,1, not {text!r}."
         ) from None
     return values[0] if len(values) == 1 else values
+
+
+def _assignment(option: str, text: str) -> tuple[str, Any]:
+    name, _, value = text.partition("=")
+    try:
+        if option == "fixed":
+            return name.strip(), float(value)
+        low, high = (float(edge) if edge.strip() else None for edge in value.split(":"))
+    except ValueError:
+        example = "a0=2" if option == "fixed" else "a0=0:5"
+        raise click.UsageError(
+            f"--{option} takes a form such as {example}, not {text!r}."
+        ) from None
+    return name.strip(), (low, high)
 
 
 def _check_targets(targets: list[Path | None], sources: list[Path | None]) -> None:
@@ -239,6 +305,8 @@ def _facts(fit: Fit) -> dict[str, Any]:
             "den": g.den.tolist(),
             "delay": float(g.delay),
             "gain": float(g.dc_gain()),
+            "integrators": int(ramp_rate(g.num, g.den)[1]),
+            "ramp_rate": float(ramp_rate(g.num, g.den)[0]) if g.den[-1] == 0 else None,
         }
         for i, j in np.ndindex(fit.model.shape)
         if not is_absent(g := fit.model[i, j])
@@ -247,6 +315,10 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "channels": channels,
         "outputs": list(fit.output_names),
         "offset": fit.offset.tolist(),
+        "balance": fit.balance.tolist() if "balance" in fit.details else None,
+        "noise": {"num": fit.noise.num.tolist(), "den": fit.noise.den.tolist()}
+        if "noise" in fit.details
+        else None,
         "rt2": fit.rt2.tolist(),
         "param_names": list(fit.param_names),
         "params": fit.params.tolist(),

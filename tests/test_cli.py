@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import jaxid
+from experiments.systems import closed_loop
 from jaxid.cli import main
 
 
@@ -53,9 +54,30 @@ def test_fit_prints_json_and_saves(run):
     )
 
 
+def test_a_noise_model_known_values_and_a_horizon(run):
+    options = "--poles 1 --noise 1,0 --fixed a0=1 --bounds b0=0:1.9 --horizon 3 --json"
+    result = json.loads(run(f"{FIT} {options}")[1])
+    assert result["params"] == pytest.approx([1.9]) and result["channels"][0]["den"] == [1, 1]
+    assert len(result["noise"]["den"]) == 2 and result["horizon"] == 3
+
+
+def test_an_integrator_in_a_loop(run):
+    r, noise = np.repeat([0.0, 1, -1, 2, 0, 1], 80), np.random.default_rng(0).normal(0, 0.01, 480)
+    u, y = closed_loop(jaxid.TransferFunction([0.5], [1, 0]), ([2], [1]), r, noise, 0.1)
+    np.savetxt("loop.csv", np.c_[r, u + 40, y], delimiter=",", header="sp,op,pv", comments="")
+    options = "--reference sp --dt 0.1 --poles 1 --integrators 1 --offset --json"
+    result = json.loads(run(f"fit loop.csv --input op --output pv {options}")[1])
+    assert result["channels"][0]["ramp_rate"] == pytest.approx(0.5, rel=0.01)
+    assert (
+        result["balance"] == pytest.approx(40, abs=0.01) and result["channels"][0]["gain"] is None
+    )
+
+
 @pytest.mark.parametrize(
     ("arguments", "code", "cause"),
     [
+        (f"{FIT} --unstable", 2, "--unstable needs --poles"),
+        (f"{FIT} --poles 1 --bounds a0=3", 2, "a0=0:5"),
         (FIT.replace("valve", "pump"), 1, "valve"),
         (FIT.replace("run.csv", "none.csv"), 1, "none.csv"),
         (f"{FIT} --poles 1 --zeros 2", 1, "more zeros"),

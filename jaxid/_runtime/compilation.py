@@ -1,14 +1,19 @@
-"""`equinox.filter_jit`, compiling faster where jaxid's call is the outermost one."""
+"""`jit` for functions of any arguments: arrays are traced, and all else is static.
+
+It is `equinox.filter_jit` with one pass over the arguments in place of six, which were a fifth of
+the time of a small fit, and it compiles faster where jaxid's call is the outermost one.
+"""
 
 import functools
 import gc
+import os
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import equinox as eqx
 import jax
+import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
 Function = TypeVar("Function", bound=Callable)
@@ -18,29 +23,48 @@ Function = TypeVar("Function", bound=Callable)
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
+    "xla_backend_optimization_level": 1,  # the higher levels only take longer
 }
+_ARRAYS = (jax.Array, np.ndarray, np.generic)
 _UNTRACED = get_opaque_trace_state()
 _newly_traced = threading.Event()
 
 
-def compiled(function: Function) -> Function:
-    @functools.wraps(function)
-    def noting(*args: Any, **kwargs: Any) -> Any:
-        _newly_traced.set()
-        return function(*args, **kwargs)
+@jax.tree_util.register_static
+class _Frame(tuple):
+    """A pytree without its arrays: its structure, and each other leaf with its type."""
 
-    jit: Any = eqx.filter_jit
-    nested = jit(noting)  # JAX takes compiler options only on the outermost call
-    outermost = functools.cache(lambda: jit(noting, compiler_options=compile_options()))
+    def filled(self, arrays: Iterable[Any]) -> Any:
+        (structure, others), arrays = self, iter(arrays)
+        return structure.unflatten([next(arrays) if x is None else x[1] for x in others])
+
+
+def _split(tree: Any) -> tuple[_Frame, list[Any]]:
+    leaves, structure = jax.tree.flatten(tree)
+    others = tuple(None if isinstance(x, _ARRAYS) else (type(x), x) for x in leaves)
+    return _Frame((structure, others)), [
+        x for x, other in zip(leaves, others, strict=True) if not other
+    ]
+
+
+def compiled(function: Function) -> Function:
+    def flat(frame: _Frame, arrays: list[Any]) -> tuple[_Frame, list[Any]]:
+        _newly_traced.set()
+        args, kwargs = frame.filled(arrays)
+        return _split(function(*args, **kwargs))
+
+    flat.__name__ = flat.__qualname__ = function.__name__
+    nested = jax.jit(flat)  # JAX takes compiler options only on the outermost call
+    outermost = functools.cache(lambda: jax.jit(flat, compiler_options=compile_options()))
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        if get_opaque_trace_state() != _UNTRACED:
-            return nested(*args, **kwargs)
-        if _newly_traced.is_set():
+        is_outermost = get_opaque_trace_state() == _UNTRACED
+        if is_outermost and _newly_traced.is_set():
             _newly_traced.clear()
             make_room()
-        return outermost()(*args, **kwargs)
+        frame, arrays = (outermost() if is_outermost else nested)(*_split((args, kwargs)))
+        return frame.filled(arrays)
 
     return cast(Function, call)
 
@@ -64,7 +88,7 @@ def make_room() -> bool:
 
 @functools.cache
 def compile_options() -> dict[str, Any]:
-    """Those of `_OPTIONS` that this XLA knows."""
+    """Those of `_OPTIONS` that this XLA knows, and that `XLA_FLAGS` does not set."""
 
     def known(name: str) -> bool:
         try:
@@ -73,4 +97,5 @@ def compile_options() -> dict[str, Any]:
             return False
         return True
 
-    return {name: value for name, value in _OPTIONS.items() if known(name)}
+    flags = os.environ.get("XLA_FLAGS", "")
+    return {name: x for name, x in _OPTIONS.items() if name not in flags and known(name)}

@@ -10,8 +10,9 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
-from jaxid.estimation.options import read_setup
+from jaxid.estimation.options import read_setup, remembered
 from jaxid.estimation.parameters import Parameters, identifiable_directions
+from jaxid.estimation.transfer.structure import integrating
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Names
 from jaxid.models.base import Model, values_of, with_values
@@ -82,7 +83,8 @@ def free_parameters(
     parameters = Parameters.of(model._parameters())
     parameters = parameters.release(parameters.having(Role.DELAY) & bool(estimate_delay))
     parameters = parameters.fix(parameters.of_channels(model._absent_channels()))
-    free = parameters.constrained(read_setup(None, fixed=fixed)[0].fixed, {}).free
+    parameters = parameters.fix(integrating(parameters, remembered(given).integrators))
+    free = read_setup(None, fixed=fixed)[1].on(parameters).free
     if not free.any():
         raise DataError("The model has no free parameter: none holds a float, or all are fixed.")
     return model, tuple(np.flatnonzero(free).tolist())

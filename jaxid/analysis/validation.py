@@ -1,30 +1,41 @@
 """A model's simulation against measured data."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, overload
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
+from jaxid.analysis.prediction import bounded_residuals, filtered_residuals, prediction_errors
 from jaxid.analysis.residuals import CorrelationTest, input_correlation, whiteness
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.initial_state import best_mix
 from jaxid.estimation.options import check_matches, read_setup
+from jaxid.estimation.replay import as_channels, replay
 from jaxid.fit.result import Fit
 from jaxid.models.base import Initial, Model, cast
+from jaxid.models.linear import LinearModel
+from jaxid.models.noise import NoiseModel
+from jaxid.models.state_space import StateSpace
+from jaxid.numerics.gaps import bridge, neighbours
 from jaxid.numerics.integration import Solver
 from jaxid.numerics.least_squares import column_scale, levenberg_marquardt
 from jaxid.numerics.trees import replace
 
+_OVERFLOW = 18.0  # e-folds, by which rounding has grown to the size of half the digits
+
 
 class Comparison(eqx.Module):
-    """A pure simulation beside the measurements: no measured output is fed back into it.
+    """A simulation beside the measurements, with no measured output fed back into it; or, with a
+    `horizon`, a prediction.
 
     Attributes:
         bfr: The best fit rate in percent, 100 (1 - |y - ŷ| / |y - mean y|), for each output.
@@ -32,6 +43,7 @@ class Comparison(eqx.Module):
         simulated: ŷ, (N, ny), with the fit's offset.
         residuals: y - ŷ, NaN where y is missing.
         data: The record.
+        horizon: How many samples ahead `simulated` was predicted; None for a simulation.
     """
 
     bfr: Float[Array, "ny"]
@@ -40,6 +52,8 @@ class Comparison(eqx.Module):
     residuals: Float[Array, "N ny"]
     data: Data
     _noise: Any = None
+    horizon: int | None = eqx.field(static=True, default=None)
+    _bounded: bool = eqx.field(static=True, default=False)
 
     def whiteness(self, lags: int = 25) -> CorrelationTest:
         """The autocorrelation of each output's residuals at lags 1 to `lags`, (lags, ny).
@@ -64,7 +78,13 @@ class Comparison(eqx.Module):
         if checks.is_traced(self) or self.bfr.ndim > 1:
             return repr(self)
         rows = zip(self.data.output_names, self.bfr.tolist(), self.rt2.tolist(), strict=True)
-        return "\n".join(f"{name}: BFR {bfr:.2f} %, R²T {rt2:.4f}" for name, bfr, rt2 in rows)
+        kind = f" ({self._kind()})" * (self._kind() != "simulated")
+        return "\n".join(f"{name}: BFR {bfr:.2f} %, R²T {rt2:.4f}{kind}" for name, bfr, rt2 in rows)
+
+    def _kind(self) -> str:
+        if self.horizon:
+            return f"{self.horizon}-step prediction"
+        return "bounded simulation of an unstable model" if self._bounded else "simulated"
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
@@ -72,11 +92,21 @@ class Comparison(eqx.Module):
 
 @overload
 def compare(
-    fit_or_model: Fit | Model, data: Data, *, initial: Initial = ..., solver: Solver = ...
+    fit_or_model: Fit | Model,
+    data: Data,
+    *,
+    initial: Initial = ...,
+    solver: Solver = ...,
+    horizon: int | None = ...,
 ) -> Comparison: ...
 @overload
 def compare(
-    fit_or_model: Fit | Model, data: Sequence[Data], *, initial: Initial = ..., solver: Solver = ...
+    fit_or_model: Fit | Model,
+    data: Sequence[Data],
+    *,
+    initial: Initial = ...,
+    solver: Solver = ...,
+    horizon: int | None = ...,
 ) -> list[Comparison]: ...
 def compare(
     fit_or_model: Fit | Model,
@@ -84,8 +114,11 @@ def compare(
     *,
     initial: Initial = "estimate",
     solver: Solver = None,
+    horizon: int | None = None,
 ) -> Comparison | list[Comparison]:
     """Simulate a model on a record and score it. A list of records gives a list.
+
+    An unstable linear model has one solution that stays bounded, and that one is simulated.
 
     Args:
         fit_or_model: A model, or a `Fit`, whose offset is then applied.
@@ -93,9 +126,12 @@ def compare(
         initial: The state at the first sample: `"estimate"` fits it to this record, `"settled"`
             is steady under the first input row, and `"rest"` is zero, or an `ODE`'s own `x0`.
         solver: A diffrax solver, as in `simulate`; by default the fit's own.
+        horizon: Predict this many samples ahead instead, from the outputs measured until then.
+            That differs from a simulation only for a fit with a noise model or unstable poles.
     """
     checks.one_of("initial", initial, checks.INITIALS)
-    solver = read_setup(fit_or_model, solver=solver)[0].solver
+    setup = read_setup(fit_or_model, solver=solver)[0]
+    horizon = None if horizon is None else checks.whole_number("horizon", horizon, 1)
     fit = fit_or_model if isinstance(fit_or_model, Fit) else None
     model: Any = fit_or_model if fit is None else fit.model
     results = []
@@ -105,10 +141,29 @@ def compare(
             _check_order(fit.input_names, record.input_names, "inputs")
             _check_order(fit.output_names, record.output_names, "outputs")
             record = replace(record, hold=fit.hold or record.hold)
-        offset, noise = (0.0, None) if fit is None else (fit.offset, fit.details.get("noise"))
-        plant, offset, noise = cast((model, offset, noise), record.y.dtype)
-        results.append(_compare(plant, offset, noise, record, initial, solver))
+        details, offset = ({}, 0.0) if fit is None else (fit.details, fit.offset)
+        parts: tuple[Any, Any, Any, Any] = cast(
+            (model, offset, details.get("balance"), details.get("noise")), record.y.dtype
+        )
+        bounded = isinstance(model, LinearModel) and _is_unstable(model, record, setup.stable)
+        options = initial, setup.solver, horizon and min(horizon, len(record)), bounded
+        results.append(_compare(*parts, record, *options, setup.common_denominator))
     return results[0] if isinstance(data, Data) else results
+
+
+def _is_unstable(model: LinearModel, record: Data, stable: bool) -> bool:
+    """Whether it was fitted as such, or grows so fast that a simulation would show only that."""
+    if checks.is_traced((model, record._clock)):
+        return not stable
+    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
+        return False
+    poles = (
+        np.linalg.eigvals(np.asarray(model.A))
+        if isinstance(model, StateSpace)
+        else np.hstack([np.roots(model[k].den) for k in np.ndindex(model.shape)])
+    )
+    growth = poles.real.max(initial=0) * float(record._clock.step) * len(record)
+    return bool(growth > (_OVERFLOW if stable else 0))
 
 
 def _check_order(fitted: tuple[str, ...], given: tuple[str, ...], kind: str) -> None:
@@ -121,22 +176,50 @@ def _check_order(fitted: tuple[str, ...], given: tuple[str, ...], kind: str) -> 
 
 @compiled
 def _compare(
-    model: Model, offset: Any, noise: Any, data: Data, initial: Initial, solver: Solver
+    model: Any,
+    offset: Array,
+    balance: Array | None,
+    noise: NoiseModel | None,
+    data: Data,
+    initial: Initial,
+    solver: Solver,
+    horizon: int | None,
+    bounded: bool,
+    common: bool,
 ) -> Comparison:
-    if initial == "estimate" and model._states():
-        simulated = _from_best_state(model, data, data.y - offset, solver) + offset
+    observed = ~jnp.isnan(data.y)
+    balance = None if balance is None else balance.reshape(model.shape)
+    if bounded:
+        model, common = as_channels(model), common or isinstance(model, StateSpace)
+        errors = filtered_residuals(model, balance, common, data, offset, initial)
+        # Where y is missing, the filters ran on a line across the gap.
+        y = bridge(jnp.where(observed, data.y, 0).T, neighbours(observed.T), data._clock.times).T
+        simulated = y - bounded_residuals(model, common, data, errors)
     else:
-        simulated = model._replay(data.u, data._sampling, initial, None, solver) + offset
-    residuals, observed = data.y - simulated, ~jnp.isnan(data.y)
+        run = partial(replay, model, balance, data.u, data._sampling, solver=solver)
+        estimated = initial == "estimate" and model._states()
+        simulated = (
+            _from_best_state(model, run, data, data.y - offset, solver)
+            if estimated
+            else run(initial)
+        )
+        simulated += offset
+        errors = data.y - simulated
+    if horizon and (bounded or noise is not None):
+        ahead = prediction_errors(
+            errors, data, horizon, noise, (model, common) if bounded else None
+        )
+        simulated, noise = jnp.where(observed, data.y - ahead, jnp.nan), None
+    residuals = data.y - simulated
     y, errors = jnp.where(observed, data.y, 0), jnp.where(observed, residuals, 0)
     variance = jnp.var(y, 0, where=observed)
     bfr = 100 * (1 - jnp.sqrt(jnp.mean(errors**2, 0, where=observed) / variance))
     rt2 = 1 - jnp.var(errors, 0, where=observed) / variance
-    return Comparison(bfr, rt2, simulated, residuals, data, noise)
+    return Comparison(bfr, rt2, simulated, residuals, data, noise, horizon, bounded)
 
 
 def _from_best_state(
-    model: Model, data: Data, target: Array, solver: Solver
+    model: Model, run_from: Callable, data: Data, target: Array, solver: Solver
 ) -> Float[Array, "N ny"]:
     observed = ~jnp.isnan(target)
     target = jnp.where(observed, target, 0)
@@ -144,7 +227,7 @@ def _from_best_state(
     weight = jnp.where(observed, 1 / jnp.where(size > 0, size, 1), 0)
 
     def run(x0: Array) -> Array:
-        return model._replay(data.u, data._sampling, "estimate", x0, solver)
+        return run_from("estimate", x0)
 
     x0 = model._default_state().astype(target.dtype)
     if (free := model._free_responses(data.u, data._sampling, solver)) is None:
@@ -160,6 +243,6 @@ def _from_best_state(
         )
 
     # A delay reaches back before the record, where the input either stood still or was zero.
-    pasts = jnp.stack([run(x0), model._replay(data.u, data._sampling, "rest", None, solver)])
+    pasts = jnp.stack([run(x0), run_from("rest")])
     fitted = jax.vmap(with_best_state)(pasts)
     return fitted[jnp.argmin(((weight * (target - fitted)) ** 2).sum((1, 2)))]

@@ -13,7 +13,7 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.sampling import Clock, Hold
-from jaxid.numerics.trees import replace
+from jaxid.numerics.trees import replace, take
 
 Columns = str | int | Sequence[str | int]
 
@@ -29,6 +29,8 @@ class Data(eqx.Module):
         hold: What the input does between samples: `"zoh"` stays, `"foh"` ramps.
         input_names: Names for printing and plots; `u1`, `u2`, ... by default.
         output_names: The same for the outputs.
+        reference: The set points or dithers of a feedback loop, (N,) or (N, nr). `srivc`, `rivc`
+            and `identify` then take their instruments from it.
         dtype: `float32` keeps every computation on this record in float32.
     """
 
@@ -39,6 +41,7 @@ class Data(eqx.Module):
     hold: Hold = eqx.field(static=True)
     input_names: tuple[str, ...] = eqx.field(static=True)
     output_names: tuple[str, ...] = eqx.field(static=True)
+    reference: Float[Array, "N nr"] | None
 
     def __init__(
         self,
@@ -51,6 +54,7 @@ class Data(eqx.Module):
         input_names: Sequence[str] | None = None,
         output_names: Sequence[str] | None = None,
         dtype: Any = None,
+        reference: ArrayLike | None = None,
     ) -> None:
         checks.one_of("hold", hold, checks.HOLDS)
         dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
@@ -65,6 +69,9 @@ class Data(eqx.Module):
         self._clock, self._start = checks.make_clock(len(inputs), dt, t, dtype)
         self.u, self.y = checks.as_jax(inputs, dtype), checks.as_jax(outputs, dtype)
         self.hold = hold
+        self.reference = (
+            None if reference is None else checks.as_jax(_reference(reference, len(inputs)), dtype)
+        )
 
     @classmethod
     def from_dataframe(
@@ -76,6 +83,7 @@ class Data(eqx.Module):
         time: str | int | None = None,
         dt: float | None = None,
         hold: Hold = "zoh",
+        reference: Columns | None = None,
     ) -> "Data":
         """A record from a pandas DataFrame, with the arguments of `read`.
 
@@ -83,7 +91,7 @@ class Data(eqx.Module):
         """
         from jaxid.io.frames import frame_arguments
 
-        return cls(**frame_arguments(frame, inputs, outputs, time, dt), hold=hold)
+        return cls(**frame_arguments(frame, inputs, outputs, time, dt, reference), hold=hold)
 
     @property
     def t(self) -> Float[Array, "N"]:
@@ -116,7 +124,8 @@ class Data(eqx.Module):
             clock, start = checks.make_clock(len(kept), None, self.t[rows], self.u.dtype)
         else:
             clock, start = Clock(self.dt * kept.step), self._start + self.dt * kept.start
-        return replace(self, u=self.u[rows], y=self.y[rows], _clock=clock, _start=start)
+        u, y, r = jax.tree.map(lambda x: take(x, rows), (self.u, self.y, self.reference))
+        return replace(self, u=u, y=y, reference=r, _clock=clock, _start=start)
 
     def split(self, fraction: float = 0.5) -> tuple["Data", "Data"]:
         """The first `fraction` of the rows, and the rest."""
@@ -129,8 +138,10 @@ class Data(eqx.Module):
         """Remove a polynomial in time from every signal: 0 the mean, 1 a line."""
         order = checks.whole_number("order", order, most=10)
         elapsed = self._clock.elapsed(len(self))
-        u, y = (_detrended(signals, elapsed, order) for signals in (self.u, self.y))
-        return replace(self, u=u, y=y)
+        u, y, r = jax.tree.map(
+            lambda x: _detrended(x, elapsed, order), (self.u, self.y, self.reference)
+        )
+        return replace(self, u=u, y=y, reference=r)
 
     def select(self, inputs: Columns | None = None, outputs: Columns | None = None) -> "Data":
         """Keep some inputs or outputs, given by name or by 0-based position."""
@@ -151,7 +162,8 @@ class Data(eqx.Module):
             sampling = f"{'mean ' * (self.dt is None)}dt {float(self._clock.step):g}"
         return (
             f"Data({len(self)} samples, {sampling}, {self.hold}, "
-            f"inputs {list(self.input_names)}, outputs {list(self.output_names)})"
+            f"inputs {list(self.input_names)}, outputs {list(self.output_names)}"
+            f"{', with a reference' * (self.reference is not None)})"
         )
 
 
@@ -164,6 +176,11 @@ def experiments_of(data: Data | Sequence[Data]) -> tuple[Data, ...]:
     for k, record in enumerate(records):
         if record.u.ndim != 2:
             raise DataError("data is a batch of records. Map over it with jax.vmap.")
+        if np.shape(record.reference)[1:] != np.shape(first.reference)[1:]:
+            raise DataError(
+                f"Experiments 0 and {k} differ in their reference. "
+                "Give all the same channels of it, or none."
+            )
         for kind in ("input_names", "output_names"):
             names, expected = getattr(record, kind), getattr(first, kind)
             if len(names) != len(expected) or (names != expected and set(names) == set(expected)):
@@ -188,6 +205,17 @@ def _check_shapes(u: tuple[int, int], y: tuple[int, int]) -> None:
             f"u has {u[0]} samples and y has {y[0]}: their lengths must be equal. "
             "Mark missing outputs with NaN."
         )
+
+
+def _reference(reference: ArrayLike, length: int) -> Any:
+    table = checks.signal_table("reference", reference)
+    if len(table) != length or table.shape[1] > checks.MAX_SIGNALS:
+        raise DataError(
+            f"reference has shape {table.shape} and u has {length} samples: their lengths must be "
+            "equal, with time along axis 0."
+        )
+    checks.check_finite("Reference", table, [f"r{k + 1}" for k in range(table.shape[1])])
+    return table
 
 
 def _names(argument: str, given: Any, source: Any, prefix: str, count: int) -> tuple[str, ...]:

@@ -4,17 +4,28 @@ They are tested on the inputs themselves: a start-up transient can leave the nor
 solvable, and the errors small, while a lone sine or twin inputs leave the model arbitrary.
 """
 
+from functools import partial, reduce
+
+import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jax import lax
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.estimation.experiments import Experiments
 from jaxid.fit.status import worst
-from jaxid.numerics.least_squares import invert_gram
+from jaxid.numerics.least_squares import column_scale, invert_gram, solve_scaled
 from jaxid.numerics.spectra import tone_order
 from jaxid.numerics.trees import batched
 
+_DRIVEN = 0.2  # the share of an input's moves that a fit's errors explain, above which to look on
+_NOTHING_LEFT = 0.05  # of the input's moves, and of its variance
+_LAGS = 3  # of the controller: PID with a filter
 
-def input_faults(experiments: Experiments, needed: Int[Array, "ny nu"]) -> Int[Array, ""]:
+
+def input_faults(
+    experiments: Experiments, needed: Int[Array, "ny nu"], errors: Float[Array, "ny rows"]
+) -> Int[Array, ""]:
     """A severity. `needed` counts the parameters that an input must determine in each output."""
     u = jnp.where(experiments.inside[..., None], experiments.u, 0).transpose(2, 0, 1)
     order, oscillates = batched(lambda signal: tone_order(signal, experiments.lengths), u)
@@ -25,4 +36,46 @@ def input_faults(experiments: Experiments, needed: Int[Array, "ny nu"]) -> Int[A
     return worst(
         unexciting_input=used & (silent | (oscillates & (order < needed))),
         dependent_inputs=used & dependent & ~silent & jnp.isfinite(gram).all(),
+        closed_loop=used.any(0) & _answers_outputs(experiments, errors),
     )
+
+
+def _answers_outputs(
+    experiments: Experiments, errors: Float[Array, "ny rows"]
+) -> Bool[Array, "nu"]:
+    """Whether a simple controller with a constant set point accounts for all of an input."""
+    y, u = (x.reshape(-1, x.shape[2]).T for x in (experiments.y, experiments.u))
+    whole = jnp.pad(experiments.observed.all(2), ((0, 0), (_LAGS, 0)))
+    counted = reduce(jnp.logical_and, _lagged(whole, _LAGS + 1)).ravel()
+
+    def moves(x: Array, lags: int) -> Array:
+        return jnp.where(
+            counted, jnp.vstack(_lagged(jnp.diff(jnp.pad(x, ((0, 0), (lags, 0)))), lags)), 0
+        )
+
+    def of_input(u: Array) -> Array:
+        # The input's move comes last, after its own past and then the outputs.
+        own = moves(u[None], _LAGS)
+        rows = jnp.vstack([counted, own[1:], counted * y, moves(y, _LAGS), own[:1]])
+        gram, first = rows @ rows.T, jnp.arange(len(rows)) < jnp.array([[_LAGS], [len(rows) - 1]])
+        solve = partial(
+            solve_scaled, gram, gram[-1], ridge=jnp.finfo(u.dtype).eps ** 0.7, pivot=False
+        )
+        left = own[0] - jax.vmap(solve)(column_scale(gram) * first) @ rows
+        rough, rest = (left**2).sum(1)
+        # What is left would be the set point's moves, and their sum the set point's share.
+        set_point = lax.scan(lambda total, move: (total + move,) * 2, 0 * rest, left[1])[1]
+        variances = jnp.var(jnp.stack([set_point, u]), 1, where=counted)
+        shares = jnp.array([variances[0] / variances[1], rest / rough])
+        return (shares < _NOTHING_LEFT).all() & (rough > _NOTHING_LEFT * gram[-1, -1])
+
+    both = jnp.vstack([moves(u, 1), moves(errors, 2)])
+    gram, nu = both @ both.T, len(u)
+    driven = (gram**2 > _DRIVEN * jnp.outer(jnp.diagonal(gram), jnp.diagonal(gram)))[:nu, nu:].any(
+        1
+    )
+    return driven & lax.cond(eqxi.unvmap_any(driven), lambda: batched(of_input, u), lambda: driven)
+
+
+def _lagged(padded: Float[Array, "k N+lags-1"], lags: int) -> list[Float[Array, "k N"]]:
+    return [padded[:, lags - 1 - lag : padded.shape[1] - lag] for lag in range(lags)]

@@ -47,6 +47,7 @@ class Experiments:
     start: Float[Array, "E"]
     hold: Hold | None = field(metadata={"static": True})
     ramps: Bool[Array, "E"] | None = None  # in place of `hold`, where the experiments differ
+    reference: Float[Array, "E N nr"] | None = None
     scale: Units | None = None
 
     @staticmethod
@@ -79,6 +80,9 @@ class Experiments:
             start=xp.stack([record._start for record in records]),
             hold=None if mixed else holds[0],
             ramps=xp.array(holds == np.array("foh")) if mixed else None,
+            reference=None
+            if records[0].reference is None
+            else stack([r.reference for r in records]),  # type: ignore[misc]
         )
 
     @property

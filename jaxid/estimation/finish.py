@@ -29,8 +29,14 @@ from jaxid.models.parameters import Role, numbers_of, state_parameters
 from jaxid.numerics.padding import padded_count
 from jaxid.numerics.trees import batched, in_turn, replace
 
-# The model, then the offsets and the initial states if they are estimated, in the user's units.
-Result = tuple[Model, Float[Array, "ny"] | None, Float[Array, "E n"] | None]
+
+class Result(NamedTuple):
+    """What was estimated, in the user's units: y = model(u - balance) + offset, from `x0`."""
+
+    model: Model
+    offset: Float[Array, "ny"] | None = None
+    balance: Float[Array, "ny nu"] | None = None
+    x0: Float[Array, "E n"] | None = None
 
 
 class Estimate(NamedTuple):
@@ -74,7 +80,7 @@ def finish(
         result = to_result(theta)
         return numbers_of(result)[listed], (numbers_of(result)[listed], result)
 
-    slope, (params, (model, offset, x0)) = jax.jacfwd(values, has_aux=True)(estimate.theta)
+    slope, (params, (model, offset, balance, x0)) = jax.jacfwd(values, has_aux=True)(estimate.theta)
     slope = slope.reshape(len(params), -1)
 
     finite = jnp.isfinite(params).all() & jnp.isfinite(experiments.u.sum() + experiments.y.sum())
@@ -83,7 +89,8 @@ def finish(
     )
     needed = parameters.in_each_channel(experiments.shape) if needed is None else needed
     if isinstance(needed, jax.Array) or np.any(needed):
-        severity = jnp.maximum(severity, input_faults(experiments, jnp.asarray(needed)))
+        errors = residual.simulation_errors(estimate.at.simulated)
+        severity = jnp.maximum(severity, input_faults(experiments, jnp.asarray(needed), errors))
     # No finite error bar may stand beside a parameter that the data do not determine.
     unknown = jnp.diag(jnp.full_like(params, jnp.inf))
     cov = jnp.where(
@@ -95,6 +102,10 @@ def finish(
     count, unexplained = residual.count, residual.unexplained(estimate.at.simulated)
     deviance = count @ (jnp.log(estimate.at.cost / count) + 2 * jnp.log(experiments.units.y_size))
     free = estimate.directions.any(-2).sum(dtype=params.dtype) + hidden
+    if balance is not None:
+        details = (details or {}) | {
+            "balance": balance.reshape(()) if balance.size == 1 else balance
+        }
     return Fit(
         model=model if x0 is None else model._started_at(x0[0]),
         params=params,

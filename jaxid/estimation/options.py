@@ -1,8 +1,11 @@
 """Arguments that several estimators share, checked against the records."""
 
+import itertools
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -10,55 +13,97 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.record import Data
 from jaxid.estimation.losses import LOSSES
+from jaxid.estimation.parameters import Parameters
 from jaxid.fit.result import Fit
-from jaxid.fit.setup import Bounds, LossName, Names, Setup
+from jaxid.fit.setup import Bounds, Fixed, LossName, Setup
 from jaxid.models.base import Model
 from jaxid.numerics.integration import Solver
 
 
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Constraints:
+    """A caller's `fixed` and `bounds`, with numbers as arrays: a new one compiles nothing."""
+
+    fixed: dict[str, Array | None] = field(default_factory=dict)
+    bounds: tuple[tuple[Array | None, Array | None], ...] = ()
+    bounded: tuple[str, ...] = field(default=(), metadata={"static": True})
+    inherited: tuple[str, ...] = field(default=(), metadata={"static": True})  # may be absent
+
+    def on(self, parameters: Parameters) -> Parameters:
+        bounds = dict(zip(self.bounded, self.bounds, strict=True))
+        return parameters.constrained(self.fixed, bounds, self.inherited)
+
+    @property
+    def needs_start(self) -> bool:
+        return any(value is None for value in self.fixed.values())
+
+
+def remembered(init: object) -> Setup:
+    return init._setup if isinstance(init, Fit) else Setup()
+
+
 def read_setup(
     init: object,
+    *,
     loss: LossName | None = None,
     common_denominator: bool | None = None,
-    fixed: Names | None = None,
+    fixed: Fixed | None = None,
     bounds: Bounds | None = None,
     solver: Solver = None,
-) -> tuple[Setup, Bounds]:
-    """What is not given is as in `init`, if that is a fit. The bounds come apart as well, since
-    traced ones apply but cannot be remembered."""
-    before = init._setup if isinstance(init, Fit) else Setup()
+    stable: bool | None = None,
+) -> tuple[Setup, Constraints]:
+    """What is not given is as in `init`, if that is a fit. A traced bound is not remembered."""
+    before, inherited = remembered(init), list[str]()
     loss = before.loss if loss is None else loss
     checks.one_of("loss", loss, LOSSES)
     checks.ode_solver(solver)
-    fixed = before.fixed if fixed is None else [fixed] if isinstance(fixed, str) else fixed
-    if not isinstance(fixed, Iterable):
-        raise DataError(f"fixed must be a parameter's name or a list of them, not {fixed!r}.")
+    if fixed is None:
+        inherited += (fixed := before.fixed)
     if bounds is None:
-        bounds = {name: (low, high) for name, low, high in before.bounds}
+        inherited += (bounds := {name: (low, high) for name, low, high in before.bounds})
     if not isinstance(bounds, Mapping):
         raise DataError('bounds must map names to (low, high), as in {"rate": (0, None)}.')
-    bounds = {name: _read_interval(name, pair) for name, pair in bounds.items()}
+    values, intervals = _read_fixed(fixed), tuple(itertools.starmap(_read_interval, bounds.items()))
+    known: Any = tuple(
+        (name, *(None if edge is None else float(edge) for edge in pair))
+        for name, pair in zip(bounds, intervals, strict=True)
+        if not checks.is_traced(pair)
+    )
     tied = before.common_denominator if common_denominator is None else bool(common_denominator)
-    known: Any = tuple((name, *pair) for name, pair in bounds.items() if not checks.is_traced(pair))
-    return Setup(loss, tied, tuple(fixed), known, solver or before.solver), bounds
+    stable = before.stable if stable is None else checks.flag("stable", stable)
+    setup = Setup(
+        loss, tied, tuple(values), known, solver or before.solver, before.integrators, stable
+    )
+    return setup, Constraints(values, intervals, tuple(bounds), tuple(inherited))
 
 
-def inherited_names(init: object) -> tuple[str, ...]:
-    """What a fit had fixed or bounded. A refit with other options may lack some of these."""
-    setup = init._setup if isinstance(init, Fit) else Setup()
-    return (*setup.fixed, *(name for name, _, _ in setup.bounds))
+def _read_fixed(fixed: Any) -> dict[str, Array | None]:
+    names: list[Any] = (
+        [fixed] if isinstance(fixed, str) else list(fixed) if isinstance(fixed, Iterable) else [0]
+    )
+    if not all(isinstance(name, str) for name in names):
+        raise DataError(f"fixed must be names, or map them to values, not {fixed!r}.")
+    given = fixed if isinstance(fixed, Mapping) else {}
+    return {name: _number(f"fixed[{name!r}]", given.get(name)) for name in names}
 
 
 def _read_interval(name: str, pair: Any) -> Any:
-    def edge(value: Any) -> Any:
-        number = checks.real_array(f"bounds[{name!r}]", value)
-        if number.size != 1:
-            raise DataError(f"bounds[{name!r}] must hold single numbers, not {value!r}.")
-        return number.reshape(()) if checks.is_traced(number) else number.item()
-
     if not isinstance(pair, list | tuple) or len(pair) != 2:
         raise DataError(f"bounds[{name!r}] must be (low, high), with None for no bound.")
-    return tuple(None if value is None else edge(value) for value in pair)
+    low, high = (_number(f"bounds[{name!r}]", edge) for edge in pair)
+    if low is not None and high is not None and not checks.is_traced(pair) and not low < high:
+        raise DataError(f"bounds[{name!r}] is {pair}: low must be less than high.")
+    return low, high
+
+
+def _number(name: str, value: Any) -> Array | None:
+    if value is None:
+        return None
+    number = checks.real_array(name, value)
+    if number.size != 1 or not (checks.is_traced(number) or number == number):
+        raise DataError(f"{name} must be a single number, not {value!r}.")
+    return number.reshape(())
 
 
 def read_cutoff(cutoff: ArrayLike, records: Sequence[Data]) -> Array:

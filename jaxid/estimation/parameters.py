@@ -1,6 +1,6 @@
 """`Parameters`: what is estimated, and how it is fixed, tied and bounded."""
 
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,7 +22,7 @@ _ALWAYS_NAMEABLE = ("x0", "delay", "D")  # `fixed` may name these in a model tha
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Parameters:
-    """A model's numbers, then its offsets, then each experiment's initial state.
+    """A model's numbers, then its offsets and balances, then each experiment's initial state.
 
     Entry k takes the value of entry `owner[k]`: its own if it is free, and another's if it is
     tied. The owner of a fixed entry is -1. While the arrays are NumPy's, all this is static.
@@ -32,17 +32,29 @@ class Parameters:
     owner: Int[Any, "p"]
     lower: Float[Any, "p"]
     upper: Float[Any, "p"]
+    value: Float[Any, "p"]  # of a fixed entry; NaN where it is the start's
     scale: Float[Any, "#p"] = None  # from a method's units to the user's
 
     @staticmethod
     def of(
-        model: Iterable[Parameter], offsets: int = 0, experiments: int = 1, states: int = 0
+        model: Iterable[Parameter],
+        offsets: int = 0,
+        experiments: int = 1,
+        states: int = 0,
+        balances: Iterable[Parameter] = (),
     ) -> "Parameters":
         """The coefficients, offsets and states are free."""
         own = list(model)
-        entries = (*own, *offset_parameters(offsets, own), *state_parameters(experiments, states))
+        entries = (
+            *own,
+            *offset_parameters(offsets, own),
+            *balances,
+            *state_parameters(experiments, states),
+        )
         infinite = np.full(len(entries), np.inf)
-        fixed = Parameters(entries, np.full(len(entries), _FIXED, np.int32), -infinite, infinite)
+        fixed = Parameters(
+            entries, np.full(len(entries), _FIXED, np.int32), -infinite, infinite, infinite * np.nan
+        )
         return fixed.release(fixed.having(Role.COEFFICIENT | Role.NUISANCE))
 
     @property
@@ -73,17 +85,22 @@ class Parameters:
         owner = np.where(which, np.arange(len(which), dtype=np.int32), self.owner)
         return replace(self, owner=owner)
 
-    def fix(self, which: Bool[Any, "p"]) -> "Parameters":
+    def fix(self, which: Bool[Any, "p"], value: ArrayLike | None = None) -> "Parameters":
         """Entries that are tied together are fixed together."""
-        xp: Any = jnp if is_traced((which, self.owner)) else np
-        hit = xp.isin(self.owner, xp.where(which, self.owner, _FIXED))
-        return replace(self, owner=xp.where(hit, _FIXED, self.owner))
+        xp: Any = jnp if is_traced((which, self.owner, value, self.value)) else np
+        ownership: Any = jnp if is_traced((which, self.owner)) else np
+        tied = (
+            ownership.isin(self.owner, ownership.where(which, self.owner, _FIXED)) & self.estimated
+        )
+        values = self.value if value is None else xp.where(which | tied, value, self.value)
+        return replace(self, owner=ownership.where(tied, _FIXED, self.owner), value=values)
 
     def tie_denominators(self) -> "Parameters":
         """Each output's channels follow its first."""
         owner, first = self.owner.copy(), dict[tuple, int]()
         for k in np.flatnonzero(self.having(Role.DENOMINATOR)).tolist():
-            owner[k] = first.setdefault((self.entries[k].output, self.entries[k].number), k)
+            if self.estimated[k]:
+                owner[k] = first.setdefault((self.entries[k].output, self.entries[k].number), k)
         return replace(self, owner=owner)
 
     def bound(
@@ -97,18 +114,19 @@ class Parameters:
         return replace(self, lower=lower, upper=upper)
 
     def constrained(
-        self, fixed: Iterable[str], bounds: Bounds, optional: Collection[str] = ()
+        self, fixed: Mapping[str, ArrayLike | None], bounds: Bounds, optional: Collection[str] = ()
     ) -> "Parameters":
         """With a caller's `fixed` and `bounds`. A name that is `optional` need not exist."""
         result = self
-        for name in fixed:
-            result = result.fix(self.named("fixed", name, (*optional, *_ALWAYS_NAMEABLE)))
+        for name, value in fixed.items():
+            result = result.fix(self.named("fixed", name, (*optional, *_ALWAYS_NAMEABLE)), value)
         for name, pair in bounds.items():
             which = self.named("bounds", name, optional)
             if name not in optional and not (which & result.estimated).any():
                 raise DataError(f"bounds names {name!r}, which is not estimated. Leave it out.")
             result = result.bound(which, *pair)
-            if not is_traced(result) and not (result.lower < result.upper).all():
+            edges = result.lower, result.upper
+            if not is_traced(edges) and not np.less(*edges).all():
                 raise DataError(f"bounds[{name!r}] is {pair}: low must be less than high.")
         return result
 
@@ -119,7 +137,9 @@ class Parameters:
     def in_each_channel(self, shape: tuple[int, int]) -> Int[Any, "ny nu"]:
         """The number of free entries, which that channel's input must determine."""
         members = np.array([self.of_channels([channel]) for channel in np.ndindex(shape)])
-        return (members & self.free).sum(1).reshape(shape)
+        return (
+            (members & self.free & self.having(Role.COEFFICIENT | Role.DELAY)).sum(1).reshape(shape)
+        )
 
 
 def identifiable_directions(

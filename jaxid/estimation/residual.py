@@ -3,15 +3,18 @@
 from typing import NamedTuple
 
 import equinox as eqx
+import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.losses import measure
+from jaxid.estimation.noise import Noise
 from jaxid.fit.setup import LossName
-from jaxid.numerics.arma import whiten
 from jaxid.numerics.recurrence import fold, unfold
-from jaxid.numerics.trees import batched
+from jaxid.numerics.trees import replace
 
 
 class Linearisation(NamedTuple):
@@ -46,7 +49,7 @@ class Residual(eqx.Module):
     observed: Bool[Array, "*ny rows"]
     experiments: int = eqx.field(static=True)
     loss: LossName = eqx.field(static=True, default="squared")
-    noise: tuple[Array, Array] | None = None  # D and C of an ARMA model, without the leading 1
+    noise: Noise | None = None
 
     @staticmethod
     def of(experiments: Experiments, loss: LossName = "squared") -> "Residual":
@@ -69,31 +72,37 @@ class Residual(eqx.Module):
         errors, where = self.simulation_errors(simulated), self.observed
         return jnp.var(errors, -1, where=where) / jnp.var(self.y, -1, where=where)
 
-    def whiten(self, signals: Float[Array, "k rows"]) -> tuple[Array, Float[Array, "rows"]]:
-        """`numerics.arma.whiten` on each experiment."""
-        assert self.noise is not None
-        (d, c), split = self.noise, self.by_experiment(signals).swapaxes(0, 1)
-        white, log_variances = batched(
-            lambda x, observed: whiten(d, c, x, observed), split, self.by_experiment(self.observed)
+    def whiten(self, signals: Float[Array, "k rows"]) -> Float[Array, "k rows"]:
+        if self.noise is None:
+            return signals
+        white = self.noise.whiten(self.by_experiment(signals), self.by_experiment(self.observed))
+        return white[0].reshape(signals.shape)
+
+    def under(self, angles: Float[Array, "p+q"]) -> "Residual":
+        """The same with another noise model."""
+        return (
+            self if self.noise is None else replace(self, noise=replace(self.noise, angles=angles))
         )
-        return white.swapaxes(0, 1).reshape(signals.shape), log_variances.ravel()
 
     def weigh(self, folded: Float[Array, "k rows"], weights: Array | None) -> Array:
         """Folded signals, treated as the errors are: weighted by the loss, or whitened."""
         if weights is not None:
             return folded * fold(_root(weights))
-        return folded if self.noise is None else fold(self.whiten(unfold(folded))[0])
+        return folded if self.noise is None else fold(self.whiten(unfold(folded)))
 
     def linearise(
         self, simulated: Float[Array, "rows"], jacobian: Float[Array, "p rows"] | None = None
     ) -> Linearisation:
-        """Without a Jacobian, only the errors and the cost mean anything."""
+        """Without a Jacobian, only the errors and the cost mean anything. Its last rows are
+        left for the noise model's parameters."""
         errors, output = self.simulation_errors(simulated), self.y
         jacobian = jnp.zeros((0, len(errors)), errors.dtype) if jacobian is None else jacobian
         folded = jnp.where(fold(self.observed), fold(jacobian), 0)
         if self.noise is not None:
-            white = self.whiten(jnp.vstack([unfold(folded), errors, output]))[0]
-            folded, errors, output = fold(white[:-2]), white[-2], white[-1]
+            plant = len(folded) - len(self.noise.angles)
+            white = self.whiten(jnp.vstack([unfold(folded[:plant]), errors, output]))
+            folded = fold(jnp.vstack([white[:-2], self._by_noise(self.noise, errors)]))
+            errors, output = white[-2:]
         loss, weighted, weights = measure(self.loss, errors, self.observed), errors, None
         if self.loss != "squared":
             weights, root = loss.weights, _root(loss.weights)
@@ -102,6 +111,15 @@ class Residual(eqx.Module):
         sizes = loss.cost, loss.variance, (output**2).sum()
         gram, gradient = folded @ folded.T, folded @ fold(weighted)
         return Linearisation(simulated, errors, weights, *sizes, gram, gradient, folded)
+
+    def _by_noise(self, noise: Noise, errors: Float[Array, "rows"]) -> Float[Array, "p+q rows"]:
+        def slopes() -> Array:
+            return -jax.jacfwd(lambda angles: self.under(angles).whiten(errors[None])[0])(
+                noise.angles
+            ).T
+
+        none = jnp.zeros((len(noise.angles), len(errors)), errors.dtype)
+        return lax.cond(eqxi.unvmap_any(noise.adapting), slopes, lambda: none)
 
 
 def _root(weights: Array) -> Array:

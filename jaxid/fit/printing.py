@@ -131,15 +131,37 @@ def _channel(fit: Any, i: int, j: int, errors: dict[str, float]) -> _Block | Non
         return float(np.sqrt(abs(gradient @ cov @ gradient))) if np.isfinite(cov).all() else np.inf
 
     with np.errstate(all="ignore"):
-        gain, last = num[-1] / den[-1], np.eye(len(den))[-1] / den[-1]
-        facts = [f"gain {_with_error(gain, error_of(last[-len(num) :], -gain * last[1:]))}"]
-        for pole in sorted(np.roots(den), key=abs):
+        lags = np.trim_zeros(den, "b")  # the denominator without its integrators
+        gain, integrators = num[-1] / lags[-1], len(den) - len(lags)
+        by_num, by_den = (
+            np.eye(len(num))[-1] / lags[-1],
+            -gain * np.eye(len(den))[len(lags) - 1] / lags[-1],
+        )
+        kind = "ramp rate" if integrators else "gain"
+        facts = [f"{kind} {_with_error(gain, error_of(by_num, by_den[1:]))}"]
+        if integrators:
+            facts[0] += f" ({integrators} integrator{'s' * (integrators > 1)})"
+            facts += _balance(fit, i, j, errors)
+        for pole in sorted(np.roots(lags), key=abs):
             motion = -(pole ** np.arange(len(den) - 2, -1, -1)) / np.polyval(np.polyder(den), pole)
             if pole.imag >= 0:
                 facts.append(_mode(pole, lambda by, m=motion: error_of(0 * num, (by * m).real)))
     if delay or shown[2] is not None:
         facts.append(f"delay {_with_error(delay, shown[2])}")
     return block._replace(lines=facts)
+
+
+def _balance(fit: Any, i: int, j: int, errors: dict[str, float]) -> list[str]:
+    if "balance" not in fit.details:
+        return []
+    named = [
+        p.name
+        for p in fit._parameters()
+        if p.role == Role.BALANCE and (p.output, p.input) == (i, j)
+    ]
+    level = float(np.reshape(fit.balance, fit.model.shape)[i, j])
+    error = errors[named[0]] if named else None
+    return [f"in balance at {fit.input_names[j]} = {_with_error(level, error)}"]
 
 
 def _mode(pole: complex, error_of: Callable) -> str:
@@ -157,4 +179,6 @@ def _mode(pole: complex, error_of: Callable) -> str:
 
 
 def _with_error(value: float, error: float | None) -> str:
-    return f"{value:.4g}" if error is None else f"{value:.4g} ± {error:.2g}"
+    return (
+        f"{value:.4g}" if error is None or not np.isfinite(value) else f"{value:.4g} ± {error:.2g}"
+    )

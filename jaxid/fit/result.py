@@ -15,9 +15,9 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxid._checks import is_traced
 from jaxid.fit import printing
 from jaxid.fit.setup import Setup
-from jaxid.fit.status import FitWarning, Status
+from jaxid.fit.status import NAMES, FitWarning, Status
 from jaxid.models.base import Initial
-from jaxid.models.parameters import Parameter, Role, offset_parameters
+from jaxid.models.parameters import Parameter, Role, balance_parameters, offset_parameters
 from jaxid.numerics.sampling import Hold
 from jaxid.numerics.trees import replace, take
 
@@ -31,7 +31,7 @@ class Fit(eqx.Module):
     Attributes:
         model: The model.
         params: The estimates, channel by channel and row by row: `num`, `den[1:]`, and the delay
-            where estimated. Offsets and initial states come last.
+            where estimated. Offsets, balances and initial states come last.
         param_names: Their names. `b1[0,2]` multiplies s in the numerator from input 2 to
             output 0, and `a0` is the constant of a denominator.
         cov: The covariance of `params`.
@@ -110,7 +110,8 @@ class Fit(eqx.Module):
     def _parameters(self) -> list[Parameter]:
         """What each of `params` is, in one fit that is not a batch."""
         own = self.model._parameters()
-        known = own + offset_parameters(len(self.output_names), own)
+        shape = len(self.output_names), len(self.input_names)
+        known = balance_parameters(*shape) + own + offset_parameters(shape[0], own)
         by_name = {p.name: p for p in known if p.role != Role.DEFAULT_STATE}
         return [by_name.get(name, Parameter(name, Role.STATE)) for name in self.param_names]
 
@@ -129,7 +130,7 @@ def only_params(fit: Fit, kept: Sequence[int]) -> Fit:
 
 
 def warn_if_failed(fit: Fit) -> Fit:
-    if not is_traced(fit.status.code) and fit.status.name != "converged":
+    if not is_traced(code := fit.status.code) and NAMES[np.asarray(code)] != "converged":
         warnings.warn(f"{fit.method}: {fit.status}", FitWarning, stacklevel=_depth_in_package())
     return fit
 

@@ -11,6 +11,7 @@ from jaxid.numerics.integration import Solver
 LossName = Literal["squared", "huber", "cauchy"]
 Bounds = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]
 Names = str | Sequence[str]
+Fixed = Names | Mapping[str, ArrayLike | None]
 
 
 @dataclass(frozen=True)
@@ -22,3 +23,5 @@ class Setup:
     fixed: tuple[str, ...] = ()
     bounds: tuple[tuple[str, float | None, float | None], ...] = ()
     solver: Solver = None
+    integrators: tuple[tuple[int, ...], ...] | None = None
+    stable: bool = True

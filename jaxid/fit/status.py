@@ -25,6 +25,7 @@ NAMES = (
     "solver_failed",
     "unexciting_input",
     "dependent_inputs",
+    "closed_loop",
 )
 
 
@@ -41,6 +42,7 @@ class Severity(enum.IntEnum):
     solver_failed = 7
     unexciting_input = 8
     dependent_inputs = 9
+    closed_loop = 10
 
 
 _NUMBERS = {name: number for number, name in enumerate(NAMES)}
@@ -51,8 +53,9 @@ _SENTENCES = {
     "lower the orders.",
     "stalled": "The iteration stalled short of an optimum, as when a pole or zero runs off to "
     "infinity or to the edge of stability. Lower the orders, or give another init.",
-    "unstable": "The estimate is unstable, or the data pull it that way. Remove any drift, "
-    "estimate the offset and initial state, or try other orders.",
+    "unstable": "The estimate is unstable, or the data pull it that way. Estimate the offset "
+    "and initial state, or try other orders. srivc and rivc also model integrators and unstable "
+    "plants, and rivc a drift.",
     "delay_at_bound": "A delay ended on its upper bound. Raise max_delay.",
     "undetermined": f"{_UNDETERMINED}: some parameters have no effect, or cancel each other. "
     "Lower the orders, or use a richer input.",
@@ -64,6 +67,9 @@ _SENTENCES = {
     "or made of too few tones. Use a richer input, lower the orders, or leave that input out.",
     "dependent_inputs": f"{_UNDETERMINED}: some inputs are identical or linearly dependent, so "
     "their effects cannot be told apart. Leave one out, or move them independently.",
+    "closed_loop": f"{_UNDETERMINED}: an input only answers the outputs, as under a controller "
+    "with a constant set point, so a fit finds the controller's inverse. Move the set point, or "
+    "add a dither to the input.",
 }
 
 
@@ -71,7 +77,8 @@ class Status(eqx.Module):
     """How a fit ended. `str(status)` says what to do next; `status == "converged"` tests a name.
 
     The names are `converged`, `max_steps`, `stalled`, `unstable`, `delay_at_bound`,
-    `undetermined`, `not_finite`, `solver_failed`, `unexciting_input` and `dependent_inputs`.
+    `undetermined`, `not_finite`, `solver_failed`, `unexciting_input`, `dependent_inputs` and
+    `closed_loop`.
     """
 
     code: Int[Array, "*runs"]

@@ -9,7 +9,9 @@ from jaxid.io.cells import Column
 from jaxid.io.table import Notation, Table, listed
 
 
-def frame_arguments(frame: Any, inputs: Any, outputs: Any, time: Any, dt: Any) -> dict[str, Any]:
+def frame_arguments(
+    frame: Any, inputs: Any, outputs: Any, time: Any, dt: Any, reference: Any
+) -> dict[str, Any]:
     """The keyword arguments of `Data`, except `hold`. Messages count rows from 0."""
     import pandas as pd
 
@@ -18,7 +20,7 @@ def frame_arguments(frame: Any, inputs: Any, outputs: Any, time: Any, dt: Any) -
     if frame.empty:
         raise DataError(f"The DataFrame is empty: its shape is {frame.shape}.")
     labels = list(frame.columns)
-    for key in [*listed(inputs), *listed(outputs), time]:
+    for key in [*listed(inputs), *listed(outputs), *listed(reference), time]:
         if isinstance(key, int | np.integer) and key in labels and labels.index(key) != key:
             raise DataError(
                 f"{key} is one column's label and may be another's position. For the label, "
@@ -26,7 +28,7 @@ def frame_arguments(frame: Any, inputs: Any, outputs: Any, time: Any, dt: Any) -
             )
     columns = [Column(_name(label), _cells(series)) for label, series in frame.items()]
     index = Column(_name(frame.index.name or "(index)"), _cells(frame.index.to_series()))
-    return Table(columns, index=index).arguments(inputs, outputs, time, dt, Notation())
+    return Table(columns, index=index).arguments(inputs, outputs, time, dt, Notation(), reference)
 
 
 def _name(label: Any) -> str:

@@ -30,11 +30,12 @@ def read(
     decimal: str | None = None,
     dayfirst: bool | None = None,
     time_unit: str | None = None,
+    reference: Columns | None = None,
 ) -> Data:
     """Read a record from a text table (CSV and the like), .xlsx, .mat, .npz or .npy file.
 
-    The layout is detected. The last five options settle what a file leaves ambiguous, and an
-    error asks for one where it is needed.
+    The layout is detected. `sheet` and the four options after it settle what a file leaves
+    ambiguous, and an error asks for one where it is needed.
 
     Args:
         path: The file, of at most 2 GB.
@@ -45,6 +46,7 @@ def read(
             since the first row. By default an evident time column, or the file's `Ts`.
         dt: The sampling interval, instead of `time`.
         hold: What the input does between samples: `"zoh"` stays, `"foh"` ramps.
+        reference: The columns of a loop's set points or dithers, as in `Data`.
         sheet: A workbook's sheet, by name or position. By default the one with these columns.
         encoding: A text file's encoding, such as `"cp1251"`.
         decimal: The decimal mark, `"."` or `","`.
@@ -57,10 +59,14 @@ def read(
         OSError: If the file cannot be opened.
     """
     file, notation = Path(path).expanduser(), Notation(decimal, dayfirst, time_unit)
-    keys = [*listed(inputs), *listed(outputs), *([] if time is None else [time])]
+    keys = [
+        *listed(inputs),
+        *listed(outputs),
+        *(k for k in [time, *listed(reference)] if k is not None),
+    ]
     try:
         table = _table(file, keys, sheet, encoding)
-        return Data(**table.arguments(inputs, outputs, time, dt, notation), hold=hold)
+        return Data(**table.arguments(inputs, outputs, time, dt, notation, reference), hold=hold)
     except DataError as error:
         raise DataError(f"{file.name}: {error}") from None
 

@@ -43,7 +43,7 @@ ADDED: dict[tuple[type, str], Any] = {(Fit, "setup"): Setup()}
 # A trial may return these too, whose private fields have become names in checkpoints.
 _FIELDS = dict(SAVED.values()) | {
     Comparison: _fields("bfr rt2 simulated residuals data _noise"),
-    Data: _fields("u y _clock _start"),
+    Data: _fields("u y _clock _start reference"),
     Clock: _fields("step times"),
 }
 

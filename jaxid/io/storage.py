@@ -83,7 +83,8 @@ def _encode(value: Any) -> Any:
         bounds = [
             [name, *(x if x is None else repr(x) for x in pair)] for name, *pair in value.bounds
         ]
-        setup = {"loss": value.loss, "common_denominator": value.common_denominator}
+        setup: dict[str, Any] = {"loss": value.loss, "common_denominator": value.common_denominator}
+        setup |= {"integrators": value.integrators, "stable": value.stable}
         return {
             "setup": setup
             | {"fixed": list(value.fixed), "bounds": bounds, "solver": _solver_name(value.solver)}
@@ -124,7 +125,8 @@ def _decode(value: Any) -> Any:
             (name, *(x and float(x) for x in pair)) for name, *pair in setup["bounds"]
         )
         options = setup["loss"], setup["common_denominator"], tuple(setup["fixed"]), bounds
-        return Setup(*options, setup["solver"] and _solver(setup["solver"]))
+        solver = setup["solver"] and _solver(setup["solver"])
+        return Setup(*options, solver, _decode(setup.get("integrators")), setup.get("stable", True))
     if "dict" in value:
         return {key: _decode(entry) for key, entry in value["dict"].items()}
     if "dtype" in value:

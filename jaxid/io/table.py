@@ -70,14 +70,21 @@ class Table:
         )
 
     def arguments(
-        self, inputs: Any, outputs: Any, time: Any, dt: Any, notation: Notation
+        self,
+        inputs: Any,
+        outputs: Any,
+        time: Any,
+        dt: Any,
+        notation: Notation,
+        reference: Any = None,
     ) -> dict[str, Any]:
         """The keyword arguments of `Data`, except `hold`."""
         if time is not None and dt is not None:
             raise DataError("Give one of time (the column of times) and dt (the interval).")
         ins, outs = self._signals("inputs", inputs), self._signals("outputs", outputs)
-        clock = None if dt is not None else self._time_column(time, ins + outs)
-        _check_choice(ins + outs, clock)
+        refs = [] if reference is None else self._signals("reference", reference)
+        clock = None if dt is not None else self._time_column(time, ins + outs + refs)
+        _check_choice(ins + outs + refs, clock)
         texts = [column.cells[:500] for column in self.columns if column.cells.dtype.kind in "OTU"]
         marks = decimal_marks(cell for cells in texts for cell in cells)
 
@@ -86,7 +93,12 @@ class Table:
 
         u = np.column_stack([values(column, "input") for column in ins])
         y = np.column_stack([values(column, "output") for column in outs])
-        names = {"input_names": [c.name for c in ins], "output_names": [c.name for c in outs]}
+        names: dict[str, Any] = {
+            "input_names": [c.name for c in ins],
+            "output_names": [c.name for c in outs],
+        }
+        if refs:
+            names["reference"] = np.column_stack([values(column, "reference") for column in refs])
         if clock is None:
             return {"u": u, "y": y, "dt": self.dt if dt is None else dt, **names}
         if dated := times.is_dated(clock):

@@ -23,16 +23,13 @@ from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.options import read_cutoff
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.instruments import instrumented_estimate, solve_instrumented
+from jaxid.estimation.transfer.prefilters import filtered_inputs, filtered_output
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Request
-from jaxid.estimation.transfer.sensitivities import (
-    bridged,
-    filtered_inputs,
-    filtered_output,
-    linearise,
-)
+from jaxid.estimation.transfer.sensitivities import bridged, linearise
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
+from jaxid.fit.setup import Setup
 from jaxid.numerics.polynomials import from_roots
 
 _IV_STEPS = 4
@@ -101,7 +98,12 @@ def _fit(
     records = experiments_of(data)
     cutoff = read_cutoff(cutoff, records)
     request = Request.read(
-        records, poles, zeros, delay=delay, common_denominator=True, covariance=covariance
+        records,
+        poles,
+        zeros,
+        delay=delay,
+        setup=Setup(common_denominator=True),
+        covariance=covariance,
     )
     if request.structure.has_free_delay:
         raise DataError(f'{method} needs a known delay. srivc takes delay="estimate".')

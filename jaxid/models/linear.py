@@ -12,6 +12,7 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.models.base import Initial, Model, Sampling
 from jaxid.numerics.integration import ForwardOnly, Solver
+from jaxid.numerics.sampling import Clock
 
 
 class LinearModel(Model):
@@ -104,12 +105,15 @@ class LinearModel(Model):
     ) -> Float[Array, "N ny"]:
         """Unless at rest, a delay that reaches back before the record sees the first input row."""
         if initial == "settled":
-            steady = (jnp.where(u[0] == 0, 0, self._gain()) * u[0]).sum(1)
-            return self._respond(u - u[0], sampling, None, solver) + steady
+            return self._respond(u - u[0], sampling, None, solver) + self._steady(u, sampling[0])
         if initial == "rest" or (prompt := self._undelayed()) is self:
             return self._respond(u, sampling, x0, solver)
         standing = prompt._respond(jnp.broadcast_to(u[0], u.shape), sampling, x0, solver)
         return self._respond(u - u[0], sampling, None, solver) + standing
+
+    def _steady(self, u: Float[Array, "N nu"], clock: Clock) -> Float[Array, "#N ny"]:
+        """The output had the first input row always stood."""
+        return (jnp.where(u[0] == 0, 0, self._gain()) * u[0]).sum(1)
 
     def _free_responses(
         self, u: Float[Array, "N nu"], sampling: Sampling, solver: Solver

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxid.models.text import number_text
-from jaxid.numerics.arma import whiten
+from jaxid.numerics.arma import innovations
 
 
 class NoiseModel(eqx.Module):
@@ -31,8 +31,8 @@ class NoiseModel(eqx.Module):
         """The e behind each output's residuals. NaN stays NaN."""
 
         def one(num: Array, den: Array, v: Array) -> Array:
-            e = whiten(den[1:], num[1:], jnp.nan_to_num(v)[None], ~jnp.isnan(v))[0][0]
-            return jnp.where(jnp.isnan(v), jnp.nan, e)
+            e, variance = innovations(den[1:], num[1:], jnp.nan_to_num(v), ~jnp.isnan(v))
+            return jnp.where(jnp.isnan(v), jnp.nan, e / jnp.sqrt(variance))
 
         return jax.vmap(one, (0, 0, 1), 1)(
             jnp.atleast_2d(self.num), jnp.atleast_2d(self.den), residuals

@@ -26,10 +26,12 @@ class Role(enum.Flag):
     FIELD = enum.auto()  # any float in a user's model
     DEFAULT_STATE = enum.auto()  # a model's own `x0`
     OFFSET = enum.auto()
+    BALANCE = enum.auto()  # the input level at which an integrator stands still
     STATE = enum.auto()  # at the start of one experiment
+    NOISE = enum.auto()
 
     COEFFICIENT = NUMERATOR | DENOMINATOR | MATRIX | FEEDTHROUGH | FIELD
-    NUISANCE = OFFSET | STATE
+    NUISANCE = OFFSET | STATE | NOISE
 
 
 class Parameter(NamedTuple):
@@ -68,6 +70,14 @@ def offset_parameters(outputs: int, model: Sequence[Parameter]) -> list[Paramete
     while stem in taken:
         stem = f"output_{stem}"
     return [Parameter(f"{stem}[{i}]", Role.OFFSET, (stem,), i) for i in range(outputs)]
+
+
+def balance_parameters(outputs: int, inputs: int) -> list[Parameter]:
+    tagged = (outputs, inputs) != (1, 1)
+    return [
+        Parameter("balance" + f"[{i},{j}]" * tagged, Role.BALANCE, ("balance",), i, j)
+        for i, j in np.ndindex(outputs, inputs)
+    ]
 
 
 def state_parameters(experiments: int, states: int) -> list[Parameter]:

@@ -20,7 +20,7 @@ from jaxid.models.parameters import Parameter, channel_parameters
 from jaxid.models.text import transfer_latex, transfer_text
 from jaxid.numerics.filters import StateVariableFilter, rational_response
 from jaxid.numerics.integration import Solver, integrate_linear
-from jaxid.numerics.polynomials import multiply
+from jaxid.numerics.polynomials import multiply, polynomial_growth
 from jaxid.numerics.sampling import Clock, Hold, held_input
 from jaxid.numerics.trees import replace
 
@@ -84,6 +84,13 @@ class _Channels(LinearModel):
     def _gain(self) -> Float[Array, "ny nu"]:
         gains = jnp.stack([_limit_at_zero(g.num, g.den) for g in self._channels()], axis=-1)
         return gains.reshape(gains.shape[:-1] + self.shape)
+
+    def _steady(self, u: Float[Array, "N nu"], clock: Clock) -> Float[Array, "N ny"]:
+        """An integrator ramps from zero."""
+        t = clock.elapsed(len(u)).astype(u.dtype)
+        rates = [ramp_rate(g.num, g.den) for g in self._channels()]
+        steady = jnp.stack([rate * polynomial_growth(t, k) for rate, k in rates], axis=1)
+        return (steady.reshape(-1, *self.shape) * u[0]).sum(2)
 
     def _states(self) -> int:
         return sum(g.den.shape[-1] - 1 for g in self._channels())
@@ -305,6 +312,13 @@ def _roots(polynomial: Float[Array, "*runs n"]) -> Complex[Array, "*runs m"]:
     if not np.isfinite(polynomial).all():
         return jnp.full(len(polynomial) - 1, complex("nan"))
     return jnp.asarray(np.roots(polynomial) + 0j)
+
+
+def ramp_rate(num: Float[Array, "m"], den: Float[Array, "n"]) -> tuple[Array, Int[Array, ""]]:
+    """The r and k of r/sᵏ, which num/den tends to at low frequencies. k counts the integrators."""
+    num, den = jnp.pad(num, (len(den) - len(num), 0))[::-1], den[::-1]
+    shared, lowest = jnp.argmax((num != 0) | (den != 0)), jnp.argmax(den != 0)
+    return num[shared] / den[lowest], lowest - shared
 
 
 def _limit_at_zero(num: Array, den: Array) -> Array:

@@ -1,12 +1,18 @@
 """Discrete-time noise models v = C(q⁻¹)/D(q⁻¹) e. Polynomials ascend in q⁻¹."""
 
+from functools import partial
+from typing import Any
+
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.numerics.exponential import small_matmul
-from jaxid.numerics.recurrence import linear_recurrence
+from jaxid.numerics.recurrence import linear_recurrence, varying_filter
+
+_LONGEST_STRIDE = 32  # ticks: a longer skip counts as this long
 
 
 @jax.jit
@@ -47,32 +53,136 @@ def from_reflections(reflections: Float[Array, "p"]) -> Float[Array, "p"]:
     return coefficients
 
 
-@jax.jit
+def to_reflections(coefficients: Float[Array, "p"]) -> Float[Array, "p"]:
+    reflections = coefficients[:0]
+    for _ in range(len(coefficients)):
+        last, rest = coefficients[-1], coefficients[:-1]
+        reflections, coefficients = (
+            jnp.append(last, reflections),
+            (rest - last * rest[::-1]) / (1 - last**2),
+        )
+    return reflections
+
+
+def strides_of(times: Float[Any, "... N"], xp: Any = jnp) -> Int[Any, "... N"]:
+    """The ticks from each sample to the next, on a clock that jitters and skips."""
+    gaps = xp.diff(times, append=times[..., -1:])
+    tick = xp.nanmedian(xp.where(gaps > 0, gaps, xp.nan))
+    return xp.maximum(xp.round(gaps / tick), 1).astype(int)
+
+
+@partial(jax.jit, static_argnames="gaps")
 def whiten(
-    d: Float[Array, "p"],
+    reflections: Float[Array, "p"],
     c: Float[Array, "q"],
     signals: Float[Array, "k N"],
     observed: Bool[Array, "N"],
-) -> tuple[Float[Array, "k N"], Float[Array, "N"]]:
-    """The Kalman filter of the noise model: standardised innovations and their log variances.
+    strides: Int[Array, "N"] | None = None,
+    gaps: bool | None = None,
+) -> tuple[Float[Array, "k N"], Float[Array, ""]]:
+    """Σ^(-1/2) on each signal, and ln det Σ, for the exact covariance Σ of the observed samples.
 
-    It equals D/C after a transient, but is exact from the first sample and across missing ones.
-    `d` and `c` come without their leading 1.
+    D is given by its `reflections`. With w = e/D and the state (w₋₁, w₋₂, ...) known, the filter
+    would be D/C, or across gaps Kalman's. So the filter starts from zero, and the state's own
+    responses are then rotated out, together with its stationary distribution.
     """
-    n, dtype = max(len(d), len(c) + 1), signals.dtype
-    a = jnp.column_stack([-jnp.pad(d, (0, n - len(d))), jnp.eye(n, n - 1, dtype=dtype)])
-    shock = jnp.pad(jnp.append(1, c), (0, n - 1 - len(c)))
-    q = jnp.outer(shock, shock)
-    stationary = jnp.linalg.solve(jnp.eye(n * n, dtype=dtype) - jnp.kron(a, a), q.ravel())
+    k, n, dtype = len(signals), max(len(reflections), len(c), 1), signals.dtype
+    reflections, c = (jnp.pad(x, (0, n - len(x))) for x in (reflections, c))
+    d, root = from_reflections(reflections), _precision_root(reflections)
+    signals, x0 = jnp.pad(signals, ((0, n), (0, 0))), jnp.eye(k + n, n, -k, dtype=dtype)
 
-    def step(state: tuple[Array, Array], sample: tuple[Array, Array]) -> tuple[tuple, tuple]:
-        (x, p), (values, present) = state, sample
-        innovation, variance = values - x[0], p[0, 0]
-        gain = present * p[:, :1] / variance
-        x = small_matmul(a, x + gain * innovation)
-        p = small_matmul(small_matmul(a, p - gain * p[0]), a.T) + q
-        return (x, p), (present * innovation * lax.rsqrt(variance), present * jnp.log(variance))
+    def steady() -> tuple[Array, Array]:
+        transition = jnp.column_stack([_companion(c), jnp.eye(n, 1, dtype=dtype)])
+        run = partial(linear_recurrence, transition, jnp.append(d - c, 1)[None])
+        return jax.vmap(run)(signals[..., None], x0)[:, 0], jnp.zeros((), dtype)
 
-    start = jnp.zeros((n, len(signals)), dtype), stationary.reshape(n, n)
-    innovations, log_variances = lax.scan(step, start, (signals.T, observed.astype(dtype)))[1]
-    return innovations.T, log_variances
+    def across_gaps() -> tuple[Array, Array]:
+        errors, variances = _kalman(d, c, signals, observed, strides, x0, 0 * root)
+        return errors * lax.rsqrt(variances), (observed * jnp.log(variances)).sum()
+
+    if gaps is None:
+        gapped = jnp.any(observed[1:] & ~observed[:-1]) | (
+            strides is not None and jnp.any(strides > 1)
+        )
+        white, log_determinant = lax.cond(eqxi.unvmap_any(gapped), across_gaps, steady)
+    else:
+        white, log_determinant = across_gaps() if gaps else steady()
+    white, tops = jnp.where(observed, white, 0), jnp.pad(root, ((0, 0), (k, 0)))
+    for j in range(n):  # Householder's reflections
+        response, top, sums = white[k + j], root[j, j], white @ white[k + j]
+        length = jnp.sqrt(top**2 + sums[k + j])
+        white -= (((top * tops[j] + sums) / length + tops[j]) / (top + length))[:, None] * response
+        log_determinant += 2 * jnp.log(length / top)
+    return white[:k], log_determinant
+
+
+@jax.jit
+def innovations(
+    d: Float[Array, "p"],
+    c: Float[Array, "q"],
+    v: Float[Array, "N"],
+    observed: Bool[Array, "N"],
+    strides: Int[Array, "N"] | None = None,
+) -> tuple[Float[Array, "N"], Float[Array, "N"]]:
+    """What the past does not predict of v, and its variance over that of e."""
+    n, dtype = max(len(d), len(c), 1), v.dtype
+    d, c = (jnp.pad(x, (0, n - len(x))) for x in (d, c))
+    root, identity = _precision_root(to_reflections(d)), jnp.eye(n, dtype=dtype)
+    floor = jnp.finfo(dtype).eps ** 0.5  # a root at one has no stationary distribution
+    first = jnp.linalg.inv(root.T @ root + floor * identity)
+    errors, variances = _kalman(d, c, v[None], observed, strides, 0 * identity[:1], first)
+    return observed * errors[0], variances
+
+
+def _companion(coefficients: Float[Array, "n"]) -> Float[Array, "n n"]:
+    return jnp.eye(len(coefficients), k=-1, dtype=coefficients.dtype).at[0].set(-coefficients)
+
+
+def _precision_root(reflections: Float[Array, "n"]) -> Float[Array, "n n"]:
+    """The upper triangle that whitens n successive values of e/D: Levinson's predictors."""
+    n, rows = len(reflections), []
+    for order in range(n - 1, -1, -1):
+        predictor = jnp.append(1, from_reflections(reflections[:order]))
+        rows.append(
+            jnp.pad(predictor, (n - 1 - order, 0)) * jnp.sqrt(1 - reflections[order:] ** 2).prod()
+        )
+    return jnp.stack(rows)
+
+
+def _kalman(
+    d: Array, c: Array, signals: Array, observed: Array, strides: Array | None, x0: Array, p0: Array
+) -> tuple[Float[Array, "k N"], Float[Array, "N"]]:
+    """Prediction errors and their variances. The gains do not depend on the signals, so they have
+    a small loop of their own, which XLA runs far faster."""
+    f, h, first = _companion(d), c - d, jnp.eye(len(d), dtype=d.dtype)[0]
+    shock, present, skips = jnp.outer(first, first), observed.astype(d.dtype), None
+
+    def carried(a: Array, p: Array) -> Array:
+        return small_matmul(small_matmul(a, p), a.T)
+
+    if strides is not None:
+        start = jnp.eye(len(d), dtype=d.dtype), 0 * shock
+        tables = lax.scan(
+            lambda x, _: ((f @ x[0], carried(f, x[1]) + shock), x), start, length=_LONGEST_STRIDE
+        )[1]
+        skips = tuple(table[jnp.minimum(strides, _LONGEST_STRIDE) - 1] for table in tables)
+
+    def gain_of(p: Array) -> tuple[Array, Array]:
+        ph = (p * h[:, None]).sum(0) if p.ndim == 2 else p @ h
+        variance = 1 + (ph * h).sum(-1)
+        return ((f * ph[..., None, :]).sum(-1) + first) / variance[..., None], variance
+
+    def advance(p: Array, sample: tuple) -> tuple[Array, Array]:
+        (gain, variance), (measured, skip) = gain_of(p), sample
+        after = carried(f, p) + shock - measured * variance * gain[:, None] * gain
+        return after if skip is None else carried(skip[0], after) + skip[1], p
+
+    gains, variances = gain_of(lax.scan(advance, p0, (present, skips))[1])
+    gains *= present[:, None]
+    transitions = f - gains[..., None] * h
+    if skips is not None:
+        transitions, gains = (
+            small_matmul(skips[0], transitions),
+            (skips[0] * gains[:, None]).sum(-1),
+        )
+    return signals - varying_filter(transitions, gains, h, signals, x0), variances

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
+_MOST_INTEGRATORS = 20
+
 
 def root_radius(den: Float[Array, "n"]) -> Float[Array, ""]:
     """The size of the largest root, to within a small factor (Fujiwara's bound, halved)."""
@@ -18,6 +20,12 @@ def multiply(a: Float[Array, "n"], b: Float[Array, "m"]) -> Float[Array, "n+m-1"
     into the others."""
     rows = jnp.pad(a[:, None] * b, ((0, 0), (0, len(a)))).ravel()[: -len(a)]
     return rows.reshape(len(a), -1).sum(0)
+
+
+def polynomial_growth(t: Float[Array, "N"], k: Int[Array, ""]) -> Float[Array, "N"]:
+    """tᵏ/k!: the step response of k integrators."""
+    factorials = jnp.cumprod(jnp.arange(_MOST_INTEGRATORS + 1, dtype=t.dtype).at[0].set(1))
+    return t**k / factorials[k]
 
 
 def from_roots(roots: Inexact[Array, "n"], order: Int[Array, ""] | int) -> Float[Array, "n"]:

@@ -1,5 +1,6 @@
 """The linear recurrence x[k+1] = A x[k] + B u[k], behind every filter and simulation."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -35,6 +36,36 @@ def trajectory(
 
     states = lax.scan(advance, x0, (transitions[..., :n], forcing))[1]
     return jnp.concatenate([states, inputs], axis=1)
+
+
+def varying_filter(
+    transitions: Float[Array, "N n n"],
+    gains: Float[Array, "N n"],
+    readout: Float[Array, "n"],
+    signals: Float[Array, "k N"],
+    x0: Float[Array, "k n"],
+) -> Float[Array, "k N"]:
+    """`readout @ x` for x⁺ = A[t] x + b[t] v, on many signals. All blocks advance side by side."""
+    (k, length), n = signals.shape, len(readout)
+
+    def in_blocks(x: Array) -> Array:
+        x = jnp.pad(x, [(0, -length % BLOCK)] + [(0, 0)] * (x.ndim - 1))
+        return jnp.moveaxis(x.reshape(-1, BLOCK, *x.shape[1:]), 0, -1)
+
+    def within(x: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        a, b, v = step
+        moved = sum(a[:, j] * x[:, j, None] for j in range(n)) + b * v[:, None]
+        return moved, sum(readout[j] * x[:, j] for j in range(n))  # type: ignore[return-value]
+
+    # After the signals come n rows without input, each from a unit state.
+    steps = jax.tree.map(in_blocks, (transitions, gains, jnp.pad(signals.T, ((0, 0), (0, n)))))
+    units = jnp.eye(k + n, n, -k, dtype=signals.dtype)[..., None]
+    ends, outputs = lax.scan(within, jnp.broadcast_to(units, (k + n, n, steps[1].shape[-1])), steps)
+    starts = lax.scan(
+        lambda x, end: (end[:k] + small_matmul(x, end[k:]), x), x0, ends.transpose(2, 0, 1)
+    )[1]
+    outputs = outputs[:, :k] + sum(starts[..., j].T * outputs[:, k + j, None] for j in range(n))
+    return outputs.transpose(1, 2, 0).reshape(k, -1)[:, :length]
 
 
 def fold(rows: Float[Array, "... N"]) -> Float[Array, "... N"]:

@@ -46,6 +46,12 @@ def correlate(a: Float[Array, "... N"], b: Float[Array, "... N"], lags: int) -> 
     return jnp.fft.irfft(jnp.fft.rfft(a, size) * jnp.fft.rfft(b, size).conj(), size)[..., :lags]
 
 
+def convolve(x: Float[Array, "N"], taps: Float[Array, "k"]) -> Float[Array, "N"]:
+    """Σₖ taps[k] x[t - k], from rest."""
+    size = fast_length(len(x) + len(taps))
+    return jnp.fft.irfft(jnp.fft.rfft(x, size) * jnp.fft.rfft(taps, size), size)[: len(x)]
+
+
 def high_pass(
     x: Float[Array, "... N"], length: Int[Array, ""], corner: Float[Array, "..."]
 ) -> Float[Array, "... N"]:

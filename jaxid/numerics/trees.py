@@ -1,6 +1,5 @@
 """Small operations on pytrees."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -16,9 +15,8 @@ Tree = TypeVar("Tree")
 def replace(module: Tree, **changes: object) -> Tree:
     """A copy of an Equinox module with some fields changed, without running its checks again."""
     copy = object.__new__(type(module))
-    for field in dataclasses.fields(module):  # type: ignore[arg-type]
-        object.__setattr__(copy, field.name, changes.pop(field.name, getattr(module, field.name)))
-    assert not changes, changes
+    vars(copy).update(fields := vars(module), **changes)
+    assert len(vars(copy)) == len(fields), changes
     return copy
 
 

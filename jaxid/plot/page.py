@@ -62,6 +62,8 @@ def report(
             note = (
                 "A pure simulation from the inputs, with the initial state fitted to this record."
             )
+            if result._bounded:
+                note = "The model is unstable: this is its one response that stays bounded."
             parts.append(_figure(f"Simulation of {name}", note, (ny, 1), signals.compare, result))
         note = (
             "On {}. Bars beyond the 99 % band mean coloured noise (left) "
@@ -76,7 +78,15 @@ def report(
             parts.append(_figure("Frequency response", band, (2 * ny, nu), responses.bode, fit))
             note = "Crosses are poles, circles are zeros, and dots show their uncertainty."
             parts.append(_figure("Poles and zeros", note, (ny, nu), responses.poles_zeros, fit))
-    parts.append(_figure("Data", f"{len(data)} samples.", (ny + nu, 1), signals.data, data))
+    parts.append(
+        _figure(
+            "Data",
+            f"{len(data)} samples.",
+            (ny + nu + (data.reference is not None), 1),
+            signals.data,
+            data,
+        )
+    )
 
     rows = zip(fit.param_names, fit.params.tolist(), fit.stderr.tolist(), strict=True)
     parts.append(

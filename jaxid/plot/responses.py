@@ -200,6 +200,8 @@ def _settling_time(model: Any) -> float:
     poles = np.asarray(model.poles())
     poles = poles[np.abs(poles) > 1e-6 * np.abs(poles).max(initial=0)]
     decay = np.maximum(np.abs(poles.real), 0.05 * np.abs(poles))
+    if (poles.real > 0).any():  # it never settles: show it grow twentyfold
+        decay = np.maximum(decay, poles.real.max() * 5 / 3)
     delays = [0.0] if model._undelayed() is model else [float(g.delay) for g in model._channels()]
     return (5 / decay.min() if len(poles) else max(*delays, 1.0)) + max(delays)
 

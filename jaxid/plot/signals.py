@@ -11,14 +11,16 @@ from jaxid.plot.canvas import MEASURED, WARNING, draw_samples, grid, literal, re
 
 
 def data(data: Data | list[Data], *, ax: Any = None) -> Any:
-    """The outputs and then the inputs against time, one axes each."""
+    """The outputs, the inputs and any reference against time, one axes each."""
     records = experiments_of(data)
     outputs, inputs = records[0].output_names, records[0].input_names
+    inputs += ("reference",) * (records[0].reference is not None)
     axes = grid(ax, len(outputs) + len(inputs), height=1.6)
     for record in records:
         for one, y in zip(axes[: len(outputs), 0], record.y.T, strict=True):
             draw_samples(one, record.t, y)
-        for one, u in zip(axes[len(outputs) :, 0], record.u.T, strict=True):
+        driving = [*record.u.T, *([] if record.reference is None else [record.reference])]
+        for one, u in zip(axes[len(outputs) :, 0], driving, strict=True):
             one.plot(
                 record.t, u, lw=0.9, drawstyle="steps-post" if record.hold == "zoh" else "default"
             )
@@ -39,11 +41,12 @@ def compare(fit: Any, data: Data | None = None, *, label: str | None = None, ax:
     """
     result = _comparison(fit, data)
     record = result.data
-    axes = grid(ax, len(record.output_names))
+    axes, kind = grid(ax, len(record.output_names)), result._kind()
+    label = f"{label}, {kind}" if label and kind != "simulated" else label
     for i, one in enumerate(axes.flat):
         if not one.lines:
             draw_samples(one, record.t, record.y[:, i], color=MEASURED, label="measured")
-        name = f"{literal(label or 'simulated')}, BFR {result.bfr[i]:.1f} %"
+        name = f"{kind if label is None else literal(label)}, BFR {result.bfr[i]:.1f} %"
         one.plot(record.t, result.simulated[:, i], lw=1.2, label=name)
         one.set_ylabel(literal(record.output_names[i]))
         one.legend(

@@ -149,8 +149,16 @@ class Explorer:
     def _problem(self, records: tuple, output: int, layout: Layout, structure: Structure) -> tuple:
         delay = None if self.delay is None else self.delay[output]
         max_delay = None if self.max_delay is None else self.max_delay[output, None]
-        padded = layout.pad(structure, structure.parameters(layout.experiments, max_delay))
-        own = *row((padded, structure.orders()), 0), delay
+        parameters = structure.parameters(layout.experiments, max_delay)
+        for j, time in enumerate(() if delay is None else delay):
+            known = (
+                parameters.of_channels([(0, j)])
+                & parameters.having(Role.DELAY)
+                & ~parameters.estimated
+            )
+            parameters = parameters.fix(known, time)
+        padded = layout.pad(structure, parameters)
+        own = *row((padded, (structure.orders(), structure.integrator_counts())), 0), delay
         return Experiments.of(records), np.asarray(output), layout, *own, self.loss
 
 
@@ -216,7 +224,7 @@ def _fit(
     unevenness = leverage @ at.errors**2 / leverage.sum() / (at.errors**2).sum() * count
     log_variance = jnp.log(at.cost / count) + 2 * jnp.log(units.y_size[0])
     faults = input_faults(
-        problem.experiments, parameters.in_each_channel(problem.experiments.shape)
+        problem.experiments, parameters.in_each_channel(problem.experiments.shape), at.errors[None]
     )
     return {
         "theta": to_physical(problem, found.theta),

@@ -17,7 +17,7 @@ from jaxid.estimation.losses import LOSSES
 from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.structure import Delays, Orders, Structure, table
 from jaxid.fit.result import Fit
-from jaxid.fit.setup import LossName
+from jaxid.fit.setup import LossName, Setup
 from jaxid.fit.status import Severity, status_of
 from jaxid.methods.refined_iv.search import Effort
 from jaxid.methods.refined_iv.srivc import srivc
@@ -96,7 +96,10 @@ def select_order(
         "loss": loss,
     }
     largest = [[channel[-1] for channel in row] for row in choices]
-    request = Request.read(records, *_tables(largest), **options)
+    given = {name: options[name] for name in ("delay", "max_delay", "offset", "initial")}
+    request = Request.read(
+        records, *_tables(largest), setup=Setup(loss, common_denominator), **given
+    )
     layout = request.layout
     explorer = Explorer(records, layout, request.delay, request.max_delay, loss)
 

@@ -24,11 +24,15 @@ class Parts(NamedTuple):
     den: Float[Array, "nu n"]
     delay: Float[Array, "nu 0or1"]
     offset: Float[Array, "0or1"]
+    inflow: Float[Array, "0ornu"]  # b₀ times the input level at which an integrator is in balance
     x0: Float[Array, "0orE nu n"]
+    noise: Float[Array, "p+q"]
 
     def flat(self) -> Float[Array, "P"]:
         channels = jnp.concatenate([self.num, self.den, self.delay], axis=1)
-        return jnp.concatenate([channels.ravel(), self.offset, self.x0.ravel()])
+        return jnp.concatenate(
+            [channels.ravel(), self.offset, self.inflow, self.x0.ravel(), self.noise]
+        )
 
 
 @dataclass(frozen=True)
@@ -40,9 +44,15 @@ class Layout:
     offset: bool
     initial: str  # as in `Structure`, or "optional": a settled start plus states, if used
     experiments: int
+    integrators: bool = False
+    stable: bool = True
+    common_denominator: bool = False
+    noise: tuple[int, int] = (0, 0)
 
     @staticmethod
-    def holding(structure: Structure, experiments: int) -> "Layout":
+    def holding(
+        structure: Structure, experiments: int, noise: tuple[int, int] = (0, 0)
+    ) -> "Layout":
         """The smallest that holds every output."""
         channels = [c for i in range(structure.shape[0]) for c in structure.channels(i)]
         return Layout(
@@ -53,11 +63,19 @@ class Layout:
             offset=structure.offset,
             initial=structure.initial,
             experiments=experiments,
+            integrators=structure.integrators is not None,
+            stable=structure.stable,
+            common_denominator=structure.common_denominator,
+            noise=noise,
         )
 
     @property
     def has_states(self) -> bool:
         return self.initial in ("estimate", "optional")
+
+    @property
+    def balance(self) -> bool:
+        return self.integrators and self.offset
 
     @property
     def recentred(self) -> bool:
@@ -71,17 +89,20 @@ class Layout:
     @property
     def size(self) -> int:
         states = self.experiments * self.inputs * self.n * self.has_states
-        return self.plant_size + self.offset + states
+        return self.plant_size + self.offset + self.inputs * self.balance + states + sum(self.noise)
 
     def split(self, theta: Any) -> Parts:
         channels = theta[: self.plant_size].reshape(self.inputs, -1)
-        rest, dynamics = theta[self.plant_size :], self.width + self.n
+        dynamics, offset = self.width + self.n, self.plant_size + self.offset
+        states, noise = offset + self.inputs * self.balance, self.size - sum(self.noise)
         return Parts(
             channels[:, : self.width],
             channels[:, self.width : dynamics],
             channels[:, dynamics:],
-            rest[: int(self.offset)],
-            rest[int(self.offset) :].reshape(-1, self.inputs, self.n),
+            theta[self.plant_size : offset],
+            theta[offset:states],
+            theta[states:noise].reshape(-1, self.inputs, self.n),
+            theta[noise:],
         )
 
     @functools.cached_property
@@ -94,13 +115,13 @@ class Layout:
         """What each slot is for. Slots have no names."""
         roles = [Role.NUMERATOR] * self.width + [Role.DENOMINATOR] * self.n
         roles += [Role.DELAY] * self.free_delay
+        inputs, states = range(self.inputs), np.ndindex(self.index.x0.shape)
         return (
-            *(Parameter("", role, (), 0, j) for j in range(self.inputs) for role in roles),
+            *(Parameter("", role, (), 0, j) for j in inputs for role in roles),
             *[Parameter("", Role.OFFSET)] * self.offset,
-            *(
-                Parameter("", Role.STATE, experiment=e)
-                for e, _, _ in np.ndindex(self.index.x0.shape)
-            ),
+            *(Parameter("", Role.BALANCE, (), 0, j) for j in inputs if self.balance),
+            *(Parameter("", Role.STATE, (), 0, j, e) for e, j, _ in states),
+            *[Parameter("", Role.NOISE)] * sum(self.noise),
         )
 
     def slots(self, structure: Structure, parameters: Parameters) -> Int[np.ndarray, "p"]:
@@ -114,6 +135,8 @@ class Layout:
             first = p.output * self.size
             if p.role == Role.OFFSET:
                 return first + index.offset[0]
+            if p.role == Role.BALANCE:
+                return first + index.inflow[p.input]
             poles = structure.poles[p.output][p.input]
             if (
                 poles is None
@@ -141,4 +164,6 @@ class Layout:
             return xp.where(source >= 0, values[source], unused).reshape(shape)
 
         bounds = padded(parameters.lower, -np.inf), padded(parameters.upper, np.inf)
-        return Parameters(self.entries, padded(owner, -1).astype(np.int32), *bounds)
+        return Parameters(
+            self.entries, padded(owner, -1).astype(np.int32), *bounds, padded(parameters.value, 0.0)
+        )

@@ -19,12 +19,13 @@ LONGEST_DELAY = 0.25  # of the record, unless the caller says otherwise
 
 
 class Problem(eqx.Module):
-    """y = Σ B/F u(t - delay) + offset + free response."""
+    """y = Σ B/F (u(t - delay) - balance) + offset + free response."""
 
     experiments: Experiments  # with one output
     residual: Residual
     parameters: Parameters  # slot by slot
     order: Int[Array, "nu"]
+    lags: Int[Array, "nu"]  # the poles that are not integrators
     held: Float[Array, "E nu N k"]  # the held inputs, less `level`
     level: Float[Array, "E nu"] | None  # the inputs before the first sample, if not zero
     delay: Float[Array, "nu"] | None  # where known
@@ -36,7 +37,7 @@ class Problem(eqx.Module):
 
     @property
     def present(self) -> Bool[Array, "nu"]:
-        return self.parameters.free[self.layout.index.num[:, -1]]
+        return (self.order > 0) | self.parameters.estimated[self.layout.index.num[:, -1]]
 
     @property
     def max_delay(self) -> Float[Array, "nu"]:
@@ -46,13 +47,22 @@ class Problem(eqx.Module):
         moving = self.parameters.free if moving is None else moving
         return self.parameters.directions(moving, self.dtype)
 
-    def fixing(self, role: Role) -> "Problem":
-        return replace(self, parameters=self.parameters.fix(self.parameters.having(role)))
+    def fixing(self, role: Role, value: Array | None = None) -> "Problem":
+        return replace(self, parameters=self.parameters.fix(self.parameters.having(role), value))
+
+    def residual_at(self, theta: Float[Array, "P"]) -> Residual:
+        return self.residual.under(self.layout.split(theta).noise)
 
     def stabilised(self, theta: Float[Array, "P"]) -> Float[Array, "P"]:
-        """θ with its unstable poles mirrored."""
+        """θ with its unstable poles mirrored, unless they are allowed."""
         parts = self.layout.split(theta)
-        return parts._replace(den=batched(stabilise, parts.den, self.order)).flat()
+        stable = batched(stabilise, parts.den, self.lags) if self.layout.stable else parts.den
+        return parts._replace(den=stable).flat()
+
+    def feasible(self, theta: Float[Array, "P"]) -> Float[Array, "P"]:
+        """θ within its bounds, with the fixed slots at their values."""
+        own = self.parameters
+        return jnp.where(own.estimated, jnp.clip(theta, own.lower, own.upper), own.value)
 
 
 def scaled(
@@ -71,25 +81,31 @@ def pose(
     experiments: Experiments,
     layout: Layout,
     parameters: Parameters,
-    order: Int[Array, "nu"],
+    orders: tuple[Int[Array, "nu"], Int[Array, "nu"]],
     delay: Float[Array, "nu"] | None,
     loss: LossName,
 ) -> Problem:
-    """`experiments` are `scaled` and have one output. `parameters` come from `Layout.pad`."""
-    u, time, order = experiments.u, experiments.units.time, jnp.asarray(order)
+    """`experiments` are `scaled` and have one output. `parameters` come from `Layout.pad`, and
+    `orders` count each channel's poles and integrators."""
+    u, time, (order, integrators) = experiments.u, experiments.units.time, map(jnp.asarray, orders)
     scale, is_delay = unit_factors(experiments, layout, order), parameters.having(Role.DELAY)
-    lower, upper = ((edge / scale).astype(u.dtype) for edge in (parameters.lower, parameters.upper))
+    numbers = parameters.lower, parameters.upper, jnp.nan_to_num(parameters.value)
+    lower, upper, value = ((x / scale).astype(u.dtype) for x in numbers)
     upper = jnp.where(is_delay & jnp.isinf(upper), LONGEST_DELAY * experiments.duration, upper)
     owners = np.array([entry.experiment or 0 for entry in parameters.entries])
     owner = jnp.where(jnp.asarray(experiments.lengths)[owners] > 0, parameters.owner, -1)
 
     # A delay reaches back before the record, where the input is taken to have stood still.
-    stood = layout.initial == "settled" or (layout.initial == "estimate" and delay is not None)
+    stood = layout.initial == "settled" or (
+        layout.initial == "estimate" and (delay is not None or layout.balance)
+    )
+    u = u - u[0, 0] * (integrators > 0) if layout.balance else u  # balances count from there
     return Problem(
         experiments=experiments,
         residual=row(Residual.of(experiments, loss), 0),
-        parameters=Parameters(parameters.entries, owner, lower, upper, scale),
+        parameters=Parameters(parameters.entries, owner, lower, upper, value, scale),
         order=order,
+        lags=order - integrators,
         held=experiments.held(u - u[:, :1] if stood else u),
         level=u[:, 0] if stood else None,
         delay=None if delay is None else (delay / time).astype(u.dtype),
@@ -110,6 +126,7 @@ def unit_factors(
         den=template.den * units.time**-lags,
         delay=template.delay * units.time,
         offset=template.offset * units.y_size,
+        inflow=units.u_size[: len(template.inflow)],
         x0=template.x0 * units.y_size * units.time ** (1 - lags),
     ).flat()
 
@@ -119,14 +136,22 @@ def to_physical(problem: Problem, theta: Float[Array, "P"]) -> Float[Array, "P"]
     layout, units, order = problem.layout, problem.experiments.units, problem.order
     parts = layout.split(theta)
     parts = parts._replace(offset=parts.offset + units.y_origin / units.y_size)
+    origin, integrating = units.u_origin / units.u_size, problem.lags < order
+    if layout.balance:
+        b0, first = parts.num[:, -1], problem.experiments.u[0, 0] + origin
+        parts = parts._replace(
+            inflow=integrating * (first + parts.inflow / jnp.where(b0 != 0, b0, 1))
+        )
+        origin *= ~integrating
     if layout.recentred:
-        origin = units.u_origin / units.u_size
         den = jnp.pad(parts.den, ((0, 0), (1, 0)), constant_values=1)
-        gain = parts.num[:, -1] / den[jnp.arange(layout.inputs), order]
+        gain = parts.num[:, -1] / den[jnp.arange(layout.inputs), problem.lags]
         powers = order[:, None, None] - jnp.arange(layout.n)[:, None]
         num = ((powers == jnp.arange(layout.width)[::-1]) * parts.num[:, None]).sum(-1)
         steady = origin[:, None] * (gain[:, None] * den[:, :-1] - num)  # in observer form
-        holder = problem.parameters.owner[layout.index.den[:, 0], None] == layout.index.den[:, 0]
+        holder = jnp.eye(layout.inputs, dtype=bool)
+        if layout.common_denominator:  # the first channel holds the states of all
+            holder = problem.present[:, None] & holder[jnp.argmax(problem.present)]
         parts = parts._replace(
             offset=parts.offset - gain @ origin, x0=parts.x0 + holder.T.astype(den.dtype) @ steady
         )

@@ -15,6 +15,7 @@ from jaxid.data.record import Data
 from jaxid.estimation.covariance import CovarianceKind, read_covariance
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import Estimate, Result, finish
+from jaxid.estimation.options import Constraints
 from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.transfer.layout import Layout
 from jaxid.estimation.transfer.problem import Problem, pose, scaled, to_physical
@@ -26,11 +27,13 @@ from jaxid.estimation.transfer.structure import (
     read_structure,
 )
 from jaxid.fit.result import Fit
-from jaxid.fit.setup import LossName
-from jaxid.models.base import Initial
+from jaxid.fit.setup import LossName, Setup
+from jaxid.models.base import Initial, values_of
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role
-from jaxid.numerics.trees import Tree, in_turn, row
+from jaxid.numerics.trees import Tree, in_turn, replace, row
+
+_PLAIN = Setup()
 
 
 @jax.tree_util.register_dataclass
@@ -43,11 +46,13 @@ class Request:
     max_delay: Float[Array, "ny nu"] | None
     init: LinearModel | None
     cutoff: Float[Array, ""] | None
+    constraints: Constraints
     structure: Structure = field(metadata={"static": True})
     loss: LossName = field(metadata={"static": True})
     covariance: CovarianceKind = field(metadata={"static": True})
     tol: float = field(metadata={"static": True})
     max_steps: int = field(metadata={"static": True})
+    noise: tuple[int, int] = field(default=(0, 0), metadata={"static": True})
 
     @staticmethod
     def read(
@@ -61,25 +66,44 @@ class Request:
         initial: Initial = "rest",
         init: object = None,
         cutoff: ArrayLike | None = None,
-        common_denominator: bool = False,
-        loss: LossName = "squared",
+        integrators: Orders | None = None,
+        setup: Setup = _PLAIN,
+        constraints: Constraints | None = None,
         covariance: CovarianceKind = "auto",
         tol: float = 1e-6,
         max_steps: int = 200,
     ) -> "Request":
+        integrators = setup.integrators or 0 if integrators is None else integrators
         structure, known = read_structure(
-            records, poles, zeros, delay, common_denominator, offset, initial
+            records,
+            poles,
+            zeros,
+            delay,
+            setup.common_denominator,
+            offset,
+            initial,
+            integrators,
+            setup.stable,
         )
         if init is not None and cutoff is not None:
             raise DataError("init and cutoff each set the start. Give one of them.")
+        constraints = constraints or Constraints()
+        if init is None and constraints.needs_start:
+            raise DataError(
+                "fixed keeps parameters at their values in init, so give init too, or give the "
+                'values, as in fixed={"a0": 2.0}.'
+            )
+        if constraints.fixed:
+            structure, known = _with_fixed_delays(structure, known, constraints)
         return Request(
             experiments=Experiments.of(records),
             delay=known,
             max_delay=read_max_delay(max_delay, records),
             init=None if init is None else _read_init(init, structure),
             cutoff=None if cutoff is None else checks.positive("cutoff", cutoff),
+            constraints=constraints,
             structure=structure,
-            loss=loss,
+            loss=setup.loss,
             covariance=read_covariance(covariance),
             tol=float(checks.positive("tol", tol)),
             max_steps=checks.whole_number("max_steps", max_steps, 1),
@@ -87,11 +111,25 @@ class Request:
 
     @property
     def layout(self) -> Layout:
-        return Layout.holding(self.structure, len(self.experiments.u))
+        return Layout.holding(self.structure, len(self.experiments.u), self.noise)
 
     @property
     def parameters(self) -> Parameters:
-        return self.structure.parameters(len(self.experiments.u), self.max_delay)
+        """With the value of every entry that is fixed."""
+        own = self.structure.parameters(len(self.experiments.u), self.max_delay)
+        known = own.having(Role.DELAY) & ~own.estimated & np.isnan(own.value)
+        table = np.zeros(self.structure.shape) if self.delay is None else self.delay
+        channels = tuple(np.array([(p.output or 0, p.input or 0) for p in own.entries]).T)
+        result = self.constraints.on(own.fix(known, table[channels]))
+        # Offsets and states are measured from the data's own origin, so they stay as they were.
+        kept = own.having(Role.NUISANCE | Role.BALANCE)
+        result = jax.tree.map(
+            lambda a, b: (np if isinstance(b, np.ndarray) else jnp).where(kept, a, b), own, result
+        )
+        if self.init is None or not self.constraints.needs_start:
+            return result
+        start = jnp.nan_to_num(values_of(self.init, tuple(p.name for p in own.entries)))
+        return replace(result, value=jnp.where(jnp.isnan(result.value), start, result.value))
 
     def solve(
         self,
@@ -108,22 +146,17 @@ class Request:
         outputs, padded = structure.shape[0], layout.pad(structure, parameters)
 
         def problem(i: Any) -> Problem:
-            own, order, delay = row((padded, jnp.asarray(structure.orders()), self.delay), i)
-            return pose(experiments.output(i), layout, own, order, delay, self.loss)
+            orders = structure.orders(), structure.integrator_counts()
+            own, own_orders, delay = row((padded, orders, self.delay), i)
+            return pose(experiments.output(i), layout, own, own_orders, delay, self.loss)  # type: ignore[arg-type]
 
         estimates, details = in_turn(lambda i: estimate(problem(i), i), np.arange(outputs))
         problems, slots = [problem(i) for i in range(outputs)], layout.slots(structure, parameters)
 
         def to_result(theta: Array) -> Result:
             physical = jnp.concatenate(list(map(to_physical, problems, map(to_slots, theta))))
-            values = jnp.where(slots >= 0, physical[slots], parameters.having(Role.MONIC))
-            if self.delay is not None:
-                present = [poles is not None for row in structure.poles for poles in row]
-                known = self.delay.astype(values.dtype).ravel() * np.array(present)
-                known = jnp.zeros_like(values).at[parameters.having(Role.DELAY)].set(known)
-                values = jnp.where(
-                    parameters.having(Role.DELAY) & ~parameters.estimated, known, values
-                )
+            found = parameters.estimated | parameters.having(Role.BALANCE)
+            values = jnp.where(found, physical[slots], parameters.value).astype(physical.dtype)
             return structure.result(values, layout.experiments)
 
         return finish(
@@ -138,6 +171,25 @@ class Request:
             needed=needed,
             hidden=hidden,
         )
+
+
+def _with_fixed_delays(
+    structure: Structure, known: Any, constraints: Constraints
+) -> tuple[Structure, Any]:
+    """A delay that `fixed` sets needs a slot. It keeps a value that `delay` gave it."""
+    parameters, slotted = structure.parameters(), np.array(structure.free_delay)
+    unset = (
+        np.ones_like(slotted)
+        if known is None
+        else np.zeros_like(slotted)
+        if checks.is_traced(known)
+        else known == 0
+    )
+    for name, value in constraints.fixed.items():
+        named = parameters.named("fixed", name, [name])[parameters.having(Role.DELAY)]
+        slotted |= named.reshape(slotted.shape) & (unset | (value is not None))
+    known = np.zeros(slotted.shape) if known is None and slotted.any() else known
+    return replace(structure, free_delay=tuple(map(tuple, slotted.tolist()))), known
 
 
 def _read_init(init: object, structure: Structure) -> LinearModel:

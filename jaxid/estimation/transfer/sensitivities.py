@@ -1,17 +1,23 @@
 """The simulated output and its exact sensitivities, by state-variable filters."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.layout import Parts
 from jaxid.estimation.transfer.problem import Problem
+from jaxid.models.parameters import Role
+from jaxid.numerics.all_pass import filtered_errors, impulse_response, mirror
 from jaxid.numerics.filters import StateVariableFilter, refilter, sensitivities
+from jaxid.numerics.polynomials import polynomial_growth
 from jaxid.numerics.recurrence import fold, unfold
-from jaxid.numerics.sampling import Clock, held_input
+from jaxid.numerics.sampling import Clock
 from jaxid.numerics.trees import batched
 
 Prefilter = Callable[[Float[Array, "rows"]], Float[Array, "nu*n rows"]]
@@ -20,116 +26,189 @@ Prefilter = Callable[[Float[Array, "rows"]], Float[Array, "nu*n rows"]]
 def simulate(
     problem: Problem, theta: Float[Array, "P"]
 ) -> tuple[Float[Array, "rows"], Float[Array, "P rows"], Prefilter]:
-    """ŷ, its Jacobian, and the filters sᵏ/F of every channel, for use on another signal."""
-    parts = problem.layout.split(theta)
-    jacobian, filters, sampled = _jacobian(problem, parts)
-    # ŷ is linear in all but the denominators and the delays.
-    linear = parts._replace(den=jnp.zeros_like(parts.den), delay=jnp.zeros_like(parts.delay))
+    """ŷ, its Jacobian, and the filters sᵏ/F of every channel, for use on another signal.
+
+    A plant that may be unstable is not simulated: ŷ is then its one-step prediction.
+    """
+    layout = problem.layout
+    stable = theta if layout.stable else _mirrored(problem, theta)
+    dynamic, filters, sampled = _dynamic(problem, layout.split(stable))
+    static = _static(problem, layout.split(theta))
 
     def prefilter(signal: Array) -> Array:
         def experiment(filters: StateVariableFilter, sampled: Array, signal: Array) -> Array:
             return batched(lambda *own: refilter(*own, signal), filters, sampled)  # type: ignore[call-arg]
 
-        return _by_row(
-            batched(experiment, filters, sampled, problem.residual.by_experiment(signal))
-        )
+        signals = problem.residual.by_experiment(signal)
+        return by_row(batched(experiment, filters, sampled, signals))
 
-    return unfold(linear.flat() @ fold(jacobian)), jacobian, prefilter
+    # ŷ is homogeneous of degree one in all but the denominators and the delays.
+    linear = theta * ~problem.parameters.having(Role.DENOMINATOR | Role.DELAY)
+    if not layout.stable:
+        return *_predict(problem, theta, linear, dynamic, static), prefilter
+    jacobian = dynamic + static
+    return unfold(linear @ fold(jacobian)), jacobian, prefilter
 
 
 def linearise(problem: Problem, theta: Float[Array, "P"]) -> Linearisation:
-    return problem.residual.linearise(*simulate(problem, theta)[:2])
+    return problem.residual_at(theta).linearise(*simulate(problem, theta)[:2])
 
 
-def filtered_inputs(
-    problem: Problem, den: Float[Array, "k"], order: Any, width: int, delay: Array | None
-) -> Float[Array, "nu width rows"]:
-    """s^(width - 1)/den, ..., 1/den on every delayed input, for the methods with a fixed filter."""
+def prediction_gain(problem: Problem, theta: Float[Array, "P"]) -> Float[Array, ""]:
+    """How much the error of a one-step prediction exceeds the noise on an unstable plant."""
+    dens, mirrored = (_filtering(problem, x) for x in (theta, _mirrored(problem, theta)))
+    return 1 / impulse_response(dens, mirrored, problem.experiments.clock.step[0], 1)[0]
 
-    def experiment(clock: Clock, held: Array) -> Array:
-        svf = StateVariableFilter.of(den, order, clock)
-        return batched(
-            lambda u, lag: svf.run(svf.derivative_taps(width), u, clock, lag), held, delay
+
+def _filtering(problem: Problem, theta: Float[Array, "P"]) -> Float[Array, "c n"]:
+    """The denominators that each have an all-pass."""
+    den = problem.layout.split(theta).den
+    return den[jnp.argmax(problem.present), None] if problem.layout.common_denominator else den
+
+
+def _mirrored(problem: Problem, theta: Float[Array, "P"]) -> Float[Array, "P"]:
+    parts = problem.layout.split(theta)
+    return parts._replace(den=batched(mirror, parts.den)).flat()
+
+
+def _predict(
+    problem: Problem, theta: Array, linear: Array, dynamic: Array, static: Array
+) -> tuple[Float[Array, "rows"], Float[Array, "P rows"]]:
+    """y less (A y - B u)/A*. Autodiff carries the known sensitivities through the all-pass."""
+    layout, residual, origin = problem.layout, problem.residual, _mirrored(problem, theta)
+    inputs = np.array([p.input for p in problem.parameters.entries])
+    groups = np.array([inputs == j for j in range(layout.inputs)])
+    groups = groups.sum(0, keepdims=True) if layout.common_denominator else groups
+
+    def predicted(change: Array) -> tuple[Array, Array]:
+        mirrored = _mirrored(problem, theta + change)
+        responses = (groups * (linear + mirrored - origin)) @ dynamic
+        # The model lends its shape to the lines across gaps.
+        guide = responses.sum(0)
+        y = guide + bridged(problem, residual.y - (linear + change) @ static - guide)
+        dens = _filtering(problem, theta + change), _filtering(problem, mirrored)
+        signals = residual.by_experiment(y), residual.by_experiment(responses).swapaxes(0, 1)
+        errors = batched(partial(filtered_errors, *dens), *signals, problem.experiments.clock)
+        return (residual.y - prediction_gain(problem, theta + change) * errors.ravel(),) * 2
+
+    jacobian, prediction = jax.jacfwd(predicted, has_aux=True)(jnp.zeros_like(theta))
+    return prediction, jacobian.T
+
+
+def _dynamic(
+    problem: Problem, parts: Parts
+) -> tuple[Float[Array, "P rows"], StateVariableFilter, Array]:
+    """The sensitivities of the responses to the inputs and to the initial states."""
+    layout = problem.layout
+    delay = parts.delay[:, 0] if layout.free_delay else problem.delay
+
+    def channel(clock: Clock, plant: tuple, held: Array, level: Any, x0: Any) -> tuple:
+        (num, den, order, delay, inflow), zero = plant, jnp.zeros((), problem.dtype)
+        svf, by_inflow = StateVariableFilter.of(den, order, clock), None
+        shape, balance = _balance(num, inflow)
+        if layout.balance and layout.initial == "rest":
+            held, step = held.at[:, 0].add(-balance), jnp.ones_like(held[:, :1])
+            by_inflow = -svf.run(shape[None] @ svf.derivative_taps(len(num)), step, clock, delay)[0]
+        forced, sampled = sensitivities(num, svf, held, clock, zero, delay, layout.free_delay)
+        free = None
+        if x0 is not None:
+            standing = (
+                level - balance if layout.initial == "estimate" and level is not None else None
+            )
+            free, moved, unit = _unforced(num, x0, svf, standing, held, clock)
+            forced = forced.at[: len(moved)].add(moved)
+            by_inflow = -shape @ unit if layout.balance and standing is not None else by_inflow
+        if by_inflow is not None:
+            forced = forced.at[len(num) - 1].add(-balance * by_inflow)
+        return forced, by_inflow, free, svf, sampled
+
+    def experiment(clock: Clock, *inputs: Any) -> tuple:
+        plants = (
+            parts.num,
+            parts.den,
+            problem.order,
+            delay,
+            parts.inflow if layout.balance else None,
         )
+        return batched(partial(channel, clock), plants, *inputs)
 
-    return _by_row(batched(experiment, problem.experiments.clock, problem.held)).reshape(
-        -1, width, len(problem.residual.y)
+    x0 = parts.x0 if layout.has_states else None
+    forced, by_inflow, free, filters, sampled = batched(
+        experiment, problem.experiments.clock, problem.held, problem.level, x0
     )
+    if free is not None:
+        own = jnp.eye(layout.experiments, dtype=free.dtype)[:, None, None, :, None]
+        free = (free[..., None, :] * own).reshape(-1, len(problem.residual.y))
+    return _stacked(problem, forced, 0, by_inflow, free), filters, sampled
 
 
-def filtered_output(
-    problem: Problem, den: Float[Array, "k"], order: Any, signal: Float[Array, "rows"]
-) -> Float[Array, "k+1 rows"]:
-    """s^order/den, ..., 1/den on a signal that is taken to be linear between its samples."""
+def _static(problem: Problem, parts: Parts) -> Float[Array, "P rows"]:
+    """Those of the offset, and of the steady output under the level before the record.
 
-    def experiment(clock: Clock, signal: Array) -> Array:
-        svf = StateVariableFilter.of(den, order, clock)
-        return svf.run(svf.taps, held_input(signal[:, None], clock, "foh"), clock)
+    That is level · b₀/a₀ or, with k integrators, level · b₀/aₖ · tᵏ/k!.
+    """
+    layout = problem.layout
+    if layout.initial not in ("settled", "optional"):
+        return _stacked(problem, None, 1, None, None)
+    slot, length = jnp.arange(layout.plant_size // layout.inputs), problem.held.shape[2]
 
-    return _by_row(
-        batched(experiment, problem.experiments.clock, problem.residual.by_experiment(signal))[
-            :, None
+    def channel(t: Array, plant: tuple, level: Array) -> tuple[Array, Array]:
+        num, den, lags, k, inflow = plant
+        constant = jnp.append(1, den)[lags]
+        steady = (polynomial_growth(t, k) if layout.integrators else jnp.ones_like(t)) / constant
+        by_den = (
+            ((slot == len(num) + lags - 1) & (lags > 0)) * (inflow - level * num[-1]) / constant
+        )
+        return (level * (slot == len(num) - 1) + by_den)[:, None] * steady, -steady
+
+    def experiment(clock: Clock, level: Array) -> tuple[Array, Array]:
+        inflow = parts.inflow if layout.balance else 0 * level
+        plants = parts.num, parts.den, problem.lags, problem.order - problem.lags, inflow
+        return batched(partial(channel, clock.elapsed(length).astype(level.dtype)), plants, level)
+
+    steady, by_inflow = batched(experiment, problem.experiments.clock, problem.level)
+    return _stacked(problem, steady, 1, by_inflow if layout.balance else None, None)
+
+
+def _stacked(
+    problem: Problem,
+    channels: Float[Array, "E nu k N"] | None,
+    offset: int,
+    inflow: Float[Array, "E nu N"] | None,
+    states: Float[Array, "s rows"] | None,
+) -> Float[Array, "P rows"]:
+    """The rows in the order of θ, with zeros for what is not given."""
+    index, rows = problem.layout.index, len(problem.residual.y)
+
+    def filled(count: int, value: int = 0) -> Array:
+        return jnp.full((count, rows), value, problem.dtype)
+
+    return jnp.concatenate(
+        [
+            filled(problem.layout.plant_size) if channels is None else by_row(channels),
+            filled(index.offset.size, offset),
+            filled(index.inflow.size) if inflow is None else by_row(inflow[:, :, None]),
+            filled(index.x0.size) if states is None else states,
+            filled(index.noise.size),
         ]
     )
 
 
-def bridged(problem: Problem, signal: Float[Array, "*k rows"]) -> Float[Array, "*k rows"]:
-    """`signal` with straight lines across the missing samples."""
-    return problem.experiments.bridged(problem.residual.by_experiment(signal)).reshape(signal.shape)
-
-
-def _jacobian(
-    problem: Problem, parts: Parts
-) -> tuple[Float[Array, "P rows"], StateVariableFilter, Array]:
-    layout, order = problem.layout, problem.order
-    delay = parts.delay[:, 0] if layout.free_delay else problem.delay
-
-    def channel(
-        clock: Clock, num: Array, den: Array, order: Array, delay: Any, *inputs: Any
-    ) -> tuple:
-        held, level, x0 = inputs
-        svf, zero = StateVariableFilter.of(den, order, clock), jnp.zeros((), den.dtype)
-        forced, sampled = sensitivities(num, svf, held, clock, zero, delay, layout.free_delay)
-        if layout.initial in ("settled", "optional"):
-            forced += _settled(num, den, order, level, len(forced))[:, None]
-        if x0 is None:
-            return forced, None, svf, sampled
-        free, moved = _unforced(
-            num, x0, svf, level if layout.initial == "estimate" else None, held, clock
-        )
-        return forced.at[: len(moved)].add(moved), free, svf, sampled
-
-    def experiment(clock: Clock, *inputs: Any) -> tuple:
-        return batched(
-            lambda *own: channel(clock, *own), parts.num, parts.den, order, delay, *inputs
-        )
-
-    x0 = parts.x0 if layout.has_states else None
-    forced, free, filters, sampled = batched(
-        experiment, problem.experiments.clock, problem.held, problem.level, x0
-    )
-    columns = [
-        _by_row(forced),
-        jnp.ones((int(layout.offset), len(problem.residual.y)), problem.dtype),
-    ]
-    if free is not None:
-        own = jnp.eye(layout.experiments, dtype=free.dtype)[:, None, None, :, None]
-        columns.append((free[..., None, :] * own).reshape(-1, len(problem.residual.y)))
-    return jnp.concatenate(columns), filters, sampled
-
-
-def _settled(num: Array, den: Array, order: Array, level: Array, size: int) -> Array:
-    """The sensitivities of the steady output, level · b₀/a₀."""
-    constant = jnp.append(1, den)[order]
-    slot = jnp.arange(size)
-    by_a0 = ((slot == len(num) + order - 1) & (order > 0)) * -num[-1] / constant
-    return level / constant * ((slot == len(num) - 1) + by_a0)
+def _balance(num: Float[Array, "m"], inflow: Array | None) -> tuple[Array, Array | float]:
+    """B/b₀, and the input level in balance. θ holds b₀ times that level, so that ŷ is nearly
+    linear in it, and a start with B = 0 can find it."""
+    if inflow is None:
+        return num, 0.0
+    known = num[-1] != 0
+    b0 = jnp.where(known, num[-1], 1)
+    return (known * num / b0).at[-1].set(1), known * inflow / b0
 
 
 def _unforced(
     num: Array, x0: Array, svf: StateVariableFilter, level: Array | None, held: Array, clock: Clock
-) -> tuple[Array, Array]:
-    """Sensitivities, to x0 and to the plant, of the free response and the response to `level`.
+) -> tuple[Array, Array, Array]:
+    """Sensitivities, to x0 and to the plant, of the free response and the response to `level`;
+    and sᵏ/F on a level of one.
 
     In observer form the free response is the impulse response of x0(s)/F(s).
     """
@@ -138,19 +217,27 @@ def _unforced(
     aligned = jnp.arange(size)[:, None] == jnp.arange(n) + size - svf.order
     sources = [((aligned * x0).sum(1), 0 * ones, jnp.ones((), x0.dtype))]
     if level is not None:
-        sources.append((jnp.pad(num, (size - width, 0)), level * ones, jnp.zeros((), x0.dtype)))
+        sources.append((jnp.pad(num, (size - width, 0)), ones, jnp.zeros((), x0.dtype)))
 
     def run(num: Array, drive: Array, impulse: Array) -> Array:
         return sensitivities(num, svf, drive, clock, impulse, None, False)[0]
 
-    columns = batched(run, *map(jnp.stack, zip(*sources, strict=True)))
-    free = columns[0, jnp.minimum(jnp.arange(n) + size - svf.order, size - 1)]
-    by_num = columns[1:, size - width : size].sum(0)
-    return free, jnp.concatenate([by_num, columns[:, size:].sum(0)])
+    rows = batched(run, *map(jnp.stack, zip(*sources, strict=True)))
+    free = rows[0, jnp.minimum(jnp.arange(n) + size - svf.order, size - 1)]
+    unit, scale = rows[1:].sum(0), 0 if level is None else level
+    moved = jnp.concatenate(
+        [scale * unit[size - width : size], rows[0, size:] + scale * unit[size:]]
+    )
+    return free, moved, unit[size - width : size]
 
 
-def _by_row(columns: Float[Array, "E nu k N"]) -> Float[Array, "nu*k rows"]:
-    return columns.transpose(1, 2, 0, 3).reshape(columns.shape[1] * columns.shape[2], -1)
+def bridged(problem: Problem, signal: Float[Array, "*k rows"]) -> Float[Array, "*k rows"]:
+    """`signal` with straight lines across the missing samples."""
+    return problem.experiments.bridged(problem.residual.by_experiment(signal)).reshape(signal.shape)
+
+
+def by_row(rows: Float[Array, "E nu k N"]) -> Float[Array, "nu*k rows"]:
+    return rows.transpose(1, 2, 0, 3).reshape(rows.shape[1] * rows.shape[2], -1)
 
 
 def _root(weights: Array) -> Array:

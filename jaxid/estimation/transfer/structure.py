@@ -15,7 +15,7 @@ from jaxid.estimation.finish import Result
 from jaxid.estimation.options import check_samples
 from jaxid.estimation.parameters import Parameters
 from jaxid.models.base import Initial
-from jaxid.models.parameters import Role, channel_parameters
+from jaxid.models.parameters import Role, balance_parameters, channel_parameters
 from jaxid.models.transfer import TransferFunction, from_table
 
 Orders = int | Sequence[int | None] | Sequence[Sequence[int | None]]
@@ -32,6 +32,8 @@ class Structure:
     common_denominator: bool = False
     offset: bool = False
     initial: Initial = "rest"
+    integrators: tuple[tuple[int, ...], ...] | None = None
+    stable: bool = True
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -47,6 +49,13 @@ class Structure:
 
     def orders(self) -> Int[np.ndarray, "ny nu"]:
         return np.array([[n or 0 for n in row] for row in self.poles], np.int32)
+
+    def integrator_counts(self) -> Int[np.ndarray, "ny nu"]:
+        return np.minimum(np.array(self.integrators or 0, np.int32), self.orders())
+
+    @property
+    def has_balance(self) -> bool:
+        return self.offset and self.integrators is not None
 
     def states(self) -> list[tuple[int, int, int]]:
         """Output, input and place of each state that is estimated. Channels with a common
@@ -66,12 +75,25 @@ class Structure:
             own += channel_parameters(poles or 0, (poles or 0) and self.zeros[i][j], i, j, tagged)
             absent += [(i, j)] * (poles is None)
             delayed += [(i, j)] * (poles is not None and self.free_delay[i][j])
-        result = Parameters.of(own, self.shape[0] * self.offset, experiments, len(self.states()))
+        balances = balance_parameters(*self.shape) if self.has_balance else []
+        states = len(self.states())
+        result = Parameters.of(own, self.shape[0] * self.offset, experiments, states, balances)
+        result = result.fix(result.having(Role.MONIC), 1.0)
+        result = result.fix(integrating(result, self.integrators), 0.0)
+        for i, counts in enumerate(self.integrator_counts() * self.has_balance):
+            for j in np.flatnonzero(counts)[:1].tolist():
+                # One ramp is all that an output shows, and its first value is then the offset.
+                result = result.release(result.of_channels([(i, j)]) & result.having(Role.BALANCE))
+                first = [
+                    p.experiment == 0 and self.states()[p.number] == (i, j, 0)
+                    for p in result.entries
+                ]
+                result = result.fix(np.array(first), 0.0)
         for channel in delayed:
             delay = result.of_channels([channel]) & result.having(Role.DELAY)
             longest = None if max_delay is None else max_delay[channel]
             result = result.release(delay).bound(delay, 0.0, longest)
-        result = result.fix(result.of_channels(absent))
+        result = result.fix(result.of_channels(absent) & ~result.having(Role.MONIC), 0.0)
         return result.tie_denominators() if self.common_denominator else result
 
     def result(self, values: Float[Array, "p"], experiments: int = 1) -> Result:
@@ -83,10 +105,13 @@ class Structure:
             num, den, delay, values = jnp.split(values, sizes)
             channels.append(TransferFunction(num, den, delay))
         model = from_table([channels[i * nu : (i + 1) * nu] for i in range(ny)])
-        offset, x0 = jnp.split(values, [ny * self.offset])
-        return (
+        offset, balance, x0 = jnp.split(
+            values, np.cumsum([ny * self.offset, ny * nu * self.has_balance])
+        )
+        return Result(
             model,
             offset if self.offset else None,
+            balance.reshape(ny, nu) if self.has_balance else None,
             x0.reshape(experiments, -1) if x0.size else None,
         )
 
@@ -96,7 +121,22 @@ class Structure:
         orders = [n for _, n, _ in channels]
         states = max(orders) if self.common_denominator else sum(orders)
         own = sum(m + 1 + self.free_delay[i][j] for j, _, m in channels)
-        return own + states * (1 + experiments * (self.initial == "estimate")) + self.offset
+        estimated, counts = self.initial == "estimate", self.integrator_counts()[i]
+        own -= int(counts.max() if self.common_denominator else counts.sum())
+        own += bool(self.offset and counts.any() and not estimated)
+        return own + states * (1 + experiments * estimated) + self.offset
+
+
+def integrating(parameters: Parameters, integrators: Any) -> np.ndarray:
+    """The coefficients that a table of integrators holds at zero."""
+    return np.array(
+        [
+            bool(integrators)
+            and p.role == Role.DENOMINATOR
+            and p.number < integrators[p.output][p.input]
+            for p in parameters.entries
+        ]
+    )
 
 
 def read_structure(
@@ -107,6 +147,8 @@ def read_structure(
     common_denominator: bool = False,
     offset: bool = False,
     initial: Initial = "rest",
+    integrators: Orders = 0,
+    stable: bool = True,
 ) -> tuple[Structure, Float[Array, "ny nu"] | None]:
     """The structure and the known delays, which are None where there is no delay at all."""
     checks.one_of("initial", initial, checks.INITIALS)
@@ -119,6 +161,9 @@ def read_structure(
         return 0 if value is None else checks.whole_number("zeros", value)
 
     delays = table("delay", delay, first, _one_delay)
+    counts = table(
+        "integrators", integrators, first, lambda k: checks.whole_number("integrators", k or 0)
+    )
     structure = Structure(
         table("poles", poles, first, pole_count),
         table("zeros", zeros, first, zero_count),
@@ -126,6 +171,8 @@ def read_structure(
         bool(common_denominator),
         checks.flag("offset", offset),
         initial,
+        counts if any(map(any, counts)) else None,
+        stable,
     )
     for i in range(structure.shape[0]):
         _check_row(structure, i, first)
@@ -199,6 +246,18 @@ def _check_row(structure: Structure, i: int, record: Data) -> None:
                 f"The channel from {record.input_names[j]!r} to {output!r} has more zeros "
                 f"({zeros}) than poles ({poles}). Lower zeros or raise poles."
             )
+        if structure.integrators and structure.integrators[i][j] > poles:
+            raise DataError(
+                f"The channel from {record.input_names[j]!r} to {output!r} has more integrators "
+                f"({structure.integrators[i][j]}) than poles ({poles}). They count among the poles."
+            )
+    if (
+        structure.common_denominator
+        and len({structure.integrator_counts()[i, j] for j, _, _ in channels}) > 1
+    ):
+        raise DataError(
+            f"A common denominator needs as many integrators for every input of {output!r}."
+        )
     if structure.common_denominator and len({n for _, n, _ in channels}) > 1:
         raise DataError(
             f"A common denominator needs the same number of poles for every input of {output!r}, "

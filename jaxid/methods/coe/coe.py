@@ -13,16 +13,16 @@ from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind, read_covariance
 from jaxid.estimation.experiments import Experiments
-from jaxid.estimation.finish import Estimate, finish, hand_over
+from jaxid.estimation.finish import Estimate, Result, finish, hand_over
 from jaxid.estimation.fixed_point import frozen, implicit
-from jaxid.estimation.options import check_matches, check_samples, inherited_names, read_setup
+from jaxid.estimation.options import check_matches, check_samples, read_setup
 from jaxid.estimation.parameters import Parameters
-from jaxid.estimation.residual import Linearisation
+from jaxid.estimation.residual import Linearisation, Residual
 from jaxid.estimation.transfer.problem import LONGEST_DELAY
 from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
-from jaxid.fit.setup import Bounds, LossName, Names
+from jaxid.fit.setup import Bounds, Fixed, LossName, Setup
 from jaxid.fit.status import Severity, worst
 from jaxid.methods.coe import start
 from jaxid.methods.coe.descent import descend, uses_residuals
@@ -49,8 +49,10 @@ def coe(
     init: Model | Fit | None = None,
     optimizer: Any = None,
     solver: Solver = None,
-    fixed: Names | None = None,
+    fixed: Fixed | None = None,
     bounds: Bounds | None = None,
+    integrators: Orders | None = None,
+    stable: bool | None = None,
     delay: Delays = None,
     max_delay: ArrayLike | None = None,
     offset: bool | None = None,
@@ -72,12 +74,16 @@ def coe(
         poles: Orders of transfer functions. With these alone, a coarse SRIVC search is the start.
         init: The start: any `Model`, or a `Fit` of one. Without `poles` it also gives the
             structure. A fit gives the defaults of `solver`, `fixed`, `bounds`, `delay`, `offset`,
-            `initial`, `common_denominator` and `loss`, so that it is refitted as it was fitted.
+            `initial`, `integrators`, `stable`, `common_denominator` and `loss`, so that it is
+            refitted as it was fitted.
         optimizer: An optimistix solver or an optax optimiser; Levenberg-Marquardt by default. It
             sees parameters scaled so that a step of 1 changes the output by its own size.
         solver: A diffrax solver for an `ODE`, or to integrate a linear model numerically.
-        fixed: Names of parameters to keep as in `init`. `"A"` stands for all of `"A[0,0]"`, ...
+        fixed: Names of parameters to keep as in `init`, or `{name: value}`. `"A"` stands for all
+            of `"A[0,0]"`, ...
         bounds: `{name: (low, high)}`, with None for no bound.
+        stable: False lets transfer functions be unstable, as in `srivc`. Any other model is then
+            still simulated, but not reported as `unstable`.
         delay: As in `srivc`. By default a model's delays are known. `"estimate"` also frees those
             of transfer functions within a `Model` of your own.
         offset: As in `srivc`; False by default.
@@ -85,13 +91,19 @@ def coe(
         max_steps: By default 200 for a least-squares solver and 5,000 for any other.
     """
     records = experiments_of(data)
-    setup, bounds = read_setup(init, loss, common_denominator, fixed, bounds, solver)
+    setup, constraints = read_setup(
+        init,
+        loss=loss,
+        common_denominator=common_denominator,
+        fixed=fixed,
+        bounds=bounds,
+        solver=solver,
+        stable=stable,
+    )
     fit = init if isinstance(init, Fit) else None
     model: Any = init if fit is None else fit.model
     if model is None and poles is None:
         raise DataError("Give poles, for a transfer function, or init, a model to start from.")
-    if model is None and setup.fixed:
-        raise DataError("fixed keeps parameters at their values in init, so give init too.")
     if poles is None and np.asarray(zeros).any():
         raise DataError("zeros needs poles. Without poles, init gives the structure.")
     if model is not None:
@@ -107,11 +119,16 @@ def coe(
         experiments, states = Experiments.of(records), model._states() * (initial == "estimate")
         parameters = Parameters.of(model._parameters(), ny * offset, len(experiments.u), states)
         parameters = _as_fitted(parameters, fit, delay)
-        if setup.common_denominator or max_delay is not None or cutoff is not None:
+        if (
+            setup.common_denominator
+            or integrators not in (None, 0)
+            or max_delay is not None
+            or cutoff is not None
+        ):
             raise DataError(
-                "max_delay, cutoff and common_denominator are for transfer functions only."
+                "integrators, max_delay, cutoff and common_denominator are for transfer functions."
             )
-        parameters = parameters.constrained(setup.fixed, bounds, inherited_names(init))
+        parameters = constraints.on(parameters)
     else:
         if poles is None:
             poles, zeros = start.orders_of(model, fit)
@@ -126,8 +143,9 @@ def coe(
             initial=initial,
             init=model,
             cutoff=cutoff,
-            common_denominator=setup.common_denominator,
-            loss=setup.loss,
+            integrators=integrators,
+            setup=setup,
+            constraints=constraints,
             covariance="white",
             tol=_COARSE,
         )
@@ -138,9 +156,19 @@ def coe(
                 np.ones(structure.shape) * experiments.duration * (1 if replayed else LONGEST_DELAY)
             )
         parameters = structure.parameters(len(experiments.u), longest)
-        parameters = parameters.constrained(setup.fixed, bounds, inherited_names(init))
-        if model is None or (structure.has_free_delay and not replayed):
-            model, fit = _searched(request, parameters, keep=bool(setup.fixed))
+        parameters = constraints.on(parameters)
+        setup = replace(setup, integrators=structure.integrators)
+        if model is None or (
+            not replayed and (parameters.free & parameters.having(Role.DELAY)).any()
+        ):
+            only_numerators = cutoff is not None and not structure.has_free_delay
+            request = replace(request, experiments=replace(experiments, reference=None))
+            fit = srivc.solve(frozen(replace(request, max_steps=1) if only_numerators else request))
+            model = (
+                with_values(fit.model, *_held(parameters, model))
+                if constraints.needs_start
+                else fit.model
+            )
         model = start.conformed(model, structure, request.delay)
 
     if not parameters.free.any():
@@ -153,16 +181,20 @@ def coe(
     x0 = start.first_states(model, fit, [p for p in parameters.entries if p.role == Role.STATE])
     offsets: Any = None if not offset else np.zeros(ny) if fit is None else fit.offset
     objective = Objective(
-        start=cast((model, offsets, x0), dtype),
+        start=cast(
+            Result(model, offsets, start.first_balance(structure, fit, records[0].u), x0), dtype
+        ),
         experiments=experiments,
         lower=parameters.lower,
         upper=parameters.upper,
+        value=parameters.value,
         solver=setup.solver,
         entries=parameters.entries,
         owner=tuple(parameters.owner.tolist()),
         states=start.estimated_states(model, structure),
         initial=initial,
-        loss=setup.loss,
+        setup=Setup(setup.loss, setup.common_denominator, stable=setup.stable),
+        mirrored=structure is not None and not setup.stable,
     )
     steps = _STEPS[uses_residuals(optimizer)] if max_steps is None else max_steps
     stopping = float(checks.positive("tol", tol)), checks.whole_number("max_steps", steps, 1)
@@ -185,15 +217,11 @@ def _as_fitted(parameters: Parameters, fit: Fit | None, delay: Delays) -> Parame
     return parameters
 
 
-def _searched(request: Request, parameters: Parameters, keep: bool) -> tuple[Model, Fit]:
-    """A start from SRIVC's search. To `keep` the given model, only its free delays are replaced."""
-    only_numerators = request.cutoff is not None and not request.structure.has_free_delay
-    fit = srivc.solve(frozen(replace(request, max_steps=1) if only_numerators else request))
-    if not keep or request.init is None:
-        return fit.model, fit
-    delays = np.flatnonzero(parameters.having(Role.DELAY) & parameters.free)
-    names = [parameters.entries[k].name for k in delays]
-    return with_values(request.init, names, values_of(fit.model, names)), fit
+def _held(parameters: Parameters, model: Model) -> tuple[list[str], Array]:
+    """The fixed coefficients of the caller's model, through which a derivative may pass."""
+    held = parameters.having(Role.COEFFICIENT) & ~parameters.estimated
+    names = [parameters.entries[k].name for k in np.flatnonzero(held)]
+    return names, values_of(model, names)
 
 
 @compiled
@@ -202,7 +230,7 @@ def _coe(
 ) -> Fit:
     found, experiments = descend(frozen(objective), optimizer, tol, max_steps), objective.scaled
     theta, at = implicit(_stationarity, objective, found.theta, found.at, found.directions)
-    model, linear = objective.result(theta)[0], bool(objective.start[0]._state_matrices())
+    model, linear = objective.result(theta)[0], bool(objective.start.model._state_matrices())
     directions = objective.directions(found.theta, found.at.gram.sum(0))
     # A linear model's states need not be determined, and its offsets may trade with them.
     optional = (
@@ -210,10 +238,18 @@ def _coe(
     )
 
     at_bound = objective.having(Role.DELAY) & (theta >= objective.bounds[1])
-    faults = worst(unstable=_grows(model, objective.experiments), delay_at_bound=at_bound)
+    faults = worst(
+        unstable=objective.setup.stable and _grows(model, objective.experiments),
+        delay_at_bound=at_bound,
+    )
     severity = jnp.maximum(found.severity, faults)
     if model._forward_mode(objective.solver) is None:  # no ODE solver was at work
         severity = jnp.where(severity == Severity.solver_failed, int(Severity.not_finite), severity)
+    if objective.mirrored:  # R²T is that of a simulation
+        y = Residual.of(experiments).y
+        at = at._replace(
+            simulated=y - (y - at.simulated) / objective.prediction_gains(model)[:, None]
+        )
     count, size = experiments.count, experiments.units.y_size
     return finish(
         "coe",
@@ -247,6 +283,6 @@ def _grows(model: Model, experiments: Experiments) -> Array:
 
 def _needed_by_state_space(objective: Objective) -> np.ndarray:
     """The channels share A, B and C, so each must determine its part of what is free."""
-    (ny, nu), n = objective.experiments.shape, objective.start[0]._states()
+    (ny, nu), n = objective.experiments.shape, objective.start.model._states()
     each = -(-min(objective.having(Role.MATRIX).sum(), n * (ny + nu)) // (ny * nu))
     return np.full((ny, nu), each + objective.having(Role.FEEDTHROUGH).any())

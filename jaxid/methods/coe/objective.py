@@ -1,5 +1,7 @@
 """The simulation error of any model, as a function of its free parameters."""
 
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,10 +12,12 @@ from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import Result
 from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.parameters import Parameters, identifiable_directions
+from jaxid.estimation.replay import all_pass_errors, denominators, replay
 from jaxid.estimation.residual import Linearisation, Residual
-from jaxid.fit.setup import LossName
+from jaxid.fit.setup import Setup
 from jaxid.models.base import Initial, Sampling
 from jaxid.models.parameters import Role, numbers_of, with_numbers
+from jaxid.numerics.all_pass import impulse_response
 from jaxid.numerics.integration import Solver
 from jaxid.numerics.least_squares import column_scale
 from jaxid.numerics.trees import batched
@@ -26,16 +30,18 @@ class Objective(eqx.Module):
     experiments: Experiments
     lower: Float[Array, "v"]
     upper: Float[Array, "v"]
+    value: Float[Array, "v"]
     solver: Solver
     entries: tuple = eqx.field(static=True)
     owner: tuple[int, ...] = eqx.field(static=True)  # so that a fixed entry costs no derivative
     states: tuple[int, ...] = eqx.field(static=True)  # the entries of x0 that are estimated
     initial: Initial = eqx.field(static=True)
-    loss: LossName = eqx.field(static=True)
+    setup: Setup = eqx.field(static=True)  # its loss, and how an unstable plant is filtered
+    mirrored: bool = eqx.field(static=True)
 
     @property
     def parameters(self) -> Parameters:
-        return Parameters(self.entries, np.array(self.owner), self.lower, self.upper)
+        return Parameters(self.entries, np.array(self.owner), self.lower, self.upper, self.value)
 
     @property
     def free(self) -> np.ndarray:
@@ -50,14 +56,15 @@ class Objective(eqx.Module):
     def scaled(self) -> Experiments:
         """No output's units may outweigh another's."""
         experiments = self.experiments
-        centre = experiments.mean_output(experiments.y) * (self.start[1] is not None)
+        centre = experiments.mean_output(experiments.y) * (self.start.offset is not None)
         return experiments.in_units(frozen(experiments.natural_units(y_origin=centre)))
 
     def having(self, role: Role) -> np.ndarray:
         return self.parameters.having(role)[self.free]
 
     def values(self) -> Float[Array, "v"]:
-        return numbers_of((self.start[0]._normalised(), *self.start[1:]))
+        values = numbers_of(self.start._replace(model=self.start.model._normalised()))
+        return jnp.where(jnp.isnan(self.value), values, self.value).astype(values.dtype)
 
     def result(self, theta: Float[Array, "p"]) -> Result:
         parameters, values = self.parameters, self.values()
@@ -68,7 +75,7 @@ class Objective(eqx.Module):
         self, theta: Float[Array, "p"], gram: Float[Array, "p p"]
     ) -> Float[Array, "p q"]:
         """Steps that each change the output by about its own size."""
-        scale, (model, _, x0) = column_scale(gram), self.result(theta)
+        scale, (model, _, _, x0) = column_scale(gram), self.result(theta)
         scale = jnp.where(scale > 0, scale, jnp.where(theta != 0, jnp.abs(theta), 1))
         owners = np.array([self.entries[k].experiment or 0 for k in self.free])
         real = jnp.asarray(self.experiments.lengths)[owners] > 0
@@ -76,16 +83,39 @@ class Objective(eqx.Module):
 
     def simulate(self, theta: Float[Array, "p"], forward: bool = False) -> Float[Array, "ny rows"]:
         """In the scaled units. A failed simulation gives NaN."""
-        (model, offset, x0), units = self.result(theta), self.scaled.units
+        (model, offset, balance, x0), units = self.result(theta), self.scaled.units
+        linear: Any = model
         solver = model._forward_mode(self.solver) if forward else self.solver
         if x0 is not None:
             x0 = jnp.zeros((len(x0), model._states()), x0.dtype).at[:, self.states].set(x0)
 
         def run(u: Array, sampling: Sampling, x0: Array | None) -> Array:
-            return model._replay(u, sampling, self.initial, x0, solver)
+            return replay(model, balance, u, sampling, self.initial, x0, solver)
 
-        y = self.experiments.map(run, x0) + (0 if offset is None else offset)
+        def predict(
+            u: Array, sampling: Sampling, x0: Array | None, y: Array, observed: Array
+        ) -> Array:
+            common = self.setup.common_denominator
+            errors = all_pass_errors(
+                linear, balance, common, (u, y, observed), sampling, self.initial, x0
+            )
+            return y - self.prediction_gains(model) * errors
+
+        experiments, level = self.experiments, 0 if offset is None else offset
+        if self.mirrored:
+            y = experiments.map(predict, x0, experiments.y - level, experiments.observed) + level
+        else:
+            y = experiments.map(run, x0) + level
         return ((y - units.y_origin) / units.y_size).reshape(-1, y.shape[-1]).T
+
+    def prediction_gains(self, model: Any) -> Float[Array, "ny"]:
+        """How much each output's one-step prediction error exceeds its noise."""
+        each = [
+            denominators(model, i, self.setup.common_denominator) for i in range(model.shape[0])
+        ]
+        return 1 / jnp.hstack(
+            [impulse_response(*both, self.experiments.clock.step[0], 1) for both in each]
+        )
 
     def cost(self, at: Linearisation) -> Float[Array, ""]:
         """The geometric mean of the outputs' mean losses: the likelihood, where each output has
@@ -94,7 +124,7 @@ class Objective(eqx.Module):
         return jnp.exp(count @ jnp.log(at.cost / count + _floor(count)) / count.sum())
 
     def evaluate(self, theta: Float[Array, "p"]) -> Float[Array, ""]:
-        residual = Residual.of(self.scaled, self.loss)
+        residual = Residual.of(self.scaled, self.setup.loss)
         return self.cost(batched(Residual.linearise, residual, self.simulate(theta)))
 
     def linearise(self, theta: Float[Array, "p"], forward: bool = True) -> Linearisation:
@@ -105,7 +135,7 @@ class Objective(eqx.Module):
 
         identity, residual = (
             jnp.eye(len(theta), dtype=theta.dtype),
-            Residual.of(self.scaled, self.loss),
+            Residual.of(self.scaled, self.setup.loss),
         )
         at = batched(Residual.linearise, residual, *jax.vmap(moved, out_axes=(None, 1))(identity))
         # The cost is homogeneous in each output's errors, which fixes the weights' size.

@@ -59,6 +59,16 @@ def estimated_states(model: Model, structure: Structure | None) -> tuple[int, ..
     return tuple(int(before[i, j]) + k for i, j, k in structure.states())
 
 
+def first_balance(structure: Structure | None, fit: Fit | None, u: Float[Array, "N nu"]) -> Any:
+    """That of a fit, or else the first input row."""
+    if structure is None or not structure.has_balance:
+        return None
+    integrating = structure.integrator_counts() > 0
+    if fit is not None and "balance" in fit.details:
+        return integrating * jnp.reshape(fit.balance, structure.shape)
+    return integrating * u[0]
+
+
 def first_states(
     model: Model, fit: Fit | None, states: Sequence[Parameter]
 ) -> Float[Array, "E n"] | None:

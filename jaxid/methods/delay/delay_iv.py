@@ -23,9 +23,10 @@ from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.instruments import instrumented_estimate, solve_instrumented
+from jaxid.estimation.transfer.prefilters import filtered_output
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Request
-from jaxid.estimation.transfer.sensitivities import bridged, filtered_output, linearise
+from jaxid.estimation.transfer.sensitivities import bridged, linearise
 from jaxid.estimation.transfer.structure import Orders, read_structure
 from jaxid.fit.result import Fit
 from jaxid.fit.status import worst
@@ -38,7 +39,7 @@ from jaxid.numerics.padding import round_up
 from jaxid.numerics.polynomials import root_radius
 from jaxid.numerics.recurrence import BLOCK
 from jaxid.numerics.spectra import high_pass
-from jaxid.numerics.trees import batched, replace
+from jaxid.numerics.trees import batched
 
 Instrument = Literal["output", "input"]
 _DRIFT = 0.5  # of the poles' mean speed: what is slower counts as drift
@@ -125,8 +126,8 @@ def first_estimate(problem: Problem, request: Request, guess: Array | None) -> F
     start = given_start(problem, request, jnp.int32(0))
     if guess is not None:
         guess = (guess / problem.experiments.units.time).astype(problem.dtype)
-        problem = replace(problem.fixing(Role.DELAY), delay=guess[None])
-        start = None if start is None else start.at[-1].set(guess)  # the delay is the last slot
+        problem = problem.fixing(Role.DELAY, guess)
+        start = None if start is None else problem.feasible(start)
     stopping = Stopping(request.tol, request.max_steps)
     return search(problem, stopping, Effort.usual(problem.layout), start).theta
 

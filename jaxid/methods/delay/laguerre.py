@@ -15,10 +15,11 @@ from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import Estimate, hand_over
+from jaxid.estimation.transfer.prefilters import filtered_inputs
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Request
-from jaxid.estimation.transfer.sensitivities import filtered_inputs
 from jaxid.fit.result import Fit
+from jaxid.fit.setup import Setup
 from jaxid.models.parameters import Role
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.polynomials import from_roots
@@ -49,7 +50,7 @@ def laguerre(
     pole = None if pole is None else checks.positive("pole", pole)
     records = experiments_of(data)
     request = Request.read(
-        records, order, order - 1, common_denominator=True, covariance=covariance
+        records, order, order - 1, setup=Setup(common_denominator=True), covariance=covariance
     )
     return hand_over(_laguerre(request, pole), records)
 

@@ -171,7 +171,7 @@ def _pda(
         factors = curves.speed ** (order - jnp.arange(n + 1)).astype(theta.dtype) / theta[order]
         num = theta[n + 1 :] * factors[: m + 1] * units.y_size / units.u_size
         den = (theta[: n + 1] * factors).at[order].set(1)
-        return TransferFunction(num[::-1], den[::-1]), None, None
+        return Result(TransferFunction(num[::-1], den[::-1]))
 
     derivatives = lax.map(lambda k: curves.at_samples(found.at.spline, k), jnp.arange(n + 1))
     sizes = units.y_size * curves.speed ** jnp.arange(n + 1, dtype=curves.speed.dtype)

@@ -5,27 +5,38 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.estimation.transfer.problem import Problem
+from jaxid.models.parameters import Role
 
 _TOUCHING_ZERO, _TOUCHING = 1e-9, 1e-6  # this near a bound is on it: in samples, and relatively
 _CORNER = 0.02  # samples from a whole number
+_NOISE_STEP = 1.0  # the most that an angle may move: its sensitivity changes e²-fold meanwhile
 
 
-def limits(problem: Problem, theta: Float[Array, "P"]) -> tuple[Array, Array]:
-    """The parameters' own bounds, and the slowest pole no further right than an integrator."""
-    layout, parameters = problem.layout, problem.parameters
+def stability_limit(problem: Problem, theta: Float[Array, "P"]) -> Float[Array, "P"]:
+    """The lower bound that keeps the slowest pole no further right than an integrator."""
+    layout, none = problem.layout, jnp.full_like(theta, -jnp.inf)
     previous = jnp.pad(layout.split(theta).den[:, :-1], ((0, 0), (1, 0)), constant_values=1)
     longest = problem.experiments.lengths.max().astype(theta.dtype)
     slowest = jnp.finfo(theta.dtype).eps ** 0.5 / longest
-    last = jnp.arange(1, layout.n + 1) == problem.order[:, None]
-    own = layout.split(parameters.lower)
-    lower = own._replace(den=jnp.where(last, slowest * jnp.abs(previous), own.den)).flat()
-    used = parameters.estimated
-    return jnp.where(used, lower, -jnp.inf), jnp.where(used, parameters.upper, jnp.inf)
+    last = (jnp.arange(1, layout.n + 1) == problem.lags[:, None]) & layout.stable
+    den = jnp.where(last, slowest * jnp.abs(previous), -jnp.inf)
+    return jnp.where(
+        problem.parameters.estimated, layout.split(none)._replace(den=den).flat(), none
+    )
+
+
+def on_own_bounds(problem: Problem, theta: Float[Array, "P"]) -> tuple[Array, Array]:
+    def touches(gap: Array, edge: Array) -> Array:
+        margin = _TOUCHING * jnp.abs(edge) + _TOUCHING_ZERO * ((edge == 0) & own.having(Role.DELAY))
+        return own.estimated & jnp.isfinite(edge) & (gap <= margin)
+
+    own = problem.parameters
+    return touches(theta - own.lower, own.lower), touches(own.upper - theta, own.upper)
 
 
 def on_bounds(problem: Problem, theta: Float[Array, "P"]) -> tuple[Array, Array]:
-    lower, upper = limits(problem, theta)
-    return theta <= 2 * lower + _TOUCHING_ZERO * (lower == 0), theta >= upper * (1 - _TOUCHING)
+    low, high = on_own_bounds(problem, theta)
+    return low | (theta <= 2 * stability_limit(problem, theta)), high
 
 
 def movable(
@@ -43,17 +54,28 @@ def movable(
 
 def backfitting_turn(problem: Problem, count: Int[Array, ""]) -> Bool[Array, "P"]:
     """Eq. 26 to 32 update one input's channel at a time; here after a first update of all."""
-    inputs = np.array([-1 if p.input is None else p.input for p in problem.parameters.entries])
-    return (inputs == count % problem.layout.inputs) | (inputs < 0) | (count == 0)
+    inputs = np.array([p.input for p in problem.parameters.entries])
+    shared = problem.parameters.having(Role.NUISANCE | Role.BALANCE)
+    return (
+        (np.where(shared, 0, inputs).astype(int) == count % problem.layout.inputs)
+        | shared
+        | (count == 0)
+    )
 
 
 def advance(
     problem: Problem, theta: Float[Array, "P"], step: Float[Array, "P"], damped: Bool[Array, ""]
 ) -> Float[Array, "P"]:
     """A damped step stops at a bound. An IV step that crosses to an unstable pole is mirrored."""
-    (lower, upper), (low, high) = limits(problem, theta), on_bounds(problem, theta)
-    ahead = jnp.where(step < 0, jnp.where(low, -jnp.inf, lower), jnp.where(high, jnp.inf, upper))
-    reach = jnp.minimum(1, jnp.where(step != 0, (ahead - theta) / step, 1).min())
-    moved = theta + jnp.where(damped, reach, 1) * step
-    lower = jnp.where(damped, lower, problem.parameters.lower)
-    return problem.stabilised(jnp.clip(moved, lower, upper))
+    own, (low, high) = problem.parameters, on_bounds(problem, theta)
+    lower = jnp.maximum(own.lower, stability_limit(problem, theta))
+    ahead = jnp.where(
+        step < 0, jnp.where(low, -jnp.inf, lower), jnp.where(high, jnp.inf, own.upper)
+    )
+    reach = jnp.where(
+        damped, jnp.minimum(1, jnp.where(step != 0, (ahead - theta) / step, 1).min()), 1
+    )
+    if sum(problem.layout.noise):
+        reach = jnp.minimum(reach, _NOISE_STEP / jnp.abs(problem.layout.split(step).noise).max())
+    moved = jnp.maximum(theta + reach * step, jnp.where(damped, lower, -jnp.inf))
+    return problem.feasible(problem.stabilised(problem.feasible(moved)))

@@ -11,12 +11,12 @@ from jaxtyping import Array, Float
 
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.methods.refined_iv.optimum import Optimum
-from jaxid.numerics.arma import whiten
+from jaxid.numerics.all_pass import mirror
 from jaxid.numerics.filters import StateVariableFilter
 from jaxid.numerics.least_squares import eliminate
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.spectra import correlate
-from jaxid.numerics.trees import batched
+from jaxid.numerics.trees import batched, replace
 
 _CLIPPED, _SMALL_OUTPUT = 5, 1e-3  # times the output's geometric mean, and that mean's floor
 _PEAK_WIDTH, _PEAK_SHARE = 2, 0.05  # a peak's slopes: samples, and a share of its delay
@@ -28,7 +28,7 @@ def delay_scan(problem: Problem, den: Float[Array, "nu n"], best: Optimum) -> Fl
     layout, residual, length = problem.layout, problem.residual, problem.held.shape[2]
     own = jnp.einsum("jk,jkr->jr", layout.split(best.theta).num, best.at.jacobian[layout.index.num])
     visited = jnp.isfinite(best.at.cost)
-    targets = jnp.where(visited, best.at.errors + own, residual.y)
+    targets = jnp.where(visited, best.at.errors + own, residual.whiten(residual.y[None])[0])
     if residual.loss != "squared":  # the first scan has no weights yet to tame outliers
         logs = jnp.log(jnp.abs(residual.y) + _SMALL_OUTPUT)
         size = _CLIPPED * jnp.exp(jnp.mean(logs, where=residual.observed))
@@ -40,7 +40,8 @@ def delay_scan(problem: Problem, den: Float[Array, "nu n"], best: Optimum) -> Fl
             svf = StateVariableFilter.of(den, order, clock)
             x = svf.run(used[:, None] * svf.derivative_taps(layout.width), held, clock)
             if residual.noise is not None:
-                x = whiten(*residual.noise, x, jnp.ones(length, bool))[0]
+                steady = replace(residual.noise, strides=None, gaps=False)
+                x = steady.whiten(x[:, None], jnp.ones((1, length), bool))[0][:, 0]
             return _equations(x, target, observed, clock, layout.offset)
 
         equations = batched(
@@ -49,9 +50,16 @@ def delay_scan(problem: Problem, den: Float[Array, "nu n"], best: Optimum) -> Fl
         # Elimination leaves -yᵀX (XᵀX)⁻¹ Xᵀy in the corner, for all delays at once.
         return -eliminate(equations.sum(0), layout.width, jnp.finfo(den.dtype).tiny)[-1, 0]
 
-    used, held = problem.parameters.free[layout.index.num], problem.held.swapaxes(0, 1)
+    used, held = (
+        (problem.parameters.estimated | (problem.parameters.value != 0))[layout.index.num],
+        problem.held.swapaxes(0, 1),
+    )
+    den = den if layout.stable else batched(mirror, den)
     explained = batched(channel, den, problem.order, used, held, targets)
-    return jnp.where(jnp.arange(length) <= problem.max_delay[:, None], explained, -jnp.inf)
+    delays, shortest = jnp.arange(length), problem.parameters.lower[layout.index.delay]
+    return jnp.where(
+        (delays > shortest - 1) & (delays <= problem.max_delay[:, None]), explained, -jnp.inf
+    )
 
 
 def other_peak(scan: Float[Array, "N"], avoid: Float[Array, ""]) -> Float[Array, ""]:

@@ -27,7 +27,7 @@ class Stopping(eqx.Module):
 
     tol: ArrayLike
     max_steps: ArrayLike
-    negligible: float = 0.0
+    negligible: ArrayLike = 0.0
     backfit: bool = eqx.field(static=True, default=False)
 
 
@@ -44,7 +44,7 @@ def iterate(problem: Problem, start: Float[Array, "P"], stopping: Stopping) -> O
     eps, samples = jnp.finfo(start.dtype).eps, problem.residual.count
     sweep = problem.layout.inputs if stopping.backfit else None
     tol = jnp.maximum(stopping.tol, 100 * eps)
-    noticeable = 0 if sweep else max(_PROGRESS, stopping.negligible)
+    noticeable = 0 if sweep else jnp.maximum(_PROGRESS, stopping.negligible)
 
     def update(state: _State) -> _State:
         visited, before, count = state.best.theta, state.best.at, state.best.steps

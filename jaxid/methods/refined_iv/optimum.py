@@ -10,9 +10,9 @@ from jaxid.estimation.finish import Estimate
 from jaxid.estimation.fixed_point import implicit
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.estimation.transfer.sensitivities import linearise
+from jaxid.estimation.transfer.sensitivities import linearise, prediction_gain
 from jaxid.fit.status import Severity, worst
-from jaxid.methods.refined_iv.bounds import on_bounds
+from jaxid.methods.refined_iv.bounds import on_own_bounds, stability_limit
 from jaxid.models.parameters import Role
 
 _PUSH, _ROUNDING = 5.0, 1e-12  # standard errors, and a share of the output's energy
@@ -41,15 +41,36 @@ def estimate_at(problem: Problem, optimum: Optimum) -> Estimate:
     theta, at = implicit(_stationarity, problem, optimum.theta, optimum.at, moving)
     # Initial states need not be determined: two channels may share a pole.
     optional = jnp.asarray(problem.parameters.having(Role.NUISANCE))
+    severity = jnp.maximum(faults_at(problem, theta, at), optimum.severity)
+    return Estimate(pinned(problem, theta), at, free, severity, optimum.steps, optional)
 
-    # A pole held at the edge of stability is a fault if the data push on it.
-    low, high = on_bounds(problem, theta)
-    push = at.gradient @ invert(at.gram, None, free, optional)[0] @ at.gradient
+
+def faults_at(problem: Problem, theta: Float[Array, "P"], at: Linearisation) -> Int[Array, ""]:
+    """A pole held at the edge of stability is a fault if the data push on it."""
+    own, (low, high) = problem.parameters, on_own_bounds(problem, theta)
+    inverse = invert(at.gram, None, problem.directions(), own.having(Role.NUISANCE))[0]
+    push = (gradient := jnp.where(low | high, 0, at.gradient)) @ inverse @ gradient
     pushed = push > _PUSH**2 * at.variance + _ROUNDING * at.energy
-    faults = worst(unstable=low[problem.layout.index.den].any() & pushed, delay_at_bound=high)
-    return Estimate(theta, at, free, jnp.maximum(faults, optimum.severity), optimum.steps, optional)
+    on_edge = (theta <= 2 * stability_limit(problem, theta)).any()
+    return worst(unstable=on_edge & pushed, delay_at_bound=high & own.having(Role.DELAY))
+
+
+def pinned(problem: Problem, theta: Float[Array, "P"]) -> Float[Array, "P"]:
+    """θ, with a slot that is fixed or on a bound following that value in derivatives."""
+    own, (low, high) = problem.parameters, on_own_bounds(problem, theta)
+    given = jnp.where(low, own.lower, jnp.where(high, own.upper, own.value))
+    return jnp.where(low | high | ~own.estimated, given, theta)
+
+
+def simulated_estimate(problem: Problem, found: Estimate) -> Estimate:
+    """With errors of the size of a simulation's, where those of a prediction were minimised."""
+    if problem.layout.stable:
+        return found
+    errors = problem.residual.simulation_errors(found.at.simulated)
+    simulated = problem.residual.y - errors / prediction_gain(problem, found.theta)
+    return found._replace(at=found.at._replace(simulated=simulated))
 
 
 def _stationarity(problem: Problem, theta: Array) -> tuple[Array, Linearisation]:
-    at = linearise(problem, theta)
+    at = linearise(problem, pinned(problem, theta))
     return at.gradient, at

@@ -1,43 +1,43 @@
 """Refined IV with a noise model (Garnier et al., 2007, eq. 25).
 
-y = Σ B(s)/F(s) u + C(q⁻¹)/D(q⁻¹) e. The plant takes SRIVC steps on signals prefiltered by D/C,
-the noise model is fitted to the plant's residuals, and the two alternate until both stand still.
+y = Σ B(s)/F(s) u + C(q⁻¹)/D(q⁻¹) e. The step is SRIVC's on signals prefiltered by D/C, and moves
+C and D too. It stands still at the optimum of the prediction error e.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
+from typing import Literal
 
 import jax
 import jax.numpy as jnp
-from jax import lax
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.covariance import CovarianceKind
+from jaxid.estimation.covariance import CovarianceKind, invert
 from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen
-from jaxid.estimation.options import check_samples, read_setup, require_uniform
+from jaxid.estimation.noise import check_clock, has_gaps
+from jaxid.estimation.options import check_samples
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
-from jaxid.fit.status import worst
+from jaxid.fit.setup import Bounds, Fixed
+from jaxid.methods.refined_iv import closed_loop
+from jaxid.methods.refined_iv.call import read_call
 from jaxid.methods.refined_iv.iteration import Stopping
-from jaxid.methods.refined_iv.optimum import Optimum, estimate_at, unvisited
-from jaxid.methods.refined_iv.search import ONE_START, Effort, search
+from jaxid.methods.refined_iv.noise_search import adapting, in_use, search_with_noise, with_noise
+from jaxid.methods.refined_iv.optimum import estimate_at, simulated_estimate
 from jaxid.methods.refined_iv.starts import given_start
 from jaxid.models.base import Initial
 from jaxid.models.linear import LinearModel
 from jaxid.models.noise import NoiseModel
-from jaxid.numerics.arma import from_reflections
-from jaxid.numerics.least_squares import invert_gram, levenberg_marquardt
-from jaxid.numerics.trees import choose, replace
+from jaxid.numerics.trees import replace, take
 
-_ROUNDS = 30
-_SETTLED = 1e-4  # the fall in -2 ln likelihood over one round
+AUTO_ORDERS = ((0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (2, 1), (3, 3), (2, 2))
 
 
 def rivc(
@@ -45,7 +45,9 @@ def rivc(
     poles: Orders,
     zeros: Orders = 0,
     *,
-    noise: tuple[int, int] = (1, 1),
+    noise: tuple[int, int] | Literal["auto"] = (1, 1),
+    integrators: Orders | None = None,
+    stable: bool | None = None,
     delay: Delays = 0.0,
     max_delay: ArrayLike | None = None,
     offset: bool = False,
@@ -53,147 +55,118 @@ def rivc(
     init: LinearModel | Fit | None = None,
     cutoff: ArrayLike | None = None,
     common_denominator: bool | None = None,
+    fixed: Fixed | None = None,
+    bounds: Bounds | None = None,
     covariance: CovarianceKind = "auto",
     tol: float = 1e-6,
     max_steps: int = 200,
 ) -> Fit:
     """Fit transfer functions together with an ARMA model of each output's noise.
 
-    Where the noise is coloured this has a lower variance than `srivc`, whose other arguments it
-    shares. The sampling must be uniform; outputs may have missing samples.
+    It minimises the prediction error, so it suits noise that is coloured or drifts, and data from
+    a closed loop. Arguments that are not listed here are those of `srivc`.
 
     Args:
-        data: One experiment, or a list of them with one sampling interval.
+        data: One experiment, or a list of them with one sampling interval. The clock may jitter
+            and skip samples. With a `reference` the noise model need not be right.
         poles: As in `srivc`.
-        noise: (p, q), the autoregressive and moving-average orders. `fit.noise` is the estimated
-            `NoiseModel`.
+        noise: (p, q), the autoregressive and moving-average orders, or `"auto"` to choose them
+            up to (3, 3). `fit.noise` is the estimated `NoiseModel`.
     """
-    records, orders = experiments_of(data), _read_orders(noise)
-    setup, _ = read_setup(init, "squared", common_denominator, (), {})
-    request = Request.read(
+    records, candidates = experiments_of(data), _read_orders(noise)
+    request, setup = read_call(
         records,
         poles,
         zeros,
+        integrators,
+        stable=stable,
         delay=delay,
         max_delay=max_delay,
         offset=offset,
         initial=initial,
         init=init,
         cutoff=cutoff,
-        common_denominator=setup.common_denominator,
+        common_denominator=common_denominator,
+        fixed=fixed,
+        bounds=bounds,
+        loss="squared",
         covariance=covariance,
         tol=tol,
         max_steps=max_steps,
     )
-    require_uniform(records, "rivc's ARMA noise model counts time in equal steps")
-    steps = [record._clock.step for record in records]
-    if not checks.is_traced(steps) and max(steps) > 1.001 * min(steps):
-        raise DataError("The experiments differ in dt, so no one ARMA model fits their noise.")
-    counts = [request.structure.count(i, len(records)) for i in range(request.structure.shape[0])]
-    check_samples(records, [count + sum(orders) for count in counts])
-    return hand_over(_rivc(request, *orders), records, setup)
-
-
-class _Round(NamedTuple):
-    plant: Optimum
-    angles: Float[Array, "p+q"]  # of the noise model that `plant` was fitted under
-    following: Float[Array, "p+q"]
-    gain: Float[Array, ""]
-    rounds: Array
-    steps: Array
+    check_clock(request.experiments)
+    (p, q), structure = np.max(candidates, 0).tolist(), request.structure
+    check_samples(
+        records, [structure.count(i, len(records)) + p + q for i in range(structure.shape[0])]
+    )
+    fit = _rivc(replace(request, noise=(p, q)), candidates, has_gaps(request.experiments))
+    return hand_over(fit if len(candidates) == 1 else trimmed_noise(fit), records, setup)
 
 
 @compiled
-def _rivc(request: Request, p: int, q: int) -> Fit:
-    def polynomials(angles: Array) -> tuple[Array, Array]:
-        """Any angles give a stable and invertible model."""
-        reflections = 0.9999 * jnp.tanh(angles)
-        return from_reflections(reflections[:p]), from_reflections(reflections[p:])
-
-    def alternate(problem: Problem, start: Array | None) -> _Round:
-        def advance(last: _Round) -> _Round:
-            # A delay is searched for again once the noise's colour is known.
-            searching = last.rounds <= problem.layout.free_delay
-            effort = choose(searching, Effort.usual(problem.layout, start is not None), ONE_START)
-            prefiltered = _under(problem, polynomials(last.following))
-            plant = search(
-                prefiltered, Stopping(request.tol, request.max_steps), effort, last.plant.theta
-            )
-            residuals = problem.residual.simulation_errors(plant.at.simulated)
-            angles, gain = _fit_noise(problem, residuals, polynomials, last.following)
-            return _Round(
-                plant, last.following, angles, gain, last.rounds + 1, last.steps + plant.steps
-            )
-
-        def unsettled(last: _Round) -> Array:
-            return (last.rounds < 2) | ((last.gain > _SETTLED) & (last.rounds < _ROUNDS))
-
-        theta = jnp.full(problem.layout.size, jnp.nan, problem.dtype) if start is None else start
-        white, zero = jnp.zeros(p + q, theta.dtype), jnp.int32(0)
-        first = _Round(unvisited(problem, theta), white, white, white.sum(), zero, zero)
-        return lax.while_loop(unsettled, advance, first)
+def _rivc(request: Request, candidates: tuple[tuple[int, int], ...], gaps: bool | None) -> Fit:
+    # The noise model converges only linearly, so a fall of `tol` variances is small enough too.
+    stopping = Stopping(request.tol, request.max_steps, request.tol)
 
     def estimate(problem: Problem, i: Array) -> tuple[Estimate, dict]:
-        last = alternate(*frozen((problem, given_start(problem, request, i))))
-        severity = jnp.maximum(last.plant.severity, worst(stalled=last.gain > 100 * _SETTLED))
-        plant = last.plant._replace(severity=severity, steps=last.steps)
-        residuals = problem.residual.simulation_errors(plant.at.simulated)
-        noise = _noise_model(problem, residuals, *polynomials(last.following))
-        return estimate_at(_under(problem, polynomials(last.angles)), plant), {"noise": noise}
-
-    return request.solve("rivc", estimate, hidden=(p + q) * request.structure.shape[0])
-
-
-def _under(problem: Problem, noise: tuple[Array, Array]) -> Problem:
-    return replace(problem, residual=replace(problem.residual, noise=noise))
-
-
-def _likelihood_errors(problem: Problem, residuals: Array, noise: tuple[Array, Array]) -> Array:
-    """Innovations, scaled so that their least squares maximise the exact likelihood."""
-    innovations, log_variances = _under(problem, noise).residual.whiten(residuals[None])
-    return innovations[0] * jnp.exp(log_variances.sum() / problem.residual.count / 2)
-
-
-def _fit_noise(problem: Problem, residuals: Array, polynomials: Callable, angles: Array) -> tuple:
-    """The best angles, and how much better they are than the given ones."""
-    if len(angles) == 0:
-        return angles, angles.sum()
-    # Residuals at the level of rounding have no colour worth chasing.
-    rounding = jnp.finfo(residuals.dtype).eps ** 0.6 * jnp.linalg.norm(problem.residual.y)
-    exact = jnp.linalg.norm(residuals) <= rounding
-    residuals = jnp.where(exact, 0, residuals / jnp.linalg.norm(residuals) * 10)
-
-    def errors(angles: Array) -> Array:
-        return _likelihood_errors(problem, residuals, polynomials(angles))
-
-    best = levenberg_marquardt(errors, angles, 1e-6)[0]
-    before, after = (jax.vmap(errors)(jnp.stack([angles, best])) ** 2).sum(1)
-    improved = after < before
-    return jnp.where(improved, best, angles), jnp.where(
-        improved, problem.residual.count * jnp.log(before / after), 0
-    )
-
-
-def _noise_model(problem: Problem, residuals: Array, d: Array, c: Array) -> NoiseModel:
-    def innovations(both: Array) -> tuple[Array, Array]:
-        e = _under(problem, (both[: len(d)], both[len(d) :])).residual.whiten(residuals[None])[0][0]
-        return e, (e**2).sum() / (
-            problem.residual.count - problem.parameters.free.sum() - len(both)
+        start, problem = given_start(problem, request, i), with_noise(problem, gaps)
+        optimum, orders = search_with_noise(
+            frozen(problem), stopping, frozen(start), np.array(candidates)
         )
+        angles = problem.layout.split(optimum.theta).noise
+        problem = adapting(problem, angles, in_use(problem, orders))
+        found = estimate_at(problem, optimum)
+        noise = noise_model(problem, found)
+        if problem.experiments.reference is not None:
+            found = closed_loop.refine(problem, found, stopping)
+        return simulated_estimate(problem, found), {"noise": noise}
 
-    jacobian, variance = jax.jacfwd(innovations, has_aux=True)(jnp.concatenate([d, c]))
-    stderr = jnp.sqrt(variance * jnp.diagonal(invert_gram(jacobian.T @ jacobian)[0]))
+    instrumented = request.experiments.reference is not None
+    hidden = sum(candidates[-1]) * request.structure.shape[0] * instrumented
+    return request.solve("rivc", estimate, hidden)
+
+
+def noise_model(problem: Problem, found: Estimate) -> NoiseModel:
+    """With standard errors that allow for the plant's being unknown."""
+    residual, slots = problem.residual_at(found.theta), problem.layout.index.noise
+    noise, units = residual.noise, problem.experiments.units
+    assert noise is not None
+
+    def coefficients(angles: Float[Array, "p+q"]) -> Array:
+        return jnp.concatenate(replace(noise, angles=angles).polynomials())
+
+    variance = found.at.cost / (residual.count - problem.parameters.free.sum())
+    cov = variance * invert(found.at.gram, None, found.directions, found.optional)[0]
+    slope, (d, c) = jax.jacfwd(coefficients)(noise.angles), noise.polynomials()
+    variances = (slope @ cov[np.ix_(slots, slots)] * slope).sum(1)
+    stderr = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)
+    factor = noise.whiten(*map(residual.by_experiment, (residual.y[None], residual.observed)))[1]
     return NoiseModel(
         num=jnp.append(1, c),
         den=jnp.append(1, d),
-        variance=variance * problem.experiments.units.y_size[0] ** 2,
+        variance=variance * (units.y_size[0] / factor) ** 2,
         num_stderr=jnp.append(0, stderr[len(d) :]),
         den_stderr=jnp.append(0, stderr[: len(d)]),
     )
 
 
-def _read_orders(noise: object) -> tuple[int, int]:
+def trimmed_noise(fit: Fit) -> Fit:
+    """Without the zeros past the chosen orders, if those are known."""
+    if checks.is_traced(noise := fit.noise):
+        return fit
+    for side in ("num", "den"):
+        used = np.flatnonzero(np.atleast_2d(getattr(noise, side)).any(0))
+        kept = np.s_[..., : used[-1] + 1]
+        noise = replace(
+            noise, **{name: take(getattr(noise, name), kept) for name in (side, f"{side}_stderr")}
+        )
+    return replace(fit, details=fit.details | {"noise": noise})
+
+
+def _read_orders(noise: object) -> tuple[tuple[int, int], ...]:
+    if isinstance(noise, str) and noise == "auto":
+        return AUTO_ORDERS
     if not isinstance(noise, list | tuple) or len(noise) != 2:
-        raise DataError(f"noise must be (p, q), the AR and MA orders, not {noise!r}.")
+        raise DataError(f'noise must be (p, q), the AR and MA orders, or "auto", not {noise!r}.')
     p, q = (checks.whole_number("noise", order, 0, checks.MAX_POLES) for order in noise)
-    return p, q
+    return ((p, q),)

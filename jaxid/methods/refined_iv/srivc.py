@@ -14,14 +14,15 @@ from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen
-from jaxid.estimation.options import read_setup
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
-from jaxid.fit.setup import LossName
+from jaxid.fit.setup import Bounds, Fixed, LossName
+from jaxid.methods.refined_iv import closed_loop
+from jaxid.methods.refined_iv.call import read_call
 from jaxid.methods.refined_iv.iteration import Stopping
-from jaxid.methods.refined_iv.optimum import estimate_at
+from jaxid.methods.refined_iv.optimum import estimate_at, simulated_estimate
 from jaxid.methods.refined_iv.search import Effort, search
 from jaxid.methods.refined_iv.starts import given_start
 from jaxid.models.base import Initial
@@ -35,6 +36,8 @@ def srivc(
     poles: Orders,
     zeros: Orders = 0,
     *,
+    integrators: Orders | None = None,
+    stable: bool | None = None,
     delay: Delays = 0.0,
     max_delay: ArrayLike | None = None,
     offset: bool = False,
@@ -42,22 +45,28 @@ def srivc(
     init: LinearModel | Fit | None = None,
     cutoff: ArrayLike | None = None,
     common_denominator: bool | None = None,
+    fixed: Fixed | None = None,
+    bounds: Bounds | None = None,
     loss: LossName | None = None,
     covariance: CovarianceKind = "auto",
     update: Literal["joint", "backfit"] = "joint",
     tol: float = 1e-6,
     max_steps: int = 200,
 ) -> Fit:
-    """Fit stable transfer functions by simplified refined instrumental variables.
+    """Fit transfer functions by simplified refined instrumental variables.
 
     The estimate minimises the simulation error. It works under `jit` and `vmap`, and `grad`
     differentiates it with respect to the data.
 
     Args:
-        data: One experiment, or a list of them on one plant.
+        data: One experiment, or a list of them on one plant. Data from a closed loop need their
+            `reference`, or else `rivc`.
         poles: The number of poles: one number, one for each input, or a table [output][input].
             None is an absent channel.
         zeros: The number of zeros, shaped like `poles`.
+        integrators: How many of `poles` are exactly at zero, shaped like `poles`; none by default.
+            With an offset, `fit.balance` is the input level at which the plant stands still.
+        stable: False admits poles on the right, for a plant that a controller held.
         delay: Dead time, shaped like `poles`. Each entry is a time or `"estimate"`.
         max_delay: The longest delay searched; a quarter of the record by default.
         offset: Whether to estimate a constant on each output.
@@ -65,9 +74,13 @@ def srivc(
             input row) or `"estimate"`.
         init: A model or fit of the same orders whose poles are the start. Its delays count only
             as a start, where they are estimated. By default starts are chosen from the data.
-            A fit also gives the defaults of `common_denominator` and `loss`.
+            A fit also gives the defaults of `integrators`, `stable`, `common_denominator`,
+            `fixed`, `bounds` and `loss`.
         cutoff: Start from the poles (s + cutoff)ⁿ instead, in radians per unit of time.
         common_denominator: Whether the channels of each output share one denominator.
+        fixed: Names of coefficients or delays to keep as in `init`, or `{name: value}`. `"a0"`
+            stands for the a0 of every channel.
+        bounds: `{name: (low, high)}`, with None for no bound.
         loss: `"squared"`, the default, or `"huber"` or `"cauchy"` to withstand outliers.
         covariance: `"white"` assumes white noise and `"robust"` does not. `"auto"` is robust
             where the residuals fail a whiteness test.
@@ -77,19 +90,23 @@ def srivc(
         max_steps: The most steps from one start. Backfitting may take ten times as many sweeps.
     """
     checks.one_of("update", update, ("joint", "backfit"))
-    records, (setup, _) = experiments_of(data), read_setup(init, loss, common_denominator, (), {})
-    request = Request.read(
+    records = experiments_of(data)
+    request, setup = read_call(
         records,
         poles,
         zeros,
+        integrators,
+        stable=stable,
         delay=delay,
         max_delay=max_delay,
         offset=offset,
         initial=initial,
         init=init,
         cutoff=cutoff,
-        common_denominator=setup.common_denominator,
-        loss=setup.loss,
+        common_denominator=common_denominator,
+        fixed=fixed,
+        bounds=bounds,
+        loss=loss,
         covariance=covariance,
         tol=tol,
         max_steps=max_steps,
@@ -104,6 +121,9 @@ def solve(request: Request, backfit: bool = False) -> Fit:
     def estimate(problem: Problem, i: Array) -> tuple[Estimate, dict]:
         start = frozen(given_start(problem, request, i))
         effort = Effort.usual(problem.layout, start is not None)
-        return estimate_at(problem, search(frozen(problem), stopping, effort, start)), {}
+        found = estimate_at(problem, search(frozen(problem), stopping, effort, start))
+        if problem.experiments.reference is not None:
+            found = closed_loop.refine(problem, found, stopping)
+        return simulated_estimate(problem, found), {}
 
     return request.solve("srivc", estimate)

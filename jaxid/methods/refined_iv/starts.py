@@ -55,7 +55,12 @@ def propose(
     number = attempt - (attempt + 1) // 3 * layout.free_delay
     spans = jnp.asarray(_SPANS, band.dtype)[number % len(_SPANS)]
     slowest, fastest = jnp.minimum(band[0] + spans * (band[1] - band[0]), _FASTEST)
-    den = batched(lambda order: _real_poles(slowest, fastest, order, layout.n), problem.order)
+    den = batched(lambda order: _real_poles(slowest, fastest, order, layout.n), problem.lags)
+    if not layout.stable:  # every other start has its slowest pole on the right
+        flipped = batched(
+            lambda order: _real_poles(slowest, fastest, order, layout.n, 1), problem.lags
+        )
+        den = jnp.where(number % 2 == 1, flipped, den)
     tied = problem.parameters.estimated & ~problem.parameters.free
     den = jnp.where(renewed[:, None] | tied.any(), den, known.den)
     if not layout.free_delay:
@@ -71,8 +76,9 @@ def propose(
     shifts = jnp.array(_NEAR_DELAYS, band.dtype) * jnp.exp(-band[1])
     near = current + shifts[attempt // 3 // problem.present.sum() % len(shifts)]
     delay = jnp.where(renewed, jnp.where(kind == 2, near, peak), current)
-    # Where inputs are correlated, each one's scan can be drawn to another's delay.
-    return start_at(problem, den, delay * ((attempt != 3) | (inputs == 1)))
+    # A scan can be drawn to the delay of an input that is correlated, or to an echo in a loop.
+    misled = inputs > 1 or not layout.stable or sum(layout.noise) > 0
+    return start_at(problem, den, delay * ((attempt != 3) | (not misled)))
 
 
 def start_at(
@@ -80,11 +86,9 @@ def start_at(
 ) -> Float[Array, "P"]:
     layout = problem.layout
     parts = layout.split(jnp.zeros(layout.size, den.dtype))._replace(den=den)
-    if layout.free_delay and problem.delay is not None:
-        guess = 0 if delay is None else jnp.clip(delay, 0, problem.max_delay)
-        free = problem.parameters.free[layout.index.delay[:, 0]]
-        parts = parts._replace(delay=jnp.where(free, guess, problem.delay)[:, None])
-    return parts.flat()
+    if layout.free_delay and delay is not None:
+        parts = parts._replace(delay=delay[:, None])
+    return problem.feasible(parts.flat())
 
 
 def given_start(problem: Problem, request: Request, i: Int[Array, ""]) -> Float[Array, "P"] | None:
@@ -97,7 +101,7 @@ def given_start(problem: Problem, request: Request, i: Int[Array, ""]) -> Float[
         return start_at_model(problem, den * problem.present[:, None], delay)
     if request.cutoff is not None:
         speed = jnp.log(request.cutoff * problem.experiments.units.time).astype(problem.dtype)
-        return start_at(problem, batched(lambda k: _real_poles(speed, speed, k, n), problem.order))
+        return start_at(problem, batched(lambda k: _real_poles(speed, speed, k, n), problem.lags))
     return None
 
 
@@ -105,11 +109,15 @@ def start_at_model(problem: Problem, den: Float[Array, "nu n"], delay: Array) ->
     """A model's denominators, made stable, and its delays."""
     den = (den / problem.layout.split(problem.parameters.scale).den).astype(problem.dtype)
     delay = (delay / problem.experiments.units.time).astype(problem.dtype)
-    start = problem.stabilised(start_at(problem, den, delay))
+    start = problem.feasible(problem.stabilised(start_at(problem, den, delay)))
     return jnp.where(problem.parameters.estimated, start[problem.parameters.owner], start)
 
 
-def _real_poles(slowest: Array, fastest: Array, order: Array, n: int) -> Float[Array, "n"]:
-    """Real poles spaced evenly between two logarithms of speed."""
+def _real_poles(
+    slowest: Array, fastest: Array, order: Array, n: int, first: int = -1
+) -> Float[Array, "n"]:
+    """Real poles spaced evenly between two logarithms of speed. `first` is the slowest's sign."""
     position = (jnp.arange(n, dtype=slowest.dtype) + 0.5) / jnp.maximum(order, 1)
-    return from_roots(-jnp.exp(slowest + position * (fastest - slowest)), order)
+    return from_roots(
+        (-jnp.exp(slowest + position * (fastest - slowest))).at[0].multiply(-first), order
+    )

@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.estimation.transfer.sensitivities import simulate
+from jaxid.estimation.transfer.sensitivities import prediction_gain, simulate
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 from jaxid.numerics.recurrence import fold
 
@@ -17,7 +17,7 @@ def normal_equations(
     problem: Problem, theta: Float[Array, "P"]
 ) -> tuple[Linearisation, Float[Array, "P P"]]:
     """Zᵀe, with the cost, and ZᵀΦ."""
-    residual, den = problem.residual, problem.layout.index.den.ravel()
+    residual, den = problem.residual_at(theta), problem.layout.index.den.ravel()
 
     # Eq. 23: the auxiliary model ŷ = B/F u. Eq. 22: the instrument Z = [sᵏ/F u, -sᵏ/F ŷ].
     simulated, instrument, prefilter = simulate(problem, theta)
@@ -30,6 +30,8 @@ def normal_equations(
     pull = residual.simulation_errors(simulated) if at.weights is None else at.errors
     share = residual.count / problem.experiments.lengths.sum().astype(problem.dtype)
     filtered = residual.weigh(fold(prefilter(pull / share)), at.weights)
+    if not problem.layout.stable:  # the prediction of an unstable plant is made from y already
+        filtered *= prediction_gain(problem, theta) == 1
     return at, at.gram.at[:, den].add(-(at.folded @ filtered.T))
 
 

@@ -113,7 +113,7 @@ def _sagara(
         thetas = jnp.split(theta, np.cumsum([equation.size for equation in equations])[:-1])
         thetas = list(map(_in_user_units, equations, outputs, thetas, chosen))
         model = from_table([e.channels(t, nu) for e, t in zip(equations, thetas, strict=True)])
-        return model, jnp.stack([t[-1] for t in thetas]) if structure.offset else None, None
+        return Result(model, jnp.stack([t[-1] for t in thetas]) if structure.offset else None)
 
     return finish(
         "sagara",

@@ -37,11 +37,8 @@ def conclude(
 
     def to_result(plant: Plant, origin: Any = experiments.units.y_origin) -> Result:
         a, b, c, d, offset, x0 = map(jnp.multiply, plant, units)
-        return (
-            StateSpace(a, b, c, d),
-            offset + origin if problem.offset else None,
-            x0 if states else None,
-        )
+        level = offset + origin if problem.offset else None
+        return Result(StateSpace(a, b, c, d), level, None, x0 if states else None)
 
     parameters = Parameters.of(
         to_result(plant)[0]._parameters(), ny * problem.offset, len(plant.x0), states

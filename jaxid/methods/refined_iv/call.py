@@ -1,0 +1,45 @@
+"""What `srivc` and `rivc` do alike with their arguments."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from jaxid._checks import DataError
+from jaxid.data.record import Data
+from jaxid.estimation.options import read_setup
+from jaxid.estimation.transfer.request import Request
+from jaxid.estimation.transfer.structure import Orders
+from jaxid.fit.setup import Setup
+from jaxid.models.parameters import Role
+from jaxid.numerics.trees import replace
+
+
+def read_call(
+    records: Sequence[Data],
+    poles: Orders,
+    zeros: Orders,
+    integrators: Orders | None,
+    **options: Any,
+) -> tuple[Request, Setup]:
+    remembered = ("loss", "common_denominator", "fixed", "bounds", "stable")
+    setup, constraints = read_setup(
+        options["init"], **{name: options.pop(name) for name in remembered}
+    )
+    request = Request.read(
+        records,
+        poles,
+        zeros,
+        setup=setup,
+        constraints=constraints,
+        integrators=integrators,
+        **options,
+    )
+    for name in {*constraints.fixed, *constraints.bounded} - set(constraints.inherited):
+        parameters = request.structure.parameters(len(records))
+        if (
+            parameters.named("", name, [name]) & parameters.having(Role.NUISANCE | Role.BALANCE)
+        ).any():
+            raise DataError(
+                f"{name!r} cannot be fixed or bounded here, only coefficients and delays. Take a "
+                "known offset from the data, or use coe."
+            )
+    return request, replace(setup, integrators=request.structure.integrators, solver=None)
