@@ -12,7 +12,7 @@ nav:
   - Choosing the structure: identify.md
   - Methods:
       - SRIVC: methods/srivc.md
-      - RIVC: methods/rivc.md
+      - RIVC and closed loops: methods/rivc.md
       - Fixed filters: methods/svf.md
       - Output error and input design: methods/coe.md
       - Dead time and missing outputs: methods/delay.md
