@@ -16,6 +16,25 @@ def records(report):
     for name in ("dryer", "canning", "winding"):
         if path := report.measured(f"contsid_{name}.mat"):
             yield name.capitalize(), *getattr(systems, name)(path)
+    if report.quick:
+        return
+    if path := report.measured("daisy_exchanger.dat"):
+        yield "Heat exchanger", *[jaxid.read(path, inputs=1, outputs=2, time=0)] * 2
+    if path := report.measured("daisy_ballbeam.dat"):
+        yield "Ball and beam", *[systems.ball_and_beam(path)] * 2
+    if path := report.measured("daisy_cd_arm.dat"):
+        yield "CD arm", *jaxid.read(path, inputs=[0, 1], outputs=[2, 3], dt=1).split(0.6)
+    if path := report.measured("levitator.mat"):
+        yield "Levitator", *[systems.levitator(path)] * 2
+    if path := report.measured("sbhs_idle_fan.txt"):
+        columns = {"inputs": [1, 2], "outputs": 3, "time": 4, "time_unit": "ms"}
+        yield "SBHS with an idle fan", *[jaxid.read(path, **columns)] * 2
+    if path := report.measured("building.csv"):
+        yield "Building", *jaxid.read(path, inputs=["Ph", "Ta"], outputs="Ti", dt=1).split(2 / 3)
+    if path := report.measured("emps_train.mat"):
+        yield "EMPS", *[jaxid.read(path, inputs="vir", outputs="qm", dt=1e-3)] * 2
+    if path := report.measured("wiener_hammerstein.mat"):
+        yield "Wiener-Hammerstein", *systems.wiener_hammerstein(path)
 
 
 # Poles, the initial state, and SciPy's gain and delay.
@@ -51,13 +70,15 @@ def main(argv=None):
             ", ".join(map(str, np.round(x.tolist(), digits)))
             for x, digits in ((result.bfr, 2), (result.rt2, 4))
         )
-        chosen.append([name, len(fit.params), *scores])
+        chosen.append([name, len(fit.params), *scores, ", ".join(fit.warnings)])
         report.text(f"```text\n{name}\n{fit}\n```")
     report.table(
         "srivc with a delay", ["", "poles", "gain", "SciPy", "delay", "SciPy", "BFR"], given
     )
     report.table(
-        "identify, on validation data where there is any", ["", "parameters", "BFR", "R²T"], chosen
+        "identify, on validation data where there is any",
+        ["", "parameters", "BFR", "R²T", "warnings"],
+        chosen,
     )
 
 

@@ -1,5 +1,6 @@
 """Plants that drift, integrate, or run under feedback"""
 
+import time
 import warnings
 
 import jax
@@ -36,6 +37,23 @@ def given_orders(report):
     report.table(
         "rivc on the plant suite, given the orders", ["", "records", "solved", "converged"], rows
     )
+
+
+def nothing_given(report):
+    rows, times = [], []
+    for kind in plant_suite.KINDS:
+        counts = np.zeros(4, int)
+        for k in range(report.runs(10, int(kind == "drift"))):
+            case, began = plant_suite.make(kind, FIRST_SEED + k), time.perf_counter()
+            fit = jaxid.identify(jaxid.Data(case["u"], case["y"], dt=case["dt"]))
+            times.append(time.perf_counter() - began)
+            good, warned = solved(case, fit), bool(fit.warnings) or not fit.converged
+            counts += [1, good, warned, not good and not warned]
+        rows.append([kind, *counts])
+    header = ["", "records", "solved", "warned", "wrong without a warning"]
+    total = ["all", *np.sum([row[1:] for row in rows], axis=0)]
+    report.table("identify on the plant suite, given nothing", header, [*rows, total])
+    report.text(f"The median time is {np.median(times):.2f} s a record.")
 
 
 def closed_loop(report):
@@ -96,7 +114,7 @@ def measured(report):
 def main(argv=None):
     report = Report("plants", __doc__, argv)
     warnings.simplefilter("ignore", jaxid.FitWarning)
-    for part in (measured, closed_loop, given_orders):
+    for part in (measured, closed_loop, given_orders, nothing_given):
         part(report)
 
 

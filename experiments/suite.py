@@ -8,14 +8,16 @@ import jaxid
 from experiments.reporting import Report
 from experiments.systems import RAO_GARNIER, random_case
 
+HEADER = ["", "error over the true system's, at most", "solved", "converged", "warned"]
+
 
 def row(name, cases, estimate, limit):
     fits = [estimate(case) for case in cases]
     solved = sum(
         case.excess(fit.model, fit.offset) <= limit for case, fit in zip(cases, fits, strict=True)
     )
-    converged = sum(bool(fit.converged) for fit in fits)
-    return [name, limit, f"{solved} of {len(cases)}", converged]
+    converged, warned = (sum(bool(getattr(f, n)) for f in fits) for n in ("converged", "warnings"))
+    return [name, limit, f"{solved} of {len(cases)}", converged, warned]
 
 
 def main(argv=None):
@@ -42,7 +44,7 @@ def main(argv=None):
     ]
     report.table(
         "Given the orders",
-        ["", "error over the true system's, at most", "solved", "converged"],
+        HEADER,
         rows,
     )
 
@@ -64,12 +66,14 @@ def main(argv=None):
     )
 
     rows = [
-        row(f"identify, {name}", cases(30, delayed=delayed), lambda c: jaxid.identify(c.data), 1.02)
+        row(
+            f"identify, {name}", cases(100, delayed=delayed), lambda c: jaxid.identify(c.data), 1.02
+        )
         for name, delayed in (("no delay", False), ("delayed", True))
     ]
     report.table(
         "Given nothing, orders 1 to 6",
-        ["", "error over the true system's, at most", "solved", "converged"],
+        HEADER,
         rows,
     )
 

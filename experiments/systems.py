@@ -123,6 +123,12 @@ def ball_and_beam(path):
     return jaxid.read(path, inputs=0, outputs=1, dt=0.1)
 
 
+def wiener_hammerstein(path):
+    """The benchmark's training and test records."""
+    data = jaxid.read(path, inputs="uBenchMark", outputs="yBenchMark", dt=1 / 51_200)
+    return data[5200:105_200], data[105_200:184_000]
+
+
 AHMED = TransferFunction([-4, 1], [9, 2.4, 1], delay=0.615)
 
 

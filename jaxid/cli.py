@@ -28,6 +28,7 @@ from jaxid.models.transfer import TransferFunction, is_absent, ramp_rate
 from jaxid.montecarlo.summary import summarize
 from jaxid.montecarlo.sweep import monte_carlo
 from jaxid.plot.page import report
+from jaxid.selection.diagnoses import diagnosed
 from jaxid.selection.identification import identify
 
 NOT_CONVERGED = 3
@@ -223,11 +224,11 @@ def fit_file(
         return record.detrend() if detrend else record
 
     data, held = load(file), load(validation) if validation else None
-    fit = (
-        (rivc if "noise" in structure else srivc)(data, max_delay=max_delay, **structure)
-        if structure
-        else identify(data, max_delay=max_delay)
-    )
+    if structure:
+        estimator = rivc if "noise" in structure else srivc
+        fit = diagnosed(estimator(data, max_delay=max_delay, **structure), [data])
+    else:
+        fit = identify(data, max_delay=max_delay)
     if stored:
         save(fit, stored)
     scores = {
@@ -253,6 +254,8 @@ def fit_file(
             click.echo(f"\n{'Prediction' if horizon else 'Simulation'} of {title}:\n{comparison}")
     if page:
         report(fit, data, page, validation=held, title=file.name)
+    for kind, text in fit.warnings.items():
+        click.echo(f"jaxid: warning ({kind}): {text}", err=True)
     return 0 if fit.converged else _fail(str(fit.status), NOT_CONVERGED)
 
 
@@ -327,6 +330,9 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "status": fit.status.name,
         "message": fit.status.message,
         "notes": list(fit.notes),
+        "warnings": fit.warnings,
+        "held_back_bfr": fit.held_back_bfr.tolist() if "held_back_bfr" in fit.details else None,
+        "loads": fit.loads.tolist() if "loads" in fit.details else None,
     }
 
 

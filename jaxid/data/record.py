@@ -149,8 +149,8 @@ class Data(eqx.Module):
         outs = _positions("output", outputs, self.output_names)
         return replace(
             self,
-            u=self.u[:, ins],
-            y=self.y[:, outs],
+            u=take(self.u, np.s_[:, ins]),
+            y=take(self.y, np.s_[:, outs]),
             input_names=tuple(self.input_names[j] for j in ins),
             output_names=tuple(self.output_names[i] for i in outs),
         )

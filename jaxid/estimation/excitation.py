@@ -24,7 +24,9 @@ _LAGS = 3  # of the controller: PID with a filter
 
 
 def input_faults(
-    experiments: Experiments, needed: Int[Array, "ny nu"], errors: Float[Array, "ny rows"]
+    experiments: Experiments,
+    needed: Int[Array, "ny nu"],
+    errors: Float[Array, "ny rows"] | None = None,
 ) -> Int[Array, ""]:
     """A severity. `needed` counts the parameters that an input must determine in each output."""
     u = jnp.where(experiments.inside[..., None], experiments.u, 0).transpose(2, 0, 1)
@@ -36,7 +38,7 @@ def input_faults(
     return worst(
         unexciting_input=used & (silent | (oscillates & (order < needed))),
         dependent_inputs=used & dependent & ~silent & jnp.isfinite(gram).all(),
-        closed_loop=used.any(0) & _answers_outputs(experiments, errors),
+        closed_loop=errors is not None and used.any(0) & _answers_outputs(experiments, errors),
     )
 
 

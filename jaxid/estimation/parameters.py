@@ -95,12 +95,12 @@ class Parameters:
         values = self.value if value is None else xp.where(which | tied, value, self.value)
         return replace(self, owner=ownership.where(tied, _FIXED, self.owner), value=values)
 
-    def tie_denominators(self) -> "Parameters":
-        """Each output's channels follow its first."""
+    def tie_denominators(self, start: int) -> "Parameters":
+        """Each output's channels from input `start` on follow its first."""
         owner, first = self.owner.copy(), dict[tuple, int]()
-        for k in np.flatnonzero(self.having(Role.DENOMINATOR)).tolist():
-            if self.estimated[k]:
-                owner[k] = first.setdefault((self.entries[k].output, self.entries[k].number), k)
+        for k in np.flatnonzero(self.having(Role.DENOMINATOR) & self.estimated).tolist():
+            leader = first.setdefault(((entry := self.entries[k]).output, entry.number), k)
+            owner[k] = leader if (entry.input or 0) >= start else k
         return replace(self, owner=owner)
 
     def bound(

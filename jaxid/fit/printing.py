@@ -7,10 +7,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxid.fit.quantities import error_of, gain_of
 from jaxid.models.parameters import Role
 from jaxid.models.state_space import StateSpace
 from jaxid.models.text import transfer_latex, transfer_text
 from jaxid.models.transfer import TransferFunction, TransferMatrix
+
+_ALERT = "background:#fdecea;color:#1c1c1c;border-left:4px solid #c62828;padding:.5rem 1rem"
 
 
 class _Block(NamedTuple):
@@ -23,10 +26,10 @@ def text(fit: Any) -> str:
     if fit.params.ndim > 1:
         runs = " x ".join(map(str, fit.params.shape[:-1]))
         return f"{fit.method}: {runs} fits of {', '.join(fit.param_names)}\n{fit.status}"
-    lines = [_headline(fit)]
+    lines = [*_warnings(fit), _headline(fit)]
     for block in _blocks(fit):
         formula = [block.formula(transfer_text)] if block.formula else []
-        lines += [block.title] + [f"  {line}" for line in formula + block.lines]
+        lines += [block.title] + [f"  {line}" for line in block.lines + formula]
     return "\n".join(lines + _remarks(fit))
 
 
@@ -38,25 +41,27 @@ def html(fit: Any) -> str:
         rows.append(
             f'<tr><th style="text-align:left;vertical-align:top">{escape(block.title)}</th>'
             '<td style="text-align:left;white-space:pre-wrap;font-family:monospace">'
-            + "<br>".join(body + [escape(line) for line in block.lines])
+            + "<br>".join([escape(line) for line in block.lines] + body)
             + "</td></tr>"
         )
     remarks = "".join(f"<p>{escape(remark)}</p>" for remark in _remarks(fit))
+    warnings = "".join(f'<p style="{_ALERT}">{escape(text)}</p>' for text in _warnings(fit))
     # The classes keep a notebook from reading a $ in a name as mathematics.
     return (
-        '<div class="tex2jax_ignore mathjax_ignore">'
+        f'<div class="tex2jax_ignore mathjax_ignore">{warnings}'
         f"<p><b>{escape(_headline(fit))}</b></p><table>{''.join(rows)}</table>{remarks}</div>"
     )
 
 
 def latex(fit: Any) -> str:
     rows = [
+        rf"\text{{Warning}} &: {_latex_text(text.partition(': ')[2])}" for text in _warnings(fit)
+    ]
+    rows += [
         rf"{_latex_text(block.title)} &: "
         + (block.formula(transfer_latex) if block.formula else _latex_text("; ".join(block.lines)))
         for block in _blocks(fit)
     ]
-    if not fit.converged:
-        rows.append(rf"\text{{Warning}} &: {_latex_text(str(fit.status))}")
     return "$$\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}$$"
 
 
@@ -66,6 +71,11 @@ def _latex_text(plain: str) -> str:
     symbols |= {"<": "< ", ">": "> "} | {c: "\\" + c for c in "$&%#_{}"}
     parts = re.split(r"([\\^~→±<>$&%#_{}])", plain)
     return "".join(symbols.get(part, rf"\text{{{part}}}") for part in parts if part)
+
+
+def _warnings(fit: Any) -> list[str]:
+    failure = [] if fit.converged else [f"Warning: {fit.status}"]
+    return failure + [f"Warning ({kind}): {text}" for kind, text in fit.warnings.items()]
 
 
 def _headline(fit: Any) -> str:
@@ -78,8 +88,7 @@ def _remarks(fit: Any) -> list[str]:
     if "noise" in fit.details and not fit.robust:
         errors = "under the fitted noise model"
     criteria = f"YIC {float(fit.yic):.2f}, AIC {float(fit.aic):.1f}, BIC {float(fit.bic):.1f}"
-    warning = [] if fit.converged else [f"Warning: {fit.status}"]
-    return [f"{criteria}. ± is one standard error, {errors}.", *fit.notes, *warning]
+    return [f"{criteria}. ± is one standard error, {errors}.", *fit.notes]
 
 
 def _blocks(fit: Any) -> list[_Block]:
@@ -100,6 +109,8 @@ def _blocks(fit: Any) -> list[_Block]:
     offsets = {p.output: errors[p.name] for p in fit._parameters() if p.role == Role.OFFSET}
     for i, name in enumerate(fit.output_names):
         facts = [f"R²T {float(fit.rt2[i]):.4f}"]
+        if np.isfinite(bfr := fit.held_back_bfr[i] if "held_back_bfr" in fit.details else np.nan):
+            facts.insert(0, f"BFR {float(bfr):.1f} % on the held-back last third")
         if i in offsets:
             facts.append(f"offset {_with_error(float(fit.offset[i]), offsets[i])}")
         if "noise" in fit.details:
@@ -122,30 +133,18 @@ def _channel(fit: Any, i: int, j: int, errors: dict[str, float]) -> _Block | Non
     if not (np.isfinite(num).all() and np.isfinite(den).all()):
         return block
 
-    estimated = [k for k, name in enumerate(names[:-1]) if name in errors]
-    where = [fit.param_names.index(names[k]) for k in estimated]
-    cov = np.asarray(fit.cov)[np.ix_(where, where)]
-
-    def error_of(by_num: Any, by_den: Any) -> float:
-        gradient = np.concatenate([by_num, by_den])[estimated]
-        return float(np.sqrt(abs(gradient @ cov @ gradient))) if np.isfinite(cov).all() else np.inf
-
+    gain, error, integrators = gain_of(fit, i, j)
+    facts = [f"gain {_with_error(gain, error)}"]
+    if integrators:
+        count = f"{integrators} integrator{'s' * (integrators > 1)}"
+        facts = [f"ramp rate {_with_error(gain, error)} ({count})", *_balance(fit, i, j, errors)]
     with np.errstate(all="ignore"):
-        lags = np.trim_zeros(den, "b")  # the denominator without its integrators
-        gain, integrators = num[-1] / lags[-1], len(den) - len(lags)
-        by_num, by_den = (
-            np.eye(len(num))[-1] / lags[-1],
-            -gain * np.eye(len(den))[len(lags) - 1] / lags[-1],
-        )
-        kind = "ramp rate" if integrators else "gain"
-        facts = [f"{kind} {_with_error(gain, error_of(by_num, by_den[1:]))}"]
-        if integrators:
-            facts[0] += f" ({integrators} integrator{'s' * (integrators > 1)})"
-            facts += _balance(fit, i, j, errors)
-        for pole in sorted(np.roots(lags), key=abs):
-            motion = -(pole ** np.arange(len(den) - 2, -1, -1)) / np.polyval(np.polyder(den), pole)
+        for pole in sorted(np.roots(np.trim_zeros(den, "b")), key=abs):
+            motion = -(pole ** np.arange(len(den) - 1, -1, -1)) / np.polyval(np.polyder(den), pole)
             if pole.imag >= 0:
-                facts.append(_mode(pole, lambda by, m=motion: error_of(0 * num, (by * m).real)))
+                facts.append(
+                    _mode(pole, lambda by, m=motion: error_of(fit, i, j, 0 * num, (by * m).real))
+                )
     if delay or shown[2] is not None:
         facts.append(f"delay {_with_error(delay, shown[2])}")
     return block._replace(lines=facts)

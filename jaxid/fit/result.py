@@ -70,6 +70,14 @@ class Fit(eqx.Module):
     notes: tuple[str, ...] = eqx.field(static=True, default=())
     hold: Hold | None = eqx.field(static=True, default=None)
     _setup: Setup = eqx.field(static=True, default=Setup())
+    _warnings: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
+
+    @property
+    def warnings(self) -> dict[str, str]:
+        """What speaks against the fit: a sentence with the evidence and the remedy, for any of
+        `feedback`, `drift`, `load_step`, `nonlinear`, `poor_fit`, `idle_input` and
+        `uncertain_gain`. `identify` and the command look for them. It is empty on a good fit."""
+        return dict(self._warnings)
 
     @property
     def stderr(self) -> Float[Array, "p"]:

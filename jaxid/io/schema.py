@@ -31,6 +31,7 @@ SAVED: dict[str, tuple[type, dict[str, str]]] = {
             "model params cov robust status steps offset rt2 yic aic bic details param_names "
             "method input_names output_names initial notes hold",
             setup="_setup",
+            warnings="_warnings",
         ),
     ),
     "TransferFunction": (TransferFunction, _fields("num den delay")),
@@ -38,7 +39,7 @@ SAVED: dict[str, tuple[type, dict[str, str]]] = {
     "StateSpace": (StateSpace, _fields("A B C D")),
     "NoiseModel": (NoiseModel, _fields("num den variance num_stderr den_stderr")),
 }
-ADDED: dict[tuple[type, str], Any] = {(Fit, "setup"): Setup()}
+ADDED: dict[tuple[type, str], Any] = {(Fit, "setup"): Setup(), (Fit, "warnings"): ()}
 
 # A trial may return these too, whose private fields have become names in checkpoints.
 _FIELDS = dict(SAVED.values()) | {

@@ -4,6 +4,7 @@ import base64
 import io
 import os
 from collections.abc import Callable
+from functools import partial
 from html import escape
 from typing import Any
 
@@ -25,7 +26,6 @@ img { max-width: 100%; height: auto }
 table { border-collapse: collapse }
 th, td { padding: .25rem .8rem; border-bottom: 1px solid #eee; text-align: left }
 th { overflow-wrap: break-word }
-.warning { background: #fdecea; border-left: 4px solid #c62828; padding: .5rem 1rem }
 """
 
 
@@ -47,31 +47,11 @@ def report(
         validation: A record that the fit has not seen.
         title: The page's heading.
     """
-    parts = [f"<h1>{escape(title)}</h1>"]
-    if not fit.converged:
-        parts.append(f'<p class="warning">{escape(str(fit.status))}</p>')
-    parts.append(fit._repr_html_() or "")
+    parts = [f"<h1>{escape(title)}</h1>", fit._repr_html_() or ""]
     ny, nu = len(data.output_names), len(data.input_names)
 
     if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fit.model)):
-        records = {"the fitted data": data} | (
-            {} if validation is None else {"the validation data": validation}
-        )
-        for name, record in records.items():
-            result = compare(fit, record)
-            note = (
-                "A pure simulation from the inputs, with the initial state fitted to this record."
-            )
-            if result._bounded:
-                note = "The model is unstable: this is its one response that stays bounded."
-            parts.append(_figure(f"Simulation of {name}", note, (ny, 1), signals.compare, result))
-        note = (
-            "On {}. Bars beyond the 99 % band mean coloured noise (left) "
-            "or missing dynamics (right)."
-        )
-        parts.append(
-            _figure("Residual tests", note.format(name), (ny, 1 + nu), signals.residuals, result)
-        )
+        parts += _against_records(fit, data, validation)
         if isinstance(fit.model, LinearModel):
             band = "The band holds 95 % of the responses that the estimate allows."
             parts.append(_figure("Step response", band, (ny, nu), responses.step, fit))
@@ -104,6 +84,29 @@ def report(
     write_atomically(
         path, (page + "\n".join(parts) + "\n</body></html>\n").encode(errors="replace")
     )
+
+
+def _against_records(fit: Fit, data: Data, validation: Data | None) -> list[str]:
+    ny, nu, loads = len(data.output_names), len(data.input_names), fit.details.get("loads", ())
+    records = {"the fitted data": data, "the validation data": validation}
+    results = {name: compare(fit, record) for name, record in records.items() if record}
+    parts = []
+    for name, result in results.items():
+        note = "A pure simulation from the inputs, with the initial state fitted to this record."
+        if result._bounded:
+            note = "The model is unstable: this is its one response that stays bounded."
+        parts.append(_figure(f"Simulation of {name}", note, (ny, 1), signals.compare, result))
+    note = "The fitted data less their simulation: noise, drift, loads and the model's own error."
+    draw = partial(signals.disturbance, loads=loads)
+    parts.append(_figure("Estimated disturbance", note, (ny, 1), draw, results["the fitted data"]))
+    # A load step is in the residuals by design, and would fail every test.
+    if validation or not len(loads):
+        note = (
+            f"On {name}. Bars beyond the 99 % band mean coloured noise (left), or missing "
+            "dynamics (right; at negative lags, feedback)."
+        )
+        parts.append(_figure("Residual tests", note, (ny, 1 + nu), signals.residuals, result))
+    return parts
 
 
 def _figure(heading: str, note: str, shape: tuple[int, int], draw: Callable, subject: Any) -> str:

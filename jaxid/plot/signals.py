@@ -61,6 +61,19 @@ def compare(fit: Any, data: Data | None = None, *, label: str | None = None, ax:
     return returned(axes)
 
 
+def disturbance(result: validation.Comparison, *, loads: Any = (), ax: Any = None) -> Any:
+    """What the inputs do not explain, with the `loads` of a fit marked."""
+    axes = grid(ax, len(result.data.output_names))
+    for i, one in enumerate(axes.flat):
+        draw_samples(one, result.data.t, result.residuals[:, i])
+        one.set_ylabel(literal(result.data.output_names[i]))
+    for i, _, time, size in np.asarray(loads):
+        axes[int(i), 0].axvline(time, color=WARNING, ls="--", label=f"load step of {size:+.3g}")
+        axes[int(i), 0].legend(fontsize="small")
+    axes[-1, 0].set_xlabel("time")
+    return returned(axes)
+
+
 def residuals(fit: Any, data: Data | None = None, *, lags: int = 25, ax: Any = None) -> Any:
     """The residual tests with their 99 % bands: a row for each output, with whiteness first and
     then the correlation with each input. `fit` and `data` are as in `compare`."""
@@ -70,6 +83,10 @@ def residuals(fit: Any, data: Data | None = None, *, lags: int = 25, ax: Any = N
     axes = grid(ax, len(outputs), 1 + len(inputs))
     for (i, column), one in np.ndenumerate(axes):
         test, index = (white, (i,)) if column == 0 else (cross, (i, column - 1))
+        if column > 0 and np.ptp(result.data.u[:, column - 1]) == 0:
+            one.set_title(literal(f"{inputs[column - 1]} is constant: no test"), fontsize="medium")
+            one.set_axis_off()
+            continue
         one.axhspan(-test.band[index], test.band[index], color=MEASURED, alpha=0.25, lw=0)
         colour = "C0" if test.passed[index] else WARNING
         one.vlines(test.lags, 0, test.correlation[:, *index], color=colour)

@@ -1,69 +1,153 @@
-"""What `identify` asks of the data: is a larger model worth it, and which samples are outliers?"""
+"""Tests on the host, for the search and the diagnoses: of feedback, loads and nonlinearity."""
+
+from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float
 
-from jaxid.fit.status import Severity
-from jaxid.selection.explorer import Outcome
+Signal = Float[np.ndarray, "N"]
+Filter = tuple[np.ndarray, np.ndarray]  # D and C: D/C whitens the noise
 
-_ROUNDING = 1e-11  # of the output's variance: below this, errors are arithmetic and not evidence
-_FEWEST = 30  # effective samples
-_OUTLYING = 6.0  # standard deviations
-
-
-def advantage(new: Outcome, old: Outcome, price: float = 1.0) -> float:
-    """Positive if `new` is the better model by Schwarz's criterion, allowing for coloured noise.
-
-    Colour raises the variance of the parameters by a factor κ, as if there were only N/κ samples.
-    κ is taken from the closer fit, whose residuals are the more like the noise. `price` scales
-    what a parameter costs.
-    """
-    if not np.isfinite(_misfit(old) + _misfit(new)):
-        return np.inf if np.isfinite(_misfit(new)) else -np.inf
-    inflation = np.nan_to_num(min(new, old, key=_misfit).inflation, nan=1)
-    samples = old.count / np.clip(inflation, 1, max(1, old.count / _FEWEST))
-    cost = price * np.log(samples) * (_size(new) - _size(old))
-    return float(samples * (_misfit(old) - _misfit(new)) - cost)
+SIGNIFICANT = 1e-4  # the chance of a false alarm from one test
+_SLIGHT = 0.01
+_INPUT_LAGS, _ERROR_LAGS = 12, 6
+_NOISE_LAGS = 12
+_GROWTH = 8.0  # e-folds in a record, from which a pole counts as unstable
+_DRIFT_DEGREE = 6  # of a polynomial over the record
+_EDGE = 10  # samples at each end, where a step could not be told from an outlier or a state
 
 
-def prewhitened_advantage(new: Outcome, old: Outcome) -> float:
-    """The same after prewhitening, where a model gains nothing by imitating slow noise."""
-    cost = np.log(old.count) * (_size(new) - _size(old))
-    return float(old.count * (old.log_innovation - new.log_innovation) - cost)
+class Test(NamedTuple):
+    share: float  # of the variance, that the regressors under test explain
+    p_value: float
 
 
-def is_coloured(*outcomes: Outcome) -> bool:
-    return min(outcomes, key=_misfit).inflation > 2
+def added_value(target: Signal, known: np.ndarray, tested: np.ndarray) -> Test:
+    """Whether the `tested` columns explain what the `known` ones leave. The test is a score test
+    that holds for errors of uneven size. Rows with a NaN are left out."""
+    from scipy.stats import chi2
 
-
-def _misfit(outcome: Outcome) -> float:
-    if outcome.unexplained <= 0:
-        return -1e3
-    return outcome.log_variance + np.log(max(1, _ROUNDING / outcome.unexplained))
-
-
-def _size(outcome: Outcome) -> float:
-    """A fit that did not converge must be clearly better to be preferred."""
-    return (
-        outcome.parameters
-        + (outcome.severity == Severity.max_steps)
-        + 4 * (outcome.severity > Severity.max_steps)
+    table = np.column_stack([target, tested, known])
+    table = table[np.isfinite(table).all(1)]
+    if len(table) < 3 * table.shape[1]:
+        return Test(0.0, 1.0)
+    table, count = table / np.maximum(np.linalg.norm(table, axis=0), 1e-300), tested.shape[1] + 1
+    left = (
+        table[:, :count]
+        - table[:, count:] @ np.linalg.lstsq(table[:, count:], table[:, :count], 1e-10)[0]
+    )
+    left = left * (np.linalg.norm(left, axis=0) > 1e-7)
+    if not left[:, 0].any() or not left[:, 1:].any():
+        return Test(0.0, 1.0)
+    fitted = left[:, 1:] @ np.linalg.lstsq(left[:, 1:], left[:, 0], 1e-10)[0]
+    scores = left[:, 1:] * left[:, :1]
+    statistic = (scores @ np.linalg.lstsq(scores, np.ones(len(scores)), 1e-10)[0]).sum()
+    return Test(
+        float(fitted @ fitted / (left[:, 0] @ left[:, 0])), float(chi2.sf(statistic, count - 1))
     )
 
 
-def outliers(residuals: np.ndarray, floor: float) -> np.ndarray:
-    """Samples far from their neighbours' residuals, both by the local and the overall scatter.
+def lagged(x: np.ndarray, lags: range) -> np.ndarray:
+    """Columns of x, (N,) or (N, k), at each lag. What lies before the record is NaN."""
+    x = x.reshape(len(x), -1)
+    padded = np.vstack([np.full((lags.stop, x.shape[1]), np.nan), x])
+    return np.hstack([padded[lags.stop - lag :][: len(x)] for lag in lags])
 
-    A run of large residuals is left alone: that is dynamics which the model lacks.
-    """
-    from scipy.ndimage import median_filter, percentile_filter
 
-    flagged = np.zeros(residuals.shape, bool)
-    for row, flags in zip(residuals, flagged, strict=True):
-        observed = np.flatnonzero(np.isfinite(row))
-        if len(observed) < 30:
-            continue
-        jump = np.abs(row[observed] - median_filter(row[observed], 11, mode="mirror"))
-        local = percentile_filter(jump, 80, min(41, len(observed) // 2 * 2 - 1), mode="mirror")
-        overall = max(np.quantile(jump, 0.8), floor)
-        flags[observed] = jump > _OUTLYING * np.maximum(overall, local) / 1.28
-    return flagged
+def feedback(u: Float[np.ndarray, "N nu"], errors: Signal, first_lag: int = 0) -> list[float]:
+    """For each input, the share of its next move that the prediction errors foretell; or zero,
+    if that is slight or may be chance."""
+    known = np.column_stack([np.ones(len(u)), lagged(u - u.mean(0), range(1, _INPUT_LAGS + 1))])
+    past = np.nan_to_num(lagged(errors, range(first_lag, _ERROR_LAGS)))
+    tests = [added_value(signal - signal.mean(), known, past) for signal in u.T]
+    return [share * (p < SIGNIFICANT and share > _SLIGHT) for share, p in tests]
+
+
+def is_more_than_feedthrough(u: Signal, errors: Signal) -> bool:
+    """Whether u and the errors are related in a way that only feedback explains: the past errors
+    foretell u, or its small moves follow the errors and its large ones, the set point's, do not."""
+    known = np.column_stack([np.ones(len(u)), lagged(u - u.mean(), range(1, _INPUT_LAGS + 1))])
+    move = np.diff(u, prepend=u[0])
+    if not (size := np.median(np.abs(move))):
+        return False
+    test = added_value(np.tanh(move / size), np.column_stack([known, move]), errors[:, None])
+    unlike = test.p_value < SIGNIFICANT and test.share > 10 * _SLIGHT
+    return unlike or bool(feedback(u[:, None], errors, first_lag=1)[0])
+
+
+def seems_unstable(u: Float[np.ndarray, "N nu"], y: Signal) -> bool:
+    """Whether a long autoregression on y and u has a real root well outside the unit circle."""
+    from scipy.signal import lfilter
+
+    rows = np.flatnonzero(~np.isnan(y))
+    signals = np.column_stack([np.interp(np.arange(len(y)), rows, y[rows]), u])
+    signals, memories = signals - signals.mean(0), np.exp(-1 / np.geomspace(0.3, len(y) / 10, 10))
+    past = np.stack([lfilter([0, 1 - a], [1, -a], signals, axis=0) for a in memories], axis=2)
+    known = np.column_stack([np.ones(len(y)), memories ** np.arange(len(y))[:, None]])
+    table = np.hstack([past.reshape(len(y), -1), known])
+    size = np.maximum(np.linalg.norm(table, axis=0), 1e-300)
+    weights = np.linalg.lstsq(table[rows] / size, signals[rows, 0], 1e-9)[0] / size
+    z = np.exp(np.geomspace(_GROWTH / len(y), 1, 30))[:, None]
+    return bool((((1 - memories) / (z - memories)) @ weights[: len(memories)] > 1).any())
+
+
+def whitening_filter(residuals: Signal) -> Filter:
+    """An autoregression, for a fit that has no noise model."""
+    centred = residuals - np.nanmean(residuals)
+    table = lagged(centred, range(min(_NOISE_LAGS, len(centred) // 10) + 1))
+    table = table[np.isfinite(table).all(1)]
+    return np.append(1, -np.linalg.lstsq(table[:, 1:], table[:, 0], 1e-10)[0]), np.ones(1)
+
+
+def whitened(x: np.ndarray, noise: Filter) -> np.ndarray:
+    """Along axis 0, with lines across the gaps. The gaps and the filter's start are NaN."""
+    from scipy.signal import lfilter
+
+    rows = np.flatnonzero(np.isfinite(x.reshape(len(x), -1)).all(1))
+    bridged = np.apply_along_axis(lambda c: np.interp(np.arange(len(x)), rows, c[rows]), 0, x)
+    white = lfilter(*noise, bridged - bridged[0], axis=0) + 0 * x
+    white[: len(noise[0]) - 1] = np.nan
+    return white
+
+
+def likeliest_step(errors: Signal, response: Signal, noise: Filter) -> tuple[int, float]:
+    """The row at which a step with this `response` explains most of the whitened `errors`, and
+    the share that it explains."""
+    from scipy.signal import fftconvolve, lfilter
+
+    def at_each_row(x: Signal, taps: Signal) -> Signal:
+        return fftconvolve(x[::-1], taps)[: len(x)][::-1]
+
+    observed, shape = np.isfinite(errors), lfilter(*noise, response)
+    # The offset gives way to the step, so what they have in common does not count.
+    level = observed * lfilter(*noise, np.ones(len(errors)))
+    level /= np.linalg.norm(level) or 1
+    errors = np.nan_to_num(errors)
+    errors = errors - level * (level @ errors)
+    energy = at_each_row(1.0 * observed, shape**2) - at_each_row(level, shape) ** 2
+    gains = at_each_row(errors, shape) ** 2 / np.maximum(energy, 1e-9 * energy.max() + 1e-300)
+    gains[:_EDGE] = gains[-_EDGE:] = 0
+    return int(np.argmax(gains)), float(gains.max() / (errors @ errors + 1e-300))
+
+
+def drift(residuals: Signal) -> tuple[Signal, float]:
+    """A slow curve through the residuals that exist, and the share of them that it explains."""
+    rows = np.flatnonzero(np.isfinite(residuals))
+    slow = np.polynomial.Legendre.fit(rows, residuals[rows], min(_DRIFT_DEGREE, len(rows) // 5))(
+        rows
+    )
+    return slow, float(slow.var() / (residuals[rows].var() or 1))
+
+
+def step_response(poles: np.ndarray, length: int) -> Signal:
+    """Of lags with these poles, in radians a sample. An unstable one is mirrored."""
+    return response_to(np.ones(length), poles)
+
+
+def response_to(x: np.ndarray, poles: np.ndarray) -> np.ndarray:
+    from scipy.signal import lfilter
+
+    x = x.astype(complex)
+    for root in np.exp(-np.abs(poles.real) + 1j * poles.imag):
+        x = lfilter([1 - root if root != 1 else 1], [1, -root], x, axis=0)
+    return x.real

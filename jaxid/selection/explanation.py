@@ -1,35 +1,45 @@
 """`identify`'s choices in words."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from jaxid.estimation.transfer.structure import Structure
-from jaxid.selection.evidence import advantage
-from jaxid.selection.search import Selection
+from jaxid.data.record import Data
+from jaxid.selection.held_back import rows_to_hold_back
+from jaxid.selection.moves import Channel
+from jaxid.selection.search import Search
 
 _STARTS = {
     "rest": "starts from rest",
     "settled": "starts settled under the first input row",
     "estimate": "starts from an estimated state",
 }
+_LISTED = 10  # outliers
 
 
-def notes(selection: Selection, u: np.ndarray, hold: str | None) -> tuple[str, ...]:
-    record, (initial, offset, _) = selection.records[0], selection.conditions
-    lines = []
-    for j, name in enumerate(record.input_names):
-        if j not in selection.active:
-            lines.append(f"Input {name} never changes, and is left out.")
-        elif np.ptp(u[..., j]) == 0:
+def notes(
+    searches: Sequence[Search],
+    records: Sequence[Data],
+    hold: str | None,
+    firsts: Sequence[int],
+    strides: Sequence[int],
+) -> tuple[str, ...]:
+    first, lines = searches[0], []
+    for j, name in enumerate(records[0].input_names):
+        if j not in first.active:
+            how = "changes only in the first rows" if np.ptp(first.u[..., j]) else "never changes"
+            lines.append(f"Input {name} {how}, and is left out.")
+        elif np.ptp(first.u[..., j]) == 0:
             lines.append(
-                f"Input {name} never changes. It is taken as a step from zero to {u[0, 0, j]:g} "
-                "at the first sample."
+                f"Input {name} never changes. It is taken as a step from zero to "
+                f"{first.u[0, 0, j]:g} at the first sample."
             )
-    for i, name in enumerate(record.output_names):
-        lines.append(f"{name}: {_orders(selection, selection.current[i].structure)}")
-        if selection.held_back.any():
-            lines.append(f"{name}: {_held_back(selection, i)}")
-        if selection.ignored[i].any():
-            lines.append(f"{name}: {_outliers(selection.ignored[i])}")
+    for name, search in zip(records[0].output_names, searches, strict=True):
+        lines.append(f"{name}: {_orders(search)}")
+        places = [(e, firsts[e] + strides[e] * row) for e, row in np.argwhere(search.ignored)]
+        if places:
+            lines.append(f"{name}: {_outliers(places, len(records))}")
+    initial, offset, _ = first.current.conditions
     lines.append(
         f"The plant {_STARTS[initial]}, with {'an' if offset else 'no'} offset: no simpler "
         "account fits as well, and no richer one significantly better."
@@ -39,54 +49,53 @@ def notes(selection: Selection, u: np.ndarray, hold: str | None) -> tuple[str, .
         lines.append(
             f'The fit is clearly better if the input {between} between samples: hold="{hold}".'
         )
-    if not selection.held_back.any():
+    searched, total = (sum(map(len, each)) for each in (first.records, records))
+    if searched < total:
         lines.append(
-            "The record has too few samples or changes to spare its last third, "
-            "so it is fitted whole."
+            f"The structure and the outliers were judged on {searched:,} of the {total:,} samples, "
+            "and the model was fitted to all."
+        )
+    if not rows_to_hold_back(first).any():
+        lines.append(
+            "The record has too few samples or changes to spare its last third, so it is "
+            "fitted whole."
         )
     return tuple(lines)
 
 
-def _orders(selection: Selection, structure: Structure) -> str:
-    def counted(count: int, noun: str) -> str:
-        return f"{count or 'no'} {noun}{'s' * (count != 1)}"
-
-    parts = []
-    for j in selection.active:
-        name, poles = selection.records[0].input_names[j], structure.poles[0][j]
-        if poles is None:
-            parts.append(f"no significant effect of {name}")
-        else:
-            delay = "a delay" if structure.free_delay[0][j] else "no delay"
-            parts.append(
-                f"{counted(poles, 'pole')}, {counted(structure.zeros[0][j], 'zero')} "
-                f"and {delay} from {name}"
-            )
-    if selection.most in structure.poles[0]:
-        return f"{'; '.join(parts)}. That is the limit on poles: a higher max_poles may fit better."
-    return f"{'; '.join(parts)}. More would not fit significantly better, given the noise's colour."
+def _counted(count: int, noun: str) -> str:
+    return f"{count or 'no'} {noun}{'s' * (count != 1)}"
 
 
-def _held_back(selection: Selection, i: int) -> str:
-    chosen = selection.current[i]
-    text = (
-        "fitted to the first two thirds, it simulates the rest with a BFR of "
-        f"{selection.held_back_score(i, chosen):.1f} %"
+def _channel(channel: Channel | None, name: str) -> str:
+    if channel is None:
+        return f"no significant effect of {name}"
+    poles = _counted(channel.poles, "pole") + f" ({channel.integrators} at zero)" * bool(
+        channel.integrators
     )
-    rival = max(selection.smaller(i), key=lambda outcome: advantage(outcome, chosen), default=None)
-    if rival is None:
-        return f"{text}."
-    return f"{text} (the next simpler model: {selection.held_back_score(i, rival):.1f} %)."
+    delay = "a delay" if channel.delayed else "no delay"
+    return f"{poles}, {_counted(channel.zeros, 'zero')} and {delay} from {name}"
 
 
-def _outliers(ignored: np.ndarray) -> str:
-    places = [
-        f"{row}" if len(ignored) == 1 else f"{row} of experiment {e}"
-        for e, row in np.argwhere(ignored)
-    ]
-    listed = ", ".join(places[:10]) + ", ..." * (len(places) > 10)
-    plural = "s" * (len(places) > 1)
+def _orders(search: Search) -> str:
+    candidate, names = search.current, search.records[0].input_names
+    parts = [_channel(candidate.channels[j], names[j]) for j in search.active]
+    if any(candidate.noise):
+        parts.append(f"ARMA{candidate.noise} noise")
+    if candidate.loads:
+        parts.append(_counted(len(candidate.loads), "load step"))
+    if candidate.poles == search.most:
+        return f"{'; '.join(parts)}. That is the limit on poles: a higher max_poles may fit better."
+    return f"{'; '.join(parts)}. More would not fit significantly better."
+
+
+def _outliers(places: list[tuple[int, int]], experiments: int) -> str:
+    rows = [f"{row}" + f" of experiment {e}" * (experiments > 1) for e, row in places]
+    listed, plural = (
+        ", ".join(rows[:_LISTED]) + ", ..." * (len(rows) > _LISTED),
+        "s" * (len(rows) > 1),
+    )
     return (
-        f"{len(places)} outlier{plural} left out, far from the neighbouring residuals "
+        f"{len(rows)} outlier{plural} left out, far from the neighbouring residuals "
         f"(row{plural} {listed})."
     )

@@ -1,8 +1,9 @@
-"""Fitting many structures to one output with a single compiled program."""
+"""Fitting many candidates to one output with a few compiled programs."""
 
 import dataclasses
+import functools
 import os
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
@@ -13,40 +14,37 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxid._runtime.compilation import compiled
-from jaxid.data.record import Data
-from jaxid.estimation.covariance import AR_ORDER, CovarianceKind, invert, of_one_output
+from jaxid.estimation.covariance import invert
 from jaxid.estimation.excitation import input_faults
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.initial_state import best_mix
 from jaxid.estimation.parameters import Parameters
-from jaxid.estimation.transfer.layout import Layout
+from jaxid.estimation.transfer.layout import Layout, Parts
 from jaxid.estimation.transfer.problem import Problem, pose, scaled, to_physical
 from jaxid.estimation.transfer.sensitivities import linearise
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.setup import LossName
 from jaxid.fit.status import Severity, worst
 from jaxid.methods.refined_iv.iteration import Stopping
+from jaxid.methods.refined_iv.noise_search import refit, with_noise
 from jaxid.methods.refined_iv.optimum import estimate_at
-from jaxid.methods.refined_iv.search import Effort, search
+from jaxid.methods.refined_iv.search import Effort, looks_like_noise
 from jaxid.methods.refined_iv.starts import start_at_model
 from jaxid.models.parameters import Role
-from jaxid.models.transfer import TransferFunction, from_table
-from jaxid.numerics.arma import autoregression
-from jaxid.numerics.gaps import closed_up
-from jaxid.numerics.padding import padded_count
+from jaxid.models.transfer import TransferFunction
 from jaxid.numerics.trees import replace, row
-from jaxid.numerics.whiteness import autocorrelation
 
-_UNEVEN = 1.5  # below this, unevenness of the errors may be chance
 T = TypeVar("T")
-_TOL, _NEGLIGIBLE = 1e-5, 0.02  # as in `Stopping`: enough to rank models
+_TOL, _NEGLIGIBLE = 1e-5, 0.05  # as in `Stopping`: enough to rank models
 
 
 class Start(NamedTuple):
-    """Denominators, padded as in `numerics.filters`, and delays, in the user's units."""
+    """Each input's poles and delay in the user's units, and a noise model's angles."""
 
-    den: Any
-    delay: Any
+    poles: tuple[np.ndarray, ...]
+    delays: np.ndarray
+    angles: np.ndarray
+    zeros: tuple[np.ndarray, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,16 +52,19 @@ class Outcome:
     """One structure's fit to one output."""
 
     structure: Structure  # with one row
+    noise: tuple[int, int]
+    parts: Parts  # in the user's units, but for the operating point
+    delays: np.ndarray
     parameters: int
-    start: Start  # its own optimum, to start others from
-    theta: np.ndarray
     simulated: np.ndarray  # (experiments, N), on the missing samples too
+    errors: np.ndarray  # the same, after the noise model
     count: float
+    output_variance: float
     unexplained: float
-    log_variance: float
-    log_innovation: float  # the same after prewhitening
+    log_variance: float  # of the errors
     definition: float  # the mean relative variance of the coefficients
-    inflation: float  # how much the residuals' colour and unevenness raise the parameters' variance
+    unevenness: float  # how much larger the errors are where the model is most active
+    explained: bool  # whether nothing that an input could explain is left
     severity: Severity
     steps: int
 
@@ -72,184 +73,187 @@ class Outcome:
         with np.errstate(all="ignore"):
             return float(np.log(self.unexplained) + np.log(self.definition))
 
-    def information_criterion(self, penalty: float) -> float:
-        return self.count * self.log_variance + penalty * self.parameters
+    @property
+    def usable(self) -> bool:
+        return all(np.isfinite(part).all() for part in self.parts)
+
+    @functools.cached_property
+    def start(self) -> Start | None:
+        if not self.usable:
+            return None
+        orders = self.structure.orders()[0]
+        poles = tuple(
+            np.roots(np.append(1, den[:n])) for den, n in zip(self.parts.den, orders, strict=True)
+        )
+        return Start(poles, self.delays, self.parts.noise, tuple(map(np.roots, self.parts.num)))
+
+    def channels(self) -> list[TransferFunction | None]:
+        channels: list[TransferFunction | None] = [None] * len(self.delays)
+        for j, poles, zeros in self.structure.channels(0):
+            den = np.append(1, self.parts.den[j, :poles]).astype(self.parts.num.dtype)
+            channels[j] = TransferFunction(self.parts.num[j, -zeros - 1 :], den, self.delays[j])
+        return channels
 
 
 @dataclass(frozen=True, eq=False)
 class Explorer:
-    """Structures must fit within `layout`. `delay` and `max_delay` are tables as in `srivc`."""
+    """Structures must fit within `layout`. `delay` and `max_delay` have one entry an input."""
 
-    records: tuple[Data, ...]
+    experiments: Experiments  # with one output
     layout: Layout
     delay: Any = None
     max_delay: Any = None
     loss: LossName = "squared"
-    covariance: CovarianceKind = "white"
-    ramp: float = 1.0  # zero turns the first-order hold of the records into a zero-order hold
+    gaps: bool = False
     level: np.ndarray | None = None  # the inputs that the plant has settled under, already removed
 
     def fit(
         self,
-        output: int,
         structure: Structure,
         effort: Effort,
         start: Start | None = None,
-        max_steps: int = 50,
+        noise: tuple[int, int] = (0, 0),
+        max_steps: int = 40,
+        rival: float = np.inf,
     ) -> Outcome:
-        dtype, layout = self.records[0].y.dtype, self.layout
-        if start is None:
-            start = Start(np.full((layout.inputs, layout.n), np.nan), np.zeros(layout.inputs))
-        spare = layout.experiments - len(self.records)
-        level = None if self.level is None else np.pad(self.level, ((0, spare), (0, 0)))
-        counts: Any = jax.tree.map(np.int32, (effort, max_steps))
-        found = jax.device_get(
-            _fit(
-                self._problem(self.records, output, layout, structure),
-                self.covariance,
-                jnp.asarray(self.ramp, dtype),
-                level,
-                Start(*(np.asarray(part, dtype) for part in start)),
-                counts[0],
-                Stopping(jnp.asarray(_TOL, dtype), counts[1], _NEGLIGIBLE),
-            )
+        """`rival` is the `log_variance` to beat, beyond which the fit may be rough."""
+        layout, dtype = self.layout, self.experiments.y.dtype
+        den, delay = (
+            np.full((layout.inputs, layout.n), np.nan, dtype),
+            np.zeros(layout.inputs, dtype),
         )
-        parts = layout.split(found["theta"])
-        known = np.zeros(layout.inputs) if self.delay is None else self.delay[output]
+        angles = np.zeros(sum(layout.noise), dtype) if start is None else start.angles.astype(dtype)
+        for j, poles in enumerate(() if start is None else start.poles):
+            den[j] = np.pad(np.atleast_1d(np.poly(poles)).real[1:], (0, layout.n - len(poles)))
+        numbers = np.array([*effort, max_steps, *noise], np.int32)
+        starts = den, delay if start is None else start.delays.astype(dtype), angles
+        posed = self._posed(structure), self.gaps, self.level
+        found = jax.device_get(_fit(*posed, starts, numbers, np.array(rival, dtype)))
+        parts = layout.split(found.pop("theta"))
         found |= {name: value.item() for name, value in found.items() if value.ndim == 0}
-        simulated = found["simulated"][: len(self.records), : max(map(len, self.records))]
+        known = np.zeros(layout.inputs) if self.delay is None else self.delay
         return Outcome(
             structure=structure,
-            parameters=structure.count(0, len(self.records)),
-            start=Start(parts.den, parts.delay[:, 0] if layout.free_delay else known),
-            **found | {"severity": Severity(found["severity"]), "simulated": simulated},
+            noise=noise,
+            parts=parts,
+            delays=parts.delay[:, 0] if layout.free_delay else known,
+            **found | {"severity": Severity(found["severity"])},
         )
 
-    def validate(self, output: int, outcome: Outcome, records: Sequence[Data]) -> float:
+    def validate(self, outcome: Outcome, experiments: Experiments) -> float:
         """The best fit rate on other records, whose initial states are estimated."""
         changes: dict[str, Any] = {"offset": False, "initial": "estimate"}
-        layout = dataclasses.replace(self.layout, experiments=padded_count(len(records)), **changes)
-        offset = self.layout.split(outcome.theta).offset.sum()
-        centred = tuple(replace(record, y=np.asarray(record.y) - offset) for record in records)
-        problem = self._problem(
-            centred, output, layout, dataclasses.replace(outcome.structure, **changes)
+        layout = dataclasses.replace(self.layout, experiments=len(experiments.u), **changes)
+        centred = replace(experiments, y=experiments.y - outcome.parts.offset.sum())
+        other = dataclasses.replace(self, experiments=centred, layout=layout)
+        plant = np.hstack(outcome.parts[:3]).ravel()
+        return float(
+            _validate(other._posed(dataclasses.replace(outcome.structure, **changes)), plant)
         )
-        return float(_validate(problem, outcome.theta[: layout.plant_size]))
 
-    def model(self, outcomes: Sequence[Outcome]) -> Any:
-        """The transfer functions of one outcome for each output."""
-        rows: list[list[Any]] = [[None] * self.layout.inputs for _ in outcomes]
-        for channels, outcome in zip(rows, outcomes, strict=True):
-            num = self.layout.split(outcome.theta).num
-            for j, poles, zeros in outcome.structure.channels(0):
-                den = np.append(1, outcome.start.den[j, :poles]).astype(num.dtype)
-                channels[j] = TransferFunction(num[j, -zeros - 1 :], den, outcome.start.delay[j])
-        return from_table(rows)
-
-    def _problem(self, records: tuple, output: int, layout: Layout, structure: Structure) -> tuple:
-        delay = None if self.delay is None else self.delay[output]
-        max_delay = None if self.max_delay is None else self.max_delay[output, None]
-        parameters = structure.parameters(layout.experiments, max_delay)
-        for j, time in enumerate(() if delay is None else delay):
-            known = (
-                parameters.of_channels([(0, j)])
-                & parameters.having(Role.DELAY)
-                & ~parameters.estimated
-            )
-            parameters = parameters.fix(known, time)
-        padded = layout.pad(structure, parameters)
-        own = *row((padded, (structure.orders(), structure.integrator_counts())), 0), delay
-        return Experiments.of(records), np.asarray(output), layout, *own, self.loss
+    def _posed(self, structure: Structure) -> tuple:
+        delay, longest = (
+            None if x is None else tuple(x.tolist()) for x in (self.delay, self.max_delay)
+        )
+        return (
+            self.experiments,
+            self.layout,
+            *_slots(self.layout, structure, delay, longest),
+            self.delay,
+            self.loss,
+        )
 
 
 class Workers:
     """Runs fits side by side, one a core, under a progress bar."""
 
     def __init__(self, bar: Any) -> None:
-        self.bar, self.compiled = bar, False
+        self.bar, self.compiled = bar, set[object]()
 
-    def map(self, function: Callable[[Any], T], items: Iterable) -> list[T]:
+    def map(
+        self, function: Callable[[Any], T], items: Iterable, program: Callable = type
+    ) -> list[T]:
+        """The first item of each `program` runs before the others, or all would compile it."""
+
         def counted(item: Any) -> T:
             result = function(item)
             self.bar.update()
             return result
 
-        items, results = list(items), []
-        if items and not self.compiled:  # alone, or every thread would compile the program
-            results, self.compiled = [counted(items.pop(0))], True
-        pool = ThreadPoolExecutor(os.cpu_count())
+        items = list(items)
+        new = {
+            program(item): k for k, item in enumerate(items) if program(item) not in self.compiled
+        }
+        self.compiled |= set(new)
+        pool, results = ThreadPoolExecutor(os.cpu_count()), dict[int, T]()
         try:
-            return results + list(pool.map(counted, items))
+            for batch in (
+                list(new.values()),
+                [k for k in range(len(items)) if k not in new.values()],
+            ):
+                results |= zip(batch, pool.map(counted, [items[k] for k in batch]), strict=True)
         finally:
             pool.shutdown(cancel_futures=True)
+        return [results[k] for k in range(len(items))]
 
 
-def _pose(
-    experiments: Experiments, output: Array, layout: Layout, parameters: Parameters, *rest: Any
-) -> Problem:
-    offset = (parameters.free & parameters.having(Role.OFFSET)).any()
-    return pose(
-        scaled(experiments.output(output), layout, rest[-1], offset), layout, parameters, *rest
+@functools.lru_cache(4096)
+def _slots(
+    layout: Layout, structure: Structure, delay: tuple | None, max_delay: tuple | None
+) -> tuple:
+    parameters = structure.parameters(layout.experiments, max_delay and np.array([max_delay]))
+    for j, time in enumerate(delay or ()):
+        known = parameters.of_channels([(0, j)]) & parameters.having(Role.DELAY)
+        parameters = parameters.fix(known & ~parameters.estimated, time)
+    return row(
+        (layout.pad(structure, parameters), (structure.orders(), structure.integrator_counts())), 0
     )
+
+
+def _pose(experiments: Experiments, layout: Layout, parameters: Parameters, *rest: Any) -> Problem:
+    offset = (parameters.free & parameters.having(Role.OFFSET)).any()
+    return pose(scaled(experiments, layout, rest[-1], offset), layout, parameters, *rest)
 
 
 @compiled
 def _fit(
-    posed: tuple,
-    covariance: CovarianceKind,
-    ramp: Array,
-    level: np.ndarray | None,
-    start: Start,
-    effort: Effort,
-    stopping: Stopping,
+    posed: tuple, gaps: bool, level: Array | None, start: tuple, numbers: Array, rival: Array
 ) -> dict[str, Array]:
     problem = _pose(*posed)
-    problem = replace(problem, held=problem.held.at[..., 1:].multiply(ramp))
-    units, residual, parameters = problem.experiments.units, problem.residual, problem.parameters
+    units, residual = problem.experiments.units, problem.residual
     if level is not None:
-        problem = replace(problem, level=jnp.asarray(level) / units.u_size)
-    found = estimate_at(problem, search(problem, stopping, effort, start_at_model(problem, *start)))
+        problem = replace(problem, level=level / units.u_size)
+    if sum(problem.layout.noise):
+        problem = with_noise(problem, gaps)
+    first = start_at_model(problem, *start[:2]).at[problem.layout.index.noise].set(start[2])
+    rival = residual.count * jnp.exp(rival - 2 * jnp.log(units.y_size[0]))
+    stopping = Stopping(_TOL, numbers[3], _NEGLIGIBLE, rival)
+    problem, optimum = refit(problem, stopping, Effort(*numbers[:3]), first, numbers[4:])
+    found, parameters = estimate_at(problem, optimum), problem.parameters
     at, count = found.at, residual.count
     inverse, determined = invert(at.gram, None, found.directions, found.optional)
-    at = at._replace(variance=at.variance * count / (count - parameters.free.sum()))
 
-    used, white = (
-        parameters.estimated & parameters.having(Role.COEFFICIENT),
-        at.variance * jnp.diagonal(inverse),
-    )
-    cov = of_one_output(inverse, at, residual.observed, covariance).matrix
-    inflation = jnp.mean(jnp.diagonal(cov) / white, where=jnp.diagonal(inverse) > 0)
-    # Errors that are largest where the model is most active also make fewer samples count.
-    leverage = (at.jacobian * (inverse @ at.jacobian)).sum(0)
-    unevenness = leverage @ at.errors**2 / leverage.sum() / (at.errors**2).sum() * count
-    log_variance = jnp.log(at.cost / count) + 2 * jnp.log(units.y_size[0])
-    faults = input_faults(
-        problem.experiments, parameters.in_each_channel(problem.experiments.shape), at.errors[None]
-    )
+    used = parameters.estimated & parameters.having(Role.COEFFICIENT)
+    variances = at.variance * count / (count - parameters.free.sum()) * jnp.diagonal(inverse)
+    plant = at.jacobian[: problem.layout.plant_size]
+    leverage = (plant * (inverse[: len(plant), : len(plant)] @ plant)).sum(0)
+    needed = parameters.in_each_channel(problem.experiments.shape)
+    faults = jnp.maximum(input_faults(problem.experiments, needed), worst(undetermined=~determined))
     return {
         "theta": to_physical(problem, found.theta),
+        "parameters": parameters.free.sum(),
         "simulated": residual.by_experiment(at.simulated * units.y_size + units.y_origin),
+        "errors": residual.by_experiment(at.errors * units.y_size),
         "count": count,
+        "output_variance": jnp.var(residual.y, where=residual.observed) * units.y_size[0] ** 2,
         "unexplained": residual.unexplained(at.simulated),
-        "log_variance": log_variance,
-        "log_innovation": log_variance
-        + jnp.log(_unpredictable_share(at.errors, residual.observed)),
-        "definition": jnp.mean(white / jnp.where(used, found.theta, 1) ** 2, where=used),
-        "inflation": inflation * jnp.where(unevenness > _UNEVEN, unevenness, 1),
-        "severity": jnp.maximum(
-            jnp.maximum(found.severity, faults), worst(undetermined=~determined)
-        ),
+        "log_variance": jnp.log(at.cost / count) + 2 * jnp.log(units.y_size[0]),
+        "definition": jnp.mean(variances / jnp.where(used, found.theta, 1) ** 2, where=used),
+        "unevenness": leverage @ at.errors**2 / leverage.sum() / (at.errors**2).sum() * count,
+        "explained": looks_like_noise(problem, at.errors),
+        "severity": jnp.maximum(found.severity, faults),
         "steps": found.steps,
     }
-
-
-def _unpredictable_share(errors: Float[Array, "rows"], observed: Array) -> Float[Array, ""]:
-    """The share of the errors' variance that an autoregression leaves."""
-    compact, index = closed_up(errors, observed), jnp.arange(len(errors))
-    d = jnp.append(1, autoregression(autocorrelation(errors, observed, AR_ORDER), observed.sum()))
-    # Not d @ r, which counts the jump from zero to the first error, and back from the last.
-    innovations = jnp.convolve(compact, d)[: len(compact)]
-    return (((index >= 2) & (index < observed.sum())) * innovations**2).sum() / (compact @ compact)
 
 
 @compiled

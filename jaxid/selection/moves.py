@@ -1,101 +1,204 @@
-"""The structures one step away from a fitted one, each with a start made from that fit."""
+"""The candidates one step away from a fitted one, each with a start made from that fit."""
 
-import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxid.estimation.transfer.structure import Structure
-from jaxid.selection.explorer import Outcome, Start
+from jaxid.selection.explorer import Start
 
-Move = tuple[Structure, Start]
-
-
-def larger(
-    current: Outcome, j: int, added: int, most: int, most_zeros: int, step: float
-) -> Iterator[Move]:
-    """Channel j with more poles, all the zeros that they allow, and a free delay; or, if it has
-    direct feed-through, with that in place of the delay."""
-    poles = (current.structure.poles[0][j] or 0) + added
-    if poles <= most:
-        # With several inputs, idle delays would mostly serve to fit each other's errors.
-        free = current.structure.free_delay[0][j] or len(current.structure.channels(0)) == 1
-        yield _changed(current, j, poles, poles - 1, free, step)
-    if poles <= most_zeros and current.structure.zeros[0][j] == current.structure.poles[0][j]:
-        yield _changed(current, j, poles, poles, False, step)
+NOISE_ORDERS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))
+# The noise model of a wandering trend: D has two roots at 0.998, and C two at 0.95.
+_TREND = np.arctanh([k for r in (0.998, 0.95) for k in (-2 * r / (1 + r**2), r**2)])
+_LAG_AS_DELAY = 5  # samples, at most, that a pole which goes adds to the delay
 
 
-def delayed(current: Outcome, j: int, step: float) -> Move:
-    structure = current.structure
-    return _changed(current, j, structure.poles[0][j], structure.zeros[0][j], True, step)
+class Channel(NamedTuple):
+    poles: int
+    zeros: int
+    delayed: bool
+    integrators: int = 0
 
 
-def with_feedthrough(current: Outcome, j: int, most_zeros: int, step: float) -> Iterator[Move]:
-    poles = current.structure.poles[0][j]
-    prompt = current.start.delay[j] < step / 2
-    if prompt and poles is not None and current.structure.zeros[0][j] < poles <= most_zeros:
-        yield _changed(current, j, poles, poles, False, step)
+class Load(NamedTuple):
+    """An unmeasured step, through the plant's poles or straight onto the output."""
+
+    experiment: int
+    row: int  # before it; its delay from there is estimated
+    through: bool
 
 
-def smaller(current: Outcome, j: int, step: float) -> Iterator[Move]:
-    """Channel j with one parameter less, or with a cancelling pair less."""
-    structure = current.structure
-    poles, zeros, delayed = structure.poles[0][j], structure.zeros[0][j], structure.free_delay[0][j]
-    if poles is None:
+class Conditions(NamedTuple):
+    """What holds for all outputs alike."""
+
+    initial: Any
+    offset: bool
+    hold: Any  # None leaves each experiment its own
+
+
+class Candidate(NamedTuple):
+    """One account of an output: a plant, and its disturbance."""
+
+    channels: tuple[Channel | None, ...]
+    conditions: Conditions
+    noise: tuple[int, int] = (0, 0)
+    loads: tuple[Load, ...] = ()
+    stable: bool = True
+
+    @property
+    def poles(self) -> int:
+        return max(channel.poles for channel in self.channels if channel)
+
+    @property
+    def direct(self) -> list[int]:
+        """The inputs that feed through."""
+        return [j for j, c in enumerate(self.channels) if c and c.zeros == c.poles]
+
+    def structure(self, slots: int) -> Structure:
+        """The loads are further inputs, padded to `slots`."""
+        first = next(channel for channel in self.channels if channel)
+        through = first._replace(zeros=0, delayed=True)
+        loads = [through if load.through else Channel(0, 0, True) for load in self.loads]
+        row = [*self.channels, *loads, *[None] * (slots - len(loads))]
+        columns: Any = zip(*(c or Channel(0, 0, False) for c in row), strict=True)
+        _, zeros, delayed, integrators = ((column,) for column in columns)
+        return Structure(
+            (tuple(c and c.poles for c in row),),
+            zeros,
+            delayed,
+            offset=self.conditions.offset,
+            initial=self.conditions.initial,
+            integrators=integrators if any(integrators[0]) else None,
+            stable=self.stable,
+            loads=slots,
+            balanced=self.conditions.initial != "rest",
+        )
+
+
+Move = tuple[Candidate, Start | None]
+
+
+def larger(move: Move, j: int, limit: int, step: float) -> Iterator[Move]:
+    """Channel j with one or two poles more, since a resonance needs two at once, and with all the
+    zeros that they allow."""
+    own = move[0].channels[j] or Channel(0, 0, False)
+    # With several inputs, idle delays would mostly serve to fit each other's errors.
+    delayed = own.delayed or sum(map(bool, move[0].channels)) == 1
+    for poles in range(own.poles + 1, min(own.poles + 2, limit) + 1):
+        yield changed(move, j, Channel(poles, poles - 1, delayed, own.integrators), step)
+        if own.zeros == own.poles and move[0].channels[j]:
+            yield changed(move, j, Channel(poles, poles, False, own.integrators), step)
+
+
+def smaller(move: Move, j: int, step: float) -> Iterator[Move]:
+    """Channel j with one parameter less, with two poles less, or gone."""
+    if (own := move[0].channels[j]) is None:
         return
-    if delayed:
-        yield _changed(current, j, poles, zeros, False, step)
-    for n, m in ((poles, zeros - 1), (poles - 1, zeros), (poles - 1, zeros - 1)):
-        if 0 <= m < n or (0 <= m == n and not delayed):
-            yield _changed(current, j, n, m, delayed, step)
+    poles, zeros, delayed, k = own
+    options = [(poles, zeros - 1, delayed), (poles - 1, min(zeros, poles - 2), delayed)]
+    options += [(poles - 2, min(zeros, poles - 3), True)]
+    yield from _cancelled(move, j, own)
+    yield from _proper(move, j, options + [(poles, zeros, False)] * delayed, poles, step)
+    if zeros > 1:
+        yield from _proper(move, j, [(poles, 0, delayed)], poles, step)
+    if sum(map(bool, move[0].channels)) > 1:
+        yield changed(move, j, None, step)
 
 
-def removed(current: Outcome, j: int, step: float) -> Iterator[Move]:
-    if current.structure.poles[0][j] is not None and len(current.structure.channels(0)) > 1:
-        yield _changed(current, j, None, 0, False, step)
+def _cancelled(move: Move, j: int, own: Channel) -> Iterator[Move]:
+    """Without the poles that are nearest to a zero, and those zeros. They may have stood in for a
+    disturbance, so the richest noise model is offered in their place."""
+    candidate, start = move
+    if start is None or not start.zeros or not len(zeros := start.zeros[j]):
+        return
+    poles = start.poles[j]
+    floor = np.abs(poles).max() / 100
+    distances = np.abs(poles[:, None] - zeros).min(1) / (np.abs(poles) + floor)
+    for count in range(1, min(2, own.zeros, own.poles - 1) + 1):
+        kept = poles[np.argsort(distances)[count:]]
+        kept = np.where(np.isin(kept.conj(), kept), kept, -np.abs(kept))
+        channel = Channel(len(kept), own.zeros - count, own.delayed, int((kept == 0).sum()))
+        begun = start._replace(poles=_with(start.poles, j, kept))
+        slow = np.abs(poles[np.argmin(distances)]) < np.abs(kept).max() / 3
+        new = candidate._replace(channels=_with(candidate.channels, j, channel))
+        if slow and candidate.noise != NOISE_ORDERS[-1]:
+            yield new._replace(noise=NOISE_ORDERS[-1]), begun._replace(angles=_TREND)
+        yield new, begun
 
 
-def sideways(current: Outcome, j: int, most: int, step: float) -> Iterator[Move]:
+def _with(entries: tuple, j: int, entry: Any) -> tuple:
+    return (*entries[:j], entry, *entries[j + 1 :])
+
+
+def sideways(move: Move, j: int, limit: int, step: float) -> Iterator[Move]:
     """Channel j with one parameter more, or with one traded for another."""
-    structure = current.structure
-    poles, zeros, delayed = structure.poles[0][j], structure.zeros[0][j], structure.free_delay[0][j]
-    if poles is None:
+    if (own := move[0].channels[j]) is None:
         return
-    changes = [(poles + 1, zeros, delayed), (poles, zeros + 1, delayed)]
+    poles, zeros, delayed, _ = own
+    options = [(poles + 1, zeros, delayed), (poles, zeros + 1, delayed)]
     if delayed:
-        changes += [(poles + 1, zeros, False), (poles, zeros + 1, False)]
+        options += [(poles + 1, zeros, False), (poles, zeros + 1, False)]
     else:
-        changes += [(poles, zeros, True), (poles - 1, zeros, True), (poles, zeros - 1, True)]
-    for n, m, free in changes:
-        if 0 <= m < n <= most:
-            yield _changed(current, j, n, m, free, step)
+        options += [(poles, zeros, True), (poles - 1, zeros, True), (poles, zeros - 1, True)]
+    if move[1] is not None and move[1].delays[j] < step / 2:
+        options.append((poles, poles, False))
+    yield from _proper(move, j, options, limit, step)
 
 
-def _changed(
-    current: Outcome, j: int, poles: int | None, zeros: int, delayed: bool, step: float
-) -> Move:
-    def put(rows: tuple, value: Any) -> tuple:
-        return ((*rows[0][:j], value, *rows[0][j + 1 :]),)
+def integrating(move: Move, j: int, limit: int, step: float) -> Iterator[Move]:
+    """Channel j with its slowest poles at zero, with a new pole there, or with one fewer there."""
+    if (own := move[0].channels[j]) is None:
+        return
+    for more, added in ((1, 0), (2, 0), (1, 1), (-1, 0)):
+        new = own._replace(poles=own.poles + added, integrators=own.integrators + more)
+        if 0 <= new.integrators <= min(new.poles, 2) and new.poles <= limit:
+            yield changed(move, j, new, step)
 
-    old = current.structure
-    structure = dataclasses.replace(
-        old,
-        poles=put(old.poles, poles),
-        zeros=put(old.zeros, zeros),
-        free_delay=put(old.free_delay, delayed),
-    )
-    den, delay = (np.array(part, float) for part in current.start)
-    if not np.isfinite(den).all():
-        return structure, current.start
-    roots = sorted(np.roots(np.append(1, den[j, : old.poles[0][j] or 0])), key=abs)
-    while len(roots) > (poles or 0):  # the fastest pole goes, and its lag joins the delay
-        gone = roots.pop()
-        delay[j] += min(1 / max(abs(gone), 1e-300), 5 * step)
-        if gone.imag and roots:
-            roots[-1] = -abs(roots[-1])
-    while len(roots) < (poles or 0):
-        roots.append(-min(3 * abs(roots[-1]), 1 / step) if roots else -0.1 / step)
-    den[j] = 0
-    den[j, : len(roots)] = np.atleast_1d(np.poly(roots))[1:].real
-    return structure, Start(den, delay)
+
+def other_noise(move: Move) -> Iterator[Move]:
+    return ((move[0]._replace(noise=orders), move[1]) for orders in NOISE_ORDERS)
+
+
+def fewer_loads(move: Move) -> Iterator[Move]:
+    candidate, start = move
+    for k in range(len(candidate.loads) if start else 0):
+        assert start is not None
+        j = len(candidate.channels) + k
+        rest = start._replace(
+            poles=start.poles[:j] + start.poles[j + 1 :], delays=np.delete(start.delays, j)
+        )
+        yield candidate._replace(loads=candidate.loads[:k] + candidate.loads[k + 1 :]), rest
+
+
+def _proper(
+    move: Move, j: int, options: list[tuple[int, int, bool]], limit: int, step: float
+) -> Iterator[Move]:
+    own = move[0].channels[j]
+    for poles, zeros, delayed in options:
+        if own and 0 <= zeros <= poles - delayed and own.integrators <= poles <= limit:
+            yield changed(move, j, Channel(poles, zeros, delayed, own.integrators), step)
+
+
+def changed(move: Move, j: int, channel: Channel | None, step: float) -> Move:
+    candidate, start = move
+    new = candidate._replace(channels=_with(candidate.channels, j, channel))
+    if start is None:
+        return new, None
+    old, wanted = candidate.channels[j] or Channel(0, 0, False), channel or Channel(0, 0, False)
+    roots, delays = sorted(start.poles[j], key=abs)[old.integrators :], start.delays.copy()
+    while len(roots) > wanted.poles - wanted.integrators:
+        if wanted.integrators > old.integrators:  # the slowest pole becomes the integrator
+            gone, partner = roots.pop(0), 0
+        else:  # the fastest pole goes, and its lag joins the delay
+            gone, partner = roots.pop(), -1
+            delays[j] += 1 / max(abs(gone), 1 / (_LAG_AS_DELAY * step))
+        if gone.imag and roots and np.isclose(roots[partner], np.conj(gone), atol=0):
+            roots[partner] = -abs(gone)
+    while len(roots) < wanted.poles - wanted.integrators:
+        if wanted.integrators < old.integrators:
+            roots.insert(0, -abs(roots[0]) / 10 if roots else -0.01 / step)
+        else:
+            roots.append(-min(3 * abs(roots[-1]), 1 / step) if roots else -0.1 / step)
+    poles = np.array([*roots, *[0] * wanted.integrators])
+    return new, start._replace(poles=_with(start.poles, j, poles), delays=delays)

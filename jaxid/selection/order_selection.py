@@ -13,6 +13,7 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.progress import progress_bar
 from jaxid.data.record import Data, experiments_of
+from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.losses import LOSSES
 from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.structure import Delays, Orders, Structure, table
@@ -22,6 +23,7 @@ from jaxid.fit.status import Severity, status_of
 from jaxid.methods.refined_iv.search import Effort
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.base import Initial
+from jaxid.models.transfer import from_table
 from jaxid.selection.explorer import Explorer, Outcome, Workers
 from jaxid.selection.order_table import OrderTable
 
@@ -100,13 +102,18 @@ def select_order(
     request = Request.read(
         records, *_tables(largest), setup=Setup(loss, common_denominator), **given
     )
-    layout = request.layout
-    explorer = Explorer(records, layout, request.delay, request.max_delay, loss)
 
     rows, winners = [], []
     with progress_bar(total if search == "exhaustive" else None, "Orders", "fit", progress) as bar:
+        workers = Workers(bar)
         for i, name in enumerate(records[0].output_names):
-            contest = _Contest(explorer, i, request.structure, criterion, others, Workers(bar))
+            delays: Any = (None if x is None else x[i] for x in (request.delay, request.max_delay))
+            own, held = (
+                each and Experiments.of([r.select(outputs=i) for r in each])
+                for each in (records, others)
+            )
+            explorer = Explorer(own, request.layout, *delays, loss=loss)  # type: ignore[arg-type,misc]
+            contest = _Contest(explorer, i, request.structure, criterion, held, workers)
             (_exhaustive if search == "exhaustive" else _stepwise)(contest, choices[i])
             contest.settle()
             rows += [contest.row(name, rank, c) for rank, c in enumerate(contest.ranking(), 1)]
@@ -114,8 +121,13 @@ def select_order(
 
     def fit_best() -> Fit:
         chosen = [[getattr(w.structure, part)[0] for w in winners] for part in ("poles", "zeros")]
-        usable = all(np.isfinite(winner.theta).all() for winner in winners)
-        return srivc(records, *chosen, init=explorer.model(winners) if usable else None, **options)
+        usable = all(winner.usable for winner in winners)
+        return srivc(
+            records,
+            *chosen,
+            init=from_table([w.channels() for w in winners]) if usable else None,
+            **options,
+        )
 
     return OrderTable(rows, criterion, fit_best)
 
@@ -147,9 +159,7 @@ class _Contest:
             else Effort(1, 2, 2)
         )
         new = [c for c in dict.fromkeys(candidates) if c not in self.outcomes]
-        self._run(
-            new, lambda c: self.explorer.fit(self.output, self._structure(c), effort, max_steps=40)
-        )
+        self._run(new, lambda c: self.explorer.fit(self._structure(c), effort, max_steps=40))
 
     def settle(self) -> None:
         """Give the leaders a thorough search, until the winner has had one."""
@@ -158,7 +168,7 @@ class _Contest:
 
         def refit(c: Candidate) -> Outcome:
             return self.explorer.fit(
-                self.output, self._structure(c), effort, self.outcomes[c].start, 100
+                self._structure(c), effort, self.outcomes[c].start, max_steps=100
             )
 
         while self.ranking()[0] not in searched:
@@ -169,13 +179,11 @@ class _Contest:
     def _run(self, candidates: list[Candidate], fit: Callable[[Candidate], Outcome]) -> None:
         def scored(candidate: Candidate) -> tuple[Outcome, float]:
             outcome = fit(candidate)
-            return outcome, self.validation and self.explorer.validate(
-                self.output, outcome, self.validation
-            )
+            return outcome, self.validation and self.explorer.validate(outcome, self.validation)
 
         for candidate, result in zip(candidates, self.workers.map(scored, candidates), strict=True):
             self.outcomes[candidate], self.bfr[candidate] = (
-                dataclasses.replace(result[0], simulated=np.zeros(0)),
+                dataclasses.replace(result[0], simulated=np.zeros(0), errors=np.zeros(0)),
                 result[1],
             )
 
@@ -209,7 +217,9 @@ class _Contest:
 
     def _scores(self, candidate: Candidate) -> dict[str, float]:
         o = self.outcomes[candidate]
-        aic, bic = o.information_criterion(2), o.information_criterion(math.log(o.count))
+        aic, bic = (
+            o.count * o.log_variance + price * o.parameters for price in (2, math.log(o.count))
+        )
         scores = {"rt2": 1 - o.unexplained, "yic": o.yic, "aic": aic, "bic": bic}
         return scores | ({"validation": self.bfr[candidate]} if self.validation else {})
 

@@ -1,311 +1,431 @@
-"""`identify`'s search: grow each channel, prune it, and settle the conditions of the experiment."""
+"""`identify`'s search: a plant together with its disturbance, judged by one likelihood."""
 
 import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from jaxid.data.record import Data
+from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.noise import has_gaps
 from jaxid.estimation.transfer.layout import Layout
-from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.status import Severity
-from jaxid.methods.refined_iv.search import Effort
-from jaxid.models.base import Initial
-from jaxid.numerics.padding import padded_count
+from jaxid.methods.refined_iv.search import ONE_START, Effort
+from jaxid.numerics.padding import padded_count, round_up
 from jaxid.numerics.trees import replace
-from jaxid.selection import moves
-from jaxid.selection.evidence import advantage, is_coloured, outliers, prewhitened_advantage
+from jaxid.selection import evidence, moves
 from jaxid.selection.explorer import Explorer, Outcome, Start, Workers
-from jaxid.selection.moves import Move
+from jaxid.selection.moves import NOISE_ORDERS, Candidate, Channel, Conditions, Load, Move
+from jaxid.selection.outliers import outliers
+from jaxid.selection.record import load_inputs, signals_of
+from jaxid.selection.score import effective_samples, score
 
-_WARM = Effort(1, 1, 1)
-_OVERWHELMING, _BENEFIT = 3.0, 0.25  # times the price of a parameter
+TIER = 4  # poles: a program serves this many more than the last one
+_ROUNDS, _MOST_MOVES, _MOST_LOADS = 3, 25, 4
 _GROWTH_PRICE = 0.5  # a new pole brings a zero that may not be needed; pruning removes it later
+_OVERWHELMING = 10  # times the price of a parameter
+_LOAD_MARGIN = 30  # rows before a load's likeliest time, from which its delay counts
+_LASTING = 0.3  # of the simulation errors, that a load must explain
+_WORTH_A_TRY = 3  # times the price of a parameter, that a scan must promise
 
 
-class Conditions(NamedTuple):
-    """What holds for all outputs alike."""
-
-    initial: Initial
-    offset: bool
-    hold: str | None  # None leaves each experiment its own
-
-
-class Selection:
-    """`current` holds the best outcome so far for each output."""
+class Search:
+    """For one output. `current` is the best account so far."""
 
     def __init__(
         self,
         records: Sequence[Data],
+        output: int,
         active: Sequence[int],
-        most: int,
         allowed: Sequence[Conditions],
-        max_delay: np.ndarray | None,
-        held_back: np.ndarray,
+        limits: tuple[int, np.ndarray | None],
         workers: Workers,
     ) -> None:
-        self.records, self.active, self.most, self.allowed = records, active, most, allowed
-        self.workers, self.conditions = workers, allowed[0]
-        ny, nu = records[0].y.shape[1], records[0].u.shape[1]
-        self.step = float(records[0]._clock.step)
-        self.ignored = np.zeros((ny, len(records), max(map(len, records))), bool)
-        layout = Layout(
-            nu, most + (most < 4), most, True, True, "optional", padded_count(len(records))
-        )
-        self.explorer = Explorer(
-            tuple(records), layout, np.zeros((ny, nu)), max_delay, covariance="auto"
-        )
-        poles = tuple(1 if j in active else None for j in range(nu))
-        first = Structure((poles,), ((0,) * nu,), ((False,) * nu,))
-        self.current = workers.map(lambda i: self.fit(i, (first, None), self._effort(2)), range(ny))
-        self.held_back = held_back
-        self._left: set[Outcome] = set()
-        self._scores: dict[Outcome, float] = {}
-        self._tried: dict[tuple, Outcome] = {}
+        self.records, self.output, self.active, self.allowed = records, output, active, allowed
+        (self.most, self.max_delay), self.workers = limits, workers
+        self.u, y = signals_of(records)
+        self.y, self.step = y[..., output], float(records[0]._clock.step)
+        self.duration = self.step * max(map(len, records))
+        self.experiments = Experiments.of([record.select(outputs=output) for record in records])
+        self.gaps, self.ignored = bool(has_gaps(self.experiments)), np.zeros(self.y.shape, bool)
+        self.limit, self.tried = min(TIER, self.most), dict[Candidate, Outcome]()
 
-    def run(self) -> None:
-        outputs = range(len(self.current))
-        for i, j in itertools.product(outputs, self.active):  # nothing else makes sense before it
-            delayed = moves.delayed(self.current[i], j, self.step)
-            self._take_best(i, self._try(i, [delayed], Effort(4, 5, 3)))
-        for _ in range(3):
-            # Cheap states and offsets here, lest poles be added to imitate them.
-            changed = self._settle_outliers() | self._settle_conditions(_GROWTH_PRICE)
-            if not any([self._grow(i) for i in outputs]) and not changed:  # noqa: C419
+        channels = tuple(
+            Channel(1, 0, False) if j in active else None for j in range(self.u.shape[2])
+        )
+        self.current = Candidate(channels, allowed[0])
+        self._fit([(self.current, None)], Effort(2, 3, 2))
+
+    @property
+    def outcome(self) -> Outcome:
+        return self.tried[self.current]
+
+    @property
+    def move(self) -> Move:
+        return self.current, self.outcome.start
+
+    def begin(self) -> None:
+        """Nothing else makes sense before the delays, the outliers and a model of the noise."""
+        self._find_delays()
+        self._find_integrators()
+        self._settle_outliers()
+        self._take([(self.current._replace(noise=NOISE_ORDERS[-1]), self.outcome.start)])
+        if self.current.noise != (0, 0):
+            self._find_delays()
+        self._admit_unstable()
+
+    def improve(self) -> bool:
+        """One round: grow the plant, try each kind of disturbance, and prune."""
+        before = self.current
+        self._grow()
+        for change in (self._settle_outliers, self._find_loads):
+            if change():
+                self._grow()
+        self.prune()
+        return self.current != before
+
+    def prune(self) -> None:
+        def take(neighbours: Callable[..., Iterable[Move]], *arguments: Any) -> bool:
+            return any([self._take(neighbours(self.move, j, *arguments)) for j in self.active])  # noqa: C419
+
+        for _ in range(_MOST_MOVES):
+            if not (
+                take(moves.smaller, self.step)
+                or self._past_a_failure()
+                or self._take([*moves.other_noise(self.move), *moves.fewer_loads(self.move)])
+                or take(moves.integrating, self.limit, self.step)
+                or take(moves.sideways, self.limit, self.step)
+            ):
                 break
-        for _ in range(3):
-            for i in outputs:
-                self._prune(i)
-            if not (self._settle_outliers() | self._settle_conditions()):
-                break
-        for i in outputs:
-            self._make_determined(i)
 
-    def fit(
-        self,
-        i: int,
-        move: tuple[Structure, Start | None],
-        effort: Effort,
-        conditions: Conditions | None = None,
-        ignored: np.ndarray | None = None,
-    ) -> Outcome:
-        """All conditions run in one compiled program, as changes to the data and the slots."""
-        initial, offset, hold = conditions or self.conditions
-        before = np.array([np.asarray(r.u)[0] * (initial != "rest") for r in self.records])
-        ramps = any(allowed.hold == "foh" for allowed in self.allowed)
-        masked = self.without(self.ignored if ignored is None else ignored)
-        explorer = dataclasses.replace(
-            self.explorer,
-            records=tuple(
-                replace(
-                    record, u=np.asarray(record.u) - level, hold="foh" if ramps else record.hold
-                )
-                for record, level in zip(masked, before, strict=True)
-            ),
-            ramp=float(hold != "zoh"),
-            level=before - before[0] * offset,  # an offset absorbs the operating point
-        )
-        structure = dataclasses.replace(move[0], offset=offset, initial=initial)
-        return explorer.fit(i, structure, effort, move[1], max_steps=40)
-
-    def measured(self, i: int) -> np.ndarray:
-        """Output i, a row for each experiment."""
-        y = np.full(self.ignored.shape[1:], np.nan)
-        for row, record in zip(y, self.records, strict=True):
-            row[: len(record)] = np.asarray(record.y)[:, i]
-        return y
-
-    def without(self, ignored: np.ndarray) -> list[Data]:
-        return [
-            replace(
-                record, y=np.where(ignored[:, e, : len(record)].T, np.nan, np.asarray(record.y))
-            )
-            for e, record in enumerate(self.records)
-        ]
-
-    def held_back_score(self, i: int, outcome: Outcome) -> float:
-        """The best fit rate on the held-back rows, of the structure fitted without them."""
-        if outcome not in self._scores:
-            ignored = self.ignored | self.held_back
-            refit = self.fit(i, (outcome.structure, outcome.start), _WARM, ignored=ignored)
-            y = np.where(self.held_back & ~self.ignored[i], self.measured(i), np.nan)
-            with np.errstate(all="ignore"):
-                error = np.sqrt(np.nanmean((y - refit.simulated) ** 2) / np.nanvar(y))
-            self._scores[outcome] = float(100 * (1 - error))
-        return self._scores[outcome]
-
-    def _prefers(self, i: int, new: Outcome, old: Outcome, price: float) -> bool:
-        """With white residuals the criterion decides. Coloured ones may be anything that the
-        model lacks, so in a close call the larger model must also win on the prewhitened
-        residuals and on held-back data."""
-        if not is_coloured(new, old):
-            return advantage(new, old, price) > 0
-        if new.parameters == old.parameters:
-            return advantage(new, old) > 0
-        small, large = sorted((new, old), key=lambda outcome: outcome.parameters)
-
-        def simulates_better() -> bool:
-            score = self.held_back_score
-            return not self.held_back.any() or score(i, large) > score(i, small)
-
-        if advantage(large, small, _OVERWHELMING) > 0:
-            return new is large
-        if _presence(small) < _presence(large):
-            # A named input, and its first pole, get the benefit of the doubt.
-            significant = advantage(large, small, _BENEFIT) > 0
-        else:
-            significant = advantage(large, small) > 0 and prewhitened_advantage(large, small) > 0
-        return (significant and simulates_better()) == (new is large)
-
-    def _effort(self, starts: int) -> Effort:
-        return Effort(starts, 2 * starts + 1 if len(self.active) == 1 else starts, 3)
-
-    def _try(self, i: int, candidates: Iterable[Move], effort: Effort) -> list[Outcome]:
-        """Each structure is fitted once, and only if the samples can support it."""
-
-        def key(move: Move) -> tuple:
-            return i, move[0].poles, move[0].zeros, move[0].free_delay
-
-        self._tried.setdefault(
-            key((self.current[i].structure, self.current[i].start)), self.current[i]
-        )
-        limit = max(self.current[i].count / 3, self.current[i].parameters)
-        wanted = {
-            key(move): move for move in candidates if move[0].count(0, len(self.records)) <= limit
-        }
-        new = [move for name, move in wanted.items() if name not in self._tried]
-        self._tried |= zip(
-            map(key, new),
-            self.workers.map(lambda move: self.fit(i, move, effort), new),
-            strict=True,
-        )
-        return [self._tried[name] for name in wanted]
-
-    def _take_best(self, i: int, outcomes: Sequence[Outcome], price: float = 1.0) -> bool:
-        best = self.current[i]
-        self._left.add(best)  # three tests need not rank models in one order: never go back
-        for outcome in sorted(set(outcomes) - self._left, key=_plainness):
-            if all(self._prefers(i, outcome, rival, price) for rival in {self.current[i], best}):
-                best = outcome
-        taken, self.current[i] = best is not self.current[i], best
-        return taken
-
-    def _grow(self, i: int) -> bool:
-        zeros = self.explorer.layout.width - 1
-
-        def candidates(j: int) -> Iterable[Move]:
-            for added in (1, 2):  # a resonance needs two poles at once
-                yield from moves.larger(self.current[i], j, added, self.most, zeros, self.step)
-            yield from moves.with_feedthrough(self.current[i], j, zeros, self.step)
-
-        def one_round() -> bool:
-            tried = (self._try(i, candidates(j), self._effort(2)) for j in self.active)
-            return any([self._take_best(i, outcomes, _GROWTH_PRICE) for outcomes in tried])  # noqa: C419
-
-        return _repeat(one_round)
-
-    def _prune(self, i: int) -> None:
-        def take(neighbours: Callable[[int], Iterable[Move]]) -> bool:
-            tried = (self._try(i, neighbours(j), self._effort(1)) for j in self.active)
-            return any([self._take_best(i, outcomes) for outcomes in tried])  # noqa: C419
-
-        _repeat(
-            lambda: (
-                take(lambda j: moves.smaller(self.current[i], j, self.step))
-                or take(lambda j: moves.sideways(self.current[i], j, self.most, self.step))
-                or take(lambda j: moves.removed(self.current[i], j, self.step))
-            )
-        )
-
-    def smaller(self, i: int) -> list[Outcome]:
-        """The fits one step simpler than the current one."""
-        candidates = [
-            move
-            for j in self.active
-            for simplify in (moves.smaller, moves.removed)
-            for move in simplify(self.current[i], j, self.step)
-        ]
-        return self._try(i, candidates, self._effort(1))
-
-    def _make_determined(self, i: int) -> None:
-        """Step down from a fit that has not converged, if some simpler one has."""
-        original = self.current[i]
-        while self.current[i].severity > Severity.max_steps and (options := self.smaller(i)):
-            good = [
-                outcome for outcome in options if outcome.severity == Severity.converged
-            ] or options
-            self.current[i] = max(good, key=lambda outcome: advantage(outcome, original))
-        if (
-            self.current[i].severity > Severity.max_steps
-            or self.current[i].unexplained > 2 * original.unexplained + 1e-9
-        ):
-            self.current[i] = original
-
-    def _refit(self, conditions: Conditions, effort: Effort = _WARM) -> list[Outcome]:
-        return [
-            self.fit(i, (o.structure, o.start), effort, conditions)
-            for i, o in enumerate(self.current)
-        ]
-
-    def _settle_conditions(self, price: float = 1.0) -> bool:
-        changed = self._change_conditions(price)
-        if changed and len({conditions.hold for conditions in self.allowed}) > 1:
-            self._change_conditions(price)  # the start and the hold change one at a time
-        return changed
-
-    def _change_conditions(self, price: float) -> bool:
-        def merit(conditions: Conditions, outcomes: list[Outcome]) -> float:
-            gain = sum(
-                advantage(new, old, price) for new, old in zip(outcomes, self.current, strict=True)
-            )
-            # Without evidence, the given hold stands, and so does a start from rest.
-            doubt = 2 * (conditions.hold != self.allowed[0].hold) + 1e-3 * (
-                conditions.initial != "rest"
-            )
-            return gain - doubt * np.log(outcomes[0].count)
-
-        now = self.conditions
-        others = [c for c in self.allowed if c != now and (c.hold == now.hold or c[:2] == now[:2])]
-        fitted = {now: self.current} | dict(
-            zip(others, self.workers.map(self._refit, others), strict=True)
-        )
-        best = max(fitted, key=lambda conditions: merit(conditions, fitted[conditions]))
-        if best != now:
-            self.conditions, self.current, self._tried = best, fitted[best], {}
-        return best != now
-
-    def _settle_outliers(self) -> bool:
-        """Judge all samples afresh, so that one which a poor model set aside can return."""
-        flagged = self.ignored.copy()
-        for i, outcome in enumerate(self.current):
-            levels = np.unique(self.measured(i))
-            gaps = np.diff(levels[np.isfinite(levels)])
-            if len(gaps):  # neither a step of the sensor's resolution nor rounding is an outlier
-                floor = max(
-                    np.min(gaps) / 2, 1e-3 * np.subtract(*np.nanquantile(levels, [0.75, 0.25]))
-                )
-                flagged[i] = outliers(self.measured(i) - outcome.simulated, floor)
-        if (flagged == self.ignored).all():
+    def _past_a_failure(self) -> bool:
+        """A fit that failed with the best likelihood, as when a pole ran off, shows the way."""
+        best = min(self.ranked(), key=self._unfailed_score)
+        if best == self.current or self.tried[best].severity <= Severity.max_steps:
             return False
-        self.ignored, self._tried = flagged, {}
-        self.current = self._refit(self.conditions, self._effort(2))
+        move = best, self.tried[best].start
+        return self._take(m for j in self.active for m in moves.smaller(move, j, self.step))
+
+    def _unfailed_score(self, candidate: Candidate) -> float:
+        outcome = dataclasses.replace(self.tried[candidate], severity=Severity.converged)
+        return score(candidate, outcome, self.outcome, self.duration)
+
+    def under(self, conditions: Sequence[Conditions]) -> list[float]:
+        """The scores of the present account under each of the `conditions`."""
+        options = [
+            (self.current._replace(conditions=each), self.outcome.start) for each in conditions
+        ]
+        self._fit(options, ONE_START)
+        return [self.score(candidate) for candidate, _ in options]
+
+    def score(self, candidate: Candidate, price: float = 1.0) -> float:
+        if candidate not in self.tried:
+            return np.inf
+        return score(candidate, self.tried[candidate], self.outcome, self.duration, price)
+
+    def ranked(self) -> list[Candidate]:
+        """All that were tried under the present conditions, best first."""
+        return sorted(
+            (c for c in self.tried if c.conditions == self.current.conditions), key=self.score
+        )
+
+    def step_down(self) -> bool:
+        """To the best account that is simpler and has converged."""
+        for candidate in self.ranked():
+            outcome = self.tried[candidate]
+            if (
+                outcome.severity == Severity.converged
+                and outcome.parameters < self.outcome.parameters
+            ):
+                self.current = candidate
+                return True
+        return False
+
+    def refit(self, candidate: Candidate, start: Start | None, rows: np.ndarray) -> Outcome:
+        """On the given rows alone."""
+        observed = np.zeros_like(self.experiments.observed)
+        observed[: len(rows), : rows.shape[1], 0] = rows
+        part = replace(self.experiments, observed=self.experiments.observed & observed)
+        return self._outcome((candidate, start), ONE_START, replace(part, y=part.y * part.observed))
+
+    def _find_delays(self) -> None:
+        for j in self.active:
+            if own := self.current.channels[j]:
+                move = moves.changed(self.move, j, own._replace(delayed=True), self.step)
+                self._take([move], Effort(4, 5, 3), again=True)
+
+    def _find_integrators(self) -> None:
+        """At once where a pole is slower than the record: fits crawl towards zero."""
+        for j in self.active:
+            poles = self.outcome.start.poles[j] if self.outcome.start else np.zeros(0)
+            if (np.abs(poles[poles != 0]) * self.duration < 1).any():
+                self._take(moves.integrating(self.move, j, self.limit, self.step))
+
+    def _grow(self) -> None:
+        effort = Effort(2, 4 if len(self.active) == 1 else 2, 2)
+        for _ in range(_MOST_MOVES):
+            before = self.current
+            for j in self.active:
+                self._take(moves.larger(self.move, j, self.limit, self.step), effort, _GROWTH_PRICE)
+            self._find_integrators()
+            if self.current == before and not self._raise_limit():
+                break
+
+    def _raise_limit(self) -> bool:
+        """While the last poles were worth far more than their price, and something is left."""
+        poles, price = self.current.poles, np.log(self.outcome.count)
+        fewer = min((self.score(c) for c in self.tried if c.poles < self.limit - 1), default=np.inf)
+        worth = fewer - self.score(self.current) > _OVERWHELMING * price
+        if self.limit >= self.most or poles < self.limit - 1 or self.outcome.explained or not worth:
+            return False
+        self.limit = min(self.limit + TIER, self.most)
         return True
 
+    def _admit_unstable(self) -> bool:
+        e, rows = self._longest()
+        u, y = self.u[e, rows][:, self.active], self.y[e, rows]
+        if not self.current.stable or not evidence.seems_unstable(u, y):
+            return False
+        options = []
+        for poles, noise in itertools.product(
+            range(1, min(3, self.limit) + 1), ((0, 0), NOISE_ORDERS[-1])
+        ):
+            channels = tuple(c and Channel(poles, poles - 1, False) for c in self.current.channels)
+            options.append((Candidate(channels, self.current.conditions, noise, (), False), None))
+        return self._take(options, Effort(4, 4, 4))
 
-def _presence(outcome: Outcome) -> int:
-    """Counts one for each channel, and one more if it has a pole."""
-    return sum(1 + (poles > 0) for _, poles, _ in outcome.structure.channels(0))
+    def _find_loads(self) -> bool:
+        found = False
+        while len(self.current.loads) < _MOST_LOADS and self.current.stable and self.outcome.start:
+            if not self._take(self._with_a_load(self.outcome.start)):
+                break
+            found = True
+        return found
+
+    def _with_a_load(self, start: Start) -> Iterable[Move]:
+        """A step is sought in the prediction errors, and in the simulation errors too: a noise
+        model that drifts has already taken up most of it."""
+        first, options = next(j for j, c in enumerate(self.current.channels) if c), []
+        white, noise = (np.ones(1), np.ones(1)), noise_filter(start.angles)
+        for e, through in itertools.product(range(len(self.records)), (True, False)):
+            rows = np.s_[e, : len(self.records[e])]
+            poles = start.poles[first] if through else np.zeros(0)
+            response = evidence.step_response(poles * self.step, len(self.records[e]))
+            errors = np.where(np.isnan(self.y[rows]), np.nan, self.outcome.errors[rows])
+            row, share = evidence.likeliest_step(errors, response, noise)
+            residuals = self.y[rows] - self.outcome.simulated[rows]
+            other, plain = evidence.likeliest_step(residuals, response, white)
+            count = np.isfinite(errors).sum()
+            if plain < _LASTING:  # one large innovation is no load
+                continue
+            if -count * np.log1p(-min(share, 0.999)) > _WORTH_A_TRY * np.log(count):
+                options.append((share, Load(e, max(row - _LOAD_MARGIN, 1), through), row, poles))
+            elif any(self.current.noise) and plain > max(0.5, evidence.drift(residuals)[1]):
+                options.append(
+                    (share, Load(e, max(other - _LOAD_MARGIN, 1), through), other, poles)
+                )
+        for _, load, row, poles in sorted(options, key=lambda option: -option[0])[:2]:
+            used = len(self.current.channels) + len(self.current.loads)
+            delays = np.append(start.delays[:used], (row - load.row) * self.step)
+            begun = Start((*start.poles[:used], poles), delays, start.angles)
+            for orders in {self.current.noise, (0, 0)}:
+                yield self.current._replace(loads=(*self.current.loads, load), noise=orders), begun
+
+    def _settle_outliers(self) -> bool:
+        """Judge all samples afresh, so that one which a poor model set aside can return. During
+        the search an outlier takes its neighbours' value, which keeps the record free of gaps."""
+        moved, real = np.zeros(self.y.shape, bool), np.s_[: len(self.y), : self.y.shape[1]]
+        for j in self.active:
+            jumps = (
+                np.abs(np.diff(self.u[..., j], axis=1, prepend=np.inf))
+                > np.ptp(self.u[..., j]) / 10
+            )
+            for lag in {0, int(np.nan_to_num(self.outcome.delays[j]) / self.step)}:
+                moved[:, lag:] |= jumps[:, : jumps.shape[1] - lag]
+        flagged, expected = outliers(self.y, self.outcome.simulated[real], moved)
+        if (flagged == self.ignored).all():
+            return False
+        y = np.array(self.experiments.y)
+        y[real][..., 0] = np.nan_to_num(np.where(flagged, expected, self.y))
+        move, self.ignored = self.move, flagged
+        self.experiments, self.tried = replace(self.experiments, y=y), {}
+        self._fit([move], Effort(2, 4, 3))
+        return True
+
+    def _take(
+        self,
+        options: Iterable[Move],
+        effort: Effort = ONE_START,
+        price: float = 1.0,
+        again: bool = False,
+    ) -> bool:
+        """Move to the best of the options, if it is better than the present account."""
+        options, room = list(options), max(self.outcome.count / 3, self.outcome.parameters)
+        wanted = [
+            (candidate, start)
+            for candidate, start in options
+            if _size(candidate, len(self.records)) <= room
+            and all(map(self._may_feed_through, candidate.direct))
+        ]
+        self._fit(wanted, effort, again, price)
+        before = self.current
+        best = min(
+            [before, *(candidate for candidate, _ in wanted)], key=lambda c: self.score(c, price)
+        )
+        # Each judges by its own errors, and both must agree, so that the search cannot circle.
+        theirs = [
+            score(c, self.tried[c], self.tried[best], self.duration, price) for c in (best, before)
+        ]
+        self.current = best if theirs[0] < theirs[1] else before
+        return self.current != before
+
+    def _may_feed_through(self, j: int) -> bool:
+        """Under a constant input that is an offset by another name, and in a loop it is the
+        controller's own answer to the noise."""
+        if j in self.current.direct:
+            return True
+        if not self.current.stable or self.records[0].reference is not None:
+            return False
+        e, rows = self._longest()
+        errors = np.where(np.isnan(self.y[e, rows]), np.nan, self.outcome.errors[e, rows])
+        in_a_loop = evidence.is_more_than_feedthrough(self.u[e, rows, j], errors)
+        return bool(np.ptp(self.u[:, 1:, j]) > 0 and not in_a_loop)
+
+    def _longest(self) -> tuple[int, slice]:
+        e = int(np.argmax(np.isfinite(self.y).sum(1)))
+        return e, slice(len(self.records[e]))
+
+    def _fit(
+        self, options: Iterable[Move], effort: Effort, again: bool = False, price: float = 1.0
+    ) -> None:
+        new = {c: start for c, start in reversed(list(options)) if again or c not in self.tried}
+        outcomes = self.workers.map(
+            lambda move: self._outcome(move, effort, self.experiments, self._tie(move[0], price)),
+            new.items(),
+            lambda move: self._layout(move[0]),
+        )
+        for candidate, outcome in zip(new, outcomes, strict=True):
+            if not outcome.log_variance > self.tried.get(candidate, outcome).log_variance:
+                self.tried[candidate] = outcome
+
+    def _tie(self, candidate: Candidate, price: float) -> float:
+        """The `log_variance` at which the candidate would score as the present account does."""
+        if self.current not in self.tried:
+            return np.inf
+        samples, size = effective_samples(self.outcome), _size(candidate, len(self.records))
+        return (self.score(self.current, price) - price * np.log(samples) * size) / samples
+
+    def _layout(self, candidate: Candidate) -> Layout:
+        n, slots = (
+            min(round_up(max(candidate.poles, 1), TIER), max(self.most, TIER)),
+            load_slots(candidate),
+        )
+        inputs, experiments = len(candidate.channels) + slots, len(self.experiments.u)
+        return Layout(
+            inputs,
+            n + 1,
+            n,
+            True,
+            True,
+            "optional",
+            experiments,
+            True,
+            candidate.stable,
+            True,
+            noise=NOISE_ORDERS[-1],
+        )
+
+    def _outcome(
+        self, move: Move, effort: Effort, experiments: Experiments, rival: float = np.inf
+    ) -> Outcome:
+        """All conditions run in one compiled program, as changes to the data and the slots."""
+        (candidate, start), slots = move, load_slots(move[0])
+        (initial, offset, hold), (count, length, nu) = candidate.conditions, experiments.u.shape
+        loads = [*candidate.loads, *[None] * (slots - len(candidate.loads))]
+        steps = np.stack([load_inputs(loads, e, length) for e in range(count)])
+        u = np.concatenate([experiments.u, steps], axis=2, dtype=experiments.u.dtype)
+        before = u[:, 0] * (initial != "rest")
+        experiments = replace(experiments, u=u - before[:, None])
+        if len({conditions.hold for conditions in self.allowed}) > 1:
+            experiments = replace(experiments, hold=None, ramps=np.full(count, hold == "foh"))
+        longest = (
+            None
+            if self.max_delay is None
+            else np.append(self.max_delay[self.output], [np.inf] * slots)
+        )
+        level = before - before[0] * offset  # an offset absorbs the operating point
+        explorer = Explorer(
+            experiments,
+            self._layout(candidate),
+            np.zeros(nu + slots),
+            longest,
+            gaps=self.gaps,
+            level=level,
+        )
+        structure = candidate.structure(slots)
+        return explorer.fit(
+            structure,
+            effort,
+            start and _fitted_to(start, structure.orders()[0], candidate),
+            candidate.noise,
+            rival=rival,
+        )
 
 
-def _plainness(outcome: Outcome) -> tuple[int, float]:
-    return outcome.parameters, outcome.log_variance
+def settle_conditions(searches: Sequence[Search], allowed: Sequence[Conditions]) -> bool:
+    """The start, the offset and the hold, by the outputs' scores together."""
+    before = searches[0].current.conditions
+    for _ in range(2):  # the start and the hold change one at a time
+        now = searches[0].current.conditions
+        options = [c for c in allowed if c.hold == now.hold or c[:2] == now[:2]]
+        totals = np.sum([search.under(options) for search in searches], axis=0)
+        # Without evidence, the given hold stands, and so does a start from rest.
+        doubts = [2 * (c.hold != allowed[0].hold) + 1e-3 * (c.initial != "rest") for c in options]
+        best = options[np.argmin(totals + np.log(searches[0].outcome.count) * np.array(doubts))]
+        for search in searches:
+            search.current = search.current._replace(conditions=best)
+    return best != before
 
 
-def _repeat(improve: Callable[[], bool]) -> bool:
-    """Call `improve` until it fails, and say whether it ever succeeded."""
-    rounds = 0
-    while rounds < 25 and improve():
-        rounds += 1
-    return rounds > 0
+def run(searches: Sequence[Search], allowed: Sequence[Conditions]) -> None:
+    for search in searches:
+        search.begin()
+    for k in range(_ROUNDS):
+        changed = [search.improve() for search in searches]
+        if not settle_conditions(searches, allowed) and (k > 0 or not any(changed)):
+            break
+    for search in searches:
+        search.prune()
+        if search.outcome.severity > Severity.max_steps:
+            search.step_down()
+
+
+def load_slots(candidate: Candidate) -> int:
+    return padded_count(len(candidate.loads)) if candidate.loads else 0
+
+
+def noise_filter(angles: np.ndarray) -> evidence.Filter:
+    def polynomial(reflections: np.ndarray) -> np.ndarray:
+        coefficients = np.ones(1)
+        for reflection in reflections:
+            coefficients = np.append(coefficients, 0) + reflection * np.append(
+                0, coefficients[::-1]
+            )
+        return coefficients
+
+    reflections, p = np.tanh(angles), NOISE_ORDERS[-1][0]
+    return polynomial(reflections[:p]), polynomial(reflections[p:])
+
+
+def _fitted_to(start: Start, orders: np.ndarray, candidate: Candidate) -> Start:
+    """With an entry for each load's slot. A load through the plant has the plant's poles."""
+    own, first = len(candidate.channels), next(j for j, c in enumerate(candidate.channels) if c)
+    poles = (*start.poles[:own], *(start.poles[first][:n] for n in orders[own:]))
+    delays = np.pad(start.delays, (0, len(orders)))[: len(orders)]
+    return Start(poles, delays, start.angles)
+
+
+def _size(candidate: Candidate, experiments: int) -> int:
+    return candidate.structure(len(candidate.loads)).count(0, experiments) + sum(candidate.noise)

@@ -46,6 +46,7 @@ class Layout:
     experiments: int
     integrators: bool = False
     stable: bool = True
+    balance: bool = False
     common_denominator: bool = False
     noise: tuple[int, int] = (0, 0)
 
@@ -65,6 +66,7 @@ class Layout:
             experiments=experiments,
             integrators=structure.integrators is not None,
             stable=structure.stable,
+            balance=structure.has_balance,
             common_denominator=structure.common_denominator,
             noise=noise,
         )
@@ -72,10 +74,6 @@ class Layout:
     @property
     def has_states(self) -> bool:
         return self.initial in ("estimate", "optional")
-
-    @property
-    def balance(self) -> bool:
-        return self.integrators and self.offset
 
     @property
     def recentred(self) -> bool:

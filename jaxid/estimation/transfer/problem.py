@@ -99,7 +99,8 @@ def pose(
     stood = layout.initial == "settled" or (
         layout.initial == "estimate" and (delay is not None or layout.balance)
     )
-    u = u - u[0, 0] * (integrators > 0) if layout.balance else u  # balances count from there
+    if layout.balance and layout.initial != "optional":  # balances count from the first row
+        u = u - u[0, 0] * (integrators > 0)
     return Problem(
         experiments=experiments,
         residual=row(Residual.of(experiments, loss), 0),

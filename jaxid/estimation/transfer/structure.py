@@ -34,6 +34,8 @@ class Structure:
     initial: Initial = "rest"
     integrators: tuple[tuple[int, ...], ...] | None = None
     stable: bool = True
+    loads: int = 0  # the last inputs are unmeasured steps, with the first channel's poles if any
+    balanced: bool = True  # whether an offset brings a balance with it
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -55,7 +57,7 @@ class Structure:
 
     @property
     def has_balance(self) -> bool:
-        return self.offset and self.integrators is not None
+        return self.offset and self.balanced and self.integrators is not None
 
     def states(self) -> list[tuple[int, int, int]]:
         """Output, input and place of each state that is estimated. Channels with a common
@@ -64,7 +66,7 @@ class Structure:
             (i, j, k)
             for i in range(self.shape[0] if self.initial == "estimate" else 0)
             for j, poles, _ in self.channels(i)[: 1 if self.common_denominator else None]
-            for k in range(poles)
+            for k in range(poles if j < self.shape[1] - self.loads else 0)
         ]
 
     def parameters(self, experiments: int = 1, max_delay: Any = None) -> Parameters:
@@ -94,7 +96,7 @@ class Structure:
             longest = None if max_delay is None else max_delay[channel]
             result = result.release(delay).bound(delay, 0.0, longest)
         result = result.fix(result.of_channels(absent) & ~result.having(Role.MONIC), 0.0)
-        return result.tie_denominators() if self.common_denominator else result
+        return result.tie_denominators(0 if self.common_denominator else self.shape[1] - self.loads)
 
     def result(self, values: Float[Array, "p"], experiments: int = 1) -> Result:
         """The model, offsets and states that have these `values` of `parameters`."""
@@ -118,10 +120,13 @@ class Structure:
     def count(self, i: int, experiments: int = 1) -> int:
         """The free parameters of output i."""
         channels = self.channels(i)
-        orders = [n for _, n, _ in channels]
+        orders = [n for j, n, _ in channels if j < self.shape[1] - self.loads]
         states = max(orders) if self.common_denominator else sum(orders)
         own = sum(m + 1 + self.free_delay[i][j] for j, _, m in channels)
-        estimated, counts = self.initial == "estimate", self.integrator_counts()[i]
+        estimated, counts = (
+            self.initial == "estimate",
+            self.integrator_counts()[i, : self.shape[1] - self.loads],
+        )
         own -= int(counts.max() if self.common_denominator else counts.sum())
         own += bool(self.offset and counts.any() and not estimated)
         return own + states * (1 + experiments * estimated) + self.offset

@@ -19,15 +19,18 @@ from jaxid.numerics.trees import choose
 
 # Falls in cost, in noise variances: a hundredth and a tenth of a standard error.
 _PROGRESS, _NEAR = 1e-4, 0.01
+_BEHIND = 0.05  # of the way to a rival: a step that promises less will not catch up
 
 
 class Stopping(eqx.Module):
     """`tol` bounds the change in the simulated output, relative to the output. A fall in cost of
-    `negligible` noise variances is also small enough: ranking models needs no more."""
+    `negligible` noise variances is also small enough: ranking models needs no more. Nor need a
+    fit be exact that is far behind the cost of a `rival`."""
 
     tol: ArrayLike
     max_steps: ArrayLike
     negligible: ArrayLike = 0.0
+    rival: ArrayLike | None = None
     backfit: bool = eqx.field(static=True, default=False)
 
 
@@ -72,6 +75,8 @@ def iterate(problem: Problem, start: Float[Array, "P"], stopping: Stopping) -> O
         shrinking = ~damped & (decrement <= _NEAR * noise) & (sweep is None)
         remaining = decrement * jnp.where(shrinking, jnp.fmin(1, decrement / state.decrement), 1)
         small = tol**2 * best.energy + stopping.negligible * best.cost / samples
+        if stopping.rival is not None:
+            small += _BEHIND * jnp.maximum(best.cost - stopping.rival, 0)
         converged = (better | damped) & (remaining <= small) & (count > 0)
         ended, lost = damping.stalls > 2 * problem.layout.free_delay, ~jnp.isfinite(best.cost)
         stalled = ended & ~(decrement <= best.cost / samples)

@@ -1,0 +1,71 @@
+"""How an account simulates the end of a record when it is fitted to the rest."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxid.analysis.validation import compare
+from jaxid.data.record import Data
+from jaxid.fit.result import Fit
+from jaxid.models.parameters import Role
+from jaxid.numerics.trees import replace
+from jaxid.selection.moves import Candidate
+from jaxid.selection.search import Search
+
+_HELD_BACK, _FEWEST = 1 / 3, 30
+
+
+def rows_to_hold_back(search: Search) -> np.ndarray:
+    """The end of each experiment, if both it and the rest have input changes and samples."""
+    u, y, lengths = (
+        search.u[..., search.active],
+        search.y,
+        np.array([len(r) for r in search.records]),
+    )
+    ends = np.arange(u.shape[1]) >= np.round((1 - _HELD_BACK) * lengths)[:, None]
+    moving, observed = np.diff(u, axis=1, prepend=u[:, :1]) != 0, np.isfinite(y)
+    excited = (moving[~ends].sum(0) >= 2).all() and moving[ends].any()
+    if not excited or min(observed[ends].sum(), observed[~ends].sum()) < _FEWEST:
+        return np.zeros_like(ends)
+    # An end in which the output barely moves, such as a dry season, can judge nothing.
+    return ends & (np.nanstd(y[ends]) > np.nanstd(y) / 3)
+
+
+def held_back_bfr(search: Search, candidate: Candidate) -> float:
+    rows = rows_to_hold_back(search)
+    if not rows.any() or not candidate.stable:
+        return np.nan
+    simulated = search.refit(candidate, search.tried[candidate].start, ~rows).simulated
+    y = np.where(search.ignored, np.nan, search.y)
+    errors = y - simulated[: len(y), : y.shape[1]]
+    if candidate.conditions.offset:
+        errors -= np.nanmean(errors[~rows])
+    with np.errstate(all="ignore"):
+        return float(100 * (1 - np.sqrt(np.nanmean(errors[rows] ** 2) / np.nanvar(y[rows]))))
+
+
+def settle(search: Search) -> float:
+    return held_back_bfr(search, search.current)
+
+
+def levelled(fit: Fit, records: Sequence[Data]) -> Fit:
+    """A load, or noise that wanders, leaves the offset open, so it is set to suit a simulation."""
+    if (
+        "noise" not in fit.details
+        and "loads" not in fit.details
+        or not np.isfinite(fit.params).all()
+    ):
+        return fit
+    residuals = np.vstack([c.residuals for c in compare(fit, list(records), initial=fit.initial)])
+    params, offset = np.array(fit.params), np.array(fit.offset)
+    for k, p in enumerate(fit._parameters()):
+        if p.role == Role.OFFSET and fit._setup.stable:
+            params[k] = offset[p.output] = offset[p.output] + np.nanmean(residuals[:, p.output])
+    rt2 = 1 - np.nanvar(residuals, 0) / np.nanvar(np.vstack([record.y for record in records]), 0)
+    return replace(
+        fit,
+        params=jnp.asarray(params),
+        offset=jnp.asarray(offset),
+        rt2=jnp.asarray(rt2, offset.dtype),
+    )

@@ -1,0 +1,54 @@
+"""The one criterion by which `identify` compares accounts of an output."""
+
+import numpy as np
+
+from jaxid.fit.status import Severity
+from jaxid.selection.explorer import Outcome
+from jaxid.selection.moves import Candidate
+
+_ROUNDING = 1e-11  # of the output's variance: below this, errors are arithmetic and not evidence
+_UNEVEN, _FEWEST = 1.5, 30  # below this, unevenness may be chance; and the least effective samples
+# Surcharges, in parameters, on accounts that are less physical than others which fit alike.
+_FAILED, _FEEDTHROUGH, _LOAD, _UNSTABLE = 4, 2, 2, 2
+_SLOW = 0.1  # in the logarithm of the errors' variance
+_CYCLES = 2  # in the record, below which a mode is slow
+_CANCELLED = 0.5  # of a pole's size, from the nearest zero
+
+
+def score(
+    candidate: Candidate, outcome: Outcome, judge: Outcome, duration: float, price: float = 1.0
+) -> float:
+    """Schwarz's criterion on the prediction errors. Lower is better.
+
+    The `judge`'s errors say how many samples count, and `price` scales what a parameter costs.
+    """
+    if outcome.start is None or np.isnan(outcome.log_variance):
+        return np.inf
+    samples = effective_samples(judge)
+    misfit = max(outcome.log_variance, np.log(_ROUNDING * outcome.output_variance))
+    size = outcome.parameters + (outcome.severity == Severity.max_steps)
+    size += _FAILED * (outcome.severity > Severity.max_steps)
+    size += _FEEDTHROUGH * sum(c.zeros == c.poles > 0 for c in candidate.channels if c)
+    size += _LOAD * len(candidate.loads) + _UNSTABLE * (not candidate.stable)
+    slow = any(
+        _is_disturbance(pole * duration, zeros * duration)
+        for poles, zeros in zip(outcome.start.poles, outcome.start.zeros, strict=True)
+        for pole in poles
+    )
+    surcharge = slow * max(samples * _SLOW, _FAILED * np.log(samples))
+    return float(samples * misfit + price * np.log(samples) * size + surcharge)
+
+
+def effective_samples(judge: Outcome) -> float:
+    """Errors that are largest where the model is most active, as on a nonlinear plant, count as
+    fewer samples."""
+    unevenness = judge.unevenness if judge.unevenness > _UNEVEN else 1
+    return judge.count / min(unevenness, max(1, judge.count / _FEWEST))
+
+
+def _is_disturbance(pole: complex, zeros: np.ndarray) -> bool:
+    """In radians a record. A slow mode that does not decay cannot be told from a drift or an
+    integrator. One that a zero cancels has little to do with the input."""
+    lasting = pole != 0 and abs(pole.real) < 1
+    cancelled = (np.abs(zeros - pole) < 1 + _CANCELLED * abs(pole)).any()
+    return abs(pole) < 2 * np.pi * _CYCLES and bool(lasting or cancelled)

@@ -1,0 +1,89 @@
+"""`identify` on records with disturbances. SciPy makes the signals."""
+
+import numpy as np
+import pytest
+from scipy.signal import cont2discrete, lfilter
+
+import jaxid
+from experiments import systems
+from jaxid import Data, TransferFunction, identify
+
+N = 1000
+
+
+def respond(num, den, u):
+    b, a, _ = cont2discrete((num, den), 1.0)
+    return lfilter(b.ravel(), a, u)
+
+
+def steps(rng, clock, length=N):
+    return np.repeat(rng.choice([-1.0, 1.0], length // clock + 1), clock)[:length]
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(7)
+
+
+def test_a_drift_is_no_pole_and_its_warning_comes_first_and_is_saved(rng, tmp_path):
+    u = steps(rng, 25)
+    y = 50 + respond([3], [6, 1], u) + np.linspace(0, 2, N) + 0.1 * rng.normal(size=N)
+    fit = identify(data := Data(u + 4, y, dt=1, output_names=["<T>"]))
+    assert len(fit.model.poles()) == 1 and fit.model.dc_gain() == pytest.approx(3, rel=0.02)
+    assert list(fit.warnings) == ["drift"] and str(fit).startswith("Warning (drift): <T> drifts")
+    jaxid.save(fit, tmp_path / "fit.json")
+    assert jaxid.load(tmp_path / "fit.json").warnings == fit.warnings
+    jaxid.report(fit, data, tmp_path / "page.html")
+    page = (tmp_path / "page.html").read_text(encoding="utf-8")
+    assert page.index("&lt;T&gt; drifts") < page.index("gain") < page.index("Estimated disturbance")
+
+
+def test_a_load_step_is_timed_and_sized(rng):
+    u, load = steps(rng, 25), 0.8 * (np.arange(N) >= 417)
+    fit = identify(Data(u, respond([3], [12, 1], u + load) + 0.1 * rng.normal(size=N), dt=1))
+    assert fit.model.dc_gain() == pytest.approx(3, rel=0.01) and "load_step" in fit.warnings
+    np.testing.assert_allclose(fit.loads, [[0, 0, 417, 2.4]], rtol=0.02)
+
+
+def test_a_level_gets_an_exact_integrator_and_its_balance(rng):
+    u = 30 + 4 * steps(rng, 40)
+    y = 10 + respond([0.05], [8, 1, 0], u - 29) + 0.05 * rng.normal(size=N)
+    fit = identify(Data(u, y, dt=1))
+    np.testing.assert_allclose(fit.model.den, [1, 1 / 8, 0], rtol=0.05, atol=0)
+    assert fit.balance == pytest.approx(29, abs=0.01) and not fit.warnings
+
+
+@pytest.mark.parametrize("given", [False, True])
+def test_an_unstable_plant_in_a_loop(rng, given):
+    r, plant = steps(rng, 60), TransferFunction([0.05], [1, -0.05])
+    u, y = systems.closed_loop(plant, ([3.0], [1.0]), r, 0.05 * rng.normal(size=N), 1.0)
+    fit = identify(Data(u, y, dt=1, reference=r if given else None))
+    np.testing.assert_allclose(fit.model.poles(), [0.05], rtol=0.05)
+    assert ("feedback" in fit.warnings) != given
+
+
+@pytest.mark.parametrize(("power", "warnings"), [(1, []), (2, ["nonlinear"])])
+def test_only_a_curved_valve_is_called_nonlinear(rng, power, warnings):
+    u = np.repeat(rng.uniform(0, 1, N // 20), 20)
+    fit = identify(Data(u, respond([1], [6, 1], u**power) + 0.01 * rng.normal(size=N), dt=1))
+    assert list(fit.warnings) == warnings
+
+
+def test_an_output_that_owes_nothing_to_the_input_is_a_poor_fit(rng):
+    assert "poor_fit" in identify(Data(steps(rng, 30), rng.normal(size=N).cumsum(), dt=1)).warnings
+
+
+def test_the_fast_first_samples_after_a_step_are_not_outliers(rng):
+    u = steps(rng, 100)
+    y = respond([1], [40, 1], u) + respond([1], [0.7, 1], u) + 0.005 * rng.normal(size=N)
+    fit = identify(Data(u, y, dt=1))
+    np.testing.assert_allclose(np.sort(fit.model.poles().real), [-1 / 0.7, -1 / 40], rtol=0.02)
+    assert "outlier" not in str(fit)
+
+
+def test_a_long_record_is_searched_in_part_and_fitted_whole(rng):
+    u = steps(rng, 400, 24_000)
+    fit = identify(Data(u, respond([2], [150, 1], u) + 0.3 * rng.normal(size=len(u)), dt=1))
+    whole = jaxid.srivc(Data(u, respond([2], [150, 1], u), dt=1), 1)
+    assert (abs(fit.params[:2] - whole.params) < 4 * fit.stderr[:2]).all()
+    assert "of the 24,000 samples" in str(fit) and len(fit.model.poles()) == 1
