@@ -54,6 +54,15 @@ def test_fit_prints_json_and_saves(run):
     )
 
 
+def test_given_orders_get_warnings_and_keep_their_exit_code(run):
+    table = np.loadtxt("run.csv", delimiter=",", skiprows=1)
+    table[:, 3] += np.linspace(0, 2, len(table))
+    np.savetxt("run.csv", table, delimiter=",", header="t,valve,idle,level", comments="")
+    code, out, error = run(f"{FIT} --poles 1 --offset --json")
+    assert code == 0 and list(json.loads(out)["warnings"]) == ["drift"]
+    assert error.startswith("jaxid: warning (drift): level drifts")
+
+
 def test_a_noise_model_known_values_and_a_horizon(run):
     options = "--poles 1 --noise 1,0 --fixed a0=1 --bounds b0=0:1.9 --horizon 3 --json"
     result = json.loads(run(f"{FIT} {options}")[1])

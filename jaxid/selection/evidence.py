@@ -12,7 +12,7 @@ SIGNIFICANT = 1e-4  # the chance of a false alarm from one test
 _SLIGHT = 0.01
 _INPUT_LAGS, _ERROR_LAGS = 12, 6
 _NOISE_LAGS = 12
-_GROWTH = 8.0  # e-folds in a record, from which a pole counts as unstable
+GROWTH = 8.0  # e-folds in a record, from which a pole counts as unstable
 _DRIFT_DEGREE = 6  # of a polynomial over the record
 _EDGE = 10  # samples at each end, where a step could not be told from an outlier or a state
 
@@ -87,7 +87,7 @@ def seems_unstable(u: Float[np.ndarray, "N nu"], y: Signal) -> bool:
     table = np.hstack([past.reshape(len(y), -1), known])
     size = np.maximum(np.linalg.norm(table, axis=0), 1e-300)
     weights = np.linalg.lstsq(table[rows] / size, signals[rows, 0], 1e-9)[0] / size
-    z = np.exp(np.geomspace(_GROWTH / len(y), 1, 30))[:, None]
+    z = np.exp(np.geomspace(GROWTH / len(y), 1, 30))[:, None]
     return bool((((1 - memories) / (z - memories)) @ weights[: len(memories)] > 1).any())
 
 

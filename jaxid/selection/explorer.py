@@ -6,6 +6,7 @@ import os
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from threading import Lock
 from typing import Any, NamedTuple, TypeVar
 
 import jax
@@ -168,7 +169,7 @@ class Workers:
     """Runs fits side by side, one a core, under a progress bar."""
 
     def __init__(self, bar: Any) -> None:
-        self.bar, self.compiled = bar, set[object]()
+        self.bar, self.compiled, self.compiling = bar, set[object](), dict[object, Lock]()
 
     def map(
         self, function: Callable[[Any], T], items: Iterable, program: Callable = type
@@ -176,25 +177,23 @@ class Workers:
         """The first item of each `program` runs before the others, or all would compile it."""
 
         def counted(item: Any) -> T:
-            result = function(item)
+            lock = self.compiling.setdefault(key := program(item), Lock())
+            with lock:
+                results = [] if key in self.compiled else [function(item)]
+                self.compiled.add(key)
+            result = results[0] if results else function(item)
             self.bar.update()
             return result
 
-        items = list(items)
-        new = {
-            program(item): k for k, item in enumerate(items) if program(item) not in self.compiled
-        }
-        self.compiled |= set(new)
-        pool, results = ThreadPoolExecutor(os.cpu_count()), dict[int, T]()
-        try:
-            for batch in (
-                list(new.values()),
-                [k for k in range(len(items)) if k not in new.values()],
-            ):
-                results |= zip(batch, pool.map(counted, [items[k] for k in batch]), strict=True)
-        finally:
-            pool.shutdown(cancel_futures=True)
-        return [results[k] for k in range(len(items))]
+        return side_by_side(counted, items)
+
+
+def side_by_side(function: Callable[[Any], T], items: Iterable) -> list[T]:
+    pool = ThreadPoolExecutor(os.cpu_count())
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @functools.lru_cache(4096)

@@ -10,7 +10,6 @@ from jaxid.data.record import Data
 from jaxid.fit.result import Fit
 from jaxid.models.parameters import Role
 from jaxid.numerics.trees import replace
-from jaxid.selection.moves import Candidate
 from jaxid.selection.search import Search
 
 _HELD_BACK, _FEWEST = 1 / 3, 30
@@ -32,8 +31,8 @@ def rows_to_hold_back(search: Search) -> np.ndarray:
     return ends & (np.nanstd(y[ends]) > np.nanstd(y) / 3)
 
 
-def held_back_bfr(search: Search, candidate: Candidate) -> float:
-    rows = rows_to_hold_back(search)
+def held_back_bfr(search: Search) -> float:
+    rows, candidate = rows_to_hold_back(search), search.current
     if not rows.any() or not candidate.stable:
         return np.nan
     simulated = search.refit(candidate, search.tried[candidate].start, ~rows).simulated
@@ -43,10 +42,6 @@ def held_back_bfr(search: Search, candidate: Candidate) -> float:
         errors -= np.nanmean(errors[~rows])
     with np.errstate(all="ignore"):
         return float(100 * (1 - np.sqrt(np.nanmean(errors[rows] ** 2) / np.nanvar(y[rows]))))
-
-
-def settle(search: Search) -> float:
-    return held_back_bfr(search, search.current)
 
 
 def levelled(fit: Fit, records: Sequence[Data]) -> Fit:

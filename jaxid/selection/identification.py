@@ -21,7 +21,7 @@ from jaxid.numerics.trees import replace
 from jaxid.selection import explanation, held_back
 from jaxid.selection.conclusion import Account, final_fit, setup_of
 from jaxid.selection.diagnoses import diagnosed, idle_inputs
-from jaxid.selection.explorer import Workers
+from jaxid.selection.explorer import Workers, side_by_side
 from jaxid.selection.moves import Conditions
 from jaxid.selection.record import searched_part, signals_of
 from jaxid.selection.search import Search, run
@@ -78,7 +78,7 @@ def identify(
             Search(parts, i, active, allowed, (most, longest), workers) for i in range(y.shape[2])
         ]
         run(searches, allowed)
-        scores = [held_back.settle(search) for search in searches]
+        scores = side_by_side(held_back.held_back_bfr, searches)
         bar.set_description("Fitting the whole record")
         hold = searches[0].current.conditions.hold
         hold = None if {record.hold for record in records} == {hold} else hold

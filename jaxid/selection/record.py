@@ -10,7 +10,7 @@ from jaxid.estimation.experiments import Experiments
 from jaxid.numerics.trees import replace
 from jaxid.selection.moves import Load
 
-_SEARCHED = 8192  # samples of a long record
+_SEARCHED = 4096  # samples of a long record
 _RESOLVED = 0.2  # radians a sample, that the output's band may reach once it is decimated
 _LEFT_OUT = 1e-3  # of the output's power above noise
 
@@ -35,7 +35,7 @@ def searched_part(record: Data, share: int) -> tuple[Data, int, int]:
 
     An oversampled record is decimated, and then the stretch where the inputs move most is taken.
     """
-    length, u = max(_SEARCHED // share, _SEARCHED // 8), np.asarray(record.u)
+    length, u = max(_SEARCHED // share, _SEARCHED // 4), np.asarray(record.u)
     if len(record) <= 1.25 * length:
         return record, 0, 1
     stride = int(

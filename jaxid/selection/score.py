@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxid.fit.status import Severity
+from jaxid.selection.evidence import GROWTH
 from jaxid.selection.explorer import Outcome
 from jaxid.selection.moves import Candidate
 
@@ -23,6 +24,9 @@ def score(
     The `judge`'s errors say how many samples count, and `price` scales what a parameter costs.
     """
     if outcome.start is None or np.isnan(outcome.log_variance):
+        return np.inf
+    growth = max(pole.real for poles in outcome.start.poles for pole in [0, *poles]) * duration
+    if not candidate.stable and growth < GROWTH:
         return np.inf
     samples = effective_samples(judge)
     misfit = max(outcome.log_variance, np.log(_ROUNDING * outcome.output_variance))

@@ -16,7 +16,7 @@ from jaxid.methods.refined_iv.search import ONE_START, Effort
 from jaxid.numerics.padding import padded_count, round_up
 from jaxid.numerics.trees import replace
 from jaxid.selection import evidence, moves
-from jaxid.selection.explorer import Explorer, Outcome, Start, Workers
+from jaxid.selection.explorer import Explorer, Outcome, Start, Workers, side_by_side
 from jaxid.selection.moves import NOISE_ORDERS, Candidate, Channel, Conditions, Load, Move
 from jaxid.selection.outliers import outliers
 from jaxid.selection.record import load_inputs, signals_of
@@ -27,6 +27,7 @@ _ROUNDS, _MOST_MOVES, _MOST_LOADS = 3, 25, 4
 _GROWTH_PRICE = 0.5  # a new pole brings a zero that may not be needed; pruning removes it later
 _OVERWHELMING = 10  # times the price of a parameter
 _LOAD_MARGIN = 30  # rows before a load's likeliest time, from which its delay counts
+_NEAR_ZERO = 200  # radians a record, up to which a pole may be an integrator in disguise
 _LASTING = 0.3  # of the simulation errors, that a load must explain
 _WORTH_A_TRY = 3  # times the price of a parameter, that a scan must promise
 
@@ -95,7 +96,7 @@ class Search:
                 take(moves.smaller, self.step)
                 or self._past_a_failure()
                 or self._take([*moves.other_noise(self.move), *moves.fewer_loads(self.move)])
-                or take(moves.integrating, self.limit, self.step)
+                or self._find_integrators(_NEAR_ZERO)
                 or take(moves.sideways, self.limit, self.step)
             ):
                 break
@@ -154,14 +155,20 @@ class Search:
         for j in self.active:
             if own := self.current.channels[j]:
                 move = moves.changed(self.move, j, own._replace(delayed=True), self.step)
-                self._take([move], Effort(4, 5, 3), again=True)
+                self._take(
+                    [move],
+                    Effort(4, 5, 3) if len(self.active) == 1 else Effort(2, 3, 2),
+                    again=True,
+                )
 
-    def _find_integrators(self) -> None:
-        """At once where a pole is slower than the record: fits crawl towards zero."""
+    def _find_integrators(self, speed: float = 1.0) -> bool:
+        """Where a pole is slower than this, in radians a record. Fits only crawl towards zero."""
+        before = self.current
         for j in self.active:
             poles = self.outcome.start.poles[j] if self.outcome.start else np.zeros(0)
-            if (np.abs(poles[poles != 0]) * self.duration < 1).any():
+            if (np.abs(poles) * self.duration < speed).any():
                 self._take(moves.integrating(self.move, j, self.limit, self.step))
+        return self.current != before
 
     def _grow(self) -> None:
         effort = Effort(2, 4 if len(self.active) == 1 else 2, 2)
@@ -186,7 +193,10 @@ class Search:
     def _admit_unstable(self) -> bool:
         e, rows = self._longest()
         u, y = self.u[e, rows][:, self.active], self.y[e, rows]
-        if not self.current.stable or not evidence.seems_unstable(u, y):
+        in_a_loop = self.records[e].reference is not None or any(
+            evidence.feedback(u, self._errors())
+        )
+        if not in_a_loop or not evidence.seems_unstable(u, y):
             return False
         options = []
         for poles, noise in itertools.product(
@@ -289,9 +299,13 @@ class Search:
         if not self.current.stable or self.records[0].reference is not None:
             return False
         e, rows = self._longest()
-        errors = np.where(np.isnan(self.y[e, rows]), np.nan, self.outcome.errors[e, rows])
-        in_a_loop = evidence.is_more_than_feedthrough(self.u[e, rows, j], errors)
+        in_a_loop = evidence.is_more_than_feedthrough(self.u[e, rows, j], self._errors())
         return bool(np.ptp(self.u[:, 1:, j]) > 0 and not in_a_loop)
+
+    def _errors(self) -> np.ndarray:
+        """The prediction errors of the longest experiment."""
+        rows = self._longest()
+        return np.where(np.isnan(self.y[rows]), np.nan, self.outcome.errors[rows])
 
     def _longest(self) -> tuple[int, slice]:
         e = int(np.argmax(np.isfinite(self.y).sum(1)))
@@ -390,14 +404,13 @@ def settle_conditions(searches: Sequence[Search], allowed: Sequence[Conditions])
 
 
 def run(searches: Sequence[Search], allowed: Sequence[Conditions]) -> None:
-    for search in searches:
-        search.begin()
+    side_by_side(Search.begin, searches)
     for k in range(_ROUNDS):
-        changed = [search.improve() for search in searches]
+        changed = side_by_side(Search.improve, searches)
         if not settle_conditions(searches, allowed) and (k > 0 or not any(changed)):
             break
+    side_by_side(Search.prune, searches)
     for search in searches:
-        search.prune()
         if search.outcome.severity > Severity.max_steps:
             search.step_down()
 

@@ -38,7 +38,8 @@ def test_it_finds_delay_operating_point_and_outliers():
 def test_coloured_noise_is_not_taken_for_dynamics(seed):
     y = add_noise(key(seed), LAG.simulate(U - U[0], dt=0.1), 12, colour=([1], [1, -0.95])) + 70
     fit = identify(record(U + 40, y))
-    assert fit.param_names == ("b0", "a0", "delay", "offset[0]") and fit.robust
+    assert fit.param_names == ("b0", "a0", "delay", "offset[0]")
+    np.testing.assert_allclose(fit.noise.den, [1, -0.95], atol=0.03)
 
 
 def test_a_constant_input_is_a_step_from_zero():

@@ -109,6 +109,8 @@ def refit(
     if len(slots) == 0:
         return problem, search(problem, stopping, effort, start)
     used = in_use(problem, orders)
+    stages = 1 + (used.any() | start[slots].any())
+    steps = jnp.minimum(stopping.max_steps, _ROUGH_STEPS // 2)
 
     def stage(k: Array, last: Optimum) -> Optimum:
         errors, angles = problem.residual.simulation_errors(last.at.simulated), last.theta[slots]
@@ -118,15 +120,13 @@ def refit(
         own = effort if effort is ONE_START else choose(k == 0, effort, ONE_START)
         found = search(
             adapting(problem, angles, used & (k > 0)),
-            stopping,
+            replace(stopping, max_steps=jnp.where(k + 1 < stages, steps, stopping.max_steps)),
             own,
             last.theta.at[slots].set(angles),
         )
         return found._replace(steps=found.steps + last.steps)
 
-    found = lax.fori_loop(
-        0, 1 + (used.any() | start[slots].any()), stage, unvisited(problem, start)
-    )
+    found = lax.fori_loop(0, stages, stage, unvisited(problem, start))
     return adapting(problem, found.theta[slots], used), found
 
 
