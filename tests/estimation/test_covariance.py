@@ -34,6 +34,6 @@ def test_auto_is_white_on_white_noise_and_wider_on_coloured_noise(name):
     wide, narrow = (
         fit.stderr**2 - fit.details.get("bias", 0) ** 2 for fit in (auto[1], assumed[1])
     )
-    assert (wide / narrow).max() > 2
+    assert (wide > 2 * narrow).any()
     with pytest.raises(jaxid.DataError, match="covariance must be one of"):
         ESTIMATORS[name](white, covariance="hac")

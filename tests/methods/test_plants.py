@@ -181,3 +181,12 @@ def test_a_reference_is_checked_and_follows_its_record():
     assert abs(data.detrend(0).reference.mean()) < 1e-12
     with pytest.raises(DataError, match="differ in their reference"):
         srivc([data, Data(U, V, dt=DT)], 1)
+
+
+def test_a_stable_plant_is_the_same_when_unstable_poles_are_admitted():
+    plant, u = TransferFunction([2], [1, 1.3, 2]), jaxid.signals.rbs(jax.random.key(0), 600, 10)
+    y = jaxid.signals.add_noise(jax.random.key(1), plant.simulate(u, dt=0.1), 20)
+    data, start = Data(u, y, dt=0.1), TransferFunction([1], [1, 1, 1.5])
+    either, stable = (jaxid.srivc(data, 2, init=start, stable=s) for s in (False, True))
+    np.testing.assert_allclose(either.params, stable.params, rtol=1e-5)
+    assert either.steps <= stable.steps + 1

@@ -92,7 +92,10 @@ def _predict(
         return (residual.y - prediction_gain(problem, theta + change) * errors.ravel(),) * 2
 
     jacobian, prediction = jax.jacfwd(predicted, has_aux=True)(jnp.zeros_like(theta))
-    return prediction, jacobian.T
+    # Through the all-pass of a stable channel, a sensitivity of zero would come out as rounding.
+    unstable = (layout.split(origin).den != layout.split(theta).den).any(1)
+    acting = (dynamic + static).any(1).at[layout.index.den].max(unstable[:, None])
+    return prediction, jnp.where(acting[:, None], jacobian.T, 0)
 
 
 def _dynamic(
@@ -238,7 +241,3 @@ def bridged(problem: Problem, signal: Float[Array, "*k rows"]) -> Float[Array, "
 
 def by_row(rows: Float[Array, "E nu k N"]) -> Float[Array, "nu*k rows"]:
     return rows.transpose(1, 2, 0, 3).reshape(rows.shape[1] * rows.shape[2], -1)
-
-
-def _root(weights: Array) -> Array:
-    return jnp.where(weights > 0, jnp.sqrt(jnp.where(weights > 0, weights, 1)), 0)

@@ -13,7 +13,7 @@ from jaxid.estimation.transfer.problem import Problem
 from jaxid.fit.status import Severity
 from jaxid.methods.refined_iv.iteration import Stopping
 from jaxid.methods.refined_iv.optimum import Optimum, unvisited
-from jaxid.methods.refined_iv.search import ONE_START, Effort, search
+from jaxid.methods.refined_iv.search import ONE_START, Effort, looks_like_noise, search
 from jaxid.models.parameters import Role
 from jaxid.numerics.arma import to_reflections
 from jaxid.numerics.polynomials import from_roots
@@ -32,6 +32,7 @@ _FAILURE = 4  # parameters: what a fit must gain to be preferred though it did n
 
 
 class _State(NamedTuple):
+    stage: Int[Array, ""]
     latest: Optimum
     best: Optimum
     score: Float[Array, ""]
@@ -103,14 +104,16 @@ def search_with_noise(
 
     The plant is searched for under white noise, and under the noise that this leaves. Each
     candidate is then fitted together with it. Another search under the best noise model, and a
-    last joint fit, catch what the first two missed. All stages run in one loop, to compile once.
+    last joint fit, catch what the first two missed, if anything is left. All stages run in one
+    loop, to compile once.
     """
     slots, count, stages = problem.layout.index.noise, problem.residual.count, len(candidates) + 4
     usual = Effort.usual(problem.layout, start is not None)
     # Under the wrong noise model no start will leave white errors, so few are tried.
     brief = Effort(usual.least, usual.least, 1)
 
-    def stage(k: Array, state: _State) -> _State:
+    def stage(state: _State) -> _State:
+        k = state.stage
         joint, last = ((k >= 2) & (k < stages - 2)) | (k == stages - 1), k >= stages - 2
         offered = jnp.asarray(candidates)[jnp.where(k < 2, -1, k - 2)]
         orders = jnp.where(last, state.orders, offered)
@@ -133,10 +136,14 @@ def search_with_noise(
         score = count * jnp.log(found.at.cost + exact) + size.astype(count.dtype) * jnp.log(count)
         found = found._replace(steps=found.steps + origin.steps)
         wins = joint & ((score < state.score) | (k == 2))
-        return _State(found, *choose(wins, (found, score, orders), state[1:]))
+        best, score, orders = choose(wins, (found, score, orders), state[2:])
+        # Only a delay can hide from the residuals.
+        enough = (k == stages - 3) & (best.severity == Severity.converged)
+        enough &= not problem.layout.free_delay and looks_like_noise(problem, best.at.errors)
+        return _State(jnp.where(enough, stages, k + 1), found, best, score, orders)
 
     theta = jnp.full(problem.layout.size, jnp.nan, problem.dtype) if start is None else start
     nothing = unvisited(problem, theta)
-    first = _State(nothing, nothing, nothing.at.cost, jnp.asarray(candidates[0]))
-    _, best, _, orders = lax.fori_loop(0, stages, stage, first)
-    return best, orders
+    first = _State(jnp.int32(0), nothing, nothing, nothing.at.cost, jnp.asarray(candidates[0]))
+    end = lax.while_loop(lambda state: state.stage < stages, stage, first)
+    return end.best, end.orders

@@ -59,7 +59,7 @@ def search(
     if first is not None and effort is ONE_START:
         return iterate(problem, first, stopping)
     band = output_band(problem)
-    inputs = spectrum(problem.held[..., 0] * problem.experiments.inside[:, None])
+    inputs = _input_spectra(problem)
 
     def attempt(state: _State) -> _State:
         start = propose(problem, state.attempts, band, state.best)
@@ -91,6 +91,14 @@ def search(
     nothing = unvisited(problem, jnp.zeros(problem.layout.size, problem.dtype))
     start = _State(nothing, jnp.int32(0), jnp.int32(0), jnp.array(False))
     return lax.while_loop(unfinished, attempt, start).best
+
+
+def looks_like_noise(problem: Problem, errors: Array) -> Array:
+    return _is_noise(problem, errors, _input_spectra(problem))
+
+
+def _input_spectra(problem: Problem) -> Complex[Array, "E nu F"]:
+    return spectrum(problem.held[..., 0] * problem.experiments.inside[:, None])
 
 
 def _is_noise(problem: Problem, errors: Array, inputs: Complex[Array, "E nu F"]) -> Array:
