@@ -55,6 +55,20 @@ class Estimate(NamedTuple):
     score: Covariance | None = None  # of Zᵀe, where e is not the output's noise
 
 
+class Verdict(NamedTuple):
+    """All that takes the data to know. What is left to do depends on the model's form alone."""
+
+    theta: Float[Array, "*ny p"]
+    cov: Covariance
+    white_cov: Float[Array, "P P"]  # the one that YIC takes
+    severity: Int[Array, ""]
+    steps: Int[Array, ""]
+    free: Float[Array, ""]
+    count: Float[Array, "ny"]
+    unexplained: Float[Array, "ny"]
+    deviance: Float[Array, ""]
+
+
 def finish(
     method: str,
     experiments: Experiments,
@@ -73,35 +87,64 @@ def finish(
     `needed` is as in `input_faults`; by default each channel's free parameters. `hidden` counts
     what was estimated outside θ, for AIC and BIC.
     """
-    residual, listed = Residual.of(experiments), np.flatnonzero(parameters.estimated)
-    of_theta, of_white_noise, determined = _covariance(estimate, residual, covariance)
+    needed = parameters.in_each_channel(experiments.shape) if needed is None else needed
+    verdict = judge(experiments, estimate, covariance, needed)
+    return assemble(method, parameters, verdict, to_result, initial, details, hidden)
+
+
+def judge(
+    experiments: Experiments, estimate: Estimate, covariance: CovarianceKind, needed: ArrayLike
+) -> Verdict:
+    residual, at = Residual.of(experiments), estimate.at
+    cov, white_cov, determined = _covariance(estimate, residual, covariance)
+    finite, count = jnp.isfinite(experiments.u.sum() + experiments.y.sum()), residual.count
+    severity = jnp.maximum(
+        estimate.severity.max(), worst(undetermined=~determined, not_finite=~finite)
+    )
+    if isinstance(needed, jax.Array) or np.any(needed):
+        errors = residual.simulation_errors(at.simulated)
+        severity = jnp.maximum(severity, input_faults(experiments, jnp.asarray(needed), errors))
+    return Verdict(
+        theta=estimate.theta,
+        cov=cov,
+        white_cov=white_cov,
+        severity=severity,
+        steps=estimate.steps.max().astype(jnp.int32),
+        free=estimate.directions.any(-2).sum(dtype=count.dtype),
+        count=count,
+        unexplained=residual.unexplained(at.simulated),
+        deviance=count @ (jnp.log(at.cost / count) + 2 * jnp.log(experiments.units.y_size)),
+    )
+
+
+def assemble(
+    method: str,
+    parameters: Parameters,
+    verdict: Verdict,
+    to_result: Callable[[Array], Result],
+    initial: Initial,
+    details: dict[str, Any] | None = None,
+    hidden: int = 0,
+) -> Fit:
+    listed = np.flatnonzero(parameters.estimated)
 
     def values(theta: Array) -> tuple[Array, tuple[Array, Result]]:
         result = to_result(theta)
         return numbers_of(result)[listed], (numbers_of(result)[listed], result)
 
-    slope, (params, (model, offset, balance, x0)) = jax.jacfwd(values, has_aux=True)(estimate.theta)
+    slope, (params, (model, offset, balance, x0)) = jax.jacfwd(values, has_aux=True)(verdict.theta)
     slope = slope.reshape(len(params), -1)
 
-    finite = jnp.isfinite(params).all() & jnp.isfinite(experiments.u.sum() + experiments.y.sum())
-    severity = jnp.maximum(
-        estimate.severity.max(), worst(undetermined=~determined, not_finite=~finite)
-    )
-    needed = parameters.in_each_channel(experiments.shape) if needed is None else needed
-    if isinstance(needed, jax.Array) or np.any(needed):
-        errors = residual.simulation_errors(estimate.at.simulated)
-        severity = jnp.maximum(severity, input_faults(experiments, jnp.asarray(needed), errors))
+    severity = jnp.maximum(verdict.severity, worst(not_finite=~jnp.isfinite(params).all()))
     # No finite error bar may stand beside a parameter that the data do not determine.
     unknown = jnp.diag(jnp.full_like(params, jnp.inf))
     cov = jnp.where(
-        severity >= int(Severity.undetermined), unknown, slope @ of_theta.matrix @ slope.T
+        severity >= int(Severity.undetermined), unknown, slope @ verdict.cov.matrix @ slope.T
     )
 
     counted = parameters.having(Role.COEFFICIENT)[listed] & (params != 0)
-    relative = (slope @ of_white_noise * slope).sum(1) / jnp.where(counted, params, 1) ** 2
-    count, unexplained = residual.count, residual.unexplained(estimate.at.simulated)
-    deviance = count @ (jnp.log(estimate.at.cost / count) + 2 * jnp.log(experiments.units.y_size))
-    free = estimate.directions.any(-2).sum(dtype=params.dtype) + hidden
+    relative = (slope @ verdict.white_cov * slope).sum(1) / jnp.where(counted, params, 1) ** 2
+    count, unexplained, free = verdict.count, verdict.unexplained, verdict.free + hidden
     if balance is not None:
         details = (details or {}) | {
             "balance": balance.reshape(()) if balance.size == 1 else balance
@@ -110,14 +153,14 @@ def finish(
         model=model if x0 is None else model._started_at(x0[0]),
         params=params,
         cov=cov,
-        robust=of_theta.robust,
+        robust=verdict.cov.robust,
         status=status_of(severity),
-        steps=estimate.steps.max().astype(jnp.int32),
+        steps=verdict.steps,
         offset=jnp.zeros_like(count) if offset is None else offset,
         rt2=1 - unexplained,
         yic=jnp.log(unexplained).mean() + jnp.log(jnp.mean(relative, where=counted)),
-        aic=deviance + 2 * free,
-        bic=deviance + free * jnp.log(count.mean()),
+        aic=verdict.deviance + 2 * free,
+        bic=verdict.deviance + free * jnp.log(count.mean()),
         details=details or {},
         param_names=tuple(parameters.entries[k].name for k in listed),
         method=method,

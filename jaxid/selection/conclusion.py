@@ -6,21 +6,32 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Array, Float
 
+from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data
 from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.finish import Estimate, Verdict, judge
 from jaxid.estimation.noise import has_gaps
 from jaxid.estimation.options import Constraints
+from jaxid.estimation.transfer.layout import Layout
+from jaxid.estimation.transfer.problem import Outputs, Problem
 from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.result import Fit, only_params
 from jaxid.fit.setup import Setup
-from jaxid.methods.refined_iv.rivc import polish, trimmed_noise
+from jaxid.methods.refined_iv.iteration import Stopping
+from jaxid.methods.refined_iv.noise_search import refit, with_noise
+from jaxid.methods.refined_iv.rivc import conclude, trimmed_noise
+from jaxid.methods.refined_iv.search import ONE_START, Effort
+from jaxid.methods.refined_iv.starts import start_at_model
 from jaxid.models.transfer import from_table
-from jaxid.numerics.trees import replace, take
+from jaxid.numerics.padding import round_up
+from jaxid.numerics.trees import replace, row, take
 from jaxid.selection.explorer import Outcome
 from jaxid.selection.moves import NOISE_ORDERS, Candidate, Load
 from jaxid.selection.record import load_inputs
+from jaxid.selection.search import TIER
 
 Account = tuple[Candidate, Outcome]
 _TOL, _MAX_STEPS = 1e-6, 200
@@ -48,8 +59,8 @@ def joined(candidates: Sequence[Candidate]) -> Structure:
 
 def final_fit(
     records: Sequence[Data], accounts: Sequence[Account], max_delay: np.ndarray | None
-) -> Fit:
-    """`records` have the chosen hold, and NaN for the outliers."""
+) -> tuple[Fit, Float[np.ndarray, "E N ny"]]:
+    """The fit and its residuals. `records` have the chosen hold, and NaN for the outliers."""
     candidates, nu = [candidate for candidate, _ in accounts], records[0].u.shape[1]
     loads: list[Load] = [load for candidate in candidates for load in candidate.loads]
     structure, rows, before = joined(candidates), [], 0
@@ -75,11 +86,11 @@ def final_fit(
     )
     request = Request(
         experiments=experiments,
-        delay=np.zeros(structure.shape) if structure.has_free_delay else None,  # type: ignore[arg-type]
+        delay=np.zeros(structure.shape),  # type: ignore[arg-type]
         max_delay=None
         if max_delay is None
         else jnp.pad(max_delay, ((0, 0), (0, len(loads))), constant_values=np.inf),
-        init=from_table(rows) if all(rows) else None,
+        init=None,
         cutoff=None,
         constraints=Constraints(),
         structure=structure,
@@ -90,12 +101,66 @@ def final_fit(
         noise=NOISE_ORDERS[-1] if orders.any() else (0, 0),
     )
     angles = np.nan_to_num([outcome.parts.noise[: sum(request.noise)] for _, outcome in accounts])
-    fit = polish(request, orders, angles, bool(orders.any() and has_gaps(experiments)))
+    layout = _shared_layout(request.layout)
+    starts = _starts(rows, layout, angles)
+    gaps = bool(orders.any() and has_gaps(experiments))
+    *found, residuals = _polish(request.outputs(layout), starts, orders, request.needed, gaps)
+    fit = _assemble(request, layout, *found)
     fit = trimmed_noise(fit) if orders.any() else fit
     if loads:
         plant = joined([candidate._replace(loads=()) for candidate in candidates])
         fit = _without_loads(fit, request, plant, records, candidates)
-    return fit
+    return fit, np.asarray(residuals, float)
+
+
+def _shared_layout(layout: Layout) -> Layout:
+    """Nearby structures share the large program."""
+    n = round_up(layout.n, TIER)
+    return dataclasses.replace(layout, n=n, width=n + 1, free_delay=True)
+
+
+def _starts(rows: Sequence[Sequence[Any]], layout: Layout, angles: np.ndarray) -> tuple | None:
+    """Each output's denominators, delays and noise model."""
+    if not all(rows):
+        return None
+    den, delay = (
+        np.zeros((len(rows), layout.inputs, layout.n)),
+        np.zeros((len(rows), layout.inputs)),
+    )
+    for i, j in np.ndindex(delay.shape):
+        if (g := rows[i][j]) is not None:
+            den[i, j, : len(g.den) - 1], delay[i, j] = np.asarray(g.den)[1:], g.delay
+    return den, delay, angles
+
+
+@compiled
+def _polish(
+    outputs: Outputs, starts: tuple | None, orders: Array, needed: Array, gaps: bool
+) -> tuple[Verdict, dict, Array]:
+    """The nearest optimum to the `starts`."""
+    outputs, layout = outputs.scaled(), outputs.layout
+    stopping = Stopping(_TOL, _MAX_STEPS, _TOL * any(layout.noise))
+
+    def estimate(problem: Problem, i: Array) -> tuple[Estimate, dict]:
+        if starts is None:
+            effort, start = Effort.usual(layout), jnp.full(layout.size, jnp.nan, problem.dtype)
+            start = start.at[layout.index.noise].set(0)
+        else:
+            effort, (den, delay, angles) = ONE_START, row(starts, i)
+            start = start_at_model(problem, den, delay)
+            start = start.at[layout.index.noise].set(angles.astype(problem.dtype))
+        problem = with_noise(problem, gaps) if any(layout.noise) else problem
+        return conclude(*refit(problem, stopping, effort, start, orders[i]), stopping)
+
+    estimates, details = outputs.each(estimate)
+    own = outputs.experiments
+    errors = (own.y - estimates.at.simulated.T.reshape(own.y.shape)) * own.units.y_size
+    return judge(own, estimates, "auto", needed), details, jnp.where(own.observed, errors, jnp.nan)
+
+
+@compiled
+def _assemble(request: Request, layout: Layout, verdict: Verdict, details: dict) -> Fit:
+    return request.assemble("identify", request.outputs(layout).scaled(), verdict, details)
 
 
 def setup_of(candidates: Sequence[Candidate]) -> Setup:

@@ -40,21 +40,23 @@ class _Output:
         return bool(share * np.nanvar(self.residuals) > _MATERIAL**2 * np.nanvar(self.y))
 
 
-def diagnosed(fit: Fit, records: Sequence[Data]) -> Fit:
-    """A fit of transfer functions, with the warnings that its own `records` give."""
+def diagnosed(fit: Fit, records: Sequence[Data], residuals: np.ndarray | None = None) -> Fit:
+    """A fit of transfer functions, with the warnings that its own `records` give. `residuals`
+    are those of each record, if they are at hand."""
     found = list(_idle_inputs(fit, records))
     if np.isfinite(np.asarray(fit.params)).all():
-        record = max(records, key=len)
-        comparison = compare(fit, record, initial=fit.initial)
+        e = int(np.argmax([len(record) for record in records]))
+        record = records[e]
+        if residuals is None:
+            left = np.asarray(compare(fit, record, initial=fit.initial).residuals, float)
+        else:
+            left = residuals[e, : len(record)]
         for i in range(len(fit.output_names)):
-            output = _output(fit, record, np.asarray(comparison.residuals, float)[:, i], i)
-            found += _poor_fit(fit, i, float(comparison.bfr[i]))
+            output, disturbances = _output(fit, record, left[:, i], i), []
             if np.isfinite(output.residuals).sum() >= 50:
-                found += [
-                    *_feedback(fit, record, output),
-                    *_disturbances(fit, i, output),
-                    *_nonlinear(output),
-                ]
+                disturbances = list(_disturbances(fit, i, output))
+                found += [*_feedback(fit, record, output), *disturbances, *_nonlinear(output)]
+            found += _poor_fit(fit, i, output, bool(disturbances))
             found += _uncertain_gains(fit, i, output)
     sentences = {kind: [text for other, text in found if other == kind] for kind in ORDER}
     return replace(
@@ -99,8 +101,14 @@ def _idle_inputs(fit: Fit, records: Sequence[Data]) -> Iterator[tuple[str, str]]
         )
 
 
-def _poor_fit(fit: Fit, i: int, bfr: float) -> Iterator[tuple[str, str]]:
+def _poor_fit(fit: Fit, i: int, output: _Output, disturbed: bool) -> Iterator[tuple[str, str]]:
+    """A disturbance that has its own warning does not count."""
+    y, residuals = (x[np.isfinite(output.residuals)] for x in (output.y, output.residuals))
     held_back = float(fit.held_back_bfr[i]) if "held_back_bfr" in fit.details else np.nan
+    if disturbed:
+        slow, held_back = evidence.drift(residuals)[0], np.nan
+        y, residuals = y - slow, residuals - slow
+    bfr = 100 * (1 - residuals.std() / y.std())
     worst, where = (held_back, "held-back data") if held_back < bfr else (bfr, "the fitted data")
     if not worst >= _POOR:
         yield (
@@ -192,6 +200,10 @@ def _nonlinear(output: _Output) -> Iterator[tuple[str, str]]:
     # Under one step, any slow misfit is some function of the output.
     if np.count_nonzero(np.diff(output.u, axis=0)) < 3:
         return
+    # A state that was fitted to a drift leaves a transient in both the residuals and the output.
+    modes = np.hstack([poles for poles in output.poles if poles is not None])
+    free = np.exp(np.arange(len(residuals))[:, None] * (1j * modes.imag - np.abs(modes.real)))
+    linear += [*free.real.T, *free.imag.T]
     known, tested = np.column_stack(linear), np.column_stack(curved)
     # A drift is some function of the output too, so it is taken out first.
     slow = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(known)), 6)

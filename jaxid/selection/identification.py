@@ -85,9 +85,8 @@ def identify(
         cleaned = _cleaned(records, searches, hold, firsts, strides)
         for _ in range(_ATTEMPTS):
             accounts = [_in_the_record(search, firsts, strides) for search in searches]
-            fit = hand_over(
-                final_fit(cleaned, accounts, longest), records, setup_of([c for c, _ in accounts])
-            )
+            fit, residuals = final_fit(cleaned, accounts, longest)
+            fit = hand_over(fit, records, setup_of([candidate for candidate, _ in accounts]))
             if fit.converged or int(fit.status) >= int(status_of(int(Severity.unexciting_input))):
                 break
             if not any([search.step_down() for search in searches]):  # noqa: C419
@@ -103,7 +102,7 @@ def identify(
     fit = held_back.levelled(
         replace(fit, method="identify", notes=notes, hold=hold, details=details), cleaned
     )
-    return warn_if_failed(diagnosed(fit, cleaned))
+    return warn_if_failed(diagnosed(fit, cleaned, residuals))
 
 
 def _active_inputs(u: np.ndarray, names: Sequence[str]) -> list[int]:

@@ -54,5 +54,6 @@ def _is_disturbance(pole: complex, zeros: np.ndarray) -> bool:
     """In radians a record. A slow mode that does not decay cannot be told from a drift or an
     integrator. One that a zero cancels has little to do with the input."""
     lasting = pole != 0 and abs(pole.real) < 1
-    cancelled = (np.abs(zeros - pole) < 1 + _CANCELLED * abs(pole)).any()
+    reach = 1 + _CANCELLED * abs(pole) if pole else 2 * np.pi * _CYCLES
+    cancelled = (np.abs(zeros - pole) < reach).any()
     return abs(pole) < 2 * np.pi * _CYCLES and bool(lasting or cancelled)

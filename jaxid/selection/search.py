@@ -52,6 +52,7 @@ class Search:
         self.experiments = Experiments.of([record.select(outputs=output) for record in records])
         self.gaps, self.ignored = bool(has_gaps(self.experiments)), np.zeros(self.y.shape, bool)
         self.limit, self.tried = min(TIER, self.most), dict[Candidate, Outcome]()
+        self.origins = dict[Candidate, float]()  # the `log_variance` of the account it started from
 
         channels = tuple(
             Channel(1, 0, False) if j in active else None for j in range(self.u.shape[2])
@@ -314,7 +315,9 @@ class Search:
     def _fit(
         self, options: Iterable[Move], effort: Effort, again: bool = False, price: float = 1.0
     ) -> None:
-        new = {c: start for c, start in reversed(list(options)) if again or c not in self.tried}
+        new = {c: start for c, start in reversed(list(options)) if again or self._is_open(c)}
+        origin = self.outcome.log_variance if self.current in self.tried else np.inf
+        self.origins |= dict.fromkeys(new, origin)
         outcomes = self.workers.map(
             lambda move: self._outcome(move, effort, self.experiments, self._tie(move[0], price)),
             new.items(),
@@ -323,6 +326,14 @@ class Search:
         for candidate, outcome in zip(new, outcomes, strict=True):
             if not outcome.log_variance > self.tried.get(candidate, outcome).log_variance:
                 self.tried[candidate] = outcome
+
+    def _is_open(self, candidate: Candidate) -> bool:
+        """Not tried yet, or only from an account far worse than the present one."""
+        if candidate not in self.tried:
+            return True
+        lag = min(self.origins[candidate], self.tried[candidate].log_variance)
+        lag -= self.outcome.log_variance
+        return lag * effective_samples(self.outcome) > _WORTH_A_TRY * np.log(self.outcome.count)
 
     def _tie(self, candidate: Candidate, price: float) -> float:
         """The `log_variance` at which the candidate would score as the present account does."""

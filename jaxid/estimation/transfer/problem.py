@@ -1,5 +1,8 @@
 """One output's problem, in units in which steps and signals are of size one."""
 
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +16,7 @@ from jaxid.estimation.transfer.layout import Layout
 from jaxid.fit.setup import LossName
 from jaxid.models.parameters import Role
 from jaxid.numerics.polynomials import stabilise
-from jaxid.numerics.trees import batched, replace, row
+from jaxid.numerics.trees import Tree, batched, in_turn, replace, row
 
 LONGEST_DELAY = 0.25  # of the record, unless the caller says otherwise
 
@@ -63,6 +66,28 @@ class Problem(eqx.Module):
         """θ within its bounds, with the fixed slots at their values."""
         own = self.parameters
         return jnp.where(own.estimated, jnp.clip(theta, own.lower, own.upper), own.value)
+
+
+class Outputs(NamedTuple):
+    """What every output's problem is made from. Only the layout shapes a compiled program."""
+
+    experiments: Experiments
+    layout: Layout
+    parameters: Parameters  # from `Layout.pad`
+    orders: tuple[Int[Array, "ny nu"], Int[Array, "ny nu"]]
+    delay: Float[Array, "ny nu"] | None
+    loss: LossName
+
+    def scaled(self) -> "Outputs":
+        layout = self.layout
+        return self._replace(experiments=scaled(self.experiments, layout, self.loss, layout.offset))
+
+    def problem(self, i: Any) -> Problem:
+        own, orders, delay = row((self.parameters, self.orders, self.delay), i)
+        return pose(self.experiments.output(i), self.layout, own, orders, delay, self.loss)
+
+    def each(self, estimate: Callable[[Problem, Array], Tree]) -> Tree:
+        return in_turn(lambda i: estimate(self.problem(i), i), np.arange(self.experiments.shape[0]))
 
 
 def scaled(

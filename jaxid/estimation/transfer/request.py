@@ -14,11 +14,11 @@ from jaxid._checks import DataError
 from jaxid.data.record import Data
 from jaxid.estimation.covariance import CovarianceKind, read_covariance
 from jaxid.estimation.experiments import Experiments
-from jaxid.estimation.finish import Estimate, Result, finish
+from jaxid.estimation.finish import Estimate, Result, Verdict, assemble, judge
 from jaxid.estimation.options import Constraints
 from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.transfer.layout import Layout
-from jaxid.estimation.transfer.problem import Problem, pose, scaled, to_physical
+from jaxid.estimation.transfer.problem import Outputs, Problem, to_physical
 from jaxid.estimation.transfer.structure import (
     Delays,
     Orders,
@@ -31,7 +31,7 @@ from jaxid.fit.setup import LossName, Setup
 from jaxid.models.base import Initial, values_of
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role
-from jaxid.numerics.trees import Tree, in_turn, replace, row
+from jaxid.numerics.trees import Tree, replace, row
 
 _PLAIN = Setup()
 
@@ -137,21 +137,37 @@ class Request:
         estimate: Callable[[Problem, Array], tuple[Estimate, Tree]],
         hidden: int = 0,
         to_slots: Callable[[Array], Array] = lambda theta: theta,
-        needed: np.ndarray | None = None,
+        needed: ArrayLike | None = None,
     ) -> Fit:
         """The fit from `estimate(problem, i)` for each output i, which also gives the fit's
         details. `to_slots` is for a θ in another basis, and the rest is as in `finish`."""
-        structure, layout, parameters = self.structure, self.layout, self.parameters
-        experiments = scaled(self.experiments, layout, self.loss, layout.offset)
-        outputs, padded = structure.shape[0], layout.pad(structure, parameters)
+        outputs = self.outputs(self.layout).scaled()
+        estimates, details = outputs.each(estimate)
+        needed = self.needed if needed is None else needed
+        verdict = judge(outputs.experiments, estimates, self.covariance, needed)
+        return self.assemble(method, outputs, verdict, details, hidden, to_slots)
 
-        def problem(i: Any) -> Problem:
-            orders = structure.orders(), structure.integrator_counts()
-            own, own_orders, delay = row((padded, orders, self.delay), i)
-            return pose(experiments.output(i), layout, own, own_orders, delay, self.loss)  # type: ignore[arg-type]
+    def outputs(self, layout: Layout) -> Outputs:
+        padded = layout.pad(self.structure, self.parameters)
+        orders: Any = self.structure.orders(), self.structure.integrator_counts()
+        return Outputs(self.experiments, layout, padded, orders, self.delay, self.loss)
 
-        estimates, details = in_turn(lambda i: estimate(problem(i), i), np.arange(outputs))
-        problems, slots = [problem(i) for i in range(outputs)], layout.slots(structure, parameters)
+    @property
+    def needed(self) -> ArrayLike:
+        return self.parameters.in_each_channel(self.structure.shape)
+
+    def assemble(
+        self,
+        method: str,
+        outputs: Outputs,
+        verdict: Verdict,
+        details: Any,
+        hidden: int = 0,
+        to_slots: Callable[[Array], Array] = lambda theta: theta,
+    ) -> Fit:
+        structure, layout, parameters = self.structure, outputs.layout, self.parameters
+        problems = [outputs.problem(i) for i in range(structure.shape[0])]
+        slots = layout.slots(structure, parameters)
 
         def to_result(theta: Array) -> Result:
             physical = jnp.concatenate(list(map(to_physical, problems, map(to_slots, theta))))
@@ -159,18 +175,8 @@ class Request:
             values = jnp.where(found, physical[slots], parameters.value).astype(physical.dtype)
             return structure.result(values, layout.experiments)
 
-        return finish(
-            method,
-            experiments,
-            parameters,
-            estimates,
-            to_result,
-            covariance=self.covariance,
-            initial=structure.initial,
-            details=details if outputs > 1 else row(details, 0),  # type: ignore[arg-type]
-            needed=needed,
-            hidden=hidden,
-        )
+        details = details if len(problems) > 1 else row(details, 0)
+        return assemble(method, parameters, verdict, to_result, structure.initial, details, hidden)
 
 
 def _with_fixed_delays(

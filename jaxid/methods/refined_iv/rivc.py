@@ -10,7 +10,7 @@ from typing import Literal
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
@@ -32,12 +32,10 @@ from jaxid.methods.refined_iv.iteration import Stopping
 from jaxid.methods.refined_iv.noise_search import (
     adapting,
     in_use,
-    refit,
     search_with_noise,
     with_noise,
 )
 from jaxid.methods.refined_iv.optimum import Optimum, estimate_at, simulated_estimate
-from jaxid.methods.refined_iv.search import ONE_START, Effort
 from jaxid.methods.refined_iv.starts import given_start
 from jaxid.models.base import Initial
 from jaxid.models.linear import LinearModel
@@ -121,32 +119,14 @@ def _rivc(request: Request, candidates: tuple[tuple[int, int], ...], gaps: bool 
             frozen(problem), stopping, frozen(start), np.array(candidates)
         )
         angles = problem.layout.split(optimum.theta).noise
-        return _estimate(adapting(problem, angles, in_use(problem, orders)), optimum, stopping)
+        return conclude(adapting(problem, angles, in_use(problem, orders)), optimum, stopping)
 
     instrumented = request.experiments.reference is not None
     hidden = sum(candidates[-1]) * request.structure.shape[0] * instrumented
     return request.solve("rivc", estimate, hidden)
 
 
-@compiled
-def polish(
-    request: Request, orders: Int[Array, "ny 2"], angles: Float[Array, "ny p+q"], gaps: bool
-) -> Fit:
-    """The nearest optimum to `request.init` and to these noise models, with no search."""
-    stopping = Stopping(request.tol, request.max_steps, request.tol * any(request.noise))
-
-    def estimate(problem: Problem, i: Array) -> tuple[Estimate, dict]:
-        start = given_start(problem, request, i)
-        effort = Effort.usual(problem.layout) if start is None else ONE_START
-        start = jnp.full(problem.layout.size, jnp.nan, problem.dtype) if start is None else start
-        start = start.at[problem.layout.index.noise].set(angles[i].astype(problem.dtype))
-        problem = with_noise(problem, gaps) if any(request.noise) else problem
-        return _estimate(*refit(problem, stopping, effort, start, orders[i]), stopping)
-
-    return request.solve("rivc", estimate)
-
-
-def _estimate(problem: Problem, optimum: Optimum, stopping: Stopping) -> tuple[Estimate, dict]:
+def conclude(problem: Problem, optimum: Optimum, stopping: Stopping) -> tuple[Estimate, dict]:
     found = estimate_at(problem, optimum)
     details = {} if problem.residual.noise is None else {"noise": noise_model(problem, found)}
     if problem.experiments.reference is not None:
