@@ -11,6 +11,7 @@ from jaxid.selection.explorer import Start
 NOISE_ORDERS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))
 # The noise model of a wandering trend: D has two roots at 0.998, and C two at 0.95.
 _TREND = np.arctanh([k for r in (0.998, 0.95) for k in (-2 * r / (1 + r**2), r**2)])
+_INSTANT = 10  # radians a sample, from which a pole is feed-through in disguise
 _LAG_AS_DELAY = 5  # samples, at most, that a pole which goes adds to the delay
 
 
@@ -98,6 +99,8 @@ def smaller(move: Move, j: int, step: float) -> Iterator[Move]:
     poles, zeros, delayed, k = own
     options = [(poles, zeros - 1, delayed), (poles - 1, min(zeros, poles - 2), delayed)]
     options += [(poles - 2, min(zeros, poles - 3), True)]
+    if move[1] and np.abs(move[1].poles[j]).max(initial=0) * step > _INSTANT:
+        options.append((poles - 1, zeros, False))
     yield from _cancelled(move, j, own)
     yield from _proper(move, j, options + [(poles, zeros, False)] * delayed, poles, step)
     if zeros > 1:
@@ -113,7 +116,7 @@ def _cancelled(move: Move, j: int, own: Channel) -> Iterator[Move]:
     if start is None or not start.zeros or not len(zeros := start.zeros[j]):
         return
     poles = start.poles[j]
-    floor = np.abs(poles).max() / 100
+    floor = np.abs(poles).max() / 10
     distances = np.abs(poles[:, None] - zeros).min(1) / (np.abs(poles) + floor)
     for count in range(1, min(2, own.zeros, own.poles - 1) + 1):
         kept = poles[np.argsort(distances)[count:]]
@@ -122,7 +125,7 @@ def _cancelled(move: Move, j: int, own: Channel) -> Iterator[Move]:
         begun = start._replace(poles=_with(start.poles, j, kept))
         slow = np.abs(poles[np.argmin(distances)]) < np.abs(kept).max() / 3
         new = candidate._replace(channels=_with(candidate.channels, j, channel))
-        if slow and candidate.noise != NOISE_ORDERS[-1]:
+        if slow:
             yield new._replace(noise=NOISE_ORDERS[-1]), begun._replace(angles=_TREND)
         yield new, begun
 

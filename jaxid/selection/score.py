@@ -43,6 +43,13 @@ def score(
     return float(samples * misfit + price * np.log(samples) * size + surcharge)
 
 
+def plain_score(outcome: Outcome, judge: Outcome) -> float:
+    """The same without surcharges."""
+    samples = effective_samples(judge)
+    plain = samples * outcome.log_variance + np.log(samples) * outcome.parameters
+    return float(plain) if outcome.usable and not np.isnan(plain) else np.inf
+
+
 def effective_samples(judge: Outcome) -> float:
     """Errors that are largest where the model is most active, as on a nonlinear plant, count as
     fewer samples."""

@@ -1,6 +1,5 @@
 """`identify`'s search: a plant together with its disturbance, judged by one likelihood."""
 
-import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -20,7 +19,7 @@ from jaxid.selection.explorer import Explorer, Outcome, Start, Workers, side_by_
 from jaxid.selection.moves import NOISE_ORDERS, Candidate, Channel, Conditions, Load, Move
 from jaxid.selection.outliers import outliers
 from jaxid.selection.record import load_inputs, signals_of
-from jaxid.selection.score import effective_samples, score
+from jaxid.selection.score import effective_samples, plain_score, score
 
 TIER = 4  # poles: a program serves this many more than the last one
 _ROUNDS, _MOST_MOVES, _MOST_LOADS = 3, 25, 4
@@ -76,6 +75,7 @@ class Search:
         self._take([(self.current._replace(noise=NOISE_ORDERS[-1]), self.outcome.start)])
         if self.current.noise != (0, 0):
             self._find_delays()
+        self._find_feedthrough()
         self._admit_unstable()
 
     def improve(self) -> bool:
@@ -95,24 +95,20 @@ class Search:
         for _ in range(_MOST_MOVES):
             if not (
                 take(moves.smaller, self.step)
-                or self._past_a_failure()
+                or self._past_a_surcharge()
                 or self._take([*moves.other_noise(self.move), *moves.fewer_loads(self.move)])
                 or self._find_integrators(_NEAR_ZERO)
                 or take(moves.sideways, self.limit, self.step)
             ):
                 break
 
-    def _past_a_failure(self) -> bool:
-        """A fit that failed with the best likelihood, as when a pole ran off, shows the way."""
-        best = min(self.ranked(), key=self._unfailed_score)
-        if best == self.current or self.tried[best].severity <= Severity.max_steps:
+    def _past_a_surcharge(self) -> bool:
+        """An account that fits best but is not physical, or whose pole ran off, shows the way."""
+        best = min(self.ranked(), key=lambda c: plain_score(self.tried[c], self.outcome))
+        if best == self.current:
             return False
         move = best, self.tried[best].start
         return self._take(m for j in self.active for m in moves.smaller(move, j, self.step))
-
-    def _unfailed_score(self, candidate: Candidate) -> float:
-        outcome = dataclasses.replace(self.tried[candidate], severity=Severity.converged)
-        return score(candidate, outcome, self.outcome, self.duration)
 
     def under(self, conditions: Sequence[Conditions]) -> list[float]:
         """The scores of the present account under each of the `conditions`."""
@@ -161,6 +157,15 @@ class Search:
                     Effort(4, 5, 3) if len(self.active) == 1 else Effort(2, 3, 2),
                     again=True,
                 )
+
+    def _find_feedthrough(self) -> None:
+        """Where an input's move goes with the error of the same sample."""
+        e, rows = self._longest()
+        shares = evidence.feedback(self.u[e, rows][:, self.active], self._errors())
+        for j, share in zip(self.active, shares, strict=True):
+            if share and (own := self.current.channels[j]):
+                direct = own._replace(zeros=own.poles, delayed=False)
+                self._take([moves.changed(self.move, j, direct, self.step)], Effort(2, 3, 2))
 
     def _find_integrators(self, speed: float = 1.0) -> bool:
         """Where a pole is slower than this, in radians a record. Fits only crawl towards zero."""
