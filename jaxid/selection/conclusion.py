@@ -28,7 +28,7 @@ from jaxid.methods.refined_iv.starts import start_at_model
 from jaxid.models.transfer import from_table
 from jaxid.numerics.padding import round_up
 from jaxid.numerics.trees import replace, row, take
-from jaxid.selection.explorer import Outcome
+from jaxid.selection.explorer import Outcome, within_reach
 from jaxid.selection.moves import NOISE_ORDERS, Candidate, Load
 from jaxid.selection.record import load_inputs
 from jaxid.selection.search import TIER
@@ -142,6 +142,7 @@ def _polish(
     stopping = Stopping(_TOL, _MAX_STEPS, _TOL * any(layout.noise))
 
     def estimate(problem: Problem, i: Array) -> tuple[Estimate, dict]:
+        problem = within_reach(problem)
         if starts is None:
             effort, start = Effort.usual(layout), jnp.full(layout.size, jnp.nan, problem.dtype)
             start = start.at[layout.index.noise].set(0)

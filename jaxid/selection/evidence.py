@@ -54,6 +54,14 @@ def lagged(x: np.ndarray, lags: range) -> np.ndarray:
     return np.hstack([padded[lags.stop - lag :][: len(x)] for lag in lags])
 
 
+def innovations(u: Float[np.ndarray, "N nu"], y: Signal) -> Signal:
+    """What the recent inputs and outputs do not foretell of y."""
+    past = lagged(np.column_stack([u - u.mean(0), y - np.nanmean(y)]), range(1, _INPUT_LAGS + 1))
+    table = np.column_stack([np.ones(len(y)), past / np.maximum(np.nanstd(past, 0), 1e-300)])
+    rows = np.isfinite(table).all(1) & np.isfinite(y)
+    return y - table @ np.linalg.lstsq(table[rows], y[rows], 1e-10)[0]
+
+
 def feedback(u: Float[np.ndarray, "N nu"], errors: Signal, first_lag: int = 0) -> list[float]:
     """For each input, the share of its next move that the prediction errors foretell; or zero,
     if that is slight or may be chance."""

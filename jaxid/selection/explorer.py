@@ -36,6 +36,7 @@ from jaxid.models.transfer import TransferFunction
 from jaxid.numerics.trees import replace, row
 
 T = TypeVar("T")
+_FASTEST = 5  # radians a sample, and one more for each pole
 _TOL, _NEGLIGIBLE = 1e-5, 0.05  # as in `Stopping`: enough to rank models
 
 
@@ -214,6 +215,17 @@ def _pose(experiments: Experiments, layout: Layout, parameters: Parameters, *res
     return pose(scaled(experiments, layout, rest[-1], offset), layout, parameters, *rest)
 
 
+def within_reach(problem: Problem) -> Problem:
+    """With a bound on the sum of each channel's pole speeds. The samples cannot show how fast a
+    faster pole is, so it would run off."""
+    own, fastest = problem.parameters, problem.layout.index.den[:, 0]
+    bound = (_FASTEST + problem.order) / problem.experiments.clock.step[0]
+    return replace(
+        problem,
+        parameters=replace(own, upper=own.upper.at[fastest].min(bound.astype(own.upper.dtype))),
+    )
+
+
 @compiled
 def _fit(
     posed: tuple, gaps: bool, level: Array | None, start: tuple, numbers: Array, rival: Array
@@ -221,7 +233,7 @@ def _fit(
     problem = _pose(*posed)
     units, residual = problem.experiments.units, problem.residual
     if level is not None:
-        problem = replace(problem, level=level / units.u_size)
+        problem = within_reach(replace(problem, level=level / units.u_size))
     if sum(problem.layout.noise):
         problem = with_noise(problem, gaps)
     first = start_at_model(problem, *start[:2]).at[problem.layout.index.noise].set(start[2])

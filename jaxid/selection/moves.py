@@ -11,7 +11,7 @@ from jaxid.selection.explorer import Start
 NOISE_ORDERS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))
 # The noise model of a wandering trend: D has two roots at 0.998, and C two at 0.95.
 _TREND = np.arctanh([k for r in (0.998, 0.95) for k in (-2 * r / (1 + r**2), r**2)])
-_INSTANT = 10  # radians a sample, from which a pole is feed-through in disguise
+_INSTANT = 4  # radians a sample, from which a pole is feed-through in disguise
 _LAG_AS_DELAY = 5  # samples, at most, that a pole which goes adds to the delay
 
 

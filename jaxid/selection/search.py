@@ -25,6 +25,7 @@ TIER = 4  # poles: a program serves this many more than the last one
 _ROUNDS, _MOST_MOVES, _MOST_LOADS = 3, 25, 4
 _GROWTH_PRICE = 0.5  # a new pole brings a zero that may not be needed; pruning removes it later
 _OVERWHELMING = 10  # times the price of a parameter
+_IN_A_LOOP = 0.5  # in the logarithm of the errors' variance
 _LOAD_MARGIN = 30  # rows before a load's likeliest time, from which its delay counts
 _NEAR_ZERO = 200  # radians a record, up to which a pole may be an integrator in disguise
 _LASTING = 0.3  # of the simulation errors, that a load must explain
@@ -130,11 +131,11 @@ class Search:
         )
 
     def step_down(self) -> bool:
-        """To the best account that is simpler and has converged."""
+        """To the best account that is simpler and has not failed."""
         for candidate in self.ranked():
             outcome = self.tried[candidate]
             if (
-                outcome.severity == Severity.converged
+                outcome.severity <= Severity.max_steps
                 and outcome.parameters < self.outcome.parameters
             ):
                 self.current = candidate
@@ -189,20 +190,27 @@ class Search:
     def _raise_limit(self) -> bool:
         """While the last poles were worth far more than their price, and something is left."""
         poles, price = self.current.poles, np.log(self.outcome.count)
-        fewer = min((self.score(c) for c in self.tried if c.poles < self.limit - 1), default=np.inf)
-        worth = fewer - self.score(self.current) > _OVERWHELMING * price
+        fewer = min(
+            (self.score(c) for c in self.tried if c.poles < self.limit - 1), default=-np.inf
+        )
+        # In a loop the errors always go with the input, so nothing shows that more is left.
+        needed = _IN_A_LOOP * effective_samples(self.outcome) * self._in_a_loop()
+        worth = fewer - self.score(self.current) > max(_OVERWHELMING * price, needed)
         if self.limit >= self.most or poles < self.limit - 1 or self.outcome.explained or not worth:
             return False
         self.limit = min(self.limit + TIER, self.most)
         return True
 
+    def _in_a_loop(self) -> bool:
+        e, rows = self._longest()
+        if not self.current.stable or self.records[e].reference is not None:
+            return True
+        return any(evidence.feedback(self.u[e, rows][:, self.active], self._errors()))
+
     def _admit_unstable(self) -> bool:
         e, rows = self._longest()
         u, y = self.u[e, rows][:, self.active], self.y[e, rows]
-        in_a_loop = self.records[e].reference is not None or any(
-            evidence.feedback(u, self._errors())
-        )
-        if not in_a_loop or not evidence.seems_unstable(u, y):
+        if not self._in_a_loop() or not evidence.seems_unstable(u, y):
             return False
         options = []
         for poles, noise in itertools.product(
@@ -298,15 +306,19 @@ class Search:
         return self.current != before
 
     def _may_feed_through(self, j: int) -> bool:
-        """Under a constant input that is an offset by another name, and in a loop it is the
-        controller's own answer to the noise."""
+        """Under a constant input that is an offset by another name."""
         if j in self.current.direct:
             return True
-        if not self.current.stable or self.records[0].reference is not None:
-            return False
+        return bool(np.ptp(self.u[:, 1:, j]) > 0 and not self.answers_the_output(j))
+
+    def answers_the_output(self, j: int) -> bool:
+        """If input j does, its effect on the same sample would only fit the controller."""
         e, rows = self._longest()
-        in_a_loop = evidence.is_more_than_feedthrough(self.u[e, rows, j], self._errors())
-        return bool(np.ptp(self.u[:, 1:, j]) > 0 and not in_a_loop)
+        if not self.current.stable or self.records[e].reference is not None:
+            return True
+        # Either kind of error may hold some of the input's effect, and so mislead.
+        u, plain = self.u[e, rows], evidence.innovations(self.u[e, rows], self.y[e, rows])
+        return all(evidence.is_more_than_feedthrough(u[:, j], x) for x in (self._errors(), plain))
 
     def _errors(self) -> np.ndarray:
         """The prediction errors of the longest experiment."""
@@ -407,6 +419,8 @@ class Search:
 def settle_conditions(searches: Sequence[Search], allowed: Sequence[Conditions]) -> bool:
     """The start, the offset and the hold, by the outputs' scores together."""
     before = searches[0].current.conditions
+    if any(search.answers_the_output(j) for search in searches for j in search.active):
+        allowed = [c for c in allowed if c.hold in (allowed[0].hold, "zoh", before.hold)]
     for _ in range(2):  # the start and the hold change one at a time
         now = searches[0].current.conditions
         options = [c for c in allowed if c.hold == now.hold or c[:2] == now[:2]]
