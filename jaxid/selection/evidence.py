@@ -11,7 +11,7 @@ Filter = tuple[np.ndarray, np.ndarray]  # D and C: D/C whitens the noise
 SIGNIFICANT = 1e-4  # the chance of a false alarm from one test
 _SLIGHT = 0.01
 _INPUT_LAGS, _ERROR_LAGS = 12, 6
-_NOISE_LAGS = 12
+_NOISE_LAGS, _WHITE_LAGS = 12, 25
 GROWTH = 8.0  # e-folds in a record, from which a pole counts as unstable
 _DRIFT_DEGREE = 6  # of a polynomial over the record
 _EDGE = 10  # samples at each end, where a step could not be told from an outlier or a state
@@ -54,7 +54,22 @@ def lagged(x: np.ndarray, lags: range) -> np.ndarray:
     return np.hstack([padded[lags.stop - lag :][: len(x)] for lag in lags])
 
 
-def innovations(u: Float[np.ndarray, "N nu"], y: Signal) -> Signal:
+def correlation_time(errors: Float[np.ndarray, "E N"], count: float) -> float:
+    """In samples: 1 + 2 Σ ρ², by which a regressor as coloured as the errors loses evidence. It
+    is one if the errors may be white. Missing errors are zero."""
+    from scipy.stats import chi2
+
+    power = (np.abs(np.fft.rfft(errors, 2 * errors.shape[1])) ** 2).sum(0)
+    covariances = np.fft.irfft(power)[: max(int(count / len(errors)) // 10, 2)]
+    squares = (covariances[1:] / (covariances[0] or 1)) ** 2
+    near = squares[:_WHITE_LAGS]
+    if not count * near.sum() > chi2.isf(SIGNIFICANT, len(near)):
+        return 1.0
+    fading = np.argmax(np.append(covariances[_WHITE_LAGS + 1 :], 0) <= 0)
+    return float(1 + 2 * squares[: _WHITE_LAGS + fading].sum())
+
+
+def _innovations(u: Float[np.ndarray, "N nu"], y: Signal) -> Signal:
     """What the recent inputs and outputs do not foretell of y."""
     past = lagged(np.column_stack([u - u.mean(0), y - np.nanmean(y)]), range(1, _INPUT_LAGS + 1))
     table = np.column_stack([np.ones(len(y)), past / np.maximum(np.nanstd(past, 0), 1e-300)])
@@ -81,6 +96,15 @@ def is_more_than_feedthrough(u: Signal, errors: Signal) -> bool:
     test = added_value(np.tanh(move / size), np.column_stack([known, move]), errors[:, None])
     unlike = test.p_value < SIGNIFICANT and test.share > 10 * _SLIGHT
     return unlike or bool(feedback(u[:, None], errors, first_lag=1)[0])
+
+
+def follows_the_output(u: Float[np.ndarray, "N nu"], j: int, y: Signal) -> bool:
+    """The same from the signals alone, with no model of the plant."""
+    lags = range(1, _INPUT_LAGS + 1)
+    known = np.column_stack([np.ones(len(u)), lagged(u - u.mean(0), lags)])
+    test = added_value(u[:, j], known, lagged(y - np.nanmean(y), lags))
+    foretold = test.p_value < SIGNIFICANT and test.share > 10 * _SLIGHT
+    return foretold or is_more_than_feedthrough(u[:, j], _innovations(u, y))
 
 
 def seems_unstable(u: Float[np.ndarray, "N nu"], y: Signal) -> bool:

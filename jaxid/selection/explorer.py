@@ -34,6 +34,7 @@ from jaxid.methods.refined_iv.starts import start_at_model
 from jaxid.models.parameters import Role
 from jaxid.models.transfer import TransferFunction
 from jaxid.numerics.trees import replace, row
+from jaxid.selection import evidence
 
 T = TypeVar("T")
 _FASTEST = 5  # radians a sample, and one more for each pole
@@ -78,6 +79,10 @@ class Outcome:
     @property
     def usable(self) -> bool:
         return all(np.isfinite(part).all() for part in self.parts)
+
+    @functools.cached_property
+    def correlation_time(self) -> float:
+        return evidence.correlation_time(self.errors, self.count)
 
     @functools.cached_property
     def start(self) -> Start | None:

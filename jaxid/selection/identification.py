@@ -78,7 +78,7 @@ def identify(
             Search(parts, i, active, allowed, (most, longest), workers) for i in range(y.shape[2])
         ]
         run(searches, allowed)
-        scores = side_by_side(held_back.held_back_bfr, searches)
+        scores = side_by_side(held_back.validated, searches)
         bar.set_description("Fitting the whole record")
         hold = searches[0].current.conditions.hold
         hold = None if {record.hold for record in records} == {hold} else hold

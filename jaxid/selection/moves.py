@@ -56,6 +56,12 @@ class Candidate(NamedTuple):
         """The inputs that feed through."""
         return [j for j, c in enumerate(self.channels) if c and c.zeros == c.poles]
 
+    @property
+    def is_plain(self) -> bool:
+        """A stable plant with no integrator, and nothing else."""
+        integrates = any(channel.integrators for channel in self.channels if channel)
+        return self.stable and not (integrates or self.loads or any(self.noise))
+
     def structure(self, slots: int) -> Structure:
         """The loads are further inputs, padded to `slots`."""
         first = next(channel for channel in self.channels if channel)
@@ -85,7 +91,7 @@ def larger(move: Move, j: int, limit: int, step: float) -> Iterator[Move]:
     zeros that they allow."""
     own = move[0].channels[j] or Channel(0, 0, False)
     # With several inputs, idle delays would mostly serve to fit each other's errors.
-    delayed = own.delayed or sum(map(bool, move[0].channels)) == 1
+    delayed = own.delayed or not any(_with(move[0].channels, j, None))
     for poles in range(own.poles + 1, min(own.poles + 2, limit) + 1):
         yield changed(move, j, Channel(poles, poles - 1, delayed, own.integrators), step)
         if own.zeros == own.poles and move[0].channels[j]:
@@ -204,4 +210,5 @@ def changed(move: Move, j: int, channel: Channel | None, step: float) -> Move:
         else:
             roots.append(-min(3 * abs(roots[-1]), 1 / step) if roots else -0.1 / step)
     poles = np.array([*roots, *[0] * wanted.integrators])
-    return new, start._replace(poles=_with(start.poles, j, poles), delays=delays)
+    start = start._replace(poles=_with(start.poles, j, poles), delays=delays)
+    return new._replace(stable=new.stable or not (np.hstack(start.poles).real > 0).any()), start

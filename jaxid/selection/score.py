@@ -9,8 +9,9 @@ from jaxid.selection.moves import Candidate
 
 _ROUNDING = 1e-11  # of the output's variance: below this, errors are arithmetic and not evidence
 _UNEVEN, _FEWEST = 1.5, 30  # below this, unevenness may be chance; and the least effective samples
+_ROUGH = 500  # samples, at which a parameter costs about 1 % of the errors' variance
 # Surcharges, in parameters, on accounts that are less physical than others which fit alike.
-_FAILED, _FEEDTHROUGH, _LOAD, _UNSTABLE = 4, 2, 2, 2
+_FAILED, _FEEDTHROUGH, _LOAD, _UNSTABLE = 4, 2, 2, 10
 _SLOW = 0.1  # in the logarithm of the errors' variance
 _CYCLES = 2  # in the record, below which a mode is slow
 _CANCELLED = 0.5  # of a pole's size, from the nearest zero
@@ -52,9 +53,13 @@ def plain_score(outcome: Outcome, judge: Outcome) -> float:
 
 def effective_samples(judge: Outcome) -> float:
     """Errors that are largest where the model is most active, as on a nonlinear plant, count as
-    fewer samples."""
+    fewer samples, and so do coloured ones. If a noise model cannot whiten them, the likelihood is
+    only roughly right, and small gains in it prove nothing."""
     unevenness = judge.unevenness if judge.unevenness > _UNEVEN else 1
-    return judge.count / min(unevenness, max(1, judge.count / _FEWEST))
+    samples = judge.count / unevenness / judge.correlation_time
+    if any(judge.noise) and judge.correlation_time > 1:
+        samples = min(samples, _ROUGH)
+    return max(samples, min(judge.count, _FEWEST))
 
 
 def _is_disturbance(pole: complex, zeros: np.ndarray) -> bool:

@@ -52,12 +52,13 @@ class Search:
         self.experiments = Experiments.of([record.select(outputs=output) for record in records])
         self.gaps, self.ignored = bool(has_gaps(self.experiments)), np.zeros(self.y.shape, bool)
         self.limit, self.tried = min(TIER, self.most), dict[Candidate, Outcome]()
+        self.disturbed = True  # whether an account may have a noise model or an integrator
         self.origins = dict[Candidate, float]()  # the `log_variance` of the account it started from
 
         channels = tuple(
             Channel(1, 0, False) if j in active else None for j in range(self.u.shape[2])
         )
-        self.current = Candidate(channels, allowed[0])
+        self.current = self.simplest = Candidate(channels, allowed[0])
         self._fit([(self.current, None)], Effort(2, 3, 2))
 
     @property
@@ -89,6 +90,19 @@ class Search:
         self.prune()
         return self.current != before
 
+    def for_simulation(self) -> None:
+        """On to the account with the least simulation errors."""
+        self.disturbed, plain = False, self.current._replace(noise=(0, 0))
+        self._fit([(plain, self.outcome.start)], Effort(2, 4, 2), again=True)
+        self.current = plain
+        self._take([(self.simplest._replace(conditions=plain.conditions), None)], Effort(2, 3, 2))
+        for _ in range(_ROUNDS):
+            before = self.current
+            self._grow()
+            self.prune()
+            if self.current == before:
+                break
+
     def prune(self) -> None:
         def take(neighbours: Callable[..., Iterable[Move]], *arguments: Any) -> bool:
             return any([self._take(neighbours(self.move, j, *arguments)) for j in self.active])  # noqa: C419
@@ -111,13 +125,21 @@ class Search:
         move = best, self.tried[best].start
         return self._take(m for j in self.active for m in moves.smaller(move, j, self.step))
 
-    def under(self, conditions: Sequence[Conditions]) -> list[float]:
+    def under(self, conditions: Sequence[Conditions]) -> np.ndarray:
         """The scores of the present account under each of the `conditions`."""
         options = [
             (self.current._replace(conditions=each), self.outcome.start) for each in conditions
         ]
         self._fit(options, ONE_START)
-        return [self.score(candidate) for candidate, _ in options]
+        # Noise that wanders can stand in for an offset or a state, but a simulation cannot.
+        sizes = np.nan_to_num([self.tried[c].unexplained for c, _ in options], nan=np.inf)
+        lacking = (sizes > 2 * sizes.min()) | [not each.offset for each in conditions]
+        lacking &= any(self.current.noise)
+        scores = np.array([self.score(candidate) for candidate, _ in options])
+        return scores + _OVERWHELMING * np.log(self.outcome.count) * lacking
+
+    def residuals(self, outcome: Outcome) -> np.ndarray:
+        return self.y - outcome.simulated[: len(self.y), : self.y.shape[1]]
 
     def score(self, candidate: Candidate, price: float = 1.0) -> float:
         if candidate not in self.tried:
@@ -126,9 +148,11 @@ class Search:
 
     def ranked(self) -> list[Candidate]:
         """All that were tried under the present conditions, best first."""
-        return sorted(
-            (c for c in self.tried if c.conditions == self.current.conditions), key=self.score
-        )
+        same = (c for c in self.tried if c.conditions == self.current.conditions)
+        return sorted(filter(self._is_admitted, same), key=self.score)
+
+    def _is_admitted(self, candidate: Candidate) -> bool:
+        return self.disturbed or candidate.is_plain
 
     def step_down(self) -> bool:
         """To the best account that is simpler and has not failed."""
@@ -194,14 +218,17 @@ class Search:
             (self.score(c) for c in self.tried if c.poles < self.limit - 1), default=-np.inf
         )
         # In a loop the errors always go with the input, so nothing shows that more is left.
-        needed = _IN_A_LOOP * effective_samples(self.outcome) * self._in_a_loop()
+        needed = _IN_A_LOOP * effective_samples(self.outcome) * self.in_a_loop()
         worth = fewer - self.score(self.current) > max(_OVERWHELMING * price, needed)
         if self.limit >= self.most or poles < self.limit - 1 or self.outcome.explained or not worth:
             return False
         self.limit = min(self.limit + TIER, self.most)
         return True
 
-    def _in_a_loop(self) -> bool:
+    def drifts(self) -> bool:
+        return evidence.drift(self.residuals(self.outcome)[self._longest()])[1] > 0.5
+
+    def in_a_loop(self) -> bool:
         e, rows = self._longest()
         if not self.current.stable or self.records[e].reference is not None:
             return True
@@ -210,7 +237,7 @@ class Search:
     def _admit_unstable(self) -> bool:
         e, rows = self._longest()
         u, y = self.u[e, rows][:, self.active], self.y[e, rows]
-        if not self._in_a_loop() or not evidence.seems_unstable(u, y):
+        if not self.in_a_loop() or not evidence.seems_unstable(u, y):
             return False
         options = []
         for poles, noise in itertools.product(
@@ -291,6 +318,7 @@ class Search:
             (candidate, start)
             for candidate, start in options
             if _size(candidate, len(self.records)) <= room
+            and self._is_admitted(candidate)
             and all(map(self._may_feed_through, candidate.direct))
         ]
         self._fit(wanted, effort, again, price)
@@ -316,9 +344,10 @@ class Search:
         e, rows = self._longest()
         if not self.current.stable or self.records[e].reference is not None:
             return True
-        # Either kind of error may hold some of the input's effect, and so mislead.
-        u, plain = self.u[e, rows], evidence.innovations(self.u[e, rows], self.y[e, rows])
-        return all(evidence.is_more_than_feedthrough(u[:, j], x) for x in (self._errors(), plain))
+        # The errors of a poor model hold some of the input's effect, so the signals must agree.
+        u, y = self.u[e, rows], self.y[e, rows]
+        by_errors = evidence.is_more_than_feedthrough(u[:, j], self._errors())
+        return by_errors and evidence.follows_the_output(u, j, y)
 
     def _errors(self) -> np.ndarray:
         """The prediction errors of the longest experiment."""
@@ -440,9 +469,6 @@ def run(searches: Sequence[Search], allowed: Sequence[Conditions]) -> None:
         if not settle_conditions(searches, allowed) and (k > 0 or not any(changed)):
             break
     side_by_side(Search.prune, searches)
-    for search in searches:
-        if search.outcome.severity > Severity.max_steps:
-            search.step_down()
 
 
 def load_slots(candidate: Candidate) -> int:
