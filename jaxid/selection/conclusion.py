@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data
@@ -20,6 +20,7 @@ from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.result import Fit, only_params
 from jaxid.fit.setup import Setup
+from jaxid.fit.status import Severity
 from jaxid.methods.refined_iv.iteration import Stopping
 from jaxid.methods.refined_iv.noise_search import refit, with_noise
 from jaxid.methods.refined_iv.rivc import conclude, trimmed_noise
@@ -59,8 +60,11 @@ def joined(candidates: Sequence[Candidate]) -> Structure:
 
 def final_fit(
     records: Sequence[Data], accounts: Sequence[Account], max_delay: np.ndarray | None
-) -> tuple[Fit, Float[np.ndarray, "E N ny"]]:
-    """The fit and its residuals. `records` have the chosen hold, and NaN for the outliers."""
+) -> tuple[Fit, Float[np.ndarray, "E N ny"], Bool[np.ndarray, "ny"]]:
+    """The fit, its residuals, and the outputs whose iteration failed.
+
+    `records` have the chosen hold, and NaN for the outliers.
+    """
     candidates, nu = [candidate for candidate, _ in accounts], records[0].u.shape[1]
     loads: list[Load] = [load for candidate in candidates for load in candidate.loads]
     structure, rows, before = joined(candidates), [], 0
@@ -104,13 +108,15 @@ def final_fit(
     layout = _shared_layout(request.layout)
     starts = _starts(rows, layout, angles)
     gaps = bool(orders.any() and has_gaps(experiments))
-    *found, residuals = _polish(request.outputs(layout), starts, orders, request.needed, gaps)
+    *found, residuals, severities = _polish(
+        request.outputs(layout), starts, orders, request.needed, gaps
+    )
     fit = _assemble(request, layout, *found)
     fit = trimmed_noise(fit) if orders.any() else fit
     if loads:
         plant = joined([candidate._replace(loads=()) for candidate in candidates])
         fit = _without_loads(fit, request, plant, records, candidates)
-    return fit, np.asarray(residuals, float)
+    return fit, np.asarray(residuals, float), np.asarray(severities) > Severity.converged
 
 
 def _shared_layout(layout: Layout) -> Layout:
@@ -136,7 +142,7 @@ def _starts(rows: Sequence[Sequence[Any]], layout: Layout, angles: np.ndarray) -
 @compiled
 def _polish(
     outputs: Outputs, starts: tuple | None, orders: Array, needed: Array, gaps: bool
-) -> tuple[Verdict, dict, Array]:
+) -> tuple[Verdict, dict, Array, Array]:
     """The nearest optimum to the `starts`."""
     outputs, layout = outputs.scaled(), outputs.layout
     stopping = Stopping(_TOL, _MAX_STEPS, _TOL * any(layout.noise))
@@ -156,7 +162,8 @@ def _polish(
     estimates, details = outputs.each(estimate)
     own = outputs.experiments
     errors = (own.y - estimates.at.simulated.T.reshape(own.y.shape)) * own.units.y_size
-    return judge(own, estimates, "auto", needed), details, jnp.where(own.observed, errors, jnp.nan)
+    verdict = judge(own, estimates, "auto", needed)
+    return verdict, details, jnp.where(own.observed, errors, jnp.nan), estimates.severity
 
 
 @compiled

@@ -17,7 +17,7 @@ from jaxid.selection.record import signals_of
 ORDER = ("feedback", "drift", "load_step", "nonlinear", "poor_fit", "idle_input", "uncertain_gain")
 _MATERIAL = 0.02  # of the output's standard deviation: a smaller fault needs no warning
 _DOMINANT, _NONLINEAR_SHARE = 0.5, 0.1  # of the residuals' variance
-_POOR = 50.0  # BFR, in percent
+POOR = 50.0  # BFR, in percent
 _UNCERTAIN = 0.25  # a standard error, over the gain
 _OPENING = 2  # rows, in which a logger may still show values from before the experiment
 _LONGEST = 20_000  # rows that the regressions take
@@ -110,7 +110,7 @@ def _poor_fit(fit: Fit, i: int, output: _Output, disturbed: bool) -> Iterator[tu
         y, residuals = y - slow, residuals - slow
     bfr = 100 * (1 - residuals.std() / y.std())
     worst, where = (held_back, "held-back data") if held_back < bfr else (bfr, "the fitted data")
-    if not worst >= _POOR:
+    if not worst >= POOR:
         yield (
             "poor_fit",
             (

@@ -11,11 +11,12 @@ from jaxid.fit.result import Fit
 from jaxid.fit.status import Severity
 from jaxid.models.parameters import Role
 from jaxid.numerics.trees import replace
+from jaxid.selection.diagnoses import POOR
 from jaxid.selection.search import Search
 
 _HELD_BACK, _FEWEST = 1 / 3, 30
 _SLIGHT = 0.25  # of the output's variance: so small a disturbance cannot bias a fit by much
-_IN_A_LOOP = 1.25  # in the errors' size: feedback flatters a fit that has no noise model
+_CLEARLY = 1.25  # times the errors' size: against white errors, or under feedback, which flatters
 
 
 def rows_to_hold_back(search: Search) -> np.ndarray:
@@ -37,18 +38,19 @@ def rows_to_hold_back(search: Search) -> np.ndarray:
 def validated(search: Search) -> float:
     """Settle on an account that has not failed, and give its held-back BFR.
 
-    A noise model that cannot whiten the errors may cost the plant its simulation. Unless a drift
-    or a loop calls for one, the held-back data decide whether to do without it.
+    A noise model that is wrong, or stands in for an input, may cost the plant its simulation.
+    Unless a drift or a loop calls for one, the held-back data decide whether to do without it.
     """
     bfr, likeliest, outcome = _sound_bfr(search), search.current, search.outcome
-    doubtful = any(likeliest.noise) and outcome.correlation_time > 1
+    white = outcome.correlation_time == 1
+    doubtful = any(likeliest.noise) and (not white or bfr < POOR)
     plain = likeliest._replace(noise=(0, 0)).is_plain and search.records[0].reference is None
     if not (doubtful and plain and np.isfinite(bfr)):
         return bfr
     in_a_loop = search.in_a_loop()
     if not outcome.unexplained < _SLIGHT and (in_a_loop or search.drifts()):
         return bfr
-    needed = _IN_A_LOOP if in_a_loop else 1
+    needed = _CLEARLY if in_a_loop or white else 1
     search.for_simulation()
     if (100 - (other := _sound_bfr(search))) * needed < 100 - bfr:
         return other
@@ -58,7 +60,7 @@ def validated(search: Search) -> float:
 
 def _sound_bfr(search: Search) -> float:
     if search.outcome.severity > Severity.max_steps:
-        search.step_down()
+        search.step_down(Severity.max_steps)
     return _held_back_bfr(search)
 
 

@@ -1,5 +1,6 @@
 """`identify`: from a record to a model, with every choice made and explained."""
 
+import itertools
 import warnings
 from collections.abc import Sequence
 from typing import Any
@@ -85,11 +86,12 @@ def identify(
         cleaned = _cleaned(records, searches, hold, firsts, strides)
         for _ in range(_ATTEMPTS):
             accounts = [_in_the_record(search, firsts, strides) for search in searches]
-            fit, residuals = final_fit(cleaned, accounts, longest)
+            fit, residuals, failed = final_fit(cleaned, accounts, longest)
             fit = hand_over(fit, records, setup_of([candidate for candidate, _ in accounts]))
             if fit.converged or int(fit.status) >= int(status_of(int(Severity.unexciting_input))):
                 break
-            if not any([search.step_down() for search in searches]):  # noqa: C419
+            blamed = list(itertools.compress(searches, failed)) or searches
+            if not any([search.step_down() for search in blamed]):  # noqa: C419
                 break
 
     if _dependent(u[..., active]):

@@ -35,11 +35,7 @@ def score(
     size += _FAILED * (outcome.severity > Severity.max_steps)
     size += _FEEDTHROUGH * sum(c.zeros == c.poles > 0 for c in candidate.channels if c)
     size += _LOAD * len(candidate.loads) + _UNSTABLE * (not candidate.stable)
-    slow = any(
-        _is_disturbance(pole * duration, zeros * duration)
-        for poles, zeros in zip(outcome.start.poles, outcome.start.zeros, strict=True)
-        for pole in poles
-    )
+    slow = holds_a_disturbance(outcome, duration)
     surcharge = slow * max(samples * _SLOW, _FAILED * np.log(samples))
     return float(samples * misfit + price * np.log(samples) * size + surcharge)
 
@@ -62,10 +58,20 @@ def effective_samples(judge: Outcome) -> float:
     return max(samples, min(judge.count, _FEWEST))
 
 
-def _is_disturbance(pole: complex, zeros: np.ndarray) -> bool:
+def holds_a_disturbance(outcome: Outcome, duration: float) -> bool:
+    start, free = outcome.start, outcome.structure.initial == "estimate"
+    return start is not None and any(
+        _is_disturbance(pole * duration, zeros * duration, free)
+        for poles, zeros in zip(start.poles, start.zeros, strict=True)
+        for pole in poles
+    )
+
+
+def _is_disturbance(pole: complex, zeros: np.ndarray, free: bool) -> bool:
     """In radians a record. A slow mode that does not decay cannot be told from a drift or an
-    integrator. One that a zero cancels has little to do with the input."""
+    integrator, nor a fast one with a `free` initial state from a hum. A slow one that a zero
+    cancels has little to do with the input."""
     lasting = pole != 0 and abs(pole.real) < 1
     reach = 1 + _CANCELLED * abs(pole) if pole else 2 * np.pi * _CYCLES
     cancelled = (np.abs(zeros - pole) < reach).any()
-    return abs(pole) < 2 * np.pi * _CYCLES and bool(lasting or cancelled)
+    return bool(lasting or cancelled if abs(pole) < 2 * np.pi * _CYCLES else lasting and free)

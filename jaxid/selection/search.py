@@ -19,7 +19,7 @@ from jaxid.selection.explorer import Explorer, Outcome, Start, Workers, side_by_
 from jaxid.selection.moves import NOISE_ORDERS, Candidate, Channel, Conditions, Load, Move
 from jaxid.selection.outliers import outliers
 from jaxid.selection.record import load_inputs, signals_of
-from jaxid.selection.score import effective_samples, plain_score, score
+from jaxid.selection.score import effective_samples, holds_a_disturbance, plain_score, score
 
 TIER = 4  # poles: a program serves this many more than the last one
 _ROUNDS, _MOST_MOVES, _MOST_LOADS = 3, 25, 4
@@ -52,7 +52,8 @@ class Search:
         self.experiments = Experiments.of([record.select(outputs=output) for record in records])
         self.gaps, self.ignored = bool(has_gaps(self.experiments)), np.zeros(self.y.shape, bool)
         self.limit, self.tried = min(TIER, self.most), dict[Candidate, Outcome]()
-        self.disturbed = True  # whether an account may have a noise model or an integrator
+        self.disturbed = True  # whether an account may hold a disturbance or an integrator
+        self.answering = set(active if records[0].reference is not None else ())
         self.origins = dict[Candidate, float]()  # the `log_variance` of the account it started from
 
         channels = tuple(
@@ -141,10 +142,13 @@ class Search:
     def residuals(self, outcome: Outcome) -> np.ndarray:
         return self.y - outcome.simulated[: len(self.y), : self.y.shape[1]]
 
-    def score(self, candidate: Candidate, price: float = 1.0) -> float:
-        if candidate not in self.tried:
+    def score(
+        self, candidate: Candidate, price: float = 1.0, judge: Outcome | None = None
+    ) -> float:
+        outcome = self.tried.get(candidate)
+        if outcome is None or not self.disturbed and holds_a_disturbance(outcome, self.duration):
             return np.inf
-        return score(candidate, self.tried[candidate], self.outcome, self.duration, price)
+        return score(candidate, outcome, judge or self.outcome, self.duration, price)
 
     def ranked(self) -> list[Candidate]:
         """All that were tried under the present conditions, best first."""
@@ -154,14 +158,11 @@ class Search:
     def _is_admitted(self, candidate: Candidate) -> bool:
         return self.disturbed or candidate.is_plain
 
-    def step_down(self) -> bool:
+    def step_down(self, worst: Severity = Severity.converged) -> bool:
         """To the best account that is simpler and has not failed."""
         for candidate in self.ranked():
             outcome = self.tried[candidate]
-            if (
-                outcome.severity <= Severity.max_steps
-                and outcome.parameters < self.outcome.parameters
-            ):
+            if outcome.severity <= worst and outcome.parameters < self.outcome.parameters:
                 self.current = candidate
                 return True
         return False
@@ -230,22 +231,23 @@ class Search:
 
     def in_a_loop(self) -> bool:
         e, rows = self._longest()
-        if not self.current.stable or self.records[e].reference is not None:
-            return True
-        return any(evidence.feedback(self.u[e, rows][:, self.active], self._errors()))
+        return bool(self.answering) or any(
+            evidence.feedback(self.u[e, rows][:, self.active], self._errors())
+        )
 
-    def _admit_unstable(self) -> bool:
+    def _admit_unstable(self) -> None:
         e, rows = self._longest()
         u, y = self.u[e, rows][:, self.active], self.y[e, rows]
         if not self.in_a_loop() or not evidence.seems_unstable(u, y):
-            return False
+            return
         options = []
         for poles, noise in itertools.product(
             range(1, min(3, self.limit) + 1), ((0, 0), NOISE_ORDERS[-1])
         ):
             channels = tuple(c and Channel(poles, poles - 1, False) for c in self.current.channels)
             options.append((Candidate(channels, self.current.conditions, noise, (), False), None))
-        return self._take(options, Effort(4, 4, 4))
+        if self._take(options, Effort(4, 4, 4)):
+            self.answering.update(self.active)
 
     def _find_loads(self) -> bool:
         found = False
@@ -327,9 +329,7 @@ class Search:
             [before, *(candidate for candidate, _ in wanted)], key=lambda c: self.score(c, price)
         )
         # Each judges by its own errors, and both must agree, so that the search cannot circle.
-        theirs = [
-            score(c, self.tried[c], self.tried[best], self.duration, price) for c in (best, before)
-        ]
+        theirs = [self.score(c, price, self.tried[best]) for c in (best, before)]
         self.current = best if theirs[0] < theirs[1] else before
         return self.current != before
 
@@ -342,12 +342,14 @@ class Search:
     def answers_the_output(self, j: int) -> bool:
         """If input j does, its effect on the same sample would only fit the controller."""
         e, rows = self._longest()
-        if not self.current.stable or self.records[e].reference is not None:
-            return True
-        # The errors of a poor model hold some of the input's effect, so the signals must agree.
         u, y = self.u[e, rows], self.y[e, rows]
-        by_errors = evidence.is_more_than_feedthrough(u[:, j], self._errors())
-        return by_errors and evidence.follows_the_output(u, j, y)
+        # The errors of a poor model hold some of the input's effect, so the signals must agree.
+        if j not in self.answering and (
+            evidence.is_more_than_feedthrough(u[:, j], self._errors())
+            and evidence.follows_the_output(u, j, y)
+        ):
+            self.answering.add(j)
+        return j in self.answering
 
     def _errors(self) -> np.ndarray:
         """The prediction errors of the longest experiment."""
