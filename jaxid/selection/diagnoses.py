@@ -106,8 +106,8 @@ def _poor_fit(fit: Fit, i: int, output: _Output, disturbed: bool) -> Iterator[tu
     y, residuals = (x[np.isfinite(output.residuals)] for x in (output.y, output.residuals))
     held_back = float(fit.held_back_bfr[i]) if "held_back_bfr" in fit.details else np.nan
     if disturbed:
-        slow, held_back = evidence.drift(residuals)[0], np.nan
-        y, residuals = y - slow, residuals - slow
+        y, residuals = (x - evidence.drift(x)[0] for x in (y, residuals))
+        held_back = np.nan
     bfr = 100 * (1 - residuals.std() / y.std())
     worst, where = (held_back, "held-back data") if held_back < bfr else (bfr, "the fitted data")
     if not worst >= POOR:

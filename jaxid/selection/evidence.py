@@ -107,6 +107,17 @@ def follows_the_output(u: Float[np.ndarray, "N nu"], j: int, y: Signal) -> bool:
     return foretold or is_more_than_feedthrough(u[:, j], _innovations(u, y))
 
 
+def is_a_controller(u: Signal, y: Signal) -> bool:
+    """Whether y alone makes all of u, with integral action: a loop with a constant set point."""
+    move = np.diff(u, prepend=np.nan)
+    own = np.column_stack([np.ones(len(u)), lagged(move, range(1, 3))])
+    outputs = lagged(y - np.nanmean(y), range(3))
+    if added_value(move, own, outputs).share < 1 - 5 * _SLIGHT:
+        return False
+    level = lagged(u - u.mean(), range(1, 2))
+    return added_value(move, np.hstack([own, outputs]), level).share < 5 * _SLIGHT
+
+
 def seems_unstable(u: Float[np.ndarray, "N nu"], y: Signal) -> bool:
     """Whether a long autoregression on y and u has a real root well outside the unit circle."""
     from scipy.signal import lfilter

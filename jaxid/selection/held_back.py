@@ -85,15 +85,20 @@ def levelled(fit: Fit, records: Sequence[Data]) -> Fit:
         or not np.isfinite(fit.params).all()
     ):
         return fit
-    residuals = np.vstack([c.residuals for c in compare(fit, list(records), initial=fit.initial)])
-    params, offset = np.array(fit.params), np.array(fit.offset)
+
+    def residuals_of(fit: Fit) -> np.ndarray:
+        return np.vstack([comparison.residuals for comparison in compare(fit, list(records))])
+
+    params, offset, level = (
+        np.array(fit.params),
+        np.array(fit.offset),
+        np.nanmean(residuals_of(fit), 0),
+    )
     for k, p in enumerate(fit._parameters()):
         if p.role == Role.OFFSET and fit._setup.stable:
-            params[k] = offset[p.output] = offset[p.output] + np.nanmean(residuals[:, p.output])
-    rt2 = 1 - np.nanvar(residuals, 0) / np.nanvar(np.vstack([record.y for record in records]), 0)
+            params[k] = offset[p.output] = offset[p.output] + level[p.output]
+    fit = replace(fit, params=jnp.asarray(params), offset=jnp.asarray(offset))
+    variances = np.nanvar(np.vstack([record.y for record in records]), 0)
     return replace(
-        fit,
-        params=jnp.asarray(params),
-        offset=jnp.asarray(offset),
-        rt2=jnp.asarray(rt2, offset.dtype),
+        fit, rt2=jnp.asarray(1 - np.nanvar(residuals_of(fit), 0) / variances, offset.dtype)
     )

@@ -54,6 +54,7 @@ class Search:
         self.limit, self.tried = min(TIER, self.most), dict[Candidate, Outcome]()
         self.disturbed = True  # whether an account may hold a disturbance or an integrator
         self.answering = set(active if records[0].reference is not None else ())
+        self.pruned = False
         self.origins = dict[Candidate, float]()  # the `log_variance` of the account it started from
 
         channels = tuple(
@@ -108,6 +109,7 @@ class Search:
         def take(neighbours: Callable[..., Iterable[Move]], *arguments: Any) -> bool:
             return any([self._take(neighbours(self.move, j, *arguments)) for j in self.active])  # noqa: C419
 
+        self.pruned = True
         for _ in range(_MOST_MOVES):
             if not (
                 take(moves.smaller, self.step)
@@ -221,7 +223,9 @@ class Search:
         # In a loop the errors always go with the input, so nothing shows that more is left.
         needed = _IN_A_LOOP * effective_samples(self.outcome) * self.in_a_loop()
         worth = fewer - self.score(self.current) > max(_OVERWHELMING * price, needed)
-        if self.limit >= self.most or poles < self.limit - 1 or self.outcome.explained or not worth:
+        # A noise model that has outlived pruning may stand in for a slow mode.
+        explained = self.outcome.explained and not (self.pruned and any(self.current.noise))
+        if self.limit >= self.most or poles < self.limit - 1 or explained or not worth:
             return False
         self.limit = min(self.limit + TIER, self.most)
         return True
@@ -345,7 +349,8 @@ class Search:
         u, y = self.u[e, rows], self.y[e, rows]
         # The errors of a poor model hold some of the input's effect, so the signals must agree.
         if j not in self.answering and (
-            evidence.is_more_than_feedthrough(u[:, j], self._errors())
+            evidence.is_a_controller(u[:, j], y)
+            or evidence.is_more_than_feedthrough(u[:, j], self._errors())
             and evidence.follows_the_output(u, j, y)
         ):
             self.answering.add(j)
