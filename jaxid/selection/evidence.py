@@ -98,13 +98,17 @@ def is_more_than_feedthrough(u: Signal, errors: Signal) -> bool:
     return unlike or bool(feedback(u[:, None], errors, first_lag=1)[0])
 
 
-def follows_the_output(u: Float[np.ndarray, "N nu"], j: int, y: Signal) -> bool:
-    """The same from the signals alone, with no model of the plant."""
+def foretold(u: Float[np.ndarray, "N nu"], j: int, y: Signal) -> float:
+    """The share of input j's next move that the past of y foretells; zero if that may be chance."""
     lags = range(1, _INPUT_LAGS + 1)
     known = np.column_stack([np.ones(len(u)), lagged(u - u.mean(0), lags)])
-    test = added_value(u[:, j], known, lagged(y - np.nanmean(y), lags))
-    foretold = test.p_value < SIGNIFICANT and test.share > 10 * _SLIGHT
-    return foretold or is_more_than_feedthrough(u[:, j], _innovations(u, y))
+    share, p_value = added_value(u[:, j], known, lagged(y - np.nanmean(y), lags))
+    return share * (p_value < SIGNIFICANT)
+
+
+def follows_the_output(u: Float[np.ndarray, "N nu"], j: int, y: Signal) -> bool:
+    """As `is_more_than_feedthrough`, from the signals alone."""
+    return foretold(u, j, y) > 10 * _SLIGHT or is_more_than_feedthrough(u[:, j], _innovations(u, y))
 
 
 def is_a_controller(u: Signal, y: Signal) -> bool:

@@ -62,6 +62,15 @@ class Candidate(NamedTuple):
         integrates = any(channel.integrators for channel in self.channels if channel)
         return self.stable and not (integrates or self.loads or any(self.noise))
 
+    def under(self, conditions: Conditions) -> "Candidate":
+        """An input that ramps between samples acts at once, so it replaces feed-through."""
+        ramps = conditions.hold == "foh" != self.conditions.hold
+        channels = (
+            c._replace(zeros=c.poles - 1) if ramps and c and c.zeros == c.poles > 0 else c
+            for c in self.channels
+        )
+        return self._replace(channels=tuple(channels), conditions=conditions)
+
     def structure(self, slots: int) -> Structure:
         """The loads are further inputs, padded to `slots`."""
         first = next(channel for channel in self.channels if channel)
@@ -96,6 +105,35 @@ def larger(move: Move, j: int, limit: int, step: float) -> Iterator[Move]:
         yield changed(move, j, Channel(poles, poles - 1, delayed, own.integrators), step)
         if own.zeros == own.poles and move[0].channels[j]:
             yield changed(move, j, Channel(poles, poles, False, own.integrators), step)
+
+
+def absorbing(move: Move, j: int, limit: int, step: float) -> Iterator[Move]:
+    """Channel j with the noise model's poles for its own, under white noise."""
+    (candidate, start), own = move, move[0].channels[j]
+    if start is None or own is None or not candidate.noise[0] or own.poles + 2 > limit:
+        return
+    roots = np.roots(noise_filter(start.angles)[0]).astype(complex)
+    added = np.log(np.where(roots.imag == 0, np.maximum(np.abs(roots), 0.1), roots)) / step
+    channel = own._replace(poles=own.poles + 2, zeros=own.poles + 1)
+    poles = _with(start.poles, j, np.append(start.poles[j], added))
+    yield (
+        candidate._replace(channels=_with(candidate.channels, j, channel), noise=(0, 0)),
+        Start(poles, start.delays, 0 * start.angles),
+    )
+
+
+def noise_filter(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """D and C."""
+
+    def polynomial(reflections: np.ndarray) -> np.ndarray:
+        coefficients = np.ones(1)
+        for reflection in reflections:
+            mirrored = np.append(0, coefficients[::-1])
+            coefficients = np.append(coefficients, 0) + reflection * mirrored
+        return coefficients
+
+    reflections, p = np.tanh(angles), NOISE_ORDERS[-1][0]
+    return polynomial(reflections[:p]), polynomial(reflections[p:])
 
 
 def smaller(move: Move, j: int, step: float) -> Iterator[Move]:

@@ -26,6 +26,7 @@ _ROUNDS, _MOST_MOVES, _MOST_LOADS = 3, 25, 4
 _GROWTH_PRICE = 0.5  # a new pole brings a zero that may not be needed; pruning removes it later
 _OVERWHELMING = 10  # times the price of a parameter
 _IN_A_LOOP = 0.5  # in the logarithm of the errors' variance
+_HELD = 0.05  # of an input's moves: if the output foretells this much, it may be a controller's
 _LOAD_MARGIN = 30  # rows before a load's likeliest time, from which its delay counts
 _NEAR_ZERO = 200  # radians a record, up to which a pole may be an integrator in disguise
 _LASTING = 0.3  # of the simulation errors, that a load must explain
@@ -79,8 +80,8 @@ class Search:
         self._take([(self.current._replace(noise=NOISE_ORDERS[-1]), self.outcome.start)])
         if self.current.noise != (0, 0):
             self._find_delays()
-        self._find_feedthrough()
         self._admit_unstable()
+        self._find_feedthrough()
 
     def improve(self) -> bool:
         """One round: grow the plant, try each kind of disturbance, and prune."""
@@ -130,9 +131,7 @@ class Search:
 
     def under(self, conditions: Sequence[Conditions]) -> np.ndarray:
         """The scores of the present account under each of the `conditions`."""
-        options = [
-            (self.current._replace(conditions=each), self.outcome.start) for each in conditions
-        ]
+        options = [(self.current.under(each), self.outcome.start) for each in conditions]
         self._fit(options, ONE_START)
         # Noise that wanders can stand in for an offset or a state, but a simulation cannot.
         sizes = np.nan_to_num([self.tried[c].unexplained for c, _ in options], nan=np.inf)
@@ -210,6 +209,8 @@ class Search:
             before = self.current
             for j in self.active:
                 self._take(moves.larger(self.move, j, self.limit, self.step), effort, _GROWTH_PRICE)
+                if self.pruned:
+                    self._take(moves.absorbing(self.move, j, self.limit, self.step), effort)
             self._find_integrators()
             if self.current == before and not self._raise_limit():
                 break
@@ -242,7 +243,10 @@ class Search:
     def _admit_unstable(self) -> None:
         e, rows = self._longest()
         u, y = self.u[e, rows][:, self.active], self.y[e, rows]
-        if not self.in_a_loop() or not evidence.seems_unstable(u, y):
+        held = any(map(self.answers_the_output, self.active)) or any(
+            evidence.foretold(u, j, y) > _HELD for j in range(u.shape[1])
+        )
+        if not held or not evidence.seems_unstable(u, y):
             return
         options = []
         for poles, noise in itertools.product(
@@ -265,7 +269,7 @@ class Search:
         """A step is sought in the prediction errors, and in the simulation errors too: a noise
         model that drifts has already taken up most of it."""
         first, options = next(j for j, c in enumerate(self.current.channels) if c), []
-        white, noise = (np.ones(1), np.ones(1)), noise_filter(start.angles)
+        white, noise = (np.ones(1), np.ones(1)), moves.noise_filter(start.angles)
         for e, through in itertools.product(range(len(self.records)), (True, False)):
             rows = np.s_[e, : len(self.records[e])]
             poles = start.poles[first] if through else np.zeros(0)
@@ -465,7 +469,7 @@ def settle_conditions(searches: Sequence[Search], allowed: Sequence[Conditions])
         doubts = [2 * (c.hold != allowed[0].hold) + 1e-3 * (c.initial != "rest") for c in options]
         best = options[np.argmin(totals + np.log(searches[0].outcome.count) * np.array(doubts))]
         for search in searches:
-            search.current = search.current._replace(conditions=best)
+            search.current = search.current.under(best)
     return best != before
 
 
@@ -480,19 +484,6 @@ def run(searches: Sequence[Search], allowed: Sequence[Conditions]) -> None:
 
 def load_slots(candidate: Candidate) -> int:
     return padded_count(len(candidate.loads)) if candidate.loads else 0
-
-
-def noise_filter(angles: np.ndarray) -> evidence.Filter:
-    def polynomial(reflections: np.ndarray) -> np.ndarray:
-        coefficients = np.ones(1)
-        for reflection in reflections:
-            coefficients = np.append(coefficients, 0) + reflection * np.append(
-                0, coefficients[::-1]
-            )
-        return coefficients
-
-    reflections, p = np.tanh(angles), NOISE_ORDERS[-1][0]
-    return polynomial(reflections[:p]), polynomial(reflections[p:])
 
 
 def _fitted_to(start: Start, orders: np.ndarray, candidate: Candidate) -> Start:
