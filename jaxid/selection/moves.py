@@ -162,12 +162,17 @@ def _cancelled(move: Move, j: int, own: Channel) -> Iterator[Move]:
     poles = start.poles[j]
     floor = np.abs(poles).max() / 10
     distances = np.abs(poles[:, None] - zeros).min(1) / (np.abs(poles) + floor)
-    for count in range(1, min(2, own.zeros, own.poles - 1) + 1):
-        kept = poles[np.argsort(distances)[count:]]
+    options = [(np.argsort(distances), count) for count in (1, 2)]
+    if np.abs(zeros).min() < np.sort(np.abs(poles))[:2].max():  # it undoes the slowest pole
+        options.append((np.argsort(np.abs(poles)), 1))
+    for order, count in options:
+        if count > min(own.zeros, own.poles - 1):
+            continue
+        kept = poles[order[count:]]
         kept = np.where(np.isin(kept.conj(), kept), kept, -np.abs(kept))
         channel = Channel(len(kept), own.zeros - count, own.delayed, int((kept == 0).sum()))
         begun = start._replace(poles=_with(start.poles, j, kept))
-        slow = np.abs(poles[np.argmin(distances)]) < np.abs(kept).max() / 3
+        slow = np.abs(poles[order[0]]) < np.abs(kept).max() / 3
         new = candidate._replace(channels=_with(candidate.channels, j, channel))
         if slow:
             yield new._replace(noise=NOISE_ORDERS[-1]), begun._replace(angles=_TREND)

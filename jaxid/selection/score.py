@@ -9,7 +9,7 @@ from jaxid.selection.moves import Candidate
 
 _ROUNDING = 1e-11  # of the output's variance: below this, errors are arithmetic and not evidence
 _UNEVEN, _FEWEST = 1.5, 30  # below this, unevenness may be chance; and the least effective samples
-_ROUGH = 500  # samples, at which a parameter costs about 1 % of the errors' variance
+ROUGH = 500  # samples, at which a parameter costs about 1 % of the errors' variance
 # Surcharges, in parameters, on accounts that are less physical than others which fit alike.
 _FAILED, _FEEDTHROUGH, _LOAD, _UNSTABLE = 4, 2, 2, 10
 _SLOW = 0.1  # in the logarithm of the errors' variance
@@ -18,18 +18,17 @@ _CANCELLED = 0.5  # of a pole's size, from the nearest zero
 
 
 def score(
-    candidate: Candidate, outcome: Outcome, judge: Outcome, duration: float, price: float = 1.0
+    candidate: Candidate, outcome: Outcome, samples: float, duration: float, price: float = 1.0
 ) -> float:
     """Schwarz's criterion on the prediction errors. Lower is better.
 
-    The `judge`'s errors say how many samples count, and `price` scales what a parameter costs.
+    So many `samples` count, and `price` scales what a parameter costs.
     """
     if outcome.start is None or np.isnan(outcome.log_variance):
         return np.inf
     growth = max(pole.real for poles in outcome.start.poles for pole in [0, *poles]) * duration
     if not candidate.stable and growth < GROWTH:
         return np.inf
-    samples = effective_samples(judge)
     misfit = max(outcome.log_variance, np.log(_ROUNDING * outcome.output_variance))
     size = outcome.parameters + (outcome.severity == Severity.max_steps)
     size += _FAILED * (outcome.severity > Severity.max_steps)
@@ -40,21 +39,20 @@ def score(
     return float(samples * misfit + price * np.log(samples) * size + surcharge)
 
 
-def plain_score(outcome: Outcome, judge: Outcome) -> float:
+def plain_score(outcome: Outcome, samples: float) -> float:
     """The same without surcharges."""
-    samples = effective_samples(judge)
     plain = samples * outcome.log_variance + np.log(samples) * outcome.parameters
     return float(plain) if outcome.usable and not np.isnan(plain) else np.inf
 
 
-def effective_samples(judge: Outcome) -> float:
+def effective_samples(judge: Outcome, coloured: bool = False) -> float:
     """Errors that are largest where the model is most active, as on a nonlinear plant, count as
-    fewer samples, and so do coloured ones. If a noise model cannot whiten them, the likelihood is
-    only roughly right, and small gains in it prove nothing."""
+    fewer samples, and so do those that are left `coloured` on purpose. If a noise model cannot
+    whiten them, the likelihood is only roughly right, and small gains in it prove nothing."""
     unevenness = judge.unevenness if judge.unevenness > _UNEVEN else 1
-    samples = judge.count / unevenness / judge.correlation_time
+    samples = judge.count / unevenness / (judge.correlation_time if coloured else 1)
     if any(judge.noise) and judge.correlation_time > 1:
-        samples = min(samples, _ROUGH)
+        samples = min(samples, ROUGH)
     return max(samples, min(judge.count, _FEWEST))
 
 

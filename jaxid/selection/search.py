@@ -19,7 +19,7 @@ from jaxid.selection.explorer import Explorer, Outcome, Start, Workers, side_by_
 from jaxid.selection.moves import NOISE_ORDERS, Candidate, Channel, Conditions, Load, Move
 from jaxid.selection.outliers import outliers
 from jaxid.selection.record import load_inputs, signals_of
-from jaxid.selection.score import effective_samples, holds_a_disturbance, plain_score, score
+from jaxid.selection.score import ROUGH, effective_samples, holds_a_disturbance, plain_score, score
 
 TIER = 4  # poles: a program serves this many more than the last one
 _ROUNDS, _MOST_MOVES, _MOST_LOADS = 3, 25, 4
@@ -27,6 +27,7 @@ _GROWTH_PRICE = 0.5  # a new pole brings a zero that may not be needed; pruning 
 _OVERWHELMING = 10  # times the price of a parameter
 _IN_A_LOOP = 0.5  # in the logarithm of the errors' variance
 _HELD = 0.05  # of an input's moves: if the output foretells this much, it may be a controller's
+_LEFT_OVER = 0.1  # of the output's variance: more than this may hold a mode
 _LOAD_MARGIN = 30  # rows before a load's likeliest time, from which its delay counts
 _NEAR_ZERO = 200  # radians a record, up to which a pole may be an integrator in disguise
 _LASTING = 0.3  # of the simulation errors, that a load must explain
@@ -55,7 +56,7 @@ class Search:
         self.limit, self.tried = min(TIER, self.most), dict[Candidate, Outcome]()
         self.disturbed = True  # whether an account may hold a disturbance or an integrator
         self.answering = set(active if records[0].reference is not None else ())
-        self.pruned = False
+        self.pruned, self.most_samples = False, np.inf
         self.origins = dict[Candidate, float]()  # the `log_variance` of the account it started from
 
         channels = tuple(
@@ -87,6 +88,8 @@ class Search:
         """One round: grow the plant, try each kind of disturbance, and prune."""
         before = self.current
         self._grow()
+        if not self.pruned:
+            self._grow_under_white_noise()
         for change in (self._settle_outliers, self._find_loads):
             if change():
                 self._grow()
@@ -123,7 +126,7 @@ class Search:
 
     def _past_a_surcharge(self) -> bool:
         """An account that fits best but is not physical, or whose pole ran off, shows the way."""
-        best = min(self.ranked(), key=lambda c: plain_score(self.tried[c], self.outcome))
+        best = min(self.ranked(), key=lambda c: plain_score(self.tried[c], self._samples()))
         if best == self.current:
             return False
         move = best, self.tried[best].start
@@ -149,7 +152,10 @@ class Search:
         outcome = self.tried.get(candidate)
         if outcome is None or not self.disturbed and holds_a_disturbance(outcome, self.duration):
             return np.inf
-        return score(candidate, outcome, judge or self.outcome, self.duration, price)
+        return score(candidate, outcome, self._samples(judge), self.duration, price)
+
+    def _samples(self, judge: Outcome | None = None) -> float:
+        return min(effective_samples(judge or self.outcome, not self.disturbed), self.most_samples)
 
     def ranked(self) -> list[Candidate]:
         """All that were tried under the present conditions, best first."""
@@ -215,14 +221,29 @@ class Search:
             if self.current == before and not self._raise_limit():
                 break
 
+    def _grow_under_white_noise(self) -> None:
+        """A noise model can swallow the plant's own resonances, and then hides them."""
+        likeliest, start = self.move
+        if not any(likeliest.noise) or self.outcome.unexplained < _LEFT_OVER:
+            return
+        if self.drifts() or self.in_a_loop():
+            return
+        plain = likeliest._replace(noise=(0, 0))
+        self._fit([(plain, start)], Effort(2, 4, 2))
+        self.current, self.most_samples = plain, ROUGH
+        self._take([(self.simplest, None)])
+        self._grow()
+        self.most_samples = np.inf
+        self._take([(self.current._replace(noise=likeliest.noise), self.outcome.start)])
+        self._take([(likeliest, start)])
+
     def _raise_limit(self) -> bool:
         """While the last poles were worth far more than their price, and something is left."""
-        poles, price = self.current.poles, np.log(self.outcome.count)
-        fewer = min(
-            (self.score(c) for c in self.tried if c.poles < self.limit - 1), default=-np.inf
-        )
+        poles, price = self.current.poles, np.log(self._samples())
+        alike = (c for c in self.tried if c.noise == self.current.noise)
+        fewer = min((self.score(c) for c in alike if c.poles < self.limit - 1), default=-np.inf)
         # In a loop the errors always go with the input, so nothing shows that more is left.
-        needed = _IN_A_LOOP * effective_samples(self.outcome) * self.in_a_loop()
+        needed = _IN_A_LOOP * self._samples() * self.in_a_loop()
         worth = fewer - self.score(self.current) > max(_OVERWHELMING * price, needed)
         # A noise model that has outlived pruning may stand in for a slow mode.
         explained = self.outcome.explained and not (self.pruned and any(self.current.noise))
@@ -390,13 +411,13 @@ class Search:
             return True
         lag = min(self.origins[candidate], self.tried[candidate].log_variance)
         lag -= self.outcome.log_variance
-        return lag * effective_samples(self.outcome) > _WORTH_A_TRY * np.log(self.outcome.count)
+        return lag * self._samples() > _WORTH_A_TRY * np.log(self.outcome.count)
 
     def _tie(self, candidate: Candidate, price: float) -> float:
         """The `log_variance` at which the candidate would score as the present account does."""
         if self.current not in self.tried:
             return np.inf
-        samples, size = effective_samples(self.outcome), _size(candidate, len(self.records))
+        samples, size = self._samples(), _size(candidate, len(self.records))
         return (self.score(self.current, price) - price * np.log(samples) * size) / samples
 
     def _layout(self, candidate: Candidate) -> Layout:
