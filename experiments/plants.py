@@ -114,7 +114,7 @@ def measured(report):
 def main(argv=None):
     report = Report("plants", __doc__, argv)
     warnings.simplefilter("ignore", jaxid.FitWarning)
-    for part in (measured, closed_loop, given_orders, nothing_given):
+    for part in (nothing_given, measured, closed_loop, given_orders):
         part(report)
 
 

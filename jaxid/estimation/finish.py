@@ -64,7 +64,7 @@ class Verdict(NamedTuple):
     severity: Int[Array, ""]
     steps: Int[Array, ""]
     free: Float[Array, ""]
-    count: Float[Array, "ny"]
+    samples: Float[Array, "ny"]
     unexplained: Float[Array, "ny"]
     deviance: Float[Array, ""]
 
@@ -111,7 +111,7 @@ def judge(
         severity=severity,
         steps=estimate.steps.max().astype(jnp.int32),
         free=estimate.directions.any(-2).sum(dtype=count.dtype),
-        count=count,
+        samples=count,
         unexplained=residual.unexplained(at.simulated),
         deviance=count @ (jnp.log(at.cost / count) + 2 * jnp.log(experiments.units.y_size)),
     )
@@ -144,7 +144,7 @@ def assemble(
 
     counted = parameters.having(Role.COEFFICIENT)[listed] & (params != 0)
     relative = (slope @ verdict.white_cov * slope).sum(1) / jnp.where(counted, params, 1) ** 2
-    count, unexplained, free = verdict.count, verdict.unexplained, verdict.free + hidden
+    count, unexplained, free = verdict.samples, verdict.unexplained, verdict.free + hidden
     if balance is not None:
         details = (details or {}) | {
             "balance": balance.reshape(()) if balance.size == 1 else balance

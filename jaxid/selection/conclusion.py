@@ -6,7 +6,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data
@@ -32,7 +32,7 @@ from jaxid.numerics.trees import replace, row, take
 from jaxid.selection.explorer import Outcome, within_reach
 from jaxid.selection.moves import NOISE_ORDERS, Candidate, Load
 from jaxid.selection.record import load_inputs
-from jaxid.selection.search import TIER
+from jaxid.selection.trials import TIER
 
 Account = tuple[Candidate, Outcome]
 _TOL, _MAX_STEPS = 1e-6, 200
@@ -108,10 +108,10 @@ def final_fit(
     layout = _shared_layout(request.layout)
     starts = _starts(rows, layout, angles)
     gaps = bool(orders.any() and has_gaps(experiments))
-    *found, residuals, severities = _polish(
+    verdict, details, residuals, severities = _polish(
         request.outputs(layout), starts, orders, request.needed, gaps
     )
-    fit = _assemble(request, layout, *found)
+    fit = _assemble(request, layout, verdict, details)
     fit = trimmed_noise(fit) if orders.any() else fit
     if loads:
         plant = joined([candidate._replace(loads=()) for candidate in candidates])
@@ -141,7 +141,7 @@ def _starts(rows: Sequence[Sequence[Any]], layout: Layout, angles: np.ndarray) -
 
 @compiled
 def _polish(
-    outputs: Outputs, starts: tuple | None, orders: Array, needed: Array, gaps: bool
+    outputs: Outputs, starts: tuple | None, orders: Any, needed: ArrayLike, gaps: bool
 ) -> tuple[Verdict, dict, Array, Array]:
     """The nearest optimum to the `starts`."""
     outputs, layout = outputs.scaled(), outputs.layout
@@ -185,7 +185,7 @@ def _without_loads(
 ) -> Fit:
     """They leave the model, and become `fit.loads`."""
     (ny, nu), count = plant.shape, len(request.experiments.u)
-    own, table = request.structure.parameters(count), []
+    own, table = request.structure.parameters(count), list[list]()
     listed = [own.entries[k] for k in np.flatnonzero(own.estimated)]
     fit = only_params(fit, [k for k, p in enumerate(listed) if (p.input or 0) < nu])
     for i, load in (

@@ -82,6 +82,8 @@ def _orders(search: Search) -> str:
     parts = [_channel(candidate.channels[j], names[j]) for j in search.active]
     if any(candidate.noise):
         parts.append(f"ARMA{candidate.noise} noise")
+    if not search.disturbed:
+        parts.append("no noise model, which would simulate the held-back third worse")
     if candidate.loads:
         parts.append(_counted(len(candidate.loads), "load step"))
     if candidate.poles == search.most:

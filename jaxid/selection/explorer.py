@@ -92,7 +92,8 @@ class Outcome:
         poles = tuple(
             np.roots(np.append(1, den[:n])) for den, n in zip(self.parts.den, orders, strict=True)
         )
-        return Start(poles, self.delays, self.parts.noise, tuple(map(np.roots, self.parts.num)))
+        zeros = tuple(map(np.roots, self.parts.num))
+        return Start(poles, self.delays, np.asarray(self.parts.noise), zeros)
 
     def channels(self) -> list[TransferFunction | None]:
         channels: list[TransferFunction | None] = [None] * len(self.delays)
@@ -143,7 +144,7 @@ class Explorer:
             structure=structure,
             noise=noise,
             parts=parts,
-            delays=parts.delay[:, 0] if layout.free_delay else known,
+            delays=np.asarray(parts.delay[:, 0] if layout.free_delay else known),
             **found | {"severity": Severity(found["severity"])},
         )
 
@@ -233,7 +234,7 @@ def within_reach(problem: Problem) -> Problem:
 
 @compiled
 def _fit(
-    posed: tuple, gaps: bool, level: Array | None, start: tuple, numbers: Array, rival: Array
+    posed: tuple, gaps: bool, level: Any, start: tuple, numbers: Any, rival: Any
 ) -> dict[str, Array]:
     problem = _pose(*posed)
     units, residual = problem.experiments.units, problem.residual

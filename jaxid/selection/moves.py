@@ -57,10 +57,13 @@ class Candidate(NamedTuple):
         return [j for j, c in enumerate(self.channels) if c and c.zeros == c.poles]
 
     @property
+    def integrates(self) -> bool:
+        return any(channel.integrators for channel in self.channels if channel)
+
+    @property
     def is_plain(self) -> bool:
         """A stable plant with no integrator, and nothing else."""
-        integrates = any(channel.integrators for channel in self.channels if channel)
-        return self.stable and not (integrates or self.loads or any(self.noise))
+        return self.stable and not (self.integrates or self.loads or any(self.noise))
 
     def under(self, conditions: Conditions) -> "Candidate":
         """An input that ramps between samples acts at once, so it replaces feed-through."""

@@ -69,5 +69,5 @@ def _bandwidth(y: Float[np.ndarray, "N ny"]) -> float:
         power = np.abs(np.fft.rfft((signal - signal.mean()) * np.hanning(len(signal)))) ** 2
         floor = np.median(power[len(power) // 2 :]) / np.log(2) * np.log(1e3 * len(power))
         clear = np.cumsum(np.where(power > floor, power, 0) * np.arange(len(power)))
-        highest = max(highest, np.argmax(clear >= (1 - _LEFT_OUT) * clear[-1]) + 1)
+        highest = max(highest, int(np.argmax(clear >= (1 - _LEFT_OUT) * clear[-1])) + 1)
     return 2 * np.pi * highest / len(y)

@@ -70,6 +70,6 @@ def _is_disturbance(pole: complex, zeros: np.ndarray, free: bool) -> bool:
     integrator, nor a fast one with a `free` initial state from a hum. A slow one that a zero
     cancels has little to do with the input."""
     lasting = pole != 0 and abs(pole.real) < 1
-    reach = 1 + _CANCELLED * abs(pole) if pole else 2 * np.pi * _CYCLES
-    cancelled = (np.abs(zeros - pole) < reach).any()
-    return bool(lasting or cancelled if abs(pole) < 2 * np.pi * _CYCLES else lasting and free)
+    slow = 2 * np.pi * _CYCLES
+    cancelled = ((np.abs(zeros) < slow) | (np.abs(zeros - pole) < _CANCELLED * abs(pole))).any()
+    return bool(lasting or cancelled if abs(pole) < slow else lasting and free)
