@@ -3,6 +3,7 @@ import pytest
 from scipy.signal import lfilter
 
 from jaxid.selection import evidence
+from jaxid.selection.outliers import outliers
 
 
 def test_the_scan_for_a_step_equals_a_regression_at_every_row():
@@ -34,3 +35,25 @@ def test_feedback_is_found_only_where_the_input_answers_the_noise(gain):
     e, r = np.random.default_rng(2).normal(size=(2, 1000))
     (share,) = evidence.feedback((r - gain * np.r_[0, e[:-1]])[:, None], e)
     assert share == pytest.approx(gain**2 / (1 + gain**2), rel=0.25)
+
+
+@pytest.mark.parametrize("root", [0.0, 0.9])
+def test_the_correlation_time_of_an_autoregression(root):
+    errors = lfilter([1], [1, -root], np.random.default_rng(3).normal(size=(2, 20_000)))
+    time = evidence.correlation_time(errors, errors.size)
+    assert time == pytest.approx((1 + root**2) / (1 - root**2), rel=0.1 * root)
+
+
+def test_a_controller_is_told_from_a_plant_that_feeds_through():
+    slow, noise = np.random.default_rng(4).normal(size=(2, 1000))
+    x = lfilter([1], [1, -0.9], slow)
+    assert evidence.is_a_controller(lfilter([-2.1, 2], [1, -1], x), x + 0.01 * noise)
+    assert not evidence.is_a_controller(x, lfilter([1, -0.8], [1, -0.9], x) + 0.01 * noise)
+
+
+def test_a_spike_is_an_outlier_and_the_crest_of_a_smooth_wave_is_not():
+    t = np.arange(1000.0)
+    y = np.sin(t / 25) + 1e-7 * np.random.default_rng(5).normal(size=1000)
+    y[[300, 301]] += 0.5
+    flagged, _ = outliers(y[None] + t / 1e3, t[None] / 1e3, np.zeros((1, 1000), bool))
+    assert np.flatnonzero(flagged).tolist() == [300, 301]

@@ -1,11 +1,13 @@
 """`identify` on records with disturbances. SciPy makes the signals."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy.signal import cont2discrete, lfilter
 
 import jaxid
-from experiments import systems
+from experiments import plant_suite, systems
 from jaxid import Data, TransferFunction, identify
 
 N = 1000
@@ -87,3 +89,27 @@ def test_a_long_record_is_searched_in_part_and_fitted_whole(rng):
     whole = jaxid.srivc(Data(u, respond([2], [150, 1], u), dt=1), 1)
     assert (abs(fit.params[:2] - whole.params) < 4 * fit.stderr[:2]).all()
     assert "of the 24,000 samples" in str(fit) and len(fit.model.poles()) == 1
+
+
+def test_a_controller_is_not_returned_as_the_plant(rng):
+    noise = lfilter([0.1], [1, -0.98], rng.normal(size=N))
+    plant, controller = TransferFunction([2], [20, 1], 3), ([1.05, -1], [1, -1])
+    u, y = systems.closed_loop(plant, controller, np.zeros(N), noise, 1.0)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", jaxid.FitWarning)
+        fit = identify(Data(40 + u, 50 + y, dt=1))
+    assert "feedback" in fit.warnings and len(fit.model.num) < len(fit.model.den)
+    assert not fit.converged or "uncertain_gain" in fit.warnings
+
+
+def test_resonances_that_a_noise_model_could_swallow_stay_in_the_plant():
+    case = plant_suite.make("resonant", 28)
+    model = identify(Data(case["u"], case["y"], dt=case["dt"])).model
+    assert len(model.poles()) == 8
+    assert plant_suite.error(case, *map(np.asarray, (model.num, model.den, model.delay))) < 0.03
+
+
+def test_a_sensor_that_answers_within_the_sample_does_not_spoil_the_gain(measured):
+    data = jaxid.read(measured("daisy_exchanger.dat"), inputs=1, outputs=2, time=0)
+    fit = identify(data[:2000], max_poles=4)
+    assert fit.converged and -23 < fit.model.dc_gain() < -16 and "feedback" not in fit.warnings
