@@ -20,6 +20,7 @@ from jaxid.numerics.trees import batched
 
 _DRIVEN = 0.2  # the share of an input's moves that a fit's errors explain, above which to look on
 _NOTHING_LEFT = 0.05  # of the input's moves, and of its variance
+_RESTLESS = 0.2  # of the samples: an input that moves at fewer was stepped, and answers no noise
 _LAGS = 3  # of the controller: PID with a filter
 
 
@@ -69,7 +70,8 @@ def _answers_outputs(
         set_point = lax.scan(lambda total, move: (total + move,) * 2, 0 * rest, left[1])[1]
         variances = jnp.var(jnp.stack([set_point, u]), 1, where=counted)
         shares = jnp.array([variances[0] / variances[1], rest / rough])
-        return (shares < _NOTHING_LEFT).all() & (rough > _NOTHING_LEFT * gram[-1, -1])
+        restless = (own[0] != 0).sum() > _RESTLESS * counted.sum()
+        return restless & (shares < _NOTHING_LEFT).all() & (rough > _NOTHING_LEFT * gram[-1, -1])
 
     both = jnp.vstack([moves(u, 1), moves(errors, 2)])
     gram, nu = both @ both.T, len(u)

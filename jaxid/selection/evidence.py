@@ -116,7 +116,7 @@ def is_a_controller(u: Signal, y: Signal) -> bool:
     move = np.diff(u, prepend=np.nan)
     own = np.column_stack([np.ones(len(u)), lagged(move, range(1, 3))])
     outputs = lagged(y - np.nanmean(y), range(3))
-    if added_value(move, own, outputs).share < 1 - 5 * _SLIGHT:
+    if not np.nanmedian(np.abs(move)) or added_value(move, own, outputs).share < 1 - 5 * _SLIGHT:
         return False
     level = lagged(u - u.mean(), range(1, 2))
     return added_value(move, np.hstack([own, outputs]), level).share < 5 * _SLIGHT

@@ -5,7 +5,6 @@ from jaxtyping import Bool, Float
 
 _OUTLYING = 6.0  # standard deviations
 _NEIGHBOURS, _SCATTER = 11, 41  # samples that give a residual's expected value, and its scatter
-_ABRUPT = 0.8  # of its height, that an outlier must show in a second difference
 _TRANSIENT = 6  # samples after a move of an input
 _FEWEST = 30
 
@@ -32,9 +31,11 @@ def outliers(
             np.abs(jump), 80, min(_SCATTER, len(rows) // 2 * 2 - 1), mode="mirror"
         )
         sigma = np.maximum(local, max(np.quantile(np.abs(jump), 0.8), floor)) / 1.28
-        # The crest of a smooth wave stands out from the median too, but it has no edge.
-        edge = maximum_filter1d(np.pad(np.abs(np.diff(residuals[rows], 2)), 1), _NEIGHBOURS)
-        flagged[e, rows] = (np.abs(jump) > _OUTLYING * sigma) & (edge > _ABRUPT * np.abs(jump))
+        # Where the residuals are smooth, a crest or an outlier nearby moves the median along them.
+        slope = median_filter(
+            np.abs(np.diff(residuals[rows], prepend=0)), 2 * _NEIGHBOURS - 1, mode="mirror"
+        )
+        flagged[e, rows] = np.abs(jump) > np.maximum(_OUTLYING * sigma, _NEIGHBOURS // 2 * slope)
         expected[e, rows] = y[e, rows] - jump
     near = maximum_filter1d(moved, _TRANSIENT + 1, origin=_TRANSIENT // 2, mode="constant")
     if near.any() and (near.all() or flagged[near].mean() > 3 * flagged[~near].mean()):

@@ -18,7 +18,7 @@ def test_the_page_is_self_contained_and_names_stay_text(awkward, tmp_path):
         and "<h1>&lt;b&gt;</h1>" in page
         and html.escape(data.input_names[0]) in page
     )
-    assert page.count("src=") == page.count('src="data:image/png') == 6 and "href" not in page
+    assert page.count("src=") == page.count('src="data:image/png') == 7 and "href" not in page
     assert r"\$\text{x}\_\$" in fit._repr_latex_()
 
 
