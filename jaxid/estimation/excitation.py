@@ -21,6 +21,7 @@ from jaxid.numerics.trees import batched
 _DRIVEN = 0.2  # the share of an input's moves that a fit's errors explain, above which to look on
 _NOTHING_LEFT = 0.05  # of the input's moves, and of its variance
 _RESTLESS = 0.2  # of the samples: an input that moves at fewer was stepped, and answers no noise
+_ROUNDING = 1e-10  # of an output's variance: smaller errors are those of an exact fit
 _LAGS = 3  # of the controller: PID with a filter
 
 
@@ -75,9 +76,9 @@ def _answers_outputs(
 
     both = jnp.vstack([moves(u, 1), moves(errors, 2)])
     gram, nu = both @ both.T, len(u)
-    driven = (gram**2 > _DRIVEN * jnp.outer(jnp.diagonal(gram), jnp.diagonal(gram)))[:nu, nu:].any(
-        1
-    )
+    sizes = jnp.diagonal(gram)
+    related = (gram**2 > _DRIVEN * jnp.outer(sizes, sizes)) & (sizes > _ROUNDING * counted.sum())
+    driven = related[:nu, nu:].any(1)
     return driven & lax.cond(eqxi.unvmap_any(driven), lambda: batched(of_input, u), lambda: driven)
 
 

@@ -190,3 +190,10 @@ def test_a_stable_plant_is_the_same_when_unstable_poles_are_admitted():
     either, stable = (jaxid.srivc(data, 2, init=start, stable=s) for s in (False, True))
     np.testing.assert_allclose(either.params, stable.params, rtol=1e-5)
     assert either.steps <= stable.steps + 1
+
+
+def test_an_exact_fit_with_feedthrough_is_no_closed_loop():
+    u, lead = np.random.default_rng(0).normal(size=len(V)), TransferFunction([2, 1], [1, 3])
+    fit = srivc(Data(u, lead.simulate(u, dt=DT), dt=DT), 1, 1)
+    assert fit.converged
+    np.testing.assert_allclose(fit.params, [2, 1, 3], rtol=1e-6)

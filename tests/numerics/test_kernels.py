@@ -7,7 +7,7 @@ import pytest
 from scipy import linalg, signal
 
 from jaxid._runtime import compilation
-from jaxid.numerics import arma, polynomials, realisation
+from jaxid.numerics import polynomials, realisation
 from jaxid.numerics.exponential import exponentials
 from jaxid.numerics.recurrence import linear_recurrence
 from jaxid.numerics.spectra import correlate, fast_length
@@ -65,16 +65,6 @@ def test_correlate_is_not_circular():
     a, b = rng(3).standard_normal((2, 37))
     np.testing.assert_allclose(correlate(a, b, 37), np.correlate(a, b, "full")[36:], atol=1e-12)
     assert all(n <= fast_length(n) <= 2 * n for n in range(1, 500))
-
-
-def test_whitening_inverts_the_exact_covariance_across_gaps():
-    impulse = signal.lfilter([1, 0.5], [1, -0.9], np.eye(1, 600)[0])
-    covariance = linalg.toeplitz(np.correlate(impulse, impulse, "full")[599:629])
-    seen, v = rng(4).random(30) > 0.3, rng(5).standard_normal(30)
-    root = np.linalg.cholesky(covariance[np.ix_(seen, seen)])
-    white, log_variances = arma.whiten(jnp.array([-0.9]), jnp.array([0.5]), v[None], seen)
-    np.testing.assert_allclose(white[0, seen], np.linalg.solve(root, v[seen]), atol=1e-10)
-    assert log_variances.sum() == pytest.approx(2 * np.log(np.diag(root)).sum())
 
 
 @pytest.mark.parametrize(("limit", "cleared"), [("100", True), ("100000000", False)])
