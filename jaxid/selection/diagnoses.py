@@ -36,6 +36,12 @@ class _Output:
     poles: list[np.ndarray | None]  # of each channel, in radians a sample
     lags: list[int]  # each channel's delay, in samples
 
+    def free_responses(self, length: int) -> np.ndarray:
+        """A column for each mode, and a constant one."""
+        modes = np.hstack([0j, *(poles for poles in self.poles if poles is not None)])
+        free = np.exp(np.arange(length)[:, None] * (1j * modes.imag - np.abs(modes.real)))
+        return np.hstack([free.real, free.imag])
+
     def is_material(self, share: float) -> bool:
         return bool(share * np.nanvar(self.residuals) > _MATERIAL**2 * np.nanvar(self.y))
 
@@ -103,7 +109,11 @@ def _idle_inputs(fit: Fit, records: Sequence[Data]) -> Iterator[tuple[str, str]]
 
 def _poor_fit(fit: Fit, i: int, output: _Output, disturbed: bool) -> Iterator[tuple[str, str]]:
     """A disturbance that has its own warning does not count."""
-    y, residuals = (x[np.isfinite(output.residuals)] for x in (output.y, output.residuals))
+    rows = np.isfinite(output.residuals)
+    y, residuals = output.y[rows], output.residuals[rows]
+    if fit.initial == "estimate":  # what a fitted state explains is no credit to the inputs
+        free = output.free_responses(len(rows))[rows]
+        y = y - free @ np.linalg.lstsq(free, y - residuals, 1e-8)[0]
     held_back = float(fit.held_back_bfr[i]) if "held_back_bfr" in fit.details else np.nan
     if disturbed:
         y, residuals = (x - evidence.drift(x)[0] for x in (y, residuals))
@@ -201,9 +211,7 @@ def _nonlinear(output: _Output) -> Iterator[tuple[str, str]]:
     if np.count_nonzero(np.diff(output.u, axis=0)) < 3:
         return
     # A state that was fitted to a drift leaves a transient in both the residuals and the output.
-    modes = np.hstack([poles for poles in output.poles if poles is not None])
-    free = np.exp(np.arange(len(residuals))[:, None] * (1j * modes.imag - np.abs(modes.real)))
-    linear += [*free.real.T, *free.imag.T]
+    linear += [*output.free_responses(len(residuals)).T]
     known, tested = np.column_stack(linear), np.column_stack(curved)
     # A drift is some function of the output too, so it is taken out first.
     slow = np.polynomial.legendre.legvander(np.linspace(-1, 1, len(known)), 6)

@@ -95,7 +95,8 @@ def is_more_than_feedthrough(u: Signal, errors: Signal) -> bool:
         return False
     test = added_value(np.tanh(move / size), np.column_stack([known, move]), errors[:, None])
     unlike = test.p_value < SIGNIFICANT and test.share > 10 * _SLIGHT
-    return unlike or bool(feedback(u[:, None], errors, first_lag=1)[0])
+    (any_lag,), (later,) = (feedback(u[:, None], errors, lag) for lag in (0, 1))
+    return unlike or later > any_lag / 10
 
 
 def foretold(u: Float[np.ndarray, "N nu"], j: int, y: Signal) -> float:
