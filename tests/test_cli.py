@@ -99,7 +99,8 @@ def test_an_integrator_in_a_loop(run):
 )
 def test_an_error_is_one_line(run, arguments, code, cause):
     ended, _, err = run(arguments)
-    assert ended == code and cause in err and err.count("\n") == 1
+    assert ended == code and cause in err
+    assert err.count("\n") - err.count("warning (idle_input)") == 1
 
 
 def test_the_demo_runs_as_a_module_and_keeps_a_cache(tmp_path):

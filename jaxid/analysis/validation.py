@@ -129,6 +129,23 @@ def compare(
         horizon: Predict this many samples ahead instead, from the outputs measured until then.
             That differs from a simulation only for a fit with a noise model or unstable poles.
     """
+    return _compared(fit_or_model, data, initial, solver, horizon)
+
+
+def under_its_noise(fit: Fit, data: Data) -> Comparison:
+    """From the state that is likeliest under the fit's noise model. The one that simulates best
+    leaves a transient in residuals that drift."""
+    return _compared(fit, data, "estimate", None, None, "noise" in fit.details)
+
+
+def _compared(
+    fit_or_model: Fit | Model,
+    data: Data | Sequence[Data],
+    initial: Initial,
+    solver: Solver,
+    horizon: int | None,
+    whitened: bool = False,
+) -> Any:
     checks.one_of("initial", initial, checks.INITIALS)
     setup = read_setup(fit_or_model, solver=solver)[0]
     horizon = None if horizon is None else checks.whole_number("horizon", horizon, 1)
@@ -147,7 +164,7 @@ def compare(
         )
         bounded = isinstance(model, LinearModel) and _is_unstable(model, record, setup.stable)
         options = initial, setup.solver, horizon and min(horizon, len(record)), bounded
-        results.append(_compare(*parts, record, *options, setup.common_denominator))
+        results.append(_compare(*parts, record, *options, setup.common_denominator, whitened))
     return results[0] if isinstance(data, Data) else results
 
 
@@ -186,6 +203,7 @@ def _compare(
     horizon: int | None,
     bounded: bool,
     common: bool,
+    whitened: bool,
 ) -> Comparison:
     observed = ~jnp.isnan(data.y)
     balance = None if balance is None else balance.reshape(model.shape)
@@ -199,7 +217,7 @@ def _compare(
         run = partial(replay, model, balance, data.u, data._sampling, solver=solver)
         estimated = initial == "estimate" and model._states()
         simulated = (
-            _from_best_state(model, run, data, data.y - offset, solver)
+            _from_best_state(model, run, data, data.y - offset, solver, noise if whitened else None)
             if estimated
             else run(initial)
         )
@@ -219,7 +237,12 @@ def _compare(
 
 
 def _from_best_state(
-    model: Model, run_from: Callable, data: Data, target: Array, solver: Solver
+    model: Model,
+    run_from: Callable,
+    data: Data,
+    target: Array,
+    solver: Solver,
+    noise: NoiseModel | None,
 ) -> Float[Array, "N ny"]:
     observed = ~jnp.isnan(target)
     target = jnp.where(observed, target, 0)
@@ -236,13 +259,17 @@ def _from_best_state(
         z = levenberg_marquardt(lambda z: weight * (target - run(x0 + scale * z)), 0 * x0, 1e-6)[0]
         return run(x0 + scale * z)
 
+    def weighed(x: Array) -> Array:
+        white = x if noise is None else noise.whiten(jnp.where(observed, x, jnp.nan))
+        return jnp.where(observed, weight * white, 0).ravel()
+
+    responses = jax.vmap(weighed)(free)
+
     def with_best_state(forced: Array) -> Array:
-        responses, errors = (free * weight).reshape(len(x0), -1), weight * (target - forced)
-        return forced + jnp.tensordot(
-            best_mix(responses, errors.ravel(), observed.ravel()), free, 1
-        )
+        mix = best_mix(responses, weighed(target - forced), observed.ravel())
+        return forced + jnp.tensordot(mix, free, 1)
 
     # A delay reaches back before the record, where the input either stood still or was zero.
     pasts = jnp.stack([run(x0), run_from("rest")])
     fitted = jax.vmap(with_best_state)(pasts)
-    return fitted[jnp.argmin(((weight * (target - fitted)) ** 2).sum((1, 2)))]
+    return fitted[jnp.argmin((jax.vmap(weighed)(target - fitted) ** 2).sum(1))]

@@ -12,7 +12,7 @@ import jax
 import numpy as np
 
 from jaxid._runtime.files import write_atomically
-from jaxid.analysis.validation import compare
+from jaxid.analysis.validation import compare, under_its_noise
 from jaxid.data.record import Data
 from jaxid.fit.result import Fit
 from jaxid.models.linear import LinearModel
@@ -98,13 +98,14 @@ def _against_records(fit: Fit, data: Data, validation: Data | None) -> list[str]
         parts.append(_figure(f"Simulation of {name}", note, (ny, 1), signals.compare, result))
     note = "The fitted data less their simulation: noise, drift, loads and the model's own error."
     draw = partial(signals.disturbance, loads=loads)
-    parts.append(_figure("Estimated disturbance", note, (ny, 1), draw, results["the fitted data"]))
+    parts.append(_figure("Estimated disturbance", note, (ny, 1), draw, under_its_noise(fit, data)))
     # A load step is in the residuals by design, and would fail every test.
     if validation or not len(loads):
         note = (
             f"On {name}. Bars beyond the 99 % band mean coloured noise (left), or missing "
             "dynamics (right; at negative lags, feedback)."
         )
+        result = under_its_noise(fit, validation or data)
         parts.append(_figure("Residual tests", note, (ny, 1 + nu), signals.residuals, result))
     return parts
 

@@ -64,6 +64,8 @@ def diagnosed(fit: Fit, records: Sequence[Data], residuals: np.ndarray | None = 
                 found += [*_feedback(fit, record, output), *disturbances, *_nonlinear(output)]
             found += _poor_fit(fit, i, output, bool(disturbances))
             found += _uncertain_gains(fit, i, output)
+    if np.isinf(np.asarray(fit.cov)).any():  # the residuals of an arbitrary model mean little
+        found = [(kind, text) for kind, text in found if kind in ("feedback", "idle_input")]
     sentences = {kind: [text for other, text in found if other == kind] for kind in ORDER}
     return replace(
         fit,

@@ -9,6 +9,7 @@ from scipy.signal import cont2discrete, lfilter
 import jaxid
 from experiments import plant_suite, systems
 from jaxid import Data, TransferFunction, identify
+from jaxid.analysis.validation import under_its_noise
 
 N = 1000
 
@@ -33,6 +34,7 @@ def test_a_drift_is_no_pole_and_its_warning_comes_first_and_is_saved(rng, tmp_pa
     fit = identify(data := Data(u + 4, y, dt=1, output_names=["<T>"]))
     assert len(fit.model.poles()) == 1 and fit.model.dc_gain() == pytest.approx(3, rel=0.02)
     assert list(fit.warnings) == ["drift"] and str(fit).startswith("Warning (drift): <T> drifts")
+    assert under_its_noise(fit, data).whiteness().passed.all()
     jaxid.save(fit, tmp_path / "fit.json")
     assert jaxid.load(tmp_path / "fit.json").warnings == fit.warnings
     jaxid.report(fit, data, tmp_path / "page.html")
