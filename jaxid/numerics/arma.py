@@ -128,7 +128,7 @@ def innovations(
     n, dtype = max(len(d), len(c), 1), v.dtype
     d, c = (jnp.pad(x, (0, n - len(x))) for x in (d, c))
     root, identity = _precision_root(to_reflections(d)), jnp.eye(n, dtype=dtype)
-    floor = jnp.finfo(dtype).eps ** 0.5  # a root at one has no stationary distribution
+    floor = jnp.finfo(dtype).eps ** 0.75  # a root at one has no stationary distribution
     first = jnp.linalg.inv(root.T @ root + floor * identity)
     errors, variances = _kalman(d, c, v[None], observed, strides, 0 * identity[:1], first)
     return observed * errors[0], variances

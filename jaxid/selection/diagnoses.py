@@ -42,6 +42,10 @@ class _Output:
         free = np.exp(np.arange(length)[:, None] * (1j * modes.imag - np.abs(modes.real)))
         return np.hstack([free.real, free.imag])
 
+    @property
+    def is_one_step(self) -> bool:
+        return np.count_nonzero(np.diff(self.u[_OPENING:], axis=0)) < 3
+
     def is_material(self, share: float) -> bool:
         return bool(share * np.nanvar(self.residuals) > _MATERIAL**2 * np.nanvar(self.y))
 
@@ -118,7 +122,9 @@ def _poor_fit(fit: Fit, i: int, output: _Output, disturbed: bool) -> Iterator[tu
         y = y - free @ np.linalg.lstsq(free, y - residuals, 1e-8)[0]
     held_back = float(fit.held_back_bfr[i]) if "held_back_bfr" in fit.details else np.nan
     if disturbed:
-        y, residuals = (x - evidence.drift(x)[0] for x in (y, residuals))
+        slow = evidence.drift(residuals)[0]
+        # The response to one step is itself a slow curve.
+        y, residuals = y - (slow if output.is_one_step else evidence.drift(y)[0]), residuals - slow
         held_back = np.nan
     bfr = 100 * (1 - residuals.std() / y.std())
     worst, where = (held_back, "held-back data") if held_back < bfr else (bfr, "the fitted data")
@@ -210,7 +216,7 @@ def _nonlinear(output: _Output) -> Iterator[tuple[str, str]]:
             powers = evidence.response_to(standardised(late)[:, None] ** np.arange(4), poles)
             linear, curved = linear + [*powers.T[:2]], curved + [*powers.T[2:]]
     # Under one step, any slow misfit is some function of the output.
-    if np.count_nonzero(np.diff(output.u, axis=0)) < 3:
+    if output.is_one_step:
         return
     # A state that was fitted to a drift leaves a transient in both the residuals and the output.
     linear += [*output.free_responses(len(residuals)).T]
