@@ -18,6 +18,7 @@ ORDER = ("feedback", "drift", "load_step", "nonlinear", "poor_fit", "idle_input"
 _MATERIAL = 0.02  # of the output's standard deviation: a smaller fault needs no warning
 _DOMINANT, _NONLINEAR_SHARE = 0.5, 0.1  # of the residuals' variance
 POOR = 50.0  # BFR, in percent
+_HELPS, _LONG_ENOUGH = 0.05, 200  # of the prediction errors' variance; and samples to tell that
 _UNCERTAIN = 0.25  # a standard error, over the gain
 _OPENING = 2  # rows, in which a logger may still show values from before the experiment
 _LONGEST = 20_000  # rows that the regressions take
@@ -44,7 +45,7 @@ class _Output:
 
     @property
     def is_one_step(self) -> bool:
-        return np.count_nonzero(np.diff(self.u[_OPENING:], axis=0)) < 3
+        return bool(np.count_nonzero(np.diff(self.u[_OPENING:], axis=0)) < 3)
 
     def is_material(self, share: float) -> bool:
         return bool(share * np.nanvar(self.residuals) > _MATERIAL**2 * np.nanvar(self.y))
@@ -136,6 +137,15 @@ def _poor_fit(fit: Fit, i: int, output: _Output, disturbed: bool) -> Iterator[tu
                 f"{worst:.0f} %. Look for an input that is missing, or move the inputs further."
             ),
         )
+    elif "noise" in fit.details and not output.is_one_step and len(y) >= _LONG_ENOUGH:
+        # A slow plant can follow any curve that wanders, but it cannot foretell its next step.
+        alone = np.nanvar(evidence.whitened(output.y, evidence.whitening_filter(output.y)))
+        if np.nanvar(evidence.whitened(output.residuals, output.noise)) > (1 - _HELPS) * alone:
+            yield (
+                "poor_fit",
+                f"The inputs hardly help to predict {output.name} beyond its own past, so the "
+                "fit may be chance. Move the inputs further.",
+            )
 
 
 def _feedback(fit: Fit, record: Data, output: _Output) -> Iterator[tuple[str, str]]:

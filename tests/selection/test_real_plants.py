@@ -115,3 +115,9 @@ def test_a_sensor_that_answers_within_the_sample_does_not_spoil_the_gain(measure
     data = jaxid.read(measured("daisy_exchanger.dat"), inputs=1, outputs=2, time=0)
     fit = identify(data[:2000], max_poles=4)
     assert fit.converged and -23 < fit.model.dc_gain() < -16 and "feedback" not in fit.warnings
+
+
+@pytest.mark.parametrize("seed", range(2000, 2004))
+def test_two_integrators_that_follow_a_random_walk_are_not_trusted(seed):
+    rng = np.random.default_rng(seed)
+    assert "poor_fit" in identify(Data(steps(rng, 40), rng.normal(size=N).cumsum(), dt=1)).warnings
