@@ -97,15 +97,15 @@ def _against_records(fit: Fit, data: Data, validation: Data | None) -> list[str]
             note = "The model is unstable: this is its one response that stays bounded."
         parts.append(_figure(f"Simulation of {name}", note, (ny, 1), signals.compare, result))
     note = "The fitted data less their simulation: noise, drift, loads and the model's own error."
-    draw = partial(signals.disturbance, loads=loads)
-    parts.append(_figure("Estimated disturbance", note, (ny, 1), draw, under_its_noise(fit, data)))
+    draw, result = partial(signals.disturbance, loads=loads), under_its_noise(fit, data)
+    parts.append(_figure("Estimated disturbance", note, (ny, 1), draw, result))
     # A load step is in the residuals by design, and would fail every test.
     if validation or not len(loads):
         note = (
             f"On {name}. Bars beyond the 99 % band mean coloured noise (left), or missing "
             "dynamics (right; at negative lags, feedback)."
         )
-        result = under_its_noise(fit, validation or data)
+        result = under_its_noise(fit, validation) if validation else result
         parts.append(_figure("Residual tests", note, (ny, 1 + nu), signals.residuals, result))
     return parts
 

@@ -213,6 +213,9 @@ def _disturbances(fit: Fit, i: int, output: _Output) -> Iterator[tuple[str, str]
 
 def _nonlinear(output: _Output) -> Iterator[tuple[str, str]]:
     """Squares and cubes of each input through its channel's poles, and of the simulated output."""
+    # Under one step, any slow misfit is some function of the output.
+    if output.is_one_step:
+        return
 
     def standardised(x: np.ndarray) -> np.ndarray:
         return (x - np.nanmean(x)) / (np.nanstd(x) or 1)
@@ -225,9 +228,6 @@ def _nonlinear(output: _Output) -> Iterator[tuple[str, str]]:
             late = np.r_[np.full(lag, u[0]), u][: len(u)]
             powers = evidence.response_to(standardised(late)[:, None] ** np.arange(4), poles)
             linear, curved = linear + [*powers.T[:2]], curved + [*powers.T[2:]]
-    # Under one step, any slow misfit is some function of the output.
-    if output.is_one_step:
-        return
     # A state that was fitted to a drift leaves a transient in both the residuals and the output.
     linear += [*output.free_responses(len(residuals)).T]
     known, tested = np.column_stack(linear), np.column_stack(curved)

@@ -68,9 +68,9 @@ def _held_back_bfr(search: Search) -> float:
     rows, candidate = rows_to_hold_back(search), search.current
     if not rows.any() or not candidate.stable:
         return np.nan
-    simulated = search.refit(candidate, search.tried[candidate].start, ~rows).simulated
+    outcome = search.refit(candidate, search.outcome.start, ~rows)
     y = np.where(search.ignored, np.nan, search.y)
-    errors = y - simulated[: len(y), : y.shape[1]]
+    errors = np.where(search.ignored, np.nan, search.residuals(outcome))
     if candidate.conditions.offset:
         errors -= np.nanmean(errors[~rows])
     with np.errstate(all="ignore"):

@@ -101,9 +101,7 @@ def identify(
     details = fit.details | (
         {"held_back_bfr": jnp.asarray(np.array(scores))} if np.isfinite(scores).any() else {}
     )
-    fit = held_back.levelled(
-        replace(fit, method="identify", notes=notes, hold=hold, details=details), cleaned
-    )
+    fit = held_back.levelled(replace(fit, notes=notes, hold=hold, details=details), cleaned)
     return warn_if_failed(diagnosed(fit, cleaned, residuals))
 
 

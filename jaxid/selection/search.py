@@ -158,15 +158,16 @@ class Search(Trials):
 
     def _raise_limit(self) -> bool:
         """While the last poles were worth far more than their price, and something is left."""
-        poles, price = self.current.poles, np.log(self.samples())
+        # A noise model that has outlived pruning may stand in for a slow mode.
+        explained = self.outcome.explained and not (self.pruned and any(self.current.noise))
+        if self.limit >= self.most or self.current.poles < self.limit - 1 or explained:
+            return False
+        price = np.log(self.samples())
         alike = (c for c in self.tried if c.noise == self.current.noise)
         fewer = min((self.score(c) for c in alike if c.poles < self.limit - 1), default=-np.inf)
         # In a loop the errors always go with the input, so nothing shows that more is left.
         needed = _IN_A_LOOP * self.samples() * self.in_a_loop()
-        worth = fewer - self.score(self.current) > max(_OVERWHELMING * price, needed)
-        # A noise model that has outlived pruning may stand in for a slow mode.
-        explained = self.outcome.explained and not (self.pruned and any(self.current.noise))
-        if self.limit >= self.most or poles < self.limit - 1 or explained or not worth:
+        if not fewer - self.score(self.current) > max(_OVERWHELMING * price, needed):
             return False
         self.limit = min(self.limit + TIER, self.most)
         return True
