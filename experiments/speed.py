@@ -361,6 +361,52 @@ def peers(report, python):
     )
 
 
+def read_file(path, reader):
+    """Seconds, and the memory before them."""
+    import pandas as pd
+
+    read = {
+        "pandas": lambda: pd.read_csv(path),
+        "jaxid": lambda: jaxid.read(path, inputs="u", outputs="y"),
+    }
+    before = _with_peak(lambda: Data([0.0, 1.0], [0.0, 1.0], dt=1))[1]
+    return seconds(read[reader]), before
+
+
+def files(report):
+    import pandas as pd
+
+    size, rows = report.runs(200, 2) * 10**6, []
+    noise = np.random.default_rng(0).standard_normal((10_000, 8))
+    dates = {"ISO dates": "%Y-%m-%d %H:%M:%S", "day-first dates": "%d/%m/%Y %H:%M:%S"}
+    for name, (columns, digits, step) in {
+        "3 columns, 6 decimals": (2, 6, 0.001),
+        "3 columns, 3 decimals": (2, 3, 0.01),
+        "9 columns, all digits": (8, 17, 0.001),
+        "times rounded at 30 Hz": (2, 6, 1 / 30),
+        **dict.fromkeys(dates, (2, 6, 1)),
+    }.items():
+        cells = [",".join(f"{x:.{digits}f}" for x in row) for row in noise[:, :columns]]
+        with tempfile.TemporaryDirectory() as folder, Path(folder, "log.csv").open("w") as file:
+            file.write(",".join(["time", *"uyabcdef"[:columns]]) + "\n")
+            for block in itertools.takewhile(lambda _: file.tell() < size, itertools.count()):
+                t = step * (block * len(cells) + np.arange(len(cells)))
+                stamps = [f"{x:.3f}" for x in t.tolist()]
+                if name in dates:
+                    iso = np.datetime_as_string(np.datetime64("2024-01-01") + t.astype("m8[s]"))
+                    days = {
+                        x: pd.Timestamp(x).strftime(dates[name][:8]) for x in set(iso.astype("U10"))
+                    }
+                    stamps = [f"{days[x[:10]]} {x[11:]}" for x in iso.tolist()]
+                file.writelines(f"{a},{b}\n" for a, b in zip(stamps, cells, strict=True))
+            file.flush()
+            (theirs, _), _ = fresh(read_file, file.name, "pandas")
+            (ours, before), peak = fresh(read_file, file.name, "jaxid")
+        rows.append([name, ours, ours / theirs, 1e6 * (peak - before) / size])
+    header = ["", "seconds", "times pandas.read_csv's", "times the file's size in memory"]
+    report.table(f"Reading a CSV file of {size // 10**6} MB", header, rows)
+
+
 def against(report, other, part, rounds):
     """Each figure of a part with this package and with the other's: the best of a few rounds."""
     here, runs = Path(__file__).parents[1], {}
@@ -388,7 +434,16 @@ def against(report, other, part, rounds):
 def main(argv=None):
     parts = {
         part.__name__: part
-        for part in (baseline, least_squares, estimators, growth, irregular, workflows, peers)
+        for part in (
+            baseline,
+            least_squares,
+            estimators,
+            growth,
+            irregular,
+            workflows,
+            files,
+            peers,
+        )
     }
     parser = argparse.ArgumentParser(add_help=False)
     for option in ("--peers", "--against", "--out", "--data"):

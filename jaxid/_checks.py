@@ -4,7 +4,10 @@ Shapes are always checked. Values are checked wherever they are known, which und
 may not be; a bad value then ends as a failed status.
 """
 
+import inspect
 import numbers
+import os
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -22,6 +25,23 @@ INITIALS = ("rest", "settled", "estimate")
 
 class DataError(ValueError):
     """Bad input. The message names the channel, row or argument, and the remedy."""
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """At the line where the user called jaxid."""
+    package = os.path.dirname(__file__) + os.sep
+    frame, depth = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(package):
+        frame, depth = frame.f_back, depth + 1
+    warnings.warn(message, category, stacklevel=depth)
+
+
+def warn_if_narrowed(path: object, dtype: Any) -> None:
+    if np.dtype(dtype).kind == "f" and jax.dtypes.canonicalize_dtype(dtype) != np.dtype(dtype):
+        warn(
+            f"{path} holds {dtype}, but JAX's 64-bit mode is off, so it is loaded in float32. "
+            "Set JAX_ENABLE_X64=1 to keep every digit."
+        )
 
 
 def is_traced(tree: Any) -> bool:

@@ -183,6 +183,9 @@ def demo(runs: int) -> None:
 @click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark, likewise.")
 @click.option("--dayfirst/--monthfirst", default=None, help="The order in dates, likewise.")
 @click.option("--time-unit", help="The time column's unit, such as ms, to convert it to seconds.")
+@click.option(
+    "--fill", type=click.Choice(["previous"]), help="An empty input cell keeps the last value."
+)
 @click.option("--sheet", help="The sheet of a workbook.")
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of text.")
 @click.option("--report", "page", type=_FILE, help="Write an HTML report here.")

@@ -23,6 +23,6 @@ def measured():
 
 @pytest.fixture(autouse=True)
 def room_to_compile():
-    from jaxid._runtime.compilation import make_room
+    from jaxid._runtime.memory_maps import guard
 
-    make_room()
+    guard.make_room()

@@ -5,16 +5,16 @@ the time of a small fit, and it compiles faster where jaxid's call is the outerm
 """
 
 import functools
-import gc
 import os
 import threading
 from collections.abc import Callable, Iterable
-from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
+
+from jaxid._runtime.memory_maps import guard
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -62,28 +62,13 @@ def compiled(function: Function) -> Function:
         is_outermost = get_opaque_trace_state() == _UNTRACED
         if is_outermost and _newly_traced.is_set():
             _newly_traced.clear()
-            make_room()
+            guard.make_room()
+        elif not is_outermost:  # the caller's own jit may compile, with no new trace here
+            guard.make_room_now_and_then()
         frame, arrays = (outermost() if is_outermost else nested)(*_split((args, kwargs)))
         return frame.filled(arrays)
 
     return cast(Function, call)
-
-
-def make_room() -> bool:
-    """Drop JAX's compiled programs if they near Linux's limit on memory maps, and say so.
-
-    XLA maps memory for every kernel, and aborts the process when it cannot. A long session of
-    estimators would get there.
-    """
-    try:
-        limit = int(Path("/proc/sys/vm/max_map_count").read_text())
-        crowded = Path("/proc/self/maps").read_bytes().count(b"\n") > 0.75 * limit
-    except OSError:
-        return False
-    if crowded:
-        jax.clear_caches()
-        gc.collect()
-    return crowded
 
 
 @functools.cache

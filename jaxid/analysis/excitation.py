@@ -11,6 +11,7 @@ from jaxtyping import Float, Int
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
+from jaxid._runtime.console import printable
 from jaxid.data.record import Data
 from jaxid.estimation.options import require_uniform
 from jaxid.numerics.spectra import fast_length, tone_order, tone_window
@@ -45,7 +46,7 @@ class Excitation:
             line = f"{name} supports {order} parameter{'s' * int(order != 1)}"
             line += f", with {len(tones)} tone{'s' * (len(tones) != 1)}" * bool(len(tones))
             lines.append(line + f"; the filter blocks {_listed(blocked)}" * bool(len(blocked)))
-        return "\n".join(lines)
+        return printable("\n".join(lines))
 
 
 def excitation(data: Data, *, horizon: int | None = None) -> Excitation:

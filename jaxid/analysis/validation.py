@@ -14,6 +14,7 @@ from jaxtyping import Array, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
+from jaxid._runtime.console import printable
 from jaxid.analysis.prediction import bounded_residuals, filtered_residuals, prediction_errors
 from jaxid.analysis.residuals import CorrelationTest, input_correlation, whiteness
 from jaxid.data.record import Data, experiments_of
@@ -79,7 +80,8 @@ class Comparison(eqx.Module):
             return repr(self)
         rows = zip(self.data.output_names, self.bfr.tolist(), self.rt2.tolist(), strict=True)
         kind = f" ({self._kind()})" * (self._kind() != "simulated")
-        return "\n".join(f"{name}: BFR {bfr:.2f} %, R²T {rt2:.4f}{kind}" for name, bfr, rt2 in rows)
+        lines = (f"{name}: BFR {bfr:.2f} %, R²T {rt2:.4f}{kind}" for name, bfr, rt2 in rows)
+        return printable("\n".join(lines))
 
     def _kind(self) -> str:
         if self.horizon:

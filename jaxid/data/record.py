@@ -1,7 +1,7 @@
 """`Data`: one experiment's inputs, outputs and clock."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
+from jaxid._runtime.console import printable
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.sampling import Clock, Hold
 from jaxid.numerics.trees import replace, take
@@ -84,6 +85,7 @@ class Data(eqx.Module):
         dt: float | None = None,
         hold: Hold = "zoh",
         reference: Columns | None = None,
+        fill: Literal["previous"] | None = None,
     ) -> "Data":
         """A record from a pandas DataFrame, with the arguments of `read`.
 
@@ -91,7 +93,7 @@ class Data(eqx.Module):
         """
         from jaxid.io.frames import frame_arguments
 
-        return cls(**frame_arguments(frame, inputs, outputs, time, dt, reference), hold=hold)
+        return cls(**frame_arguments(frame, inputs, outputs, reference, time, dt, hold, fill))
 
     @property
     def t(self) -> Float[Array, "N"]:
@@ -160,7 +162,7 @@ class Data(eqx.Module):
             sampling = "batched or traced"
         else:
             sampling = f"{'mean ' * (self.dt is None)}dt {float(self._clock.step):g}"
-        return (
+        return printable(
             f"Data({len(self)} samples, {sampling}, {self.hold}, "
             f"inputs {list(self.input_names)}, outputs {list(self.output_names)}"
             f"{', with a reference' * (self.reference is not None)})"

@@ -1,8 +1,5 @@
 """`Fit`, the result of every estimator."""
 
-import inspect
-import os
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxid._checks import is_traced
+from jaxid._checks import is_traced, warn
+from jaxid._runtime.console import printable
 from jaxid.fit import printing
 from jaxid.fit.setup import Setup
 from jaxid.fit.status import NAMES, FitWarning, Status
@@ -104,7 +102,7 @@ class Fit(eqx.Module):
         return jax.tree.map(lambda x: x[runs] if eqx.is_array(x) else x, self)
 
     def __str__(self) -> str:
-        return printing.text(self) if self._printable() else repr(self)
+        return printable(printing.text(self)) if self._printable() else repr(self)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
@@ -139,13 +137,5 @@ def only_params(fit: Fit, kept: Sequence[int]) -> Fit:
 
 def warn_if_failed(fit: Fit) -> Fit:
     if not is_traced(code := fit.status.code) and NAMES[np.asarray(code)] != "converged":
-        warnings.warn(f"{fit.method}: {fit.status}", FitWarning, stacklevel=_depth_in_package())
+        warn(f"{fit.method}: {fit.status}", FitWarning)
     return fit
-
-
-def _depth_in_package() -> int:
-    package = os.path.dirname(os.path.dirname(__file__)) + os.sep
-    frame, depth = inspect.currentframe(), 0
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, depth = frame.f_back, depth + 1
-    return depth

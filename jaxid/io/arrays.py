@@ -8,18 +8,14 @@ import numpy as np
 
 from jaxid._checks import DataError
 from jaxid.io.cells import Column
+from jaxid.io.matlab import variables_of
 from jaxid.io.table import Table
+
+_NAME_FIELDS, _DATA_FIELDS = ("Name", "label"), ("Data", "values")  # of dSPACE and Simulink
 
 
 def read_matlab(path: Path) -> Table:
-    from scipy.io import loadmat
-
-    try:
-        with path.open("rb") as file:
-            variables = loadmat(file, simplify_cells=True)
-    except NotImplementedError:
-        raise DataError("This is a version 7.3 file. In MATLAB, save it with '-v7'.") from None
-    return _table({name: value for name, value in variables.items() if not name.startswith("__")})
+    return _table(variables_of(path))
 
 
 def read_numpy(path: Path) -> Table:
@@ -39,30 +35,43 @@ def read_numpy(path: Path) -> Table:
 
 
 def _table(variables: Mapping[str, Any], hint: str = "") -> Table:
-    columns, steps = [], set()
-    for name, array in _arrays("", variables):
+    columns, steps = [], dict[bool, set[float]]()
+    # What lies in arrays of structs or cells comes last, and its scalars count least.
+    for path, label, array in sorted(_arrays("", variables), key=lambda found: "[" in found[0]):
         if array.size == 1 and array.dtype.kind in "iuf":
-            stem, value = name.rpartition(".")[2].lower(), float(array.item())
+            stem, value = path.rpartition(".")[2].lower(), float(array.item())
             if stem in ("ts", "dt", "fs") and value > 0:
-                steps.add(1 / value if stem == "fs" else value)
+                steps.setdefault("[" in path, set()).add(1 / value if stem == "fs" else value)
         elif array.ndim == 1:
-            columns.append(Column(name or "column 0", array))
+            columns.append(Column(label or path or "column 0", array, path=path * bool(label)))
         elif array.ndim == 2:
             signals = array.T if len(array) >= array.shape[1] else array  # time is the longer axis
             for k, signal in enumerate(signals):
-                columns.append(Column(f"{name}[{k}]" if name else f"column {k}", signal))
+                columns.append(Column(f"{path}[{k}]" if path else f"column {k}", signal))
     if not columns:
         raise DataError(f"There are no vectors or matrices of numbers. Save plain arrays.{hint}")
-    agreed = steps and np.isclose(min(steps), max(steps), atol=0)
-    return Table(columns, dt=min(steps) if agreed else None, hint=hint)
+    stated = steps[min(steps)] if steps else set()
+    agreed = stated and np.isclose(min(stated), max(stated), atol=0)
+    return Table(columns, dt=min(stated) if agreed else None, hint=hint)
 
 
-def _arrays(name: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
-    """Every array, with a struct's fields named as in `data.u`."""
-    if isinstance(value, Mapping) or (isinstance(value, np.ndarray) and value.dtype.names):
-        for field in value if isinstance(value, Mapping) else value.dtype.names or ():
-            yield from _arrays(f"{name}.{field}".lstrip("."), value[field])
+def _arrays(path: str, value: Any, label: str = "") -> Iterator[tuple[str, str, np.ndarray]]:
+    """Every array with its path, as in `run.Y[0].Data`, and the name that its struct gives it."""
+    is_array = isinstance(value, np.ndarray)
+    if hasattr(value, "_fieldnames"):  # a struct in a matrix of them, which SciPy leaves as it is
+        value = {field: getattr(value, field) for field in value._fieldnames}
+    if isinstance(value, Mapping):
+        names = [value[key] for key in _NAME_FIELDS if isinstance(value.get(key), str)]
+        for field, entry in value.items():
+            named = names and "[" in path and field in _DATA_FIELDS
+            yield from _arrays(f"{path}.{field}".lstrip("."), entry, names[0] if named else "")
+    elif is_array and value.dtype.names:
+        yield from _arrays(path, {field: value[field] for field in value.dtype.names})
+    elif isinstance(value, list) or (is_array and value.dtype == object):
+        for k, entry in enumerate(value.ravel("F") if is_array else value):
+            if not np.isscalar(entry):
+                yield from _arrays(f"{path}[{k}]", entry)
     elif isinstance(value, np.ndarray | np.number | int | float):
         array = np.squeeze(value)
         if array.size and array.dtype.kind in "biufcMmU":
-            yield name, array
+            yield path, label, array

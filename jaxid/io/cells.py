@@ -2,8 +2,8 @@
 
 import numbers
 import re
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -35,27 +35,56 @@ _PLAIN = str.maketrans("−–\xa0\u202f\u2009’．，－＋", "--   '.,-+", "\
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "-inf": -np.inf, "infinity": np.inf}
 
 
+class Formula(str):
+    """A workbook's formula that has no stored result."""
+
+
 @dataclass(frozen=True)
 class Column:
     """Named cells. `rows` numbers them as the user sees them; by default they count from 0."""
 
     name: str
     cells: np.ndarray
-    rows: Sequence[Any] | np.ndarray | None = None
+    rows: np.ndarray | None = None
+    path: str = ""  # in a struct that also gives it a name
+    clock: "Column | None" = None  # a tag's own times
+    written: np.ndarray | None = None  # the cells before they became numbers
+
+    @property
+    def row_numbers(self) -> np.ndarray:
+        return np.arange(len(self.cells)) if self.rows is None else self.rows
+
+    def holding(self, values: np.ndarray) -> "Column":
+        return replace(self, cells=values, written=self.cells)
+
+    def take(self, rows: np.ndarray) -> "Column":
+        written = None if self.written is None else self.written[rows]
+        return replace(self, cells=self.cells[rows], rows=self.row_numbers[rows], written=written)
+
+    def numbers(self, role: str) -> Float[np.ndarray, "N"]:
+        """The cells, which are numbers by now, checked to be finite or missing."""
+        if np.isnan(self.cells).all():
+            raise DataError(f"Column {self.name!r} holds no numbers. Choose another {role}.")
+        if np.isinf(self.cells).any():
+            self.refuse(np.argmax(np.isinf(self.cells)), "is infinite. Correct it.")
+        return self.cells
 
     def refuse(self, k: Any, problem: str) -> NoReturn:
-        row = k if self.rows is None else self.rows[k]
-        raise DataError(f"Row {row}, column {self.name!r}: {str(self.cells[k])[:60]!r} {problem}")
+        cell = str((self.cells if self.written is None else self.written)[k])[:60]
+        raise DataError(f"Row {self.row_numbers[k]}, column {self.name!r}: {cell!r} {problem}")
 
 
 def tidy(cell: Any) -> str:
-    return str(cell).translate(_PLAIN).strip()
+    text = str(cell)
+    return (text if text.isascii() and "\0" not in text else text.translate(_PLAIN)).strip()
 
 
 def kind_of(cell: Any) -> str:
     """One of "number", "date", "missing" and "text"."""
+    if isinstance(cell, Formula):
+        return "number"
     text = tidy(cell)
-    if _MISSING.fullmatch(text):
+    if not text or _MISSING.fullmatch(text):
         return "missing"
     if _readings(text) or text.lower() in _WORDS:
         return "number"
@@ -94,6 +123,12 @@ def numbers_of(column: Column, decimal: str | None, marks: set[str]) -> Float[np
             values[k] = float(text.translate(plain))
         elif _MISSING.fullmatch(text) or text.lower() in _WORDS:
             values[k] = _WORDS.get(text.lower(), np.nan)
+        elif isinstance(cell, Formula):
+            column.refuse(
+                k,
+                "is a formula with no stored result. Open the workbook in Excel or LibreOffice "
+                "and save it, which calculates it.",
+            )
         elif _readings(text):
             column.refuse(k, f"does not have the decimal mark {mark!r}. Use one mark throughout.")
         else:

@@ -1,122 +1,145 @@
 """Finished chunks on disk.
 
-Format 1 is a folder with `study.json` (the format number, the key and a digest) and one
-`START-STOP.npz` for each chunk, which holds an array for each leaf, named by its path in the
-terms of `schema`.
-
-A study is recognised by what it computes, not by its source text: a stored run is run again
-and must agree. That notices a changed constant or data set, and survives upgrades.
+A checkpoint is a folder with the study's `manifest` and one `START-STOP.npz` for each chunk,
+which holds an array for each leaf, named by its path in the terms of `schema`. A chunk appears
+whole or not at all, and any process would give it the same runs, so no lock is needed.
 """
 
 import io
-import json
 import os
 import re
 import zipfile
 from collections.abc import Iterator
-from importlib.metadata import version
 from pathlib import Path
 
 import jax
 import numpy as np
 
-from jaxid._checks import DataError
+from jaxid._checks import DataError, warn
 from jaxid._runtime.files import write_atomically
+from jaxid.io.manifest import Likeness, Manifest
 from jaxid.io.schema import leaves_of
 from jaxid.montecarlo.program import Program
 from jaxid.montecarlo.workers import Span
 
-FORMAT = 1
 _RERUN = 8
 _AGREEMENT = 0.005  # of the scatter between runs: room for another machine or release
+_TRUST = "If it is the same study, pass trust_checkpoint=True once."
+_DOUBTS = {
+    Likeness.EDITED: "the trial's code was edited",
+    Likeness.UNRECORDED: "format 1 does not record the trial's constants",
+}
 
 
 class Checkpoint:
-    def __init__(self, folder: str | os.PathLike, program: Program) -> None:
-        self.folder, self.program = Path(folder).expanduser(), program
+    def __init__(self, folder: str | os.PathLike, program: Program, trusted: bool) -> None:
+        self.folder, self.program, self.trusted = Path(folder).expanduser(), program, trusted
         self.names, self.derived, self.added = zip(*leaves_of(program.shapes), strict=True)
-        study = {"format": FORMAT, "key": np.asarray(jax.random.key_data(program.key)).tolist()}
-        # Results that do not vary cannot tell studies apart, but within a release the trace can.
-        study |= {"release": f"{version('jaxid')} {jax.__version__}", "trace": program.digest()}
-        manifest = self.folder / "study.json"
-        if not manifest.exists():
-            if self.folder.is_file() or any(self.folder.glob("[!.]*")):
+        self.manifest = manifest = Manifest(self.folder / "study.json", program)
+        # Listed first, since another process writes the manifest before any chunk.
+        taken = self.folder.is_file() or any(self.folder.glob("[!.]*"))
+        if not manifest.path.exists():
+            if taken:
                 raise DataError(f"{folder} exists and is not a checkpoint. Name a new folder.")
             self.folder.mkdir(parents=True, exist_ok=True)
-            write_atomically(manifest, json.dumps(study).encode())
-        try:
-            stored = json.loads(manifest.read_bytes())
-            newer, same_key = stored["format"] > FORMAT, stored["key"] == study["key"]
-        except (ValueError, KeyError, TypeError):
-            raise DataError(f"{manifest} is damaged. Name a new checkpoint folder.") from None
-        self.upgraded = stored.get("release") != study["release"]
-        self.retraced = not self.upgraded and stored.get("trace") != study["trace"]
-        if newer:
-            raise DataError(f"The checkpoint {folder} is from a newer jaxid. Upgrade to resume it.")
-        if not same_key:
+            manifest.write(replace=False)
+        stored = manifest.stored()
+        if stored is None and not trusted:
+            raise DataError(f"{manifest.path} is damaged, so its study is unknown. {_TRUST}")
+        if stored and stored["key"] != manifest.content["key"]:
             raise self._foreign("its key differs")
+        self.likeness = manifest.likeness(stored) if stored else Likeness.UNRECORDED
+        if self.likeness is Likeness.OTHER_CONSTANTS and not trusted:
+            raise self._foreign("the trial holds other numbers or settings", _TRUST)
 
     def store(self, span: Span, leaves: list[np.ndarray]) -> None:
-        content = io.BytesIO()
-        np.savez(content, allow_pickle=False, **dict(zip(self._keys(), leaves, strict=True)))
-        write_atomically(self.folder / f"{span[0]}-{span[1]}.npz", content.getvalue())
+        content, path = io.BytesIO(), self.folder / f"{span[0]}-{span[1]}.npz"
+        np.savez(content, **dict(zip(self._keys(), leaves, strict=True)))  # type: ignore[arg-type]
+        try:
+            write_atomically(path, content.getvalue())
+        except PermissionError:  # Windows, while another process reads its own copy of the chunk
+            if not path.exists():
+                raise
 
     def finished(self) -> Iterator[tuple[Span, list[np.ndarray]]]:
         """The stored chunks. A damaged one is passed over, and so computed again."""
-        verified = False
-        for path in sorted(self.folder.glob("*.npz")):
-            if not (match := re.fullmatch(r"(\d+)-(\d+)", path.stem)):
+        same = self.likeness is Likeness.SAME_TRACE
+        verify = not self.trusted and (not same or self.program.trace.calls_python)
+        found = misfits = 0
+        for span, arrays in self._chunks():
+            if (leaves := self._leaves(arrays, span)) is None:
+                misfits += 1
                 continue
-            try:
-                with path.open("rb") as file, np.load(file) as archive:
-                    stored = dict(archive)
-            except (ValueError, EOFError, zipfile.BadZipFile):
-                continue
-            span = int(match[1]), int(match[2])
-            leaves = self._leaves(stored, span)
-            if not verified:
+            if verify and not found:
                 self._verify(span, leaves)
-                verified = True
+            found += 1
             yield span, leaves
+        if misfits and not found and not same:
+            raise self._foreign("its results have other fields, shapes or types")
+        if self.likeness in _DOUBTS and found and not self.trusted:
+            warn(
+                f"Whether {self.folder} holds this study cannot be told: {_DOUBTS[self.likeness]}. "
+                "A few runs were repeated and agree, so it is resumed, but a change to a rare "
+                f"event would not show. If there is one, name a new folder. {_TRUST}"
+            )
+        elif not same:
+            self.manifest.write(replace=True)
+
+    def _chunks(self) -> Iterator[tuple[Span, dict[str, np.ndarray]]]:
+        names = (re.fullmatch(r"(\d+)-(\d+)\.npz", path.name) for path in self.folder.iterdir())
+        for start, stop, name in sorted((int(m[1]), int(m[2]), m[0]) for m in names if m):
+            try:
+                arrays = _read_arrays(self.folder / name)
+            except MemoryError:
+                raise
+            except Exception:  # damage to an archive shows as any of a dozen errors
+                continue
+            yield (start, stop), arrays
 
     def _keys(self) -> list[str]:
         return [f"result{name}" for name in self.names]
 
-    def _leaves(self, stored: dict[str, np.ndarray], span: Span) -> list[np.ndarray]:
+    def _leaves(self, stored: dict[str, np.ndarray], span: Span) -> list[np.ndarray] | None:
+        """None if they do not fit the trial's result."""
         shapes = jax.tree.leaves(self.program.shapes)
-        for key, like, added in zip(self._keys(), shapes, self.added, strict=True):
+        forms = [((span[1] - span[0], *like.shape), like.dtype) for like in shapes]
+        if not stored or span[1] <= span[0]:
+            return None
+        for key, form, added in zip(self._keys(), forms, self.added, strict=True):
             if added:
-                stored.setdefault(key, np.zeros((span[1] - span[0], *like.shape), like.dtype))
+                stored.setdefault(key, np.zeros(*form))
         if set(stored) != set(self._keys()):
-            raise self._foreign("its results have other fields")
+            return None
         leaves = [stored[key] for key in self._keys()]
-        for leaf, like in zip(leaves, shapes, strict=True):
-            if (leaf.shape, leaf.dtype) != ((span[1] - span[0], *like.shape), like.dtype):
-                raise self._foreign("its results have other shapes or types")
-        return leaves
+        return leaves if [(leaf.shape, leaf.dtype) for leaf in leaves] == forms else None
 
     def _verify(self, span: Span, leaves: list[np.ndarray]) -> None:
         count = min(_RERUN, span[1] - span[0])
         runs = [self.program.run(i, i + 1) for i in range(span[0], span[0] + _RERUN)]
-        telling = False
         for name, derived, old, *parts in zip(self.names, self.derived, leaves, *runs, strict=True):
-            if derived and self.upgraded:  # a release may refine what it says about an estimate
+            if derived:  # a release may refine what it says about an estimate
                 continue
             new = np.concatenate(parts)
             if new.dtype.kind in "fc":
-                scatter = np.where(np.isfinite(new), new, 0).std(0)
-                telling |= bool(scatter.any())
-                rounding = max(1e-6, 100 * np.finfo(new.dtype).eps)
-                same = np.allclose(old[:count], new[:count], rounding, _AGREEMENT * scatter, True)
+                eps, scatter = np.finfo(new.dtype).eps, np.where(np.isfinite(new), new, 0).std(0)
+                # An iteration stops within about the root of the precision.
+                room = max(_AGREEMENT, 200 * eps**0.5) * scatter
+                same = np.allclose(old[:count], new[:count], max(1e-6, 100 * eps), room, True)
             else:  # a count of steps may differ between machines
                 same = name.endswith("steps") or np.array_equal(old[:count], new[:count])
             if not same:
-                raise self._foreign(f"run {span[0]} now gives another result{name}")
-        if self.retraced and not telling:
-            raise self._foreign("the trial holds other numbers")
+                raise self._foreign(f"run {span[0]} now gives another result{name}", _TRUST)
 
-    def _foreign(self, reason: str) -> DataError:
+    def _foreign(self, reason: str, otherwise: str = "") -> DataError:
         return DataError(
             f"The checkpoint {self.folder} belongs to another study: {reason}. Name a new folder, "
-            "or delete that one."
+            f"or delete that one. {otherwise}".strip()
         )
+
+
+def _read_arrays(path: Path) -> dict[str, np.ndarray]:
+    """Each member is read to its end before NumPy sees it, since only that checks its CRC."""
+    with zipfile.ZipFile(io.BytesIO(path.read_bytes())) as archive:
+        members = {name.removesuffix(".npy"): archive.read(name) for name in archive.namelist()}
+    members.pop("allow_pickle", None)  # NumPy before 2.2 stored that argument as an array
+    return {name: np.load(io.BytesIO(content)) for name, content in members.items()}

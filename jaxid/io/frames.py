@@ -1,18 +1,33 @@
-"""A pandas DataFrame as the arguments of `Data`."""
+"""A pandas DataFrame, or a Parquet file, as a table."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxid._checks import DataError
+from jaxid.io.arguments import Wanted, arguments
 from jaxid.io.cells import Column
-from jaxid.io.table import Notation, Table, listed
+from jaxid.io.limits import check_size, optional
+from jaxid.io.table import Table
 
 
-def frame_arguments(
-    frame: Any, inputs: Any, outputs: Any, time: Any, dt: Any, reference: Any
-) -> dict[str, Any]:
-    """The keyword arguments of `Data`, except `hold`. Messages count rows from 0."""
+def frame_arguments(frame: Any, *choice: Any) -> dict[str, Any]:
+    """The keyword arguments of `Data`, for the first fields of `Wanted`."""
+    wanted = Wanted(*choice)
+    return arguments(_table(frame, wanted), wanted)
+
+
+def read_parquet(path: Path, wanted: Wanted) -> Table:
+    parquet = optional("pyarrow.parquet", "A Parquet file")
+    with path.open("rb") as stream:
+        file = parquet.ParquetFile(stream)
+        check_size(8 * file.metadata.num_rows * file.metadata.num_columns)
+        return _table(file.read().to_pandas(), wanted)
+
+
+def _table(frame: Any, wanted: Wanted) -> Table:
+    """Messages count its rows from 0."""
     import pandas as pd
 
     if not isinstance(frame, pd.DataFrame):
@@ -20,7 +35,7 @@ def frame_arguments(
     if frame.empty:
         raise DataError(f"The DataFrame is empty: its shape is {frame.shape}.")
     labels = list(frame.columns)
-    for key in [*listed(inputs), *listed(outputs), *listed(reference), time]:
+    for key in wanted.keys:
         if isinstance(key, int | np.integer) and key in labels and labels.index(key) != key:
             raise DataError(
                 f"{key} is one column's label and may be another's position. For the label, "
@@ -28,7 +43,7 @@ def frame_arguments(
             )
     columns = [Column(_name(label), _cells(series)) for label, series in frame.items()]
     index = Column(_name(frame.index.name or "(index)"), _cells(frame.index.to_series()))
-    return Table(columns, index=index).arguments(inputs, outputs, time, dt, Notation(), reference)
+    return Table(columns, index=index)
 
 
 def _name(label: Any) -> str:

@@ -2,21 +2,31 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 
 from jaxid._checks import DataError
 from jaxid.io.cells import Column, kind_of, tidy
+from jaxid.io.preamble import stated_clock
 from jaxid.io.table import Table, folded, is_time_name, without_unit
 
 HEAD = 1000  # the rows that are examined for the layout
+TEXT = np.dtypes.StringDType()  # a quarter of the memory of Python's strings
+_PADDING = 8  # cells of a grid for each cell of the file
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%1]|(°|deg ?)[CFK]?|[mkµu]?([sVAWNKmg]|Hz|Pa|bar)|sec|min|h|rpm|\w+/\w+"
 )
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|min|max|count|std|end)\b.*")
 _COUNTER = re.compile(r"|index|k|n|no\.?|sample|row")
+
+
+class Row(NamedTuple):
+    number: int
+    comment: bool
+    cells: list[Any]
 
 
 @dataclass(frozen=True)
@@ -25,13 +35,72 @@ class Grid:
 
     cells: np.ndarray
     rows: Int[np.ndarray, "N"]
-    widths: Int[np.ndarray, "N"]  # before the padding
+    widths: Int[np.ndarray, "N"]  # before they were padded or cut
+    used: Int[np.ndarray, "N"]  # up to the last cell that is filled
     comments: Bool[np.ndarray, "N"]
-    spaced: bool = False  # separated by white space, so that an empty cell leaves no trace
+    spaced: bool  # separated by white space, so that an empty cell leaves no trace
+
+    @classmethod
+    def of(cls, rows: list[Row], dtype: Any, spaced: bool = False, width: int = 0) -> "Grid":
+        """A few very wide rows are cut, so that the padding stays in proportion to the content."""
+        widths = np.array([len(row.cells) for row in rows], int)
+        affordable = (_PADDING * widths.sum() + 100 * HEAD) // max(len(rows), 1)
+        width = width or min(widths.max(initial=1), affordable)
+        padded = [row.cells[:width] + [""] * (width - len(row.cells)) for row in rows]
+        cells = np.array(padded, dtype).reshape(len(rows), width)
+        used = width - np.argmax(cells[:, ::-1] != "", axis=1)
+        for k in np.flatnonzero(widths > width):
+            used[k] = max((j + 1 for j, cell in enumerate(rows[k].cells) if cell != ""), default=0)
+        numbers = np.array([row.number for row in rows], int)
+        return cls(cells, numbers, widths, used, np.array([r.comment for r in rows], bool), spaced)
+
+    def as_sheet(self) -> "Grid":
+        """In a worksheet every row reaches every column."""
+        widths = np.full_like(self.widths, self.cells.shape[1])
+        return replace(self, widths=widths, used=np.minimum(self.used, widths))
 
 
-def table_of(grid: Grid, wanted: Sequence[str], hint: str = "") -> Table:
-    """`wanted` holds the names that the user asks for, which tell the header from a title."""
+@dataclass(frozen=True)
+class Layout:
+    """What the first rows show of a table."""
+
+    first: int  # the number of the first row of data
+    header: int | None  # and of the header
+    names: list[str]  # "" for a column without one
+    numeric: Bool[np.ndarray, "width"]
+    left: int  # empty columns before the table
+
+    @classmethod
+    def of(cls, grid: Grid, wanted: Sequence[str], whole: bool = True) -> "Layout":
+        """`wanted` holds the names that the user asks for, which tell the header from a title."""
+        header, first, numeric = _beginning(grid, wanted)
+        live = first + np.flatnonzero(~grid.comments[first:])
+        data = _without_remarks(grid, live, numeric, whole)
+        names = _names(grid, header, data)
+        left = next(j for j, name in enumerate(names) if name or (grid.cells[data, j] != "").any())
+        number = None if header is None else grid.rows[header]
+        return cls(grid.rows[first], number, names, numeric, left)
+
+    def data_rows(self, grid: Grid, last: bool) -> np.ndarray:
+        """The places of a grid's rows of data, once each is known to fit the names."""
+        live = np.flatnonzero(~grid.comments & (grid.rows >= self.first))
+        data = _without_remarks(grid, live, self.numeric, last)
+        _check_widths(grid, data, len(self.names), self.header)
+        return data
+
+    def table(self, grid: Grid, whole: bool = True) -> Table:
+        data = self.data_rows(grid, whole)
+        named = max((j + 1 for j, name in enumerate(self.names) if name), default=0)
+        rows = grid.rows[data]
+        columns = [
+            Column(self.names[j] or f"column {j - self.left}", grid.cells[data, j], rows)
+            for j in range(self.left, max(named, grid.used[data].max(initial=0)))
+        ]
+        return Table(columns, *stated_clock(grid.cells[grid.rows < self.first]))
+
+
+def _beginning(grid: Grid, wanted: Sequence[str]) -> tuple[int | None, int, np.ndarray]:
+    """The places of the header and of the first row of data, and which columns hold values."""
     live = np.flatnonzero(~grid.comments)
     kinds = np.array([[kind_of(cell) for cell in row] for row in grid.cells[:HEAD]])
     is_value = (kinds == "number") | (kinds == "date")
@@ -56,17 +125,7 @@ def table_of(grid: Grid, wanted: Sequence[str], hint: str = "") -> Table:
         begun[: header + 1] = False
     else:
         begun |= (values >= texts) & (values > 0) & (values + texts >= full)
-    first = min([body, *examined[begun[examined]][:1]])
-    data = _without_remarks(grid, live[live >= first], numeric)
-    names = _names(grid, header, data)
-    filled = [j for j, name in enumerate(names) if name or (grid.cells[data, j] != "").any()]
-    return Table(
-        [
-            Column(names[j] or f"column {k}", grid.cells[data, j], grid.rows[data])
-            for k, j in enumerate(range(filled[0], filled[-1] + 1))
-        ],
-        hint=hint,
-    )
+    return header, min([body, *examined[begun[examined]][:1]]), numeric
 
 
 def _header(
@@ -88,15 +147,15 @@ def _header(
     return best if best is not None and any(merit(best)[:2]) else None
 
 
-def _without_remarks(grid: Grid, data: np.ndarray, numeric: np.ndarray) -> np.ndarray:
-    """Leave out lone notes among the data, and totals below them."""
+def _without_remarks(grid: Grid, data: np.ndarray, numeric: np.ndarray, last: bool) -> np.ndarray:
+    """Leave out lone notes among the data, and totals below the `last` of them."""
     filled = (grid.cells != "")[data]
     keep = np.ones(len(data), bool)
     for k in np.flatnonzero(filled.sum(1) == 1):
         j = np.argmax(filled[k])
         note = tidy(grid.cells[data[k], j])
         keep[k] = not (numeric[j] and kind_of(note) == "text" and not re.match(r"[-+.]?\d", note))
-    for k in np.flatnonzero(keep)[:0:-1]:
+    for k in np.flatnonzero(keep)[:0:-1] if last else ():
         j = np.argmax(filled[k])
         label = tidy(grid.cells[data[k], j]).lower()
         if not _SUMMARY.fullmatch(label) or not (numeric[j] or label.startswith("total")):
@@ -107,27 +166,31 @@ def _without_remarks(grid: Grid, data: np.ndarray, numeric: np.ndarray) -> np.nd
 
 def _names(grid: Grid, header: int | None, data: np.ndarray) -> list[str]:
     """A name or "" for each column, once every row is known to fit them."""
-    total = grid.cells.shape[1]
-    used = total - np.argmax((grid.cells != "")[data, ::-1], axis=1)
+    used = grid.used[data]
     width = int(np.bincount(grid.widths[data]).argmax())
     names = [""] * width
     if header is not None:
         names = [" ".join(str(cell).split()) for cell in grid.cells[header, : grid.widths[header]]]
         if (used == len(names) + 1).all() and _has_unnamed_index(names[0], grid.cells[data, 0]):
             names = ["", *names]
-    wrong = used != len(names) if grid.spaced else used > len(names)
+    _check_widths(grid, data, len(names), None if header is None else grid.rows[header])
+    return names
+
+
+def _check_widths(grid: Grid, data: np.ndarray, width: int, header: int | None) -> None:
+    used = grid.used[data]
+    wrong = used != width if grid.spaced else used > width
     if wrong.any():
         k = np.argmax(wrong)
-        other = "most rows have" if header is None else f"the header in row {grid.rows[header]} has"
+        other = "most rows have" if header is None else f"the header in row {header} has"
         remedy = (
             "Write NaN for a missing value, and put a name with spaces in quotes."
             if grid.spaced
             else "Name every column, and put a cell that holds the separator in quotes."
         )
         raise DataError(
-            f"Row {grid.rows[data[k]]} has {used[k]} columns, but {other} {len(names)}. {remedy}"
+            f"Row {grid.rows[data[k]]} has {used[k]} columns, but {other} {width}. {remedy}"
         )
-    return names
 
 
 def _has_unnamed_index(first_name: str, cells: np.ndarray) -> bool:

@@ -6,7 +6,6 @@ not finite is a string. The checksum covers the fit's compact JSON with sorted k
 has the names of the types and their fields, and a status is stored by its name.
 """
 
-import hashlib
 import json
 import os
 from pathlib import Path
@@ -16,12 +15,13 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 
-from jaxid._checks import DataError, is_traced
+from jaxid._checks import DataError, is_traced, warn_if_narrowed
 from jaxid._runtime.files import write_atomically
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Setup
 from jaxid.fit.status import NAMES, Status
 from jaxid.io.schema import ADDED, SAVED
+from jaxid.io.sealed import digest
 from jaxid.numerics.integration import Solver
 
 FORMAT, VERSION = "jaxid.fit", 1
@@ -37,7 +37,7 @@ def save(fit: Fit, path: str | os.PathLike) -> None:
     if is_traced(fit):
         raise DataError("save writes a file, so call it outside jit and vmap.")
     content = _encode(fit)
-    document = {"format": FORMAT, "version": VERSION, "fit": content, "sha256": _digest(content)}
+    document = {"format": FORMAT, "version": VERSION, "fit": content, "sha256": digest(content)}
     write_atomically(path, json.dumps(document, allow_nan=False).encode() + b"\n")
 
 
@@ -57,7 +57,7 @@ def load(path: str | os.PathLike) -> Fit:
             f"version {VERSION}: upgrade it."
         )
     try:
-        if version != VERSION or document["sha256"] != _digest(document["fit"]):
+        if version != VERSION or document["sha256"] != digest(document["fit"]):
             raise ValueError("its contents do not match its version or checksum")
         fit = _decode(document["fit"])
         if not isinstance(fit, Fit):
@@ -67,13 +67,8 @@ def load(path: str | os.PathLike) -> Fit:
         raise DataError(
             f"{path} is damaged: {reason}. Restore it, or save the fit again."
         ) from None
+    warn_if_narrowed(path, document["fit"]["fields"]["params"]["dtype"])
     return fit
-
-
-def _digest(content: Any) -> str:
-    return hashlib.sha256(
-        json.dumps(content, sort_keys=True, separators=(",", ":")).encode()
-    ).hexdigest()
 
 
 def _encode(value: Any) -> Any:

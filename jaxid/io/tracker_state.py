@@ -1,4 +1,7 @@
-"""A saved `Tracker`: JSON with its settings, its last samples and its state."""
+"""A saved `Tracker`: JSON with its settings, its last samples and its state.
+
+Version 2 is version 1 with a checksum.
+"""
 
 import contextlib
 import json
@@ -15,9 +18,10 @@ from jaxtyping import ArrayLike
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.files import write_atomically
+from jaxid.io.sealed import check_seal, sealed
 from jaxid.methods.sagara.recursion import State
 
-FORMAT, VERSION = "jaxid.Tracker", 1
+FORMAT, VERSION = "jaxid.Tracker", 2
 # Each name in the file, which never changes, and where the state keeps that array.
 _STATE = {
     "usual": "activity.usual",
@@ -41,7 +45,7 @@ def save(
     arrays = dict(zip(_STATE, map(_listed, _arrays(state)), strict=True))
     content = {"format": FORMAT, "version": VERSION, "settings": settings}
     content |= {"samples": samples, "recent": _listed(recent), "state": arrays}
-    write_atomically(path, json.dumps(content, allow_nan=False).encode())
+    write_atomically(path, sealed(content))
 
 
 @contextlib.contextmanager
@@ -52,10 +56,13 @@ def opened(path: str | os.PathLike) -> Iterator[dict[str, Any]]:
         content = json.loads(text)
         if content["format"] != FORMAT:
             raise ValueError(f"it holds {content['format']!r}")
-        if content["version"] != VERSION:
+        if content["version"] not in (1, VERSION):
             raise ValueError(f"its version is {content['version']!r}, so upgrade jaxid")
+        if content["version"] != 1 or "sha256" in content:
+            check_seal(content)
+        checks.warn_if_narrowed(path, content["settings"]["dtype"])
         yield content
-    except (KeyError, TypeError, ValueError) as error:
+    except (KeyError, TypeError, ValueError, RecursionError) as error:
         raise DataError(f"{path} is not a Tracker that can be read: {error}.") from None
 
 

@@ -146,20 +146,3 @@ class LinearModel(Model):
         if not all(-size <= k < size for k, size in zip(index, self.shape, strict=True)):
             raise IndexError(f"There is no channel {index} in a model of shape {self.shape}.")
         return index
-
-
-def import_control() -> Any:
-    try:
-        import control
-    except ImportError:
-        raise ImportError("This needs python-control: pip install control") from None
-    return control
-
-
-def continuous_control_system(system: Any) -> Any:
-    control = import_control()
-    if not isinstance(system, control.TransferFunction | control.StateSpace):
-        raise DataError(f"Expected a python-control system, not {type(system).__name__}.")
-    if system.isdtime(strict=True):
-        raise DataError("The system is in discrete time, and jaxid's models are continuous.")
-    return system

@@ -11,10 +11,11 @@ from jaxtyping import Array, Complex, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.models.base import Sampling, coefficients
-from jaxid.models.linear import LinearModel, continuous_control_system, import_control
+from jaxid.models.control import continuous_control_system, import_control
+from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Parameter, Role, array_parameters, numbers_of
 from jaxid.numerics.integration import Solver, integrate_linear
-from jaxid.numerics.realisation import invariant_zeros, transfer_coefficients
+from jaxid.numerics.realisation import invariant_zeros, leading_noise, transfer_coefficients
 from jaxid.numerics.sampling import held_input, simulate_state_space
 
 
@@ -47,9 +48,10 @@ class StateSpace(LinearModel):
 
     def __getitem__(self, index: tuple[int, int]) -> Any:
         i, j = self._channel_index(index)
-        return self._forms["TransferFunction"](
-            *transfer_coefficients(self.A, self.B[:, j], self.C[i], self.D[i, j])
-        )
+        num, den = transfer_coefficients(self.A, self.B[:, j], self.C[i], self.D[i, j])
+        if not checks.is_traced(num):
+            num = np.where(np.arange(len(num)) < leading_noise(num, den), 0, num)
+        return self._forms["TransferFunction"](num, den)
 
     def poles(self) -> Complex[Array, "n"]:
         return jnp.linalg.eigvals(self.A)

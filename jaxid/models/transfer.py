@@ -14,8 +14,10 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
+from jaxid._runtime.console import printable
 from jaxid.models.base import Sampling, coefficients
-from jaxid.models.linear import LinearModel, continuous_control_system, import_control
+from jaxid.models.control import import_control, polynomials_of
+from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Parameter, channel_parameters
 from jaxid.models.text import transfer_latex, transfer_text
 from jaxid.numerics.filters import StateVariableFilter, rational_response
@@ -66,13 +68,7 @@ class _Channels(LinearModel):
     @classmethod
     def from_control(cls, system: Any) -> "TransferFunction | TransferMatrix":
         """The transfer function or matrix of a continuous python-control system."""
-        system = import_control().tf(continuous_control_system(system))
-        return from_table(
-            [
-                [TransferFunction(num, den) for num, den in zip(*row, strict=True)]
-                for row in zip(system.num, system.den, strict=True)
-            ]
-        )
+        return from_table([[TransferFunction(*g) for g in row] for row in polynomials_of(system)])
 
     def _at(self, s: Complex[Array, "k"]) -> Complex[Array, "k ny nu"]:
         values = [
@@ -165,11 +161,12 @@ class _Channels(LinearModel):
     def __str__(self) -> str:
         if checks.is_traced(self) or self._is_batch():
             return repr(self)
-        return "\n".join(
+        text = "\n".join(
             f"[{i}, {j}]  " * (self.shape != (1, 1)) + transfer_text(g.num, g.den, g.delay)
             for i, row in enumerate(self._table())
             for j, g in enumerate(row)
         )
+        return printable(text)
 
 
 class TransferFunction(_Channels):

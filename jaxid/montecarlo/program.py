@@ -1,6 +1,5 @@
 """A trial compiled to run a chunk of keys on all local devices."""
 
-import hashlib
 import os
 import threading
 from collections import OrderedDict
@@ -12,16 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxid._checks import DataError
-from jaxid._runtime.compilation import compile_options, make_room
+from jaxid._runtime.compilation import compile_options
+from jaxid._runtime.memory_maps import guard
+from jaxid.montecarlo.trace import trace_of
 
 # A CPU takes one run after another, which stays in cache and lets each stop when it converges.
 # An accelerator needs a wide batch to be busy.
 _CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 1024
-_DERIVATIVE_RULES = ("jvp_jaxpr_fun", "fwd_jaxpr_thunk", "bwd", "out_trees")
 
 _executables: OrderedDict[Hashable, Any] = OrderedDict()
 _compiling = threading.Lock()
@@ -32,13 +31,19 @@ class Program:
     over. It is compiled only if that trace is new."""
 
     def __init__(self, trial: Callable, key: PRNGKeyArray, traced: dict, chunk: int | None) -> None:
-        self.key, self.traced = key, traced
+        self.trial, self.key, self.traced = trial, key, traced
         self.devices = jax.local_devices()
         self.on_cpu = self.devices[0].platform == "cpu"
         usual = _CPU_CHUNK if self.on_cpu else _ACCELERATOR_CHUNK
         self.width = usual if chunk is None else -(-chunk // len(self.devices))
-        trace = eqx.filter_make_jaxpr(lambda key, traced: _as_arrays(trial(key, **traced)))
-        self.jaxpr, self.shapes, self.static = trace(key, traced)
+
+        @jax.jit
+        def leaves_of_run(key: PRNGKeyArray, traced: dict) -> list[Array]:
+            arrays, self.static = eqx.partition(_as_arrays(trial(key, **traced)), eqx.is_array)
+            self.shapes = jax.eval_shape(lambda: arrays)
+            return jax.tree.leaves(arrays)
+
+        self._run, self.trace = leaves_of_run, trace_of(leaves_of_run.trace(key, traced).jaxpr)
         if not jax.tree.leaves(self.shapes):
             raise DataError("trial returned no arrays. Return a Fit, or any pytree of arrays.")
         self._executable: Any = None
@@ -57,17 +62,10 @@ class Program:
         """The result's leaves for runs `start` to `stop`, which are at most `capacity` apart."""
         share = -(-(stop - start) // len(self.devices))
         edges = np.minimum(start + share * np.arange(len(self.devices) + 1), stop).astype(np.uint32)
-        arguments = edges[:-1], np.diff(edges), self.key, jax.tree.leaves(self.traced)
+        arguments = edges[:-1], np.diff(edges), self.key, self.traced
         leaves = self._compiled(arguments)(*arguments)
         kept = (np.arange(self.width) < np.diff(edges)[:, None]).ravel()
         return [np.asarray(leaf)[kept] for leaf in leaves]
-
-    def digest(self) -> str:
-        """Of the numbers that the trial holds: its constants, literals and traced conditions."""
-        atoms = (atom for eqn in self.jaxpr.eqns for atom in eqn.invars)
-        literals = [np.asarray(atom.val) for atom in atoms if isinstance(atom, core.Literal)]
-        numbers = _identity([*self.jaxpr.consts, *literals, *jax.tree.leaves(self.traced)])
-        return hashlib.sha256(repr(numbers).encode()).hexdigest()
 
     def rebuild(self, leaves: list[Array]) -> Any:
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(self.shapes), leaves), self.static)
@@ -75,9 +73,9 @@ class Program:
     def _compiled(self, arguments: tuple) -> Any:
         with _compiling:
             if self._executable is None:
-                identity = _identity(self.jaxpr), self.width
+                identity = self.trace.identity, tuple(self.traced), self.width
                 if identity not in _executables:
-                    if make_room():
+                    if guard.make_room():
                         _executables.clear()
                     _executables[identity] = self._lower(arguments).compile(compile_options())
                     if len(_executables) > 12:
@@ -86,16 +84,17 @@ class Program:
         return self._executable
 
     def _lower(self, arguments: tuple) -> Any:
-        def on_device(first: Array, count: Array, key: PRNGKeyArray, traced: list) -> list[Array]:
+        def on_device(first: Array, count: Array, key: PRNGKeyArray, traced: dict) -> list[Array]:
             def one(i: Array) -> list[Array]:
-                return core.jaxpr_as_fun(self.jaxpr)(jax.random.fold_in(key, first[0] + i), *traced)
+                return self._run(jax.random.fold_in(key, first[0] + i), traced)
 
             def store(i: Array, results: list[Array]) -> list[Array]:
                 return [kept.at[i].set(new) for kept, new in zip(results, one(i), strict=True)]
 
             if not self.on_cpu:
                 return jax.vmap(one)(jnp.arange(self.width, dtype=first.dtype))
-            empty = [jnp.zeros((self.width, *a.shape), a.dtype) for a in self.jaxpr.out_avals]
+            shapes = jax.tree.leaves(self.shapes)
+            empty = [jnp.zeros((self.width, *a.shape), a.dtype) for a in shapes]
             return lax.fori_loop(jnp.uint32(0), count[0], store, empty)
 
         if len(self.devices) == 1:
@@ -111,44 +110,3 @@ class Program:
 
 def _as_arrays(result: Any) -> Any:
     return jax.tree.map(lambda x: jnp.asarray(x) if isinstance(x, int | float) else x, result)
-
-
-def _identity(value: Any) -> Hashable:
-    """Equal for traces that compute the same thing. When in doubt, unequal."""
-    if isinstance(value, core.ClosedJaxpr):
-        return _graph(value.jaxpr), _identity(list(value.consts))
-    if isinstance(value, core.Jaxpr):
-        return _graph(value)
-    if isinstance(value, list | tuple):
-        return tuple(map(_identity, value))
-    if hasattr(value, "dtype") and hasattr(value, "shape"):
-        is_key = jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
-        content = np.asarray(jax.random.key_data(value) if is_key else value)
-        return str(value.dtype), value.shape, content.tobytes()
-    try:
-        hash(value)
-    except TypeError:
-        return object()
-    return value
-
-
-def _graph(jaxpr: Any) -> Hashable:
-    numbers: dict[Any, int] = {}
-
-    def name(atom: Any) -> Hashable:
-        if isinstance(atom, core.Literal):
-            return atom.aval, _identity(atom.val)
-        return atom.aval, numbers.setdefault(atom, len(numbers))
-
-    def equation(eqn: Any) -> Hashable:
-        # JAX caches the trace of a jitted call, so its identity stands for its contents.
-        opaque = eqn.primitive.name == "jit"
-        params = tuple(
-            (key, value if opaque and key == "jaxpr" else _identity(value))
-            for key, value in eqn.params.items()
-            if key not in _DERIVATIVE_RULES
-        )
-        return eqn.primitive, params, tuple(map(name, [*eqn.invars, *eqn.outvars]))
-
-    inputs = tuple(map(name, [*jaxpr.constvars, *jaxpr.invars]))
-    return inputs, tuple(map(equation, jaxpr.eqns)), tuple(map(name, jaxpr.outvars))

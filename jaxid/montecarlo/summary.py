@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxid._checks import DataError
+from jaxid._runtime.console import printable
 from jaxid.fit.result import Fit
 from jaxid.models.base import Model, values_of
 from jaxid.models.parameters import Role
@@ -51,7 +52,7 @@ class Summary:
     def __repr__(self) -> str:
         table = self.to_pandas().drop(columns=["runs", "failures"]).rename_axis(None)
         text = table.to_string(float_format="{:.4g}".format)
-        return f"{self.runs} runs, {self.failures} failed\n{text}"
+        return printable(f"{self.runs} runs, {self.failures} failed\n{text}")
 
 
 def summarize(fits: Fit | Sweep, truth: Any) -> Any:

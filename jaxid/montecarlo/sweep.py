@@ -46,6 +46,7 @@ def monte_carlo(
     chunk: int | None = None,
     checkpoint: str | os.PathLike | None = None,
     client: Any = None,
+    trust_checkpoint: bool = False,
 ) -> Any:
     """Run `trial(key)` many times, on all cores and devices, and stack the results.
 
@@ -64,9 +65,12 @@ def monte_carlo(
         checkpoint: A folder for finished chunks. The same call later resumes from it, and a call
             with more runs extends it.
         client: A `dask.distributed.Client` whose workers run the chunks.
+        trust_checkpoint: Take the stored runs for this study's, where jaxid doubts that or cannot
+            tell. The checkpoint then belongs to this study.
     """
     runs = checks.whole_number("runs", runs, 1, 2**32 - 1)
     chunk = None if chunk is None else checks.whole_number("chunk", chunk, 1)
+    trusted = checks.flag("trust_checkpoint", trust_checkpoint)
     key, conditions = _typed_key(key), list(_conditions(grid or {}))
     sweep = Sweep()
     sweep.names = tuple(grid or ())
@@ -77,11 +81,11 @@ def monte_carlo(
                 digest = hashlib.sha256(repr((sweep.names, labels)).encode()).hexdigest()
                 folder = Path(checkpoint) / digest[:16]
             recipe = functools.partial(trial, **static), key, traced, chunk
-            sweep[labels] = _study(recipe, runs, folder, client, bar)
+            sweep[labels] = _study(recipe, runs, folder, trusted, client, bar)
     return sweep if grid else sweep[()]
 
 
-def _study(recipe: tuple, runs: int, folder: Any, client: Any, bar: Any) -> Any:
+def _study(recipe: tuple, runs: int, folder: Any, trusted: bool, client: Any, bar: Any) -> Any:
     from jaxid.io.checkpoint import Checkpoint
 
     program = Program(*recipe)
@@ -95,7 +99,7 @@ def _study(recipe: tuple, runs: int, folder: Any, client: Any, bar: Any) -> Any:
         bar.update(int((~done[rows]).sum()))
         done[rows] = True
 
-    stored = None if folder is None else Checkpoint(folder, program)
+    stored = None if folder is None else Checkpoint(folder, program, trusted)
     for span, leaves in stored.finished() if stored else ():
         keep(span, leaves)
 

@@ -3,6 +3,7 @@
 import functools
 import itertools
 import pickle
+import queue
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent import futures
@@ -32,13 +33,19 @@ def run_locally(program: Program, spans: Iterable[Span]) -> Finished:
 def run_on_cluster(client: Any, recipe: tuple, spans: Iterable[Span]) -> Finished:
     """`recipe` holds the arguments of `Program`. Dask reruns the chunks of a lost worker."""
     import cloudpickle
-    import distributed
 
     shipped = client.submit(bytes, cloudpickle.dumps(recipe), pure=False)
     x64 = jax.config.read("jax_enable_x64")
+    ended: queue.SimpleQueue = queue.SimpleQueue()  # `distributed.wait` needs a default client
+
+    def submit(span: Span) -> Any:
+        future = client.submit(_run_on_worker, shipped, x64, span, pure=False)
+        future.add_done_callback(ended.put)
+        return future
+
     yield from _as_finished(
-        lambda span: client.submit(_run_on_worker, shipped, x64, span, pure=False),
-        lambda running: distributed.wait(list(running), return_when="FIRST_COMPLETED").done,
+        submit,
+        lambda _: [ended.get()],
         spans,
         lambda: 4 + 2 * sum(client.nthreads().values()),
     )

@@ -4,11 +4,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float
+from jaxtyping import Array, ArrayLike, Complex, Float
 
 from jaxid.numerics.polynomials import multiply
 
 _RANK_TOLERANCE = 1e-11  # on balanced matrices of unit size
+_FARTHEST_ZERO = 1e-4  # a larger share of the numerator is never noise, however small the gain
 
 
 def characteristic(a: Float[Array, "n n"]) -> Float[Array, "n+1"]:
@@ -31,6 +32,19 @@ def transfer_coefficients(
 
 def _markov(a: Array, b: Array, c: Array, d: Array) -> Array:
     return jnp.append(d, lax.scan(lambda x, _: (a @ x, c @ x), b, length=len(a))[1])
+
+
+def leading_noise(num: ArrayLike, den: ArrayLike) -> int:
+    """How many leading coefficients of `num` are what rounding left of zero.
+
+    Terms are weighed at the speed of the fastest pole, so that units do not matter. A conversion
+    by the difference of two characteristic polynomials leaves noise of the denominator's size.
+    """
+    num, den = np.abs(np.asarray(num)), np.abs(np.asarray(den))
+    speed = ((den[1:] / den[0]) ** (1 / np.arange(1, len(den)))).max(initial=0) or 1.0
+    top, bottom = (p / speed ** np.arange(len(den) - len(p), len(den)) for p in (num, den))
+    rounding = 1000 * np.finfo(num.dtype).eps * max(top.max(), bottom.max())
+    return int(np.argmax(top > min(rounding, _FARTHEST_ZERO * top.max())))
 
 
 def invariant_zeros(

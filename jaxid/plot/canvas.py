@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxid._checks import DataError
+from jaxid.plot.fonts import add_fallbacks
 
 MEASURED, WARNING = "0.55", "C3"
 
@@ -28,6 +29,8 @@ def grid(
 
 def returned(axes: np.ndarray) -> Any:
     """As `matplotlib.pyplot.subplots` gives them: one axes, a row, or a table."""
+    for one in axes.flat:
+        add_fallbacks(one)
     return axes.item() if axes.size == 1 else axes.squeeze()
 
 

@@ -4,6 +4,7 @@ import functools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from jaxid._runtime.console import printable
 from jaxid.fit.result import Fit
 
 _SHOWN = 15
@@ -62,7 +63,7 @@ class OrderTable:
 
     def __repr__(self) -> str:
         shown, caption = self._excerpt()
-        return f"{shown.to_string(index=False)}\n{caption}"
+        return printable(f"{shown.to_string(index=False)}\n{caption}")
 
     def _repr_html_(self) -> str:
         shown, caption = self._excerpt()

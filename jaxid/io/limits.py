@@ -1,0 +1,24 @@
+"""What `read` needs before it opens a file: room, and the format's library."""
+
+import importlib
+from typing import Any
+
+from jaxid._checks import DataError
+
+MAX_BYTES = 2 * 10**9
+
+
+def check_size(size: int) -> None:
+    if size > MAX_BYTES:
+        raise DataError(
+            f"The file holds {size / 1e9:.1f} GB, past the limit of 2 GB. Split it into "
+            "experiments, or keep fewer columns."
+        )
+
+
+def optional(module: str, subject: str) -> Any:
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        package = module.partition(".")[0]
+        raise DataError(f"{subject} needs {package}: pip install {package}") from None

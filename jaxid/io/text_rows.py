@@ -1,0 +1,90 @@
+"""The lines of a text table, split into cells."""
+
+import csv
+import itertools
+import re
+from collections import deque
+from collections.abc import Iterator
+from typing import TextIO
+
+from jaxid._checks import DataError
+from jaxid.io.grid import Row
+
+COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])#*|%+|//|```)[ ]*")
+# Bytes that do not decode arrive as surrogates, and are taken as Western European.
+_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
+_STRAY_BYTES |= {0: "", 0x1A: "", 0xFEFF: ""}
+_STRAY = re.compile("[\udc80-\udcff\0\x1a\ufeff]")
+_SPACED_CELL = re.compile(
+    r'"([^"]*)"'
+    r"|(\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\S+(?: [AP]M)?"  # a date with its time
+    r"|[^\W\d]\S* (?:\(\S*\)|\[\S*\])"  # a name with its unit
+    r"|[^ \t\r\n]+)"
+)
+
+
+class Lines:
+    """A file's lines, counted, one at a time or in blocks."""
+
+    def __init__(self, file: TextIO) -> None:
+        self.file, self.number, self._ahead = file, 0, deque[str]()
+
+    def __iter__(self) -> "Lines":
+        return self
+
+    def __next__(self) -> str:
+        if not (line := self._ahead.popleft() if self._ahead else _clean(self.file.readline())):
+            raise StopIteration
+        self.number += 1
+        return line
+
+    def block(self, size: int, spare: int) -> str:
+        """Whole lines of about `size` characters, with `spare` more to come; or else ""."""
+        text = "".join(self._ahead) + _clean(self.file.read(size) + self.file.readline())
+        cut = len(text)
+        for _ in range(spare + 1):
+            cut = max(text.rfind("\n", 0, cut), 0)
+        self._ahead.clear()
+        self.put_back(text[cut + bool(cut) :])
+        return text[: cut + bool(cut)]
+
+    def put_back(self, text: str) -> None:
+        self._ahead.extendleft(reversed(re.findall(r".*\n|.+", text)))
+
+
+def _clean(text: str) -> str:
+    plain = text.isascii() and "\0" not in text and "\x1a" not in text
+    return text if plain else _STRAY.sub(lambda stray: _STRAY_BYTES[ord(stray[0])], text)
+
+
+def split(line: str, separator: str) -> list[str]:
+    if separator == " ":
+        return [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
+    return next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
+
+
+def rows_of(lines: Lines, separator: str, width: int, until: float = float("inf")) -> Iterator[Row]:
+    """The rows that are not empty and begin by line `until`."""
+    while lines.number < until and (line := next(lines, None)) is not None:
+        number = lines.number
+        if comment := COMMENT.match(line):
+            line = line[comment.end() :]  # it may be the header, as NumPy writes it
+        if separator == " ":
+            cells = split(line, separator)
+            if len(cells) != width and len(wide := re.split(r"\s{2,}|\t", line.strip())) == width:
+                cells = wide  # aligned names with spaces in them
+        elif '"' not in line:
+            cells = line.split(separator)
+        elif comment:
+            cells = split(line, separator)
+        else:  # a quoted cell may run on into the next lines
+            rest = itertools.chain([line], lines, ["\0"])
+            try:
+                cells = next(csv.reader(rest, delimiter=separator, skipinitialspace=True))
+            except csv.Error:
+                cells = ["\0"]
+            if "\0" in cells[-1]:
+                raise DataError(f"Row {number} opens a quote that is never closed. Close it.")
+        cells = [cell.strip() for cell in cells]
+        if any(cells):
+            yield Row(number, bool(comment), cells[: width + 1] if comment else cells)

@@ -1,0 +1,123 @@
+"""What a traced function computes, in a form that can be compared.
+
+The lowered program's text would say the same, but lowering an estimator takes 0.6 s, which is
+longer than a sweep of a thousand runs. Only what JAX documents of a jaxpr is read here, and
+whatever else it holds counts as different unless it is equal.
+"""
+
+import enum
+import hashlib
+import weakref
+from collections.abc import Hashable
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+
+class Trace(NamedTuple):
+    steps: str  # a digest of the operations, their shapes and how they are wired
+    numbers: tuple[np.ndarray, ...]  # the literals and constants
+    bits: str  # a digest of those
+    objects: tuple[Hashable, ...]  # what has no lasting text, such as a callback
+
+    @property
+    def identity(self) -> Hashable:
+        """Equal, within a process, only for traces that compute the same thing."""
+        return self.steps, self.bits, self.objects
+
+    @property
+    def calls_python(self) -> bool:
+        return any(map(callable, self.objects))
+
+
+# JAX reuses the jaxpr of a jitted call, so each estimator is read once.
+_known: weakref.WeakKeyDictionary[Any, Trace] = weakref.WeakKeyDictionary()
+
+
+def trace_of(jaxpr: Any) -> Trace:
+    if jaxpr not in _known:
+        _known[jaxpr] = _Reader().read(jaxpr)
+    return _known[jaxpr]
+
+
+def host_array(value: Any) -> np.ndarray:
+    is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
+        value.dtype, jax.dtypes.prng_key
+    )
+    return np.asarray(jax.random.key_data(value) if is_key else value)
+
+
+class _Reader:
+    def __init__(self) -> None:
+        self.steps, self.bits = hashlib.sha256(), hashlib.sha256()
+        self.numbers: list[np.ndarray] = []
+        self.objects: list[Hashable] = []
+        self.variables: dict[Any, int] = {}
+
+    def read(self, jaxpr: Any) -> Trace:
+        self.value(list(getattr(jaxpr, "consts", ())))
+        self.atoms([*jaxpr.constvars, *jaxpr.invars])
+        for equation in jaxpr.eqns:
+            self.word(equation.primitive.name)
+            # Beside a program of its own, an operation's functions only say how to transform it.
+            has_program = any(map(_is_jaxpr, equation.params.values()))
+            for name, value in sorted(equation.params.items()):
+                if _is_jaxpr(value) or not (has_program and _is_rule(value)):
+                    self.word(name)
+                    self.value(value)
+            self.atoms([*equation.invars, *equation.outvars])
+        self.atoms(jaxpr.outvars)
+        digests = self.steps.hexdigest(), self.bits.hexdigest()
+        return Trace(digests[0], tuple(self.numbers), digests[1], tuple(self.objects))
+
+    def word(self, text: object) -> None:
+        self.steps.update(f"{text};".encode())
+
+    def atoms(self, atoms: list[Any]) -> None:
+        for atom in atoms:
+            self.word(atom.aval)
+            if hasattr(atom, "val"):
+                self.number(atom.val)
+            else:
+                self.word(self.variables.setdefault(atom, len(self.variables)))
+
+    def number(self, value: Any) -> None:
+        self.numbers.append(array := host_array(value))
+        self.word((array.dtype, array.shape))
+        self.bits.update(array.tobytes())
+
+    def value(self, value: Any) -> None:
+        if _is_jaxpr(value):
+            inner = trace_of(value)
+            self.word(inner.steps)
+            self.bits.update(inner.bits.encode())
+            self.numbers += inner.numbers
+            self.objects += inner.objects
+        elif isinstance(value, list | tuple):
+            self.word(len(value))
+            for entry in value:
+                self.value(entry)
+        elif value is None or isinstance(value, str | int | float | np.dtype | enum.Enum):
+            self.word(value)
+        elif hasattr(value, "__array__") and not isinstance(value, type):
+            self.number(value)
+        else:
+            self.word(type(value).__name__)
+            self.objects.append(_comparable(value))
+
+
+def _is_jaxpr(value: Any) -> bool:
+    return hasattr(value, "eqns")
+
+
+def _is_rule(value: Any) -> bool:
+    return callable(value) or hasattr(value, "call_wrapped")
+
+
+def _comparable(value: Any) -> Hashable:
+    try:
+        hash(value)
+    except TypeError:
+        return object()
+    return value
