@@ -361,12 +361,13 @@ def peers(report, python):
     )
 
 
-def read_file(path, reader):
+def read_file(path, reader, form=None):
     """Seconds, and the memory before them."""
     import pandas as pd
 
     read = {
         "pandas": lambda: pd.read_csv(path),
+        "dates": lambda: pd.read_csv(path, parse_dates=[0], date_format=form),
         "jaxid": lambda: jaxid.read(path, inputs="u", outputs="y"),
     }
     before = _with_peak(lambda: Data([0.0, 1.0], [0.0, 1.0], dt=1))[1]
@@ -401,9 +402,18 @@ def files(report):
                 file.writelines(f"{a},{b}\n" for a, b in zip(stamps, cells, strict=True))
             file.flush()
             (theirs, _), _ = fresh(read_file, file.name, "pandas")
+            dated = (
+                fresh(read_file, file.name, "dates", dates[name])[0][0] if name in dates else theirs
+            )
             (ours, before), peak = fresh(read_file, file.name, "jaxid")
-        rows.append([name, ours, ours / theirs, 1e6 * (peak - before) / size])
-    header = ["", "seconds", "times pandas.read_csv's", "times the file's size in memory"]
+        rows.append([name, ours, ours / theirs, ours / dated, 1e6 * (peak - before) / size])
+    header = [
+        "",
+        "seconds",
+        "times pandas.read_csv's",
+        "times that with parse_dates",
+        "times the file's size in memory",
+    ]
     report.table(f"Reading a CSV file of {size // 10**6} MB", header, rows)
 
 

@@ -19,6 +19,7 @@ from jaxid.numerics.sampling import Clock
 
 MAX_POLES = 20
 MAX_SIGNALS = 64
+_PART = 1 << 16
 HOLDS = ("zoh", "foh")
 INITIALS = ("rest", "settled", "estimate")
 
@@ -149,10 +150,10 @@ def make_clock(length: int, dt: Any, t: Any, dtype: Any) -> tuple[Clock, jax.Arr
     if is_traced(t):
         return Clock(((t[-1] - t[0]) / max(length - 1, 1)).astype(dtype), t - t[0]), t[0]
     check_finite("Time", t[:, None], ["t"])
-    rounding = 4 * np.finfo(t.dtype).eps * np.abs(t).max()
-    t = t.astype(float)
-    if (np.diff(t) < 0).any():
-        row = np.argmax(np.diff(t) < 0) + 1
+    rounding = 4 * np.finfo(t.dtype).eps * max(t.max(), -t.min())
+    t = t.astype(float, copy=False)
+    if (backwards := t[1:] < t[:-1]).any():
+        row = np.argmax(backwards) + 1
         raise DataError(
             f"Time runs backwards at row {row}: t goes from {t[row - 1]:.12g} to {t[row]:.12g}. "
             "Sort the rows, or split the record into experiments."
@@ -160,7 +161,10 @@ def make_clock(length: int, dt: Any, t: Any, dtype: Any) -> tuple[Clock, jax.Arr
     if length > 1 and t[-1] == t[0]:
         raise DataError(f"Time stands still: every t is {t[0]:g}. Give dt instead.")
     step = (t[-1] - t[0]) / (length - 1) if length > 1 else 1.0
-    drift = np.abs(t - t[0] - step * np.arange(length)).max()
+    drift = max(  # in parts, which spares a long record three copies
+        np.abs(t[k : k + _PART] - t[0] - step * np.arange(k, min(k + _PART, length))).max()
+        for k in range(0, length, _PART)
+    )
     uniform = drift <= min(max(rounding, 1e-7 * step), 0.01 * step)
     return Clock(as_jax(step, dtype), None if uniform else jnp.asarray(t - t[0])), jnp.asarray(t[0])
 

@@ -3,9 +3,18 @@ import os
 import matplotlib
 import pytest
 
-# The tests spend their time compiling, and XLA's optimiser is most of that.
-os.environ["XLA_FLAGS"] = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
-matplotlib.use("Agg")
+matplotlib.usematplotlib.use("Agg")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--optimised", action="store_true", help="compile as users do")
+
+
+def pytest_configure(config):
+    # The tests spend their time compiling, and XLA's optimiser is most of that.
+    if not config.getoption("--optimised"):
+        flags = os.environ.get("XLA_FLAGS", "")
+        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=0"
 
 
 @pytest.fixture(scope="session")

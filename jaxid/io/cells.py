@@ -32,6 +32,7 @@ _NUMBER = {
     for mark, group in (".,", ",.")
 }
 _PLAIN = str.maketrans("−–\xa0\u202f\u2009’．，－＋", "--   '.,-+", "\0")
+LONGEST_CELL = 128  # bytes of a number, a date or a tag
 _WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "-inf": -np.inf, "infinity": np.inf}
 
 
@@ -70,12 +71,24 @@ class Column:
         return self.cells
 
     def refuse(self, k: Any, problem: str) -> NoReturn:
-        cell = str((self.cells if self.written is None else self.written)[k])[:60]
+        cell = _text((self.cells if self.written is None else self.written)[k])[:60]
         raise DataError(f"Row {self.row_numbers[k]}, column {self.name!r}: {cell!r} {problem}")
 
 
+def _text(cell: Any) -> str:
+    return cell.decode(errors="ignore") if isinstance(cell, bytes) else str(cell)
+
+
+def packed(cells: Iterable[Any]) -> np.ndarray:
+    """Many short texts as UTF-8, in a quarter of the memory of Python's strings.
+
+    NumPy's own `StringDType` corrupts them under indexing before version 2.3.
+    """
+    return np.array([str(cell).encode()[:LONGEST_CELL] for cell in cells], bytes)
+
+
 def tidy(cell: Any) -> str:
-    text = str(cell)
+    text = _text(cell)
     return (text if text.isascii() and "\0" not in text else text.translate(_PLAIN)).strip()
 
 
@@ -93,7 +106,7 @@ def kind_of(cell: Any) -> str:
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
     """The decimal marks that the cells prove: 12,5 proves a comma, and 1,234 proves nothing."""
-    readings = (_readings(tidy(cell)) for cell in cells if isinstance(cell, str))
+    readings = (_readings(tidy(cell)) for cell in cells if isinstance(cell, str | bytes))
     return {marks for marks in readings if len(marks) == 1}
 
 
@@ -107,10 +120,10 @@ def numbers_of(column: Column, decimal: str | None, marks: set[str]) -> Float[np
         return cells if cells.dtype.kind == "f" else cells.astype(float)
     if cells.dtype.kind in "cMm":
         column.refuse(0, "is not a real number. Choose another column.")
-    if cells.dtype.kind == "T" and "," not in marks and decimal != ",":
+    if cells.dtype.kind == "S" and "," not in marks and decimal != ",":
         try:  # a clean column, at the speed of C
-            if not (np.strings.find(cells, "_") >= 0).any():
-                return np.where(cells == "", "nan", cells).astype(float)
+            if not (np.strings.find(cells, b"_") >= 0).any():
+                return np.where(cells == b"", b"nan", cells).astype(float)
         except ValueError:
             pass
     mark = decimal or _decimal_mark(column, marks)
@@ -144,15 +157,15 @@ def _readings(text: str) -> str:
 def _decimal_mark(column: Column, marks: set[str]) -> str:
     doubtful = None
     for k, cell in enumerate(column.cells):
-        if isinstance(cell, str) and ("." in cell or "," in cell):
-            readings = _readings(tidy(cell))
+        if isinstance(cell, str | bytes) and ("." in (text := tidy(cell)) or "," in text):
+            readings = _readings(text)
             if len(readings) == 1:
                 return readings
-            if readings and doubtful is None and not tidy(cell).endswith("."):
+            if readings and doubtful is None and not text.endswith("."):
                 doubtful = k
     if len(marks) == 1:
         return min(marks)
-    if doubtful is not None and (marks or "," in column.cells[doubtful]):
+    if doubtful is not None and (marks or "," in tidy(column.cells[doubtful])):
         column.refuse(
             doubtful, "may have a decimal or a thousands mark. Pass decimal=',' or decimal='.'."
         )

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxid._checks import DataError
 from jaxid.io import times
-from jaxid.io.cells import Column, tidy
+from jaxid.io.cells import Column, packed, tidy
 from jaxid.io.table import Table, folded, is_time_name, without_unit
 
 _TIME_FIELD = re.compile(r".*\.(time|t|X\.Data)")  # as Simulink and dSPACE name it in a struct
@@ -63,7 +63,7 @@ def with_date(clock: Column, dates: Column | None = None) -> Column:
     if any(":" in day for day in days.values()):
         return clock
     joined = (f"{days.get(a, '')} {tidy(b)}" for a, b in zip(dates.cells, clock.cells, strict=True))
-    return Column(clock.name, np.fromiter(joined, np.dtypes.StringDType()), clock.rows)
+    return Column(clock.name, packed(joined), clock.rows)
 
 
 def _time_column(table: Table, signals: list[Column], time: Any) -> Column | None:

@@ -14,7 +14,6 @@ from jaxid.io.preamble import stated_clock
 from jaxid.io.table import Table, folded, is_time_name, without_unit
 
 HEAD = 1000  # the rows that are examined for the layout
-TEXT = np.dtypes.StringDType()  # a quarter of the memory of Python's strings
 _PADDING = 8  # cells of a grid for each cell of the file
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%1]|(°|deg ?)[CFK]?|[mkµu]?([sVAWNKmg]|Hz|Pa|bar)|sec|min|h|rpm|\w+/\w+"
@@ -41,13 +40,13 @@ class Grid:
     spaced: bool  # separated by white space, so that an empty cell leaves no trace
 
     @classmethod
-    def of(cls, rows: list[Row], dtype: Any, spaced: bool = False, width: int = 0) -> "Grid":
+    def of(cls, rows: list[Row], spaced: bool = False, width: int = 0) -> "Grid":
         """A few very wide rows are cut, so that the padding stays in proportion to the content."""
         widths = np.array([len(row.cells) for row in rows], int)
         affordable = (_PADDING * widths.sum() + 100 * HEAD) // max(len(rows), 1)
         width = width or min(widths.max(initial=1), affordable)
         padded = [row.cells[:width] + [""] * (width - len(row.cells)) for row in rows]
-        cells = np.array(padded, dtype).reshape(len(rows), width)
+        cells = np.array(padded, object).reshape(len(rows), width)
         used = width - np.argmax(cells[:, ::-1] != "", axis=1)
         for k in np.flatnonzero(widths > width):
             used[k] = max((j + 1 for j, cell in enumerate(rows[k].cells) if cell != ""), default=0)

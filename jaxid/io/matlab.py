@@ -13,10 +13,13 @@ _DEEPEST = 20  # references in a 7.3 file could form a cycle
 
 def variables_of(path: Path) -> dict[str, Any]:
     from scipy.io import loadmat
+    from scipy.io.matlab import MatReadError
 
     try:
         with path.open("rb") as file:
             variables = loadmat(file, simplify_cells=True)
+    except MatReadError as error:
+        raise ValueError(error) from error
     except NotImplementedError:
         with optional("h5py", "A MATLAB 7.3 file").File(path, "r") as file:
             variables = _Hdf5(file).value(file, 0)

@@ -5,6 +5,7 @@ import zipfile
 import zlib
 from pathlib import Path
 from typing import Literal
+from xml.etree.ElementTree import ParseError
 
 from jaxid._checks import DataError
 from jaxid.data.record import Columns, Data
@@ -79,11 +80,7 @@ def _table(file: Path, wanted: Wanted, sheet: str | int | None, encoding: str | 
         raise DataError("The file is empty. Export it again.")
     if start.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError("This is an .xls or a protected workbook. Save it as plain .xlsx or CSV.")
-    from xml.etree.ElementTree import ParseError
-
-    from scipy.io.matlab import MatReadError
-
-    damage = zipfile.BadZipFile, zlib.error, ParseError, MatReadError, EOFError, OSError
+    damage = zipfile.BadZipFile, zlib.error, ParseError, EOFError, OSError
     try:
         members = _members(file) if start.startswith(b"PK\x03\x04") else []
         if any(name.startswith("xl/") for name in members):

@@ -44,7 +44,7 @@ class Table:
     @property
     def marks(self) -> set[str]:
         """The decimal marks that the first rows prove."""
-        texts = [column.cells[:500] for column in self.columns if column.cells.dtype.kind in "OTU"]
+        texts = [column.cells[:500] for column in self.columns if column.cells.dtype.kind in "OSTU"]
         return decimal_marks(cell for cells in texts for cell in cells)
 
     def find(self, key: Any) -> list[Column]:

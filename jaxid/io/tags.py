@@ -50,7 +50,7 @@ def by_tag(table: Table, keys: list[Any], time: Any, timed: bool, decimal: str |
         for word in set(quality.cells):
             if tidy(word).lower().startswith("bad"):
                 bad |= quality.cells == word
-    kept = np.where(bad, np.nan if cells.cells.dtype.kind in "biuf" else "", cells.cells)
+    kept = np.where(bad, _empty(cells.cells), cells.cells)
     columns = []
     for tag in named:
         rows = np.flatnonzero(column.cells == tags[tag])
@@ -119,7 +119,11 @@ def merged(
 
 
 def _is_blank(cells: np.ndarray) -> np.ndarray:
-    return cells == "" if cells.dtype.kind in "OTU" else np.zeros(len(cells), bool)
+    return cells == _empty(cells) if cells.dtype.kind in "OSTU" else np.zeros(len(cells), bool)
+
+
+def _empty(cells: np.ndarray) -> Any:
+    return np.nan if cells.dtype.kind in "biuf" else b"" if cells.dtype.kind == "S" else ""
 
 
 def _holds_text(column: Column) -> bool:

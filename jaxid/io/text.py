@@ -12,7 +12,7 @@ from pathlib import Path
 
 from jaxid._checks import DataError
 from jaxid.io.cells import kind_of
-from jaxid.io.grid import HEAD, TEXT, Grid, Layout
+from jaxid.io.grid import HEAD, Grid, Layout
 from jaxid.io.table import Table, folded
 from jaxid.io.text_body import Body
 from jaxid.io.text_rows import COMMENT, Lines, rows_of, split
@@ -42,7 +42,7 @@ def read_text(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
         first, head_lines = list(itertools.islice(rows, HEAD)), lines.number
         more = list(itertools.islice(rows, HEAD))
     whole = len(more) < HEAD
-    grid = Grid.of(first + more * whole, TEXT, separator == " ")
+    grid = Grid.of(first + more * whole, separator == " ")
     layout = Layout.of(grid, wanted, whole)
     table = layout.table(grid, whole)
     guessed = encoding is None and re.search(

@@ -4,21 +4,27 @@ pandas parses a block that holds nothing but rows of data. Any other block, and 
 go cell by cell through the rules that the first rows went through.
 """
 
+import array
 import contextlib
 import functools
 import io
+import itertools
+import os
 import re
+from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from jaxid.io.cells import Column, kind_of, numbers_of
-from jaxid.io.grid import TEXT, Grid, Layout
+from jaxid.io.cells import LONGEST_CELL, Column, kind_of, numbers_of, packed, tidy
+from jaxid.io.grid import Grid, Layout
 from jaxid.io.text_rows import COMMENT, Lines, rows_of
 
-_BLOCK = 1 << 21  # characters
+_BLOCK = 1 << 22  # characters
+_THREADS = min(os.cpu_count() or 1, 7) + 1
 _LAST_LINES = 50  # may hold totals
 _COMMENT_LINE = re.compile("\n" + COMMENT.pattern)
 Block = tuple[np.ndarray, list[np.ndarray]]  # the rows' numbers, and each chosen column's cells
@@ -40,70 +46,86 @@ class Body:
         chosen = numbers + texts
         places = [self.layout.left + [c is x for c in self.heads].index(True) for x in chosen]
         mark = decimal or ("," if marks == {","} else ".")
-        row_parts = [np.asarray(chosen[0].rows, np.int32)]
-        parts = [[column.cells] for column in chosen]
-        for block_rows, cells in self._blocks(places, len(numbers), mark):
-            row_parts.append(block_rows.astype(np.int32))
-            for part, piece in zip(parts, cells, strict=True):
-                part.append(piece)
-        rows, whole = np.concatenate(row_parts), []
-        for column in numbers:
-            values = _numbers(column.name, parts.pop(0), row_parts, decimal, mark, marks)
-            whole.append(Column(column.name, values, rows))
-        return whole + [Column(column.name, _joined(parts.pop(0)), rows) for column in texts]
+        rows = array.array("i")  # these grow in place
+        gathered = [_Numbers() for _ in numbers]
+        words: list[list[np.ndarray]] = [[] for _ in texts]
+        head = chosen[0].row_numbers, [packed(column.cells) for column in chosen]
+        for own_rows, cells in itertools.chain([head], self._blocks(places, len(numbers), mark)):
+            rows.frombytes(own_rows.astype(np.intc).tobytes())
+            for store, part in zip([*gathered, *words], cells, strict=True):
+                store.append(part)  # type: ignore[attr-defined]
+        numbered = np.frombuffer(rows, np.intc)
+        whole = [
+            Column(c.name, store.read(c.name, numbered, decimal, mark, marks), numbered)
+            for c, store in zip(numbers, gathered, strict=True)
+        ]
+        return whole + [Column(c.name, np.concatenate(words.pop(0)), numbered) for c in texts]
 
     def _blocks(self, places: list[int], numeric: int, mark: str) -> Iterator[Block]:
-        missing = {"", "nan", "NaN"}
-        with self.opened() as lines:
+        missing, ahead = {"", "nan", "NaN"}, deque[tuple[str, Future]]()
+        with self.opened() as lines, ThreadPoolExecutor(_THREADS) as pool:
             while lines.number < self.head_lines:
                 next(lines)
-            while text := lines.block(_BLOCK, _LAST_LINES):
-                count = text.count("\n")
-                if plain := self._parsed(text, count, places, numeric, mark, missing):
-                    block = lines.number + 1 + plain[0], plain[1]
+            while True:
+                while len(ahead) <= _THREADS and (text := lines.block(_BLOCK, _LAST_LINES)):
+                    task = text, places, numeric, mark, list(missing)
+                    ahead.append((text, pool.submit(self._parsed, *task)))
+                if not ahead:
+                    break
+                text, parsed = ahead.popleft()
+                if plain := parsed.result():
+                    count, rows, cells = plain
+                    block = lines.number + 1 + rows, cells
                     lines.number += count
                 else:
+                    if '"' in text:  # a quoted cell may run on into the next block
+                        while ahead:
+                            lines.put_back(ahead.pop()[0])
                     lines.put_back(text)
-                    block = self._split(lines, lines.number + count, places)
-                for cells in (x for x in block[1][:numeric] if x.dtype == TEXT):
-                    words = (cell for cell in set(cells.tolist()) if not cell[-1:].isdigit())
+                    block = self._split(lines, lines.number + text.count("\n"), places)
+                for part in (x for x in block[1][:numeric] if x.dtype.kind == "S"):
+                    words = (tidy(cell) for cell in set(part.tolist()) if not cell[-1:].isdigit())
                     missing.update(word for word in words if kind_of(word) == "missing")
                 yield block
             yield self._split(lines, float("inf"), places)
 
     def _split(self, lines: Lines, until: float, places: list[int]) -> Block:
         rows = list(rows_of(lines, self.separator, self.width, until))
-        grid = Grid.of(rows, TEXT, self.separator == " ", len(self.layout.numeric))
+        grid = Grid.of(rows, self.separator == " ", len(self.layout.numeric))
         data = self.layout.data_rows(grid, last=until == float("inf"))
-        return grid.rows[data], [grid.cells[data, j] for j in places]
+        return grid.rows[data], [packed(grid.cells[data, j]) for j in places]
 
     def _parsed(
-        self, text: str, count: int, places: list[int], numeric: int, mark: str, missing: set[str]
-    ) -> Block | None:
-        """None unless the block is plain rows of data."""
+        self, text: str, places: list[int], numeric: int, mark: str, missing: list[str]
+    ) -> tuple[int, np.ndarray, list[np.ndarray]] | None:
+        """The count of lines, and a block. None unless they are plain rows of data."""
         import pandas as pd
 
         spaced, width = self.separator == " ", len(self.layout.names)
         if any(sign in text for sign in "#%/`") and _COMMENT_LINE.search("\n" + text):
             return None
-        texts = places[numeric:]
+        texts, content = places[numeric:], text.encode()
+        count = np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n"))
         try:
             frame = pd.read_csv(
-                io.BytesIO(text.encode()),
+                io.BytesIO(content),
                 sep=r"\s+" if spaced else self.separator,
                 header=None,
                 skipinitialspace=True,
                 decimal=mark,
                 keep_default_na=False,
-                na_values={j: [""] if j in texts else list(missing) for j in range(width + 1)},
-                dtype=dict.fromkeys(texts, object),
+                na_values=missing,
+                dtype=dict.fromkeys(texts, f"S{LONGEST_CELL}"),
                 low_memory=False,
                 engine="c",
                 **_exact_floats(),
             )
         except ValueError:
             return None
-        filled = [series.notna().to_numpy() for _, series in frame.items()]
+        columns = [series.to_numpy() for _, series in frame.items()]
+        # Older pandas hands bytes over as objects.
+        columns = [x.astype(bytes, copy=False) if j in texts else x for j, x in enumerate(columns)]
+        filled = [x != b"" if x.dtype.kind == "S" else ~pd.isna(x) for x in columns]
         if len(filled) <= max(places) or any(cells.any() for cells in filled[width:]):
             return None
         if not (filled[0].all() and filled[-1].all()) or len(filled) < 2:
@@ -115,13 +137,15 @@ class Body:
             rows = np.flatnonzero([bool(line.strip()) for line in text.split("\n")])
         if len(rows) != len(frame) or (spaced and len(filled) != width):
             return None
-        return rows, [_cells(frame[j], k < numeric) for k, j in enumerate(places)]
+        return int(count), rows, [_cells(columns[j], filled[j]) for j in places]
 
 
-def _cells(series: Any, numeric: bool) -> np.ndarray:
-    if numeric and series.dtype.kind in "biuf":
-        return series.to_numpy(float, copy=True)
-    return np.strings.strip(series.to_numpy(object, na_value="").astype(TEXT))
+def _cells(column: np.ndarray, filled: np.ndarray) -> np.ndarray:
+    if column.dtype.kind in "biuf":
+        return column.astype(float, copy=False)
+    if column.dtype.kind == "S":
+        return np.strings.strip(column.astype(f"S{max(np.strings.str_len(column).max(), 1)}"))
+    return packed(np.where(filled, column, ""))
 
 
 @functools.cache
@@ -134,30 +158,27 @@ def _exact_floats() -> dict[str, Any]:
     return {} if parsed == list(map(float, probes)) else {"float_precision": "round_trip"}
 
 
-def _numbers(
-    name: str,
-    parts: list[np.ndarray],
-    rows: list[np.ndarray],
-    decimal: str | None,
-    mark: str,
-    marks: set[str],
-) -> np.ndarray:
-    """The parts that are still text are read together, so that one decimal mark holds for all."""
-    unread = [k for k, part in enumerate(parts) if part.dtype == TEXT]
-    if any((part % 1 > 0).any() for part in parts if part.dtype != TEXT):
-        decimal = mark
-    cells, numbers = (np.concatenate([x[k] for k in unread]) for x in (parts, rows))
-    column = Column(name, cells, numbers)
-    edges = np.cumsum([len(parts[k]) for k in unread])[:-1]
-    for k, values in zip(unread, np.split(numbers_of(column, decimal, marks), edges), strict=True):
-        parts[k] = values
-    return _joined(parts)
+class _Numbers:
+    """A column whose parts come as numbers or still as text."""
 
+    def __init__(self) -> None:
+        self.values, self.fractional = array.array("d"), False
+        self.texts: list[np.ndarray] = []
+        self.places: list[np.ndarray] = []
 
-def _joined(parts: list[np.ndarray]) -> np.ndarray:
-    """As `np.concatenate`, but each part is freed once it is copied."""
-    whole, end = np.empty(sum(map(len, parts)), parts[0].dtype), 0
-    while parts:
-        part = parts.pop(0)
-        whole[end : (end := end + len(part))] = part
-    return whole
+    def append(self, part: np.ndarray) -> None:
+        if part.dtype.kind == "S":
+            self.texts.append(part)
+            self.places.append(len(self.values) + np.arange(len(part)))
+            part = np.zeros(len(part))
+        self.fractional = self.fractional or bool((np.floor(part) < part).any())
+        self.values.frombytes(part.tobytes())
+
+    def read(
+        self, name: str, rows: np.ndarray, decimal: str | None, mark: str, marks: set[str]
+    ) -> np.ndarray:
+        """The texts are read together, so that one decimal mark holds for all."""
+        values, places = np.frombuffer(self.values), np.concatenate(self.places)
+        column = Column(name, np.concatenate(self.texts), rows[places])
+        values[places] = numbers_of(column, mark if self.fractional else decimal, marks)
+        return values

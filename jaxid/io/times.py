@@ -3,7 +3,6 @@
 import functools
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 from jaxtyping import Float
@@ -13,6 +12,9 @@ from jaxid.io.cells import Column, kind_of, tidy
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 TIME_OF_DAY = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d))?([.,]\d+)? ?([AaPp][Mm])?")
 _DAY_AND_MONTH = re.compile(r"(\d\d?)([-/.])(\d\d?)\2(\d{4}|\d\d)\b,?(.*)")
+_TIME = r"( \d\d:\d\d(:\d\d(\.\d{1,6})?)?)?"
+_ISO = re.compile(r"\d{4}-\d\d-\d\d" + _TIME.replace(" ", "[ T]"))
+_PADDED_DATE = re.compile(r"\d\d[-/.]\d\d[-/.]\d{4}" + _TIME)
 _EPOCH_SECONDS = 9.4e8, 4.2e9  # the years 2000 to 2100
 _SERIAL_DAYS = 36526, 73051  # the same years in a spreadsheet
 _CHUNK = 50_000  # dates are Python strings only this many at a time
@@ -119,11 +121,30 @@ def _year_first(text: str, dayfirst: bool) -> str:
 def _elapsed(cells: np.ndarray, dayfirst: bool | None) -> np.ndarray:
     """Seconds since the first date. With `dayfirst`, a date begins with its day or its month."""
     starts = range(0, len(cells), _CHUNK)
-    stamps = np.concatenate([_stamps(cells[k : k + _CHUNK].tolist(), dayfirst) for k in starts])
+    stamps = np.concatenate([_stamps(cells[k : k + _CHUNK], dayfirst) for k in starts])
     return (stamps - stamps[np.argmin(np.isnat(stamps))]) / np.timedelta64(1, "s")
 
 
-def _stamps(cells: list[Any], dayfirst: bool | None) -> np.ndarray:
+def _aligned_stamps(cells: np.ndarray, dayfirst: bool | None) -> np.ndarray | None:
+    """Dates that all have their digits in the same places, without Python's strings."""
+    first = tidy(cells[0])
+    if not (_ISO if dayfirst is None else _PADDED_DATE).fullmatch(first):
+        return None
+    try:
+        letters = cells.astype(f"S{len(first) + 1}").view(np.uint8).reshape(len(cells), -1)
+        is_digit = letters[0] - np.uint8(ord("0")) < 10
+        if not np.where(is_digit, letters - np.uint8(ord("0")) < 10, letters == letters[0]).all():
+            return None
+        if dayfirst is not None:
+            day, month = ([0, 1], [3, 4]) if dayfirst else ([3, 4], [0, 1])
+            letters[:, :10] = letters[:, [6, 7, 8, 9, 2, *month, 2, *day]]
+            letters[:, [4, 7]] = ord("-")
+        return letters.view(f"S{len(first) + 1}")[:, 0].astype("M8[us]")
+    except ValueError:
+        return None
+
+
+def _stamps(cells: np.ndarray, dayfirst: bool | None) -> np.ndarray:
     import pandas as pd
 
     def parsed(texts: list[str], form: str) -> np.ndarray:
@@ -135,10 +156,12 @@ def _stamps(cells: list[Any], dayfirst: bool | None) -> np.ndarray:
             stamps = pd.to_datetime(texts, format=form, utc=True, errors="coerce", cache=False)
         return stamps.tz_convert(None).to_numpy()
 
-    texts = list(map(str, cells))
+    if (stamps := _aligned_stamps(cells, dayfirst)) is not None:
+        return stamps
+    texts = list(map(tidy, cells.tolist()))
     if not np.isnat(stamps := parsed(texts, "ISO8601")).any():
         return stamps
-    texts = [re.sub(r"(:\d\d),(\d)", r"\1.\2", tidy(text)) for text in texts]
+    texts = [re.sub(r"(:\d\d),(\d)", r"\1.\2", text) for text in texts]
     if not np.isnat(stamps := parsed(texts, "ISO8601")).any():
         return stamps
     # The lenient parser would take "12" or "May" for a date.

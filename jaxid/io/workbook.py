@@ -127,4 +127,4 @@ def _grid(values: dict[int, dict[int, Any]]) -> Grid:
                 cells[place[j]] = value
             first = row.get(1, "")
             rows.append(Row(number, str(first).startswith("#") and kind_of(first) == "text", cells))
-    return Grid.of(rows, object).as_sheet()
+    return Grid.of(rows).as_sheet()

@@ -43,7 +43,7 @@ def leading_noise(num: ArrayLike, den: ArrayLike) -> int:
     num, den = np.abs(np.asarray(num)), np.abs(np.asarray(den))
     speed = ((den[1:] / den[0]) ** (1 / np.arange(1, len(den)))).max(initial=0) or 1.0
     top, bottom = (p / speed ** np.arange(len(den) - len(p), len(den)) for p in (num, den))
-    rounding = 1000 * np.finfo(num.dtype).eps * max(top.max(), bottom.max())
+    rounding = 1e5 * np.finfo(num.dtype).eps * max(top.max(), bottom.max())
     return int(np.argmax(top > min(rounding, _FARTHEST_ZERO * top.max())))
 
 
