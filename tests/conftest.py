@@ -3,7 +3,7 @@ import os
 import matplotlib
 import pytest
 
-matplotlib.usematplotlib.use("Agg")
+matplotlib.use("Agg")
 
 
 def pytest_addoption(parser):
