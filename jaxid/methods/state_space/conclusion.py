@@ -51,7 +51,7 @@ def conclude(
             ~np.concatenate([free_a, np.ones((n, nu), bool), free_c, rest], None)
         )
     real = jnp.broadcast_to((experiments.lengths[:, None] > 0) & bool(states), plant.x0.shape)
-    masks = free_a, True, free_c, problem.feedthrough, problem.offset, real
+    masks: tuple = free_a, True, free_c, problem.feedthrough, problem.offset, real
     free = jnp.concatenate(
         [jnp.broadcast_to(f, x.shape).ravel() for f, x in zip(masks, plant, strict=True)]
     )
