@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxid._runtime.compilation import Function, compiled
 from jaxid.data.record import Data
 from jaxid.estimation.covariance import (
     Covariance,
@@ -19,11 +20,12 @@ from jaxid.estimation.covariance import (
 )
 from jaxid.estimation.excitation import input_faults
 from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.fixed_point import unless_failed
 from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.residual import Linearisation, Residual
 from jaxid.fit.result import Fit, only_params, warn_if_failed
 from jaxid.fit.setup import Setup
-from jaxid.fit.status import Severity, status_of, worst
+from jaxid.fit.status import Severity, is_determined, status_of, worst
 from jaxid.models.base import Initial, Model
 from jaxid.models.parameters import Role, numbers_of, state_parameters
 from jaxid.numerics.padding import padded_count
@@ -67,6 +69,11 @@ class Verdict(NamedTuple):
     samples: Float[Array, "ny"]
     unexplained: Float[Array, "ny"]
     deviance: Float[Array, ""]
+
+
+def estimator(function: Function) -> Function:
+    """Compile a function that returns a `Fit`. One without error bars has no derivative either."""
+    return unless_failed(compiled(function), lambda fit: is_determined(fit.status))
 
 
 def finish(

@@ -1,14 +1,21 @@
-"""Derivatives of a converged estimate, from the condition that it satisfies."""
+"""Derivatives of a converged estimate, from the condition that it satisfies.
 
+A search runs on `frozen` arguments, and `implicit` gives its result a derivative. That costs the
+same however many steps the search took.
+"""
+
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
+from jaxid._checks import is_traced
+from jaxid._runtime.compilation import Function
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 
 
@@ -30,6 +37,50 @@ def implicit(
     along `directions`, along which g = 0. Then dθ = -(∂g/∂θ)⁻¹ ∂g/∂args, whatever found θ.
     """
     return _attach(args, frozen((root, value, directions)), evaluate=evaluate)
+
+
+def unless_failed(function: Function, usable: Callable[[Any], Bool[Array, ""]]) -> Function:
+    """`function`, whose derivative is zero wherever its result is not `usable`.
+
+    Otherwise one failure's NaN would reach every argument that it shares with the successes, even
+    if nothing uses its result.
+    """
+
+    @eqx.filter_custom_jvp
+    def guarded(args: tuple) -> Any:
+        return function(*args)
+
+    @guarded.def_jvp
+    def guarded_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+        moves = jax.tree.map(lambda x: x is not None, tangents[0], is_leaf=lambda x: x is None)
+        moving, still = eqx.partition(primals[0], moves, is_leaf=lambda x: x is None)
+
+        def numbers(moving: tuple) -> tuple[Any, Any]:
+            return eqx.partition(function(*eqx.combine(moving, still)), eqx.is_inexact_array)
+
+        found, linear, rest = _linearised(numbers, moving)
+        result = eqx.combine(found, rest)
+        gate = functools.partial(jax.tree.map, lambda x: jnp.where(usable(result), x, 0))
+        return result, gate(linear(gate(tangents[0])))
+
+    @functools.wraps(function)
+    def call(*args: Any) -> Any:
+        return guarded(args) if is_traced(args) else function(*args)
+
+    return cast(Function, call)
+
+
+def _linearised(function: Callable, args: PyTree) -> tuple[Any, Callable, Any]:
+    """`jax.linearize`, with a second result that need not be arrays."""
+    static = []
+
+    def arrays(args: PyTree) -> tuple[Any, Any]:
+        found, rest = function(args)
+        static.append(eqx.filter(rest, eqx.is_array, inverse=True))
+        return found, eqx.filter(rest, eqx.is_array)
+
+    found, linear, rest = jax.linearize(arrays, args, has_aux=True)
+    return found, linear, eqx.combine(rest, static[0])
 
 
 @eqx.filter_custom_jvp

@@ -8,9 +8,10 @@ from jaxtyping import Array, Bool, Float
 from jaxid.models.base import Initial, Model, Sampling
 from jaxid.models.linear import LinearModel
 from jaxid.models.transfer import TransferFunction, TransferMatrix, padded_coefficients
-from jaxid.numerics.all_pass import filtered_errors, mirror
+from jaxid.numerics.all_pass import filtered_errors
 from jaxid.numerics.gaps import bridge, neighbours
 from jaxid.numerics.integration import Solver
+from jaxid.numerics.polynomials import mirror
 from jaxid.numerics.trees import replace
 
 

@@ -13,6 +13,7 @@ from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.losses import measure
 from jaxid.estimation.noise import Noise
 from jaxid.fit.setup import LossName
+from jaxid.numerics.least_squares import root
 from jaxid.numerics.recurrence import fold, unfold
 from jaxid.numerics.trees import replace
 
@@ -87,7 +88,7 @@ class Residual(eqx.Module):
     def weigh(self, folded: Float[Array, "k rows"], weights: Array | None) -> Array:
         """Folded signals, treated as the errors are: weighted by the loss, or whitened."""
         if weights is not None:
-            return folded * fold(_root(weights))
+            return folded * fold(root(weights))
         return folded if self.noise is None else fold(self.whiten(unfold(folded)))
 
     def linearise(
@@ -105,9 +106,9 @@ class Residual(eqx.Module):
             errors, output = white[-2:]
         loss, weighted, weights = measure(self.loss, errors, self.observed), errors, None
         if self.loss != "squared":
-            weights, root = loss.weights, _root(loss.weights)
-            folded, output = folded * fold(root), output * root
-            weighted, errors = errors * root, errors * weights
+            weights, factors = loss.weights, root(loss.weights)
+            folded, output = folded * fold(factors), output * factors
+            weighted, errors = errors * factors, errors * weights
         sizes = loss.cost, loss.variance, (output**2).sum()
         gram, gradient = folded @ folded.T, folded @ fold(weighted)
         return Linearisation(simulated, errors, weights, *sizes, gram, gradient, folded)
@@ -120,7 +121,3 @@ class Residual(eqx.Module):
 
         none = jnp.zeros((len(noise.angles), len(errors)), errors.dtype)
         return lax.cond(eqxi.unvmap_any(noise.adapting), slopes, lambda: none)
-
-
-def _root(weights: Array) -> Array:
-    return jnp.where(weights > 0, jnp.sqrt(jnp.where(weights > 0, weights, 1)), 0)

@@ -16,6 +16,7 @@ from jaxid.fit.setup import Setup
 from jaxid.fit.status import NAMES, FitWarning, Status
 from jaxid.models.base import Initial
 from jaxid.models.parameters import Parameter, Role, balance_parameters, offset_parameters
+from jaxid.numerics.least_squares import root
 from jaxid.numerics.sampling import Hold
 from jaxid.numerics.trees import replace, take
 
@@ -80,7 +81,7 @@ class Fit(eqx.Module):
     @property
     def stderr(self) -> Float[Array, "p"]:
         """The standard errors of `params`."""
-        return jnp.sqrt(jnp.diagonal(self.cov, axis1=-2, axis2=-1))
+        return _standard_errors(self.cov)
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -126,6 +127,11 @@ class Fit(eqx.Module):
 
     def _printable(self) -> bool:
         return not is_traced(self) and eqx.is_array(self.params)
+
+
+@jax.jit
+def _standard_errors(cov: Float[Array, "*runs p p"]) -> Float[Array, "*runs p"]:
+    return root(jnp.diagonal(cov, axis1=-2, axis2=-1))
 
 
 def only_params(fit: Fit, kept: Sequence[int]) -> Fit:

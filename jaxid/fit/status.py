@@ -6,7 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 
 class FitWarning(UserWarning):
@@ -131,6 +131,10 @@ class Status(eqx.Module):
 
 def status_of(severity: ArrayLike) -> Status:
     return Status(jnp.array([_NUMBERS[rank.name] for rank in Severity], jnp.int32)[severity])
+
+
+def is_determined(status: Status) -> Bool[Array, "*runs"]:
+    return jnp.array([Severity[name] < Severity.undetermined for name in NAMES])[status.code]
 
 
 def worst(**conditions: ArrayLike) -> Int[Array, ""]:

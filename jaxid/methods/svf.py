@@ -16,10 +16,9 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxid._checks import DataError
-from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
-from jaxid.estimation.finish import Estimate, hand_over
+from jaxid.estimation.finish import Estimate, estimator, hand_over
 from jaxid.estimation.options import read_cutoff
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.instruments import instrumented_estimate, solve_instrumented
@@ -110,7 +109,7 @@ def _fit(
     return hand_over(_svf(request, cutoff, method), records)
 
 
-@compiled
+@estimator
 def _svf(request: Request, cutoff: Array, method: str) -> Fit:
     return request.solve(method, lambda problem, _: (_estimate(problem, cutoff, method), {}))
 

@@ -6,43 +6,19 @@ are left out of it.
 """
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float
 
 from jaxid.numerics.filters import rational_response
-from jaxid.numerics.polynomials import find_roots, is_hurwitz
+from jaxid.numerics.polynomials import degree
 from jaxid.numerics.sampling import Clock, held_input
 from jaxid.numerics.trees import batched
-
-
-def mirror(den: Float[Array, "n"]) -> Float[Array, "n"]:
-    """A*. Unlike `polynomials.stabilise` it is differentiable, also at repeated stable roots."""
-    order, known, full = _order(den), lax.stop_gradient(den), jnp.append(1, den)
-    roots = find_roots(known, order, unstable := ~is_hurwitz(known, order))
-    unstable &= roots.real > 0
-    used = jnp.arange(len(full)) <= order
-
-    def divide(polynomial: Array, root: Array) -> Array:
-        """Horner's scheme: the quotient by s - root, and at `order` the remainder."""
-        return lax.scan(lambda last, a: (last * root + a,) * 2, 0 * root, polynomial)[1]
-
-    def flip(polynomial: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
-        root = each[0] * each[1]
-        for _ in range(2):  # Newton's steps carry the derivatives
-            quotient = divide(polynomial, root)
-            root -= (
-                each[1] * quotient[order] / jnp.where(each[1], divide(quotient, root)[order - 1], 1)
-            )
-        return polynomial + used * 2 * root * jnp.append(0, divide(polynomial, root)[:-1]), None
-
-    return lax.scan(flip, full.astype(roots.dtype), (roots, unstable))[0][1:].real
 
 
 def all_pass(
     top: Float[Array, "n"], bottom: Float[Array, "n"], signals: Float[Array, "k N"], clock: Clock
 ) -> Float[Array, "k N"]:
     """top/bottom on each signal, from rest."""
-    order, no_delay = _order(bottom), jnp.zeros((), top.dtype)
+    order, no_delay = degree(bottom), jnp.zeros((), top.dtype)
     num = jnp.roll(jnp.append(1, top) * (jnp.arange(len(top) + 1) <= order), len(top) - order)
 
     def run(signal: Array) -> Array:
@@ -75,7 +51,3 @@ def impulse_response(
     for top, bottom in zip(tops, bottoms, strict=True):
         signal = all_pass(top, bottom, signal, Clock(step))
     return signal[0, 1:]
-
-
-def _order(den: Float[Array, "n"]) -> Int[Array, ""]:
-    return jnp.max(jnp.arange(1, len(den) + 1) * (den != 0))

@@ -7,6 +7,7 @@ mean nothing. L may be traced.
 
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -37,6 +38,7 @@ def rule_taps(n: int, rule: str, hold: str) -> Float[np.ndarray, "n+1 n+1"]:
     return taps
 
 
+@jax.custom_jvp
 def moving_average(x: Float[Array, "... N"], length: ArrayLike) -> Float[Array, "... N"]:
     """By doubling. Unlike a running sum it keeps no rounding from outside the window."""
 
@@ -48,6 +50,15 @@ def moving_average(x: Float[Array, "... N"], length: ArrayLike) -> Float[Array, 
     start = jnp.ones((), jnp.int32), x, jnp.zeros_like(x)
     total = lax.while_loop(lambda state: state[0] <= length, double, start)[2]
     return total / jnp.asarray(length, x.dtype)
+
+
+@moving_average.defjvp
+def _moving_average_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """A running sum, which reverse mode can transpose."""
+    (x, length), total = primals, jnp.cumsum(tangents[0], -1)
+    wrapped = jnp.where(jnp.arange(x.shape[-1]) < length, total[..., -1:], 0)
+    change = (total - jnp.roll(total, length, -1) + wrapped) / jnp.asarray(length, x.dtype)
+    return moving_average(x, length), change
 
 
 def integrals(

@@ -12,6 +12,11 @@ from jaxtyping import Array, ArrayLike, Float
 _SMALL = 24  # unknowns, up to which a loop is quicker than the calls to LAPACK
 
 
+def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
+    """The square root. At zero its derivative is zero, where that of `sqrt` would spread NaN."""
+    return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
 def column_scale(gram: Float[Array, "p p"]) -> Float[Array, "p"]:
     """Factors that give each column unit length; zero for an empty column."""
     energy = lax.stop_gradient(jnp.diagonal(gram))

@@ -3,6 +3,7 @@
 Nothing here calls `eig`, which on a GPU goes back to the host.
 """
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
@@ -77,8 +78,42 @@ def find_roots(
     return jnp.where(used, radius * z, 0)
 
 
+def degree(den: Float[Array, "n"]) -> Int[Array, ""]:
+    """The number of roots that are not zero."""
+    return jnp.max(jnp.arange(1, len(den) + 1) * (den != 0))
+
+
+@jax.custom_jvp
 def stabilise(den: Float[Array, "n"], order: Int[Array, ""] | int) -> Float[Array, "n"]:
     """Mirror the roots in the right half plane, which keeps the magnitude response."""
     stable = is_hurwitz(den, order)
     roots = find_roots(den, order, ~stable)
     return jnp.where(stable, den, from_roots(lax.complex(-jnp.abs(roots.real), roots.imag), order))
+
+
+@stabilise.defjvp
+def _stabilise_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    return stabilise(*primals), jax.jvp(mirror, primals[:1], tangents[:1])[1]
+
+
+def mirror(den: Float[Array, "n"]) -> Float[Array, "n"]:
+    """`stabilise`, in steps that autodiff can follow, also at repeated stable roots."""
+    order, known, full = degree(den), lax.stop_gradient(den), jnp.append(1, den)
+    roots = find_roots(known, order, unstable := ~is_hurwitz(known, order))
+    unstable &= roots.real > 0
+    used = jnp.arange(len(full)) <= order
+
+    def divide(polynomial: Array, root: Array) -> Array:
+        """Horner's scheme: the quotient by s - root, and at `order` the remainder."""
+        return lax.scan(lambda last, a: (last * root + a,) * 2, 0 * root, polynomial)[1]
+
+    def flip(polynomial: Array, each: tuple[Array, Array]) -> tuple[Array, None]:
+        root = each[0] * each[1]
+        for _ in range(2):  # Newton's steps carry the derivatives
+            quotient = divide(polynomial, root)
+            root -= (
+                each[1] * quotient[order] / jnp.where(each[1], divide(quotient, root)[order - 1], 1)
+            )
+        return polynomial + used * 2 * root * jnp.append(0, divide(polynomial, root)[:-1]), None
+
+    return lax.scan(flip, full.astype(roots.dtype), (roots, unstable))[0][1:].real

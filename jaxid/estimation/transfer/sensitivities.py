@@ -13,9 +13,9 @@ from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.layout import Parts
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.models.parameters import Role
-from jaxid.numerics.all_pass import filtered_errors, impulse_response, mirror
+from jaxid.numerics.all_pass import filtered_errors, impulse_response
 from jaxid.numerics.filters import StateVariableFilter, refilter, sensitivities
-from jaxid.numerics.polynomials import polynomial_growth
+from jaxid.numerics.polynomials import mirror, polynomial_growth
 from jaxid.numerics.recurrence import fold, unfold
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.trees import batched

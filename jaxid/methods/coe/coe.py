@@ -9,11 +9,10 @@ from jaxtyping import Array, ArrayLike
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind, read_covariance
 from jaxid.estimation.experiments import Experiments
-from jaxid.estimation.finish import Estimate, Result, finish, hand_over
+from jaxid.estimation.finish import Estimate, Result, estimator, finish, hand_over
 from jaxid.estimation.fixed_point import frozen, implicit
 from jaxid.estimation.options import check_matches, check_samples, read_setup
 from jaxid.estimation.parameters import Parameters
@@ -224,14 +223,15 @@ def _held(parameters: Parameters, model: Model) -> tuple[list[str], Array]:
     return names, values_of(model, names)
 
 
-@compiled
+@estimator
 def _coe(
     objective: Objective, optimizer: Any, tol: float, max_steps: int, covariance: CovarianceKind
 ) -> Fit:
     found, experiments = descend(frozen(objective), optimizer, tol, max_steps), objective.scaled
     theta, at = implicit(_stationarity, objective, found.theta, found.at, found.directions)
+    theta = objective.pinned(theta)
     model, linear = objective.result(theta)[0], bool(objective.start.model._state_matrices())
-    directions = objective.directions(found.theta, found.at.gram.sum(0))
+    directions = frozen(objective).directions(found.theta, found.at.gram.sum(0))
     # A linear model's states need not be determined, and its offsets may trade with them.
     optional = (
         objective.having(Role.NUISANCE) & linear if directions.shape[1] == len(theta) else None
@@ -267,7 +267,7 @@ def _coe(
 
 
 def _stationarity(objective: Objective, theta: Array) -> tuple[Array, Linearisation]:
-    at = objective.linearise(theta, forward=False)
+    at = objective.linearise(objective.pinned(theta), forward=False)
     return at.gradient.sum(0), at
 
 

@@ -32,7 +32,7 @@ _GAIN = 5.0  # on the residuals: Levenberg-Marquardt then starts with a damping 
 class Descent(NamedTuple):
     theta: Float[Array, "p"]
     at: Linearisation
-    directions: Float[Array, "p q"]
+    directions: Float[Array, "p q"]  # along which the cost is level
     history: Float[Array, "max_steps"]
     steps: Array
     passes: Array
@@ -74,8 +74,10 @@ def descend(objective: Objective, optimizer: Any, tol: float, max_steps: int) ->
         theta, at = last.theta, objective.linearise(last.theta)
         cost, gradient, gram = objective.cost(at), at.gradient.sum(0), at.gram.sum(0)
         moving = ~((theta <= lower) & (gradient < 0)) & ~((theta >= upper) & (gradient > 0))
-        moving &= ~(objective.having(Role.DELAY) & (last.passes >= 2))  # on a corner of the cost
-        directions = moving[:, None] * objective.directions(theta, gram)
+        # An optimum may lie on a corner of the cost. Delays then rest, so that the others converge.
+        resting, scale = last.passes >= 2, objective.directions(theta, gram)
+        smooth = (moving & ~(resting & objective.on_corners(theta)))[:, None] * scale
+        directions = (moving & ~(resting & objective.having(Role.DELAY)))[:, None] * scale
         gradient = gradient @ directions
         decrement = gradient @ solve_normal(directions.T @ gram @ directions, gradient)
 
@@ -88,7 +90,7 @@ def descend(objective: Objective, optimizer: Any, tol: float, max_steps: int) ->
             objective, solver, theta, directions, last, jnp.where(done, 0, max_steps), tol
         )
         return Descent(
-            found.theta, at, directions, found.history, found.steps, last.passes + 1, severity, done
+            found.theta, at, smooth, found.history, found.steps, last.passes + 1, severity, done
         )
 
     def blank(shape: Any) -> Any:

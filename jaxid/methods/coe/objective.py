@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import Result
@@ -15,6 +15,7 @@ from jaxid.estimation.parameters import Parameters, identifiable_directions
 from jaxid.estimation.replay import all_pass_errors, denominators, replay
 from jaxid.estimation.residual import Linearisation, Residual
 from jaxid.fit.setup import Setup
+from jaxid.methods.refined_iv.bounds import CORNER
 from jaxid.models.base import Initial, Sampling
 from jaxid.models.parameters import Role, numbers_of, with_numbers
 from jaxid.numerics.all_pass import impulse_response
@@ -65,6 +66,18 @@ class Objective(eqx.Module):
     def values(self) -> Float[Array, "v"]:
         values = numbers_of(self.start._replace(model=self.start.model._normalised()))
         return jnp.where(jnp.isnan(self.value), values, self.value).astype(values.dtype)
+
+    def pinned(self, theta: Float[Array, "p"]) -> Float[Array, "p"]:
+        """θ, with an entry that is on a bound following that bound in derivatives."""
+        (lower, upper), step = self.bounds, self.experiments.clock.step[0]
+        # A delay on a corner stays a whole number of steps.
+        own = theta * jnp.where(self.having(Role.DELAY), step / frozen(step), 1)
+        return jnp.where(theta <= lower, lower, jnp.where(theta >= upper, upper, own))
+
+    def on_corners(self, theta: Float[Array, "p"]) -> Bool[Array, "p"]:
+        """The delays of a whole number of steps, at which the cost may have a corner."""
+        steps = theta / self.experiments.clock.step[0]
+        return self.having(Role.DELAY) & (jnp.abs(steps - jnp.round(steps)) < CORNER)
 
     def result(self, theta: Float[Array, "p"]) -> Result:
         parameters, values = self.parameters, self.values()

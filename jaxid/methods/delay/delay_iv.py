@@ -17,10 +17,10 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxid._checks import DataError, one_of
-from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
-from jaxid.estimation.finish import Estimate, hand_over
+from jaxid.estimation.finish import Estimate, estimator, hand_over
+from jaxid.estimation.fixed_point import frozen, implicit
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.instruments import instrumented_estimate, solve_instrumented
 from jaxid.estimation.transfer.prefilters import filtered_output
@@ -30,7 +30,9 @@ from jaxid.estimation.transfer.sensitivities import bridged, linearise
 from jaxid.estimation.transfer.structure import Orders, read_structure
 from jaxid.fit.result import Fit
 from jaxid.fit.status import worst
+from jaxid.methods.refined_iv.bounds import on_own_bounds
 from jaxid.methods.refined_iv.iteration import Stopping
+from jaxid.methods.refined_iv.optimum import pinned
 from jaxid.methods.refined_iv.search import Effort, search
 from jaxid.methods.refined_iv.starts import given_start
 from jaxid.models.linear import LinearModel
@@ -112,10 +114,12 @@ def read_request(
     ) if guess is None else guess[0, 0]
 
 
-@compiled
+@estimator
 def _delay_iv(request: Request, guess: Array | None, instrument: Instrument) -> Fit:
     def estimate(problem: Problem, _: Array) -> tuple[Estimate, dict]:
-        found = algorithm_1(problem, first_estimate(problem, request, guess), request, instrument)
+        start = first_estimate(*frozen((problem, request, guess)))
+        found = algorithm_1(frozen(problem), start, request, instrument)
+        found = differentiable(problem, found, instrument)
         return delay_estimate(problem, found, instrument, lambda e: bridged(problem, e)), {}
 
     return request.solve("delay_iv", estimate)
@@ -147,12 +151,7 @@ def algorithm_1(
     def update(state: Iterate) -> Iterate:
         at = linearise(problem, state.theta)
         psi, integrated = _instruments(problem, state.theta, at, instrument)
-        den = layout.split(state.theta).den[0]
-        noise = filtered_output(
-            problem, jnp.append(den, 0), layout.n + 1, bridged(problem, at.errors)
-        )
-        error, noise = problem.residual.observed * noise[1], problem.residual.observed * noise[2:]
-        error += den @ noise  # F̂/(s F̂) e
+        den, (error, noise) = layout.split(state.theta).den[0], _errors(problem, state.theta, at)
 
         # With u(t) as the delay's regressor the iteration creeps, and on a non-minimum-phase plant
         # it runs the wrong way unless reflected. The exact regressor has the same fixed point,
@@ -184,6 +183,25 @@ def algorithm_1(
     return lax.while_loop(unfinished, update, Iterate(theta, jnp.int32(0), jnp.array(False)))
 
 
+def differentiable(
+    problem: Problem,
+    found: Iterate,
+    instrument: Instrument,
+    complete: Callable[[Problem, Array], Problem] = lambda problem, _: problem,
+) -> Iterate:
+    """Through Ψᵀ∫e = 0, on the record as `complete` makes it from θ."""
+
+    def condition(problem: Problem, theta: Array) -> tuple[Array, None]:
+        whole = complete(problem, theta := pinned(problem, theta))
+        at = linearise(whole, theta)
+        return _instruments(whole, theta, at, instrument)[0] @ _errors(whole, theta, at)[0], None
+
+    low, high = on_own_bounds(problem, found.theta)
+    moving = problem.directions(problem.parameters.free & ~low & ~high)
+    theta = implicit(condition, problem, found.theta, None, moving)[0]
+    return found._replace(theta=pinned(problem, theta))
+
+
 def delay_estimate(
     problem: Problem, found: Iterate, instrument: Instrument, fill: Callable[[Array], Array]
 ) -> Estimate:
@@ -194,6 +212,16 @@ def delay_estimate(
     return instrumented_estimate(
         problem, found.theta, at, psi, lambda e: _integral(problem, fill(e)), faults, found.steps
     )
+
+
+def _errors(
+    problem: Problem, theta: Array, at: Linearisation
+) -> tuple[Float[Array, "rows"], Float[Array, "n rows"]]:
+    """∫e, formed as F̂/(s F̂) e; and the sᵏ/(s F̂) e that are in it."""
+    den, errors = problem.layout.split(theta).den[0], bridged(problem, at.errors)
+    filtered = filtered_output(problem, jnp.append(den, 0), problem.layout.n + 1, errors)
+    filtered *= problem.residual.observed
+    return filtered[1] + den @ filtered[2:], filtered[2:]
 
 
 def _instruments(

@@ -7,14 +7,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
-from jaxid.estimation.finish import Estimate, hand_over
+from jaxid.estimation.finish import Estimate, estimator, hand_over
+from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.residual import Residual
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Request
-from jaxid.estimation.transfer.sensitivities import linearise
+from jaxid.estimation.transfer.sensitivities import linearise, simulate
 from jaxid.estimation.transfer.structure import Orders
 from jaxid.fit.result import Fit
 from jaxid.methods.delay.delay_iv import (
@@ -22,6 +22,7 @@ from jaxid.methods.delay.delay_iv import (
     Iterate,
     algorithm_1,
     delay_estimate,
+    differentiable,
     first_estimate,
     read_request,
 )
@@ -72,44 +73,48 @@ class _Round(NamedTuple):
     error: Float[Array, ""]  # eq. 32
 
 
-@compiled
+@estimator
 def _iterative_prediction(request: Request, guess: Array | None, instrument: Instrument) -> Fit:
     def estimate(problem: Problem, _: Array) -> tuple[Estimate, dict]:
-        experiments, eps = problem.experiments, float(jnp.finfo(problem.dtype).eps)
-
-        def completed(predicted: Array) -> Problem:
-            inside, predicted = (
-                experiments.inside[..., None],
-                predicted.reshape(experiments.y.shape),
-            )
-            y = jnp.where(experiments.observed, experiments.y, inside * predicted)
-            whole = replace(experiments, y=y, observed=inside)
-            return replace(problem, experiments=whole, residual=row(Residual.of(whole), 0))
-
-        def advance(last: _Round) -> _Round:
-            whole = completed(last.predicted)
-            found = algorithm_1(whole, last.found.theta, request, instrument)
-            at = linearise(whole, found.theta)
-            error = jnp.mean(at.errors**2, where=problem.residual.observed)
-            settled = (
-                jnp.abs(error - last.error) <= max(request.tol, 100 * eps) * error + 100 * eps**1.2
-            )
-            found = Iterate(found.theta, last.found.steps + 1, settled & found.converged)
-            return _Round(found, at.simulated, error)
-
-        def unfinished(last: _Round) -> Array:
-            found = last.found
-            return ~found.converged & (found.steps < request.max_steps) & ~jnp.isnan(last.error)
-
-        theta = first_estimate(problem, request, guess)
-        predicted = laguerre_prediction(problem, best_pole(problem, _FUNCTIONS), _FUNCTIONS)
-        first = _Round(
-            Iterate(theta, jnp.int32(0), jnp.array(False)),
-            predicted,
-            jnp.full_like(theta[0], jnp.inf),
+        found = _algorithm_2(*frozen((problem, request, guess)), instrument)
+        found = differentiable(
+            problem, found, instrument, lambda p, theta: _completed(p, simulate(p, theta)[0])
         )
-        found = lax.while_loop(unfinished, advance, first).found
         # A predicted sample has no error.
         return delay_estimate(problem, found, instrument, lambda e: e), {}
 
     return request.solve("iterative_prediction", estimate)
+
+
+def _algorithm_2(
+    problem: Problem, request: Request, guess: Array | None, instrument: Instrument
+) -> Iterate:
+    eps = float(jnp.finfo(problem.dtype).eps)
+
+    def advance(last: _Round) -> _Round:
+        whole = _completed(problem, last.predicted)
+        found = algorithm_1(whole, last.found.theta, request, instrument)
+        at = linearise(whole, found.theta)
+        error = jnp.mean(at.errors**2, where=problem.residual.observed)
+        settled = (
+            jnp.abs(error - last.error) <= max(request.tol, 100 * eps) * error + 100 * eps**1.2
+        )
+        found = Iterate(found.theta, last.found.steps + 1, settled & found.converged)
+        return _Round(found, at.simulated, error)
+
+    def unfinished(last: _Round) -> Array:
+        found = last.found
+        return ~found.converged & (found.steps < request.max_steps) & ~jnp.isnan(last.error)
+
+    start = Iterate(first_estimate(problem, request, guess), jnp.int32(0), jnp.array(False))
+    predicted = laguerre_prediction(problem, best_pole(problem, _FUNCTIONS), _FUNCTIONS)
+    first = _Round(start, predicted, jnp.full_like(start.theta[0], jnp.inf))
+    return lax.while_loop(unfinished, advance, first).found
+
+
+def _completed(problem: Problem, predicted: Float[Array, "rows"]) -> Problem:
+    experiments = problem.experiments
+    inside, predicted = experiments.inside[..., None], predicted.reshape(experiments.y.shape)
+    y = jnp.where(experiments.observed, experiments.y, inside * predicted)
+    whole = replace(experiments, y=y, observed=inside)
+    return replace(problem, experiments=whole, residual=row(Residual.of(whole), 0))

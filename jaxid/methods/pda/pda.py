@@ -15,11 +15,10 @@ from jaxtyping import Array, ArrayLike
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind, read_covariance
 from jaxid.estimation.experiments import Experiments
-from jaxid.estimation.finish import Estimate, Result, finish, hand_over
+from jaxid.estimation.finish import Estimate, Result, estimator, finish, hand_over
 from jaxid.estimation.parameters import Parameters
 from jaxid.fit.result import Fit, only_params
 from jaxid.fit.status import worst
@@ -141,7 +140,7 @@ def _check_problem(
             )
 
 
-@compiled
+@estimator
 def _pda(
     experiments: Experiments,
     shape: tuple[int, int, int, int],

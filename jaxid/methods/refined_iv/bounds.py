@@ -8,7 +8,7 @@ from jaxid.estimation.transfer.problem import Problem
 from jaxid.models.parameters import Role
 
 _TOUCHING_ZERO, _TOUCHING = 1e-9, 1e-6  # this near a bound is on it: in samples, and relatively
-_CORNER = 0.02  # samples from a whole number
+CORNER = 0.02  # samples from a whole number
 _NOISE_STEP = 1.0  # the most that an angle may move: its sensitivity changes e²-fold meanwhile
 
 
@@ -48,7 +48,7 @@ def movable(
     # With a stepwise input the cost has corners at whole-sample delays, and an optimum may lie
     # on one. After a stall such delays rest, and after another all do, so the others converge.
     delay = problem.layout.index.delay.ravel()
-    on_corner = jnp.abs(theta[delay] - jnp.round(theta[delay])) < _CORNER
+    on_corner = jnp.abs(theta[delay] - jnp.round(theta[delay])) < CORNER
     return moving.at[delay].set(moving[delay] & (stalls < 2 - on_corner))
 
 

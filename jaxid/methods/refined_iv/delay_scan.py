@@ -11,9 +11,9 @@ from jaxtyping import Array, Float
 
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.methods.refined_iv.optimum import Optimum
-from jaxid.numerics.all_pass import mirror
 from jaxid.numerics.filters import StateVariableFilter
 from jaxid.numerics.least_squares import eliminate
+from jaxid.numerics.polynomials import mirror
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.spectra import correlate
 from jaxid.numerics.trees import batched, replace

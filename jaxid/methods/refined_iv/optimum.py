@@ -7,7 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.estimation.covariance import invert
 from jaxid.estimation.finish import Estimate
-from jaxid.estimation.fixed_point import implicit
+from jaxid.estimation.fixed_point import frozen, implicit
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.sensitivities import linearise, prediction_gain
@@ -59,6 +59,8 @@ def pinned(problem: Problem, theta: Float[Array, "P"]) -> Float[Array, "P"]:
     """θ, with a slot that is fixed or on a bound following that value in derivatives."""
     own, (low, high) = problem.parameters, on_own_bounds(problem, theta)
     given = jnp.where(low, own.lower, jnp.where(high, own.upper, own.value))
+    step = problem.experiments.clock.step[0]  # a delay on a corner stays a whole number of steps
+    theta *= jnp.where(own.having(Role.DELAY), step / frozen(step), 1)
     return jnp.where(low | high | ~own.estimated, given, theta)
 
 

@@ -14,10 +14,9 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind, invert
-from jaxid.estimation.finish import Estimate, hand_over
+from jaxid.estimation.finish import Estimate, estimator, hand_over
 from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.noise import check_clock, has_gaps
 from jaxid.estimation.options import check_samples
@@ -40,6 +39,7 @@ from jaxid.methods.refined_iv.starts import given_start
 from jaxid.models.base import Initial
 from jaxid.models.linear import LinearModel
 from jaxid.models.noise import NoiseModel
+from jaxid.numerics.least_squares import root
 from jaxid.numerics.trees import replace, take
 
 AUTO_ORDERS = ((0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (2, 1), (3, 3), (2, 2))
@@ -108,7 +108,7 @@ def rivc(
     return hand_over(fit if len(candidates) == 1 else trimmed_noise(fit), records, setup)
 
 
-@compiled
+@estimator
 def _rivc(request: Request, candidates: tuple[tuple[int, int], ...], gaps: bool | None) -> Fit:
     # The noise model converges only linearly, so a fall of `tol` variances is small enough too.
     stopping = Stopping(request.tol, request.max_steps, request.tol)
@@ -147,7 +147,7 @@ def noise_model(problem: Problem, found: Estimate) -> NoiseModel:
     cov = variance * invert(found.at.gram, None, found.directions, found.optional)[0]
     slope, (d, c) = jax.jacfwd(coefficients)(noise.angles), noise.polynomials()
     variances = (slope @ cov[np.ix_(slots, slots)] * slope).sum(1)
-    stderr = jnp.where(variances > 0, jnp.sqrt(jnp.where(variances > 0, variances, 1)), 0)
+    stderr = root(jnp.fmax(variances, 0))
     factor = noise.whiten(*map(residual.by_experiment, (residual.y[None], residual.observed)))[1]
     return NoiseModel(
         num=jnp.append(1, c),

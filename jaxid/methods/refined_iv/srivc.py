@@ -9,10 +9,9 @@ from typing import Literal
 from jaxtyping import Array, ArrayLike
 
 from jaxid import _checks as checks
-from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
-from jaxid.estimation.finish import Estimate, hand_over
+from jaxid.estimation.finish import Estimate, estimator, hand_over
 from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Request
@@ -114,7 +113,7 @@ def srivc(
     return hand_over(solve(request, update == "backfit"), records, setup)
 
 
-@compiled
+@estimator
 def solve(request: Request, backfit: bool = False) -> Fit:
     stopping = Stopping(request.tol, request.max_steps * _BACKFITTING**backfit, backfit=backfit)
 

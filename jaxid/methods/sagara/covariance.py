@@ -5,6 +5,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxid.methods.sagara.equation import Equation
 from jaxid.methods.sagara.regression import Solution
+from jaxid.numerics.least_squares import root
 from jaxid.numerics.padding import padded_length
 from jaxid.numerics.spectra import fast_length, power
 
@@ -29,7 +30,7 @@ def score_and_slope(
 
     size = fast_length(2 * padded_length(usable.shape[1]))
     density = _score_spectrum(equation, at, jnp.where(usable, scores, 0), horizon, size, robust)
-    shaped = jnp.fft.rfft(at.weights * at.instruments, size) * jnp.sqrt(density)
+    shaped = jnp.fft.rfft(at.weights * at.instruments, size) * root(density)
     shaped = jnp.fft.irfft(shaped, size).reshape(p, -1)
     # The fit absorbs about p of the independent errors, of which there is one for each horizon.
     rows = at.weights.sum() ** 2 / (at.weights**2).sum()
@@ -47,7 +48,7 @@ def _score_spectrum(
 ) -> Float[Array, "F"]:
     """From the autocovariance: whole over the filter's length, then tapered for coloured noise."""
     n, dtype = equation.poles, scores.dtype
-    periodogram = power(jnp.fft.rfft(scores * jnp.sqrt(at.weights), size)).sum(0)
+    periodogram = power(jnp.fft.rfft(scores * root(at.weights), size)).sum(0)
     autocovariance = jnp.fft.irfft(periodogram, size) / at.weights.sum()
     lag = jnp.minimum(jnp.arange(size), size - jnp.arange(size)).astype(dtype)
     taper = jnp.clip(2 - lag / (n * horizon + 1).astype(dtype), 0, 1)

@@ -8,6 +8,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.fixed_point import frozen
 from jaxid.methods.sagara.equation import Equation
 from jaxid.methods.sagara.regression import simulate, solve
 from jaxid.numerics.trees import replace
@@ -27,7 +28,7 @@ def choose_horizon(
 ) -> Int[Array, ""]:
     """Instruments make the trial models, so that the choice is not a cure for one method's bias."""
     trial = dataclasses.replace(equation, method="ivabs" if equation.absolute else "iv")
-    experiments = _most_excited(experiments, equation)
+    experiments, forgetting = frozen((_most_excited(experiments, equation), forgetting))
     y, observed = experiments.y[..., 0], experiments.observed[..., 0]
     longest = jnp.minimum(experiments.lengths.max() / 4, 0.5 / (1 - forgetting)) / equation.poles
     ratio = jnp.maximum(longest, 1) ** (1 / _COARSE)

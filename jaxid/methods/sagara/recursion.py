@@ -133,30 +133,32 @@ def run(
         lambda x: jnp.concatenate([x, jnp.zeros((_RENEWAL, *x.shape[1:]), x.dtype)]),
         (rows, schedule),
     )
+    # Each block ends on a renewal. Past its `length`, a block's samples change nothing.
+    size, phase = len(usable), state.auxiliary.phase
+    ends = jnp.minimum(_RENEWAL * jnp.arange(1, size // _RENEWAL + 3) - phase, count)
+    starts = jnp.append(0, ends[:-1])
+    places = starts[:, None] + np.arange(_RENEWAL)
+    blocks = jax.tree.map(lambda x: x[places], padded), (ends - starts).astype(phase.dtype)
 
-    def until_renewal(carried: tuple[Array, Auxiliary, Estimator, Array]) -> tuple:
-        start, auxiliary, at, thetas = carried
-        length = jnp.minimum(_RENEWAL - auxiliary.phase, count - start).astype(start.dtype)
-        rows, schedule = jax.tree.map(
-            lambda x: lax.dynamic_slice_in_dim(x, start, _RENEWAL), padded
-        )
+    def until_renewal(carried: tuple[Auxiliary, Estimator], block: tuple) -> tuple:
+        (auxiliary, at), ((rows, schedule), length) = carried, block
+        schedule = schedule._replace(learning=schedule.learning & (np.arange(_RENEWAL) < length))
         instruments = rows.regressors
         if equation.instrumental:
             auxiliary, instruments = _instruments(
                 auxiliary, at.theta, horizon, rows, schedule, length
             )
-        at, fresh = _estimates(equation, at, instruments, rows, schedule, length)
-        auxiliary = auxiliary._replace(phase=(auxiliary.phase + length) % _RENEWAL)
-        return (
-            start + length,
-            auxiliary,
-            at,
-            lax.dynamic_update_slice_in_dim(thetas, fresh, start, 0),
-        )
+        at, fresh = _estimates(equation, at, instruments, rows, schedule)
+        return (auxiliary._replace(phase=(auxiliary.phase + length) % _RENEWAL), at), fresh
 
-    carried = jnp.int32(0), state.auxiliary, state.estimator, jnp.zeros_like(padded[0].regressors)
-    _, auxiliary, at, thetas = lax.while_loop(lambda c: c[0] < count, until_renewal, carried)
-    return State(activity, auxiliary, at), thetas[:-_RENEWAL]
+    def perhaps(carried: tuple[Auxiliary, Estimator], block: tuple) -> tuple:
+        idle = carried, jnp.zeros_like(block[0][0].regressors)
+        return lax.cond(block[1] > 0, lambda: until_renewal(carried, block), lambda: idle)
+
+    (auxiliary, at), thetas = lax.scan(perhaps, (state.auxiliary, state.estimator), blocks)
+    ticks = jnp.arange(size) + phase
+    thetas = thetas[ticks // _RENEWAL, jnp.where(ticks < _RENEWAL, ticks - phase, ticks % _RENEWAL)]
+    return State(activity, auxiliary, at), thetas
 
 
 def _instruments(
@@ -177,34 +179,29 @@ def _instruments(
     pushes = (drives[:-1] + drives[1:])[:, None] * transition[:, n]
     feedback, measured = transition[:, :n], -phi[:, :n]
 
-    def sample(k: Array, carried: tuple[Array, Array]) -> tuple[Array, Array]:
-        x = (feedback * carried[0]).sum(1) + _row(pushes, k)
-        x = jnp.where(_row(schedule.starting, k) | ~jnp.isfinite(x), _row(measured, k), x)
-        return x, lax.dynamic_update_index_in_dim(carried[1], x, k, 0)
+    def sample(x: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        push, starting, seen = step
+        x = (feedback * x).sum(1) + push
+        return (jnp.where(starting | ~jnp.isfinite(x), seen, x),) * 2  # type: ignore[return-value]
 
-    x, responses = lax.fori_loop(0 * length, length, sample, (auxiliary.response, pushes))
-    return Auxiliary(model, x, drives[length], auxiliary.phase), phi.at[:, :n].set(-responses)
+    responses = lax.scan(sample, auxiliary.response, (pushes, schedule.starting, measured))[1]
+    after = Auxiliary(model, responses[length - 1], drives[length], auxiliary.phase)
+    return after, phi.at[:, :n].set(-responses)
 
 
 def _estimates(
-    equation: Equation,
-    at: Estimator,
-    instruments: Array,
-    rows: Rows,
-    schedule: Schedule,
-    length: Array,
+    equation: Equation, at: Estimator, instruments: Array, rows: Rows, schedule: Schedule
 ) -> tuple[Estimator, Float[Array, "N p"]]:
-    def sample(k: Array, carried: tuple[Estimator, Array]) -> tuple[Estimator, Array]:
-        at, thetas = carried
-        row, now, instrument = jax.tree.map(lambda x: _row(x, k), (rows, schedule, instruments))
+    def sample(at: Estimator, step: tuple[Rows, Schedule, Array]) -> tuple[Estimator, Array]:
+        row, now, instrument = step
         error = row.target - (row.regressors * at.theta).sum()
         if equation.absolute:
             at, weight = _reweigh(at, error, now.learning, now.averaging)
             instrument *= jnp.where(now.starting, 1, weight)
         at = _update(equation, at, row.regressors, instrument, error, now.forgetting, now.learning)
-        return at, lax.dynamic_update_index_in_dim(thetas, at.theta, k, 0)
+        return at, at.theta
 
-    return lax.fori_loop(0 * length, length, sample, (at, jnp.zeros_like(instruments)))
+    return lax.scan(sample, at, (rows, schedule, instruments))
 
 
 def _update(
@@ -258,8 +255,8 @@ def _reweigh(
 ) -> tuple[Estimator, Float[Array, ""]]:
     """1/|ε| in units of the recent errors, or an accurate past would outweigh a changed plant."""
     size = jnp.abs(error)
-    news = jnp.log(size) - at.log_error
-    counts = learning & jnp.isfinite(news)
+    news = jnp.log(jnp.where(size > 0, size, 1)) - at.log_error
+    counts = learning & (size > 0) & jnp.isfinite(news)
     log_error = at.log_error + jnp.where(counts, news / averaging, 0)
     return at._replace(log_error=log_error), 1 / jnp.maximum(
         size / jnp.exp(log_error), _SMALLEST_ERROR
@@ -276,10 +273,15 @@ def _ridge(equation: Equation, information: Float[Array, "p p"]) -> Float[Array,
     return limits.eps**0.7 * energy + limits.tiny**0.75
 
 
+@jax.custom_jvp
 def _solve(matrix: Float[Array, "p p"], right: Float[Array, "p ..."]) -> Float[Array, "p ..."]:
     table, tiny = jnp.column_stack([matrix, right]), jnp.finfo(matrix.dtype).tiny
     return eliminate(table, len(matrix), tiny, unroll=True).reshape(right.shape)
 
 
-def _row(array: Array, k: Array) -> Array:
-    return lax.dynamic_index_in_dim(array, k, keepdims=False, allow_negative_indices=False)
+@_solve.defjvp
+def _solve_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    """Differentiating the elimination would square pivots that start at the least float."""
+    matrix, x = primals[0], _solve(*primals)
+    inverse = _solve(matrix, jnp.eye(len(matrix), dtype=matrix.dtype))
+    return x, inverse @ (tangents[1] - tangents[0] @ x)

@@ -1,5 +1,6 @@
 """The batch solution: eq. 20 and 26, and the reweighting of eq. 34 to 36."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.fixed_point import implicit
 from jaxid.estimation.initial_state import free_run
 from jaxid.methods.sagara.equation import Equation, usable_rows
 from jaxid.numerics.gaps import bridge, neighbours
@@ -51,6 +53,49 @@ def solve(
 
     `experiments` are scaled, and have one output.
     """
+    weights, renew = _regression(equation, experiments, horizon, forgetting)
+
+    def step(at: Solution) -> Solution:
+        at = lax.cond(at.steps <= _REFINEMENTS * equation.instrumental, renew, lambda at: at, at)
+        weight = _weights(equation, at)
+        xi = (weight * at.instruments).reshape(equation.size, -1)
+        phi = at.regressors.reshape(equation.size, -1)
+        scale = column_scale(jnp.diag((weight.ravel() * phi**2).sum(1)))
+        change = solve_scaled(xi @ phi.T, xi @ at.errors.ravel(), scale)
+        moved = weight.ravel() @ (change @ phi) ** 2
+        small = jnp.maximum(tol, 30 * jnp.finfo(phi.dtype).eps) ** 2 * (weight * at.target**2).sum()
+        return at._replace(theta=at.theta + change, steps=at.steps + 1, settled=~(moved > small))
+
+    empty = jnp.zeros((equation.size, *weights.shape), weights.dtype)
+    start = Solution(
+        empty[:, 0, 0], empty[0], empty, empty, weights, jnp.zeros((), int), jnp.array(False)
+    )
+    return lax.while_loop(lambda at: ~at.settled & (at.steps < max_steps), step, start)
+
+
+def differentiable(
+    equation: Equation,
+    experiments: Experiments,
+    horizon: Int[Array, ""],
+    forgetting: Float[Array, ""],
+    found: Solution,
+) -> Solution:
+    """Through Σ w ξ e = 0."""
+
+    def condition(args: tuple, theta: Array) -> tuple[Array, tuple]:
+        weights, renew = _regression(equation, *args[:3])
+        at = renew(args[3]._replace(theta=theta, weights=weights))
+        return (_weights(equation, at) * at.errors * at.instruments).sum((1, 2)), at[1:5]
+
+    args, free = (experiments, horizon, forgetting, found), jnp.diag(jnp.ones_like(found.theta))
+    theta, columns = implicit(condition, args, found.theta, found[1:5], free)
+    return Solution(theta, *columns, found.steps, found.settled)  # type: ignore[call-arg]
+
+
+def _regression(
+    equation: Equation, experiments: Experiments, horizon: Array, forgetting: Array
+) -> tuple[Float[Array, "E N"], Callable[[Solution], Solution]]:
+    """The weights of forgetting, and the function that makes γ, φ and ξ for a solution's θ."""
     n, y, lengths = equation.poles, experiments.y[..., 0], experiments.lengths
     dtype, gaps = y.dtype, neighbours(experiments.observed[..., 0])
     per_derivative = experiments.clock.step ** -jnp.arange(n, -1, -1, dtype=dtype)[:, None]
@@ -60,9 +105,6 @@ def solve(
 
     u = experiments.u[..., list(equation.inputs)].swapaxes(1, 2)
     forcing = equation.forcing(filtered(u, experiments.is_ramp()))
-    remaining = jnp.cumsum(lengths[::-1])[::-1, None]  # until the end of the last experiment
-    age = jnp.maximum(remaining - 1 - jnp.arange(y.shape[1]), 0).astype(dtype)
-    weights = usable_rows(*gaps, False, n, horizon) * forgetting.astype(dtype) ** age
 
     def renew(at: Solution) -> Solution:
         first = at.steps == 0
@@ -77,26 +119,17 @@ def solve(
         phi, xi = (jnp.concatenate([-columns[1:, :, k], forcing]) for k in (0, -1))
         return at._replace(target=columns[0, :, 0], regressors=phi, instruments=xi)
 
-    def step(at: Solution) -> Solution:
-        at = lax.cond(at.steps <= _REFINEMENTS * equation.instrumental, renew, lambda at: at, at)
-        errors, weight = at.errors, weights
-        if equation.absolute:
-            typical = typical_error(at)
-            damping = typical / jnp.maximum(jnp.abs(errors), _SMALLEST_ERROR * typical)
-            weight = weights * jnp.where(at.steps == 0, 1, damping)
-        xi = (weight * at.instruments).reshape(equation.size, -1)
-        phi = at.regressors.reshape(equation.size, -1)
-        scale = column_scale(jnp.diag((weight.ravel() * phi**2).sum(1)))
-        change = solve_scaled(xi @ phi.T, xi @ errors.ravel(), scale)
-        moved = weight.ravel() @ (change @ phi) ** 2
-        small = jnp.maximum(tol, 30 * jnp.finfo(dtype).eps) ** 2 * (weight * at.target**2).sum()
-        return at._replace(theta=at.theta + change, steps=at.steps + 1, settled=~(moved > small))
+    remaining = jnp.cumsum(lengths[::-1])[::-1, None]  # until the end of the last experiment
+    age = jnp.maximum(remaining - 1 - jnp.arange(y.shape[1]), 0).astype(dtype)
+    return usable_rows(*gaps, False, n, horizon) * forgetting.astype(dtype) ** age, renew
 
-    empty = jnp.zeros((equation.size, *weights.shape), dtype)
-    start = Solution(
-        empty[:, 0, 0], empty[0], empty, empty, weights, jnp.zeros((), int), jnp.array(False)
-    )
-    return lax.while_loop(lambda at: ~at.settled & (at.steps < max_steps), step, start)
+
+def _weights(equation: Equation, at: Solution) -> Float[Array, "E N"]:
+    if not equation.absolute:
+        return at.weights
+    typical = typical_error(at)
+    damping = typical / jnp.maximum(jnp.abs(at.errors), _SMALLEST_ERROR * typical)
+    return at.weights * jnp.where(at.steps == 0, 1, damping)
 
 
 def typical_error(at: Solution) -> Float[Array, ""]:

@@ -14,11 +14,11 @@ from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import Covariance, CovarianceKind, read_covariance
 from jaxid.estimation.experiments import Experiments
-from jaxid.estimation.finish import Estimate, Result, finish, hand_over
+from jaxid.estimation.finish import Estimate, Result, estimator, finish, hand_over
+from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.options import require_uniform
 from jaxid.estimation.residual import Residual
 from jaxid.estimation.transfer.structure import Orders, Structure, read_structure
@@ -28,8 +28,9 @@ from jaxid.fit.status import worst
 from jaxid.methods.sagara.covariance import score_and_slope
 from jaxid.methods.sagara.equation import Equation, Method, Rule, read_forgetting, read_horizon
 from jaxid.methods.sagara.horizon import choose_horizon
-from jaxid.methods.sagara.regression import scaled, simulate, solve
+from jaxid.methods.sagara.regression import differentiable, scaled, simulate, solve
 from jaxid.models.transfer import from_table
+from jaxid.numerics.least_squares import root
 from jaxid.numerics.polynomials import is_hurwitz
 from jaxid.numerics.trees import replace, row
 from jaxid.numerics.whiteness import autocorrelation, is_coloured
@@ -90,7 +91,7 @@ def sagara(
     return hand_over(fit, records, Setup(common_denominator=structure.common_denominator))
 
 
-@compiled
+@estimator
 def _sagara(
     experiments: Experiments,
     structure: Structure,
@@ -136,14 +137,15 @@ def _estimate(
     stopping: tuple[Array, Array],
     covariance: CovarianceKind,
 ) -> Estimate:
-    found, p = solve(equation, experiments, horizon, forgetting, *stopping), equation.size
+    posed, p = (experiments, horizon, forgetting), equation.size
+    found = differentiable(equation, *posed, solve(equation, *frozen((*posed, *stopping))))
     residual = row(Residual.of(experiments), 0)
     at = residual.linearise(simulate(equation, experiments, found.theta, horizon).ravel())
     robust = jnp.array(covariance == "robust")
     if covariance == "auto":
         robust = is_coloured(autocorrelation(at.errors, residual.observed), residual.count)
     score, slope = score_and_slope(equation, found, horizon, robust)
-    instruments = (jnp.sqrt(found.weights) * found.instruments).reshape(p, -1)
+    instruments = (root(found.weights) * found.instruments).reshape(p, -1)
     u = experiments.u[..., list(equation.inputs)]
     severity = worst(
         max_steps=~found.settled,

@@ -1,5 +1,7 @@
 """Parameters that change with time: estimated recursively over a record."""
 
+from functools import partial
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.fixed_point import unless_failed
 from jaxid.estimation.options import require_uniform
 from jaxid.estimation.transfer.structure import Orders, Structure, read_structure
 from jaxid.methods.sagara.equation import Equation, Method, Rule, read_forgetting, read_horizon
@@ -75,6 +78,7 @@ def track(
     return Track(take(params, slice(len(records[0]))), records[0].t, chosen, names_of(structure))
 
 
+@partial(unless_failed, usable=lambda found: jnp.isfinite(found[0]).all())
 @compiled
 def _track(
     experiments: Experiments, equation: Equation, horizon: Array | None, forgetting: Array

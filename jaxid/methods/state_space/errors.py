@@ -15,8 +15,10 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.estimation.covariance import Covariance, CovarianceKind
+from jaxid.estimation.fixed_point import unless_failed
 from jaxid.methods.state_space.problem import Plant, Problem
 from jaxid.numerics.least_squares import invert_gram
+from jaxid.numerics.loops import bounded_loop
 from jaxid.numerics.padding import padded_length
 from jaxid.numerics.sampling import Clock, simulate_state_space
 from jaxid.numerics.spectra import fast_length
@@ -47,11 +49,12 @@ def towards_optimum(
     A step within the scatter is taken on trust. A longer one is tried, and shortened if it fails.
     """
     flat, unravel = ravel_pytree(plant)
+    one_step = unless_failed(_one_step, lambda step: jnp.isfinite(step.score.matrix).all())
 
     def advance(state: tuple) -> tuple:
         best, first_gram, reached, length, steps, _ = state
         moved = length * best.bias + (1 - length) * reached
-        new = _one_step(problem, unravel(flat.at[free].add(-moved, mode="drop")), free)
+        new = one_step(problem, unravel(flat.at[free].add(-moved, mode="drop")), free)
         better = (steps == 0) | (jnp.log(new.mean_square / best.mean_square).sum() < 0)
         best, reached = choose(
             better, (new._replace(bias=moved + new.bias), moved), (best, reached)
@@ -65,7 +68,7 @@ def towards_optimum(
         zero, jnp.diag(zero), Covariance(jnp.diag(zero), true), jnp.zeros_like(plant.offset), true
     )
     start = blank, blank.gram, zero, jnp.ones((), flat.dtype), jnp.asarray(0), true
-    return lax.while_loop(lambda state: state[-1], advance, start)[:2]
+    return bounded_loop(lambda state: state[-1], advance, start, _MAX_STEPS)[:2]
 
 
 def _one_step(problem: Problem, plant: Plant, free: Int[Array, "p"]) -> Step:

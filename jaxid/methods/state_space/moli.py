@@ -22,6 +22,7 @@ from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
+from jaxid.estimation.finish import estimator
 from jaxid.fit.result import Fit
 from jaxid.methods.state_space.basis import owners_and_powers
 from jaxid.methods.state_space.conclusion import conclude, with_search
@@ -95,12 +96,12 @@ def moli(
     return with_search(fit, records, searched)
 
 
-@compiled
+@estimator
 def _moli(problem: Problem, tuning: Tuning, structures: tuple[Indices, ...]) -> Fit:
     table = np.array(structures)
     states, degree = int(table[0].sum()), int(table.max())
 
-    def best(problem: Problem) -> Trial:
+    def best(problem: Problem, tuning: Tuning) -> Trial:
         trials = lax.map(lambda row: _tuned(problem, tuning, row, states, degree), table)
         if len(table) == 1:
             return jax.tree.map(lambda x: x[0], trials)
@@ -109,16 +110,16 @@ def _moli(problem: Problem, tuning: Tuning, structures: tuple[Indices, ...]) -> 
         return trial._replace(details=trial.details | {"structures": table, "scores": scores})
 
     problem = problem.scaled()
-    trial, passes = until_settled(problem, best)
+    trial, passes = until_settled(problem, tuning, best)
     indices = table[0] if len(table) == 1 else trial.details["indices"]
     return conclude("moli", problem, trial, passes, indices, exact=True)
 
 
 def _tuned(problem: Problem, tuning: Tuning, indices: Array, states: int, degree: int) -> Trial:
-    def estimate(rate: Array) -> tuple[Plant, dict]:
+    def estimate(problem: Problem, rate: Array, indices: Array) -> tuple[Plant, dict]:
         return _algorithm_1(problem, indices, rate, states, degree), {"indices": indices}
 
-    return tuning.run(problem, estimate)
+    return tuning.run(problem, estimate, indices)
 
 
 def _algorithm_1(
@@ -256,5 +257,7 @@ def _search_orders(
 @compiled
 def _score(problem: Problem, tuning: Tuning, indices: Array, states: int) -> Float[Array, ""]:
     problem = problem.scaled()
-    trial, _ = until_settled(problem, lambda p: _tuned(p, tuning, indices, states, _SEARCHED_INDEX))
+    trial, _ = until_settled(
+        problem, tuning, lambda *given: _tuned(*given, indices, states, _SEARCHED_INDEX)
+    )
     return score(problem, trial, indices.sum())

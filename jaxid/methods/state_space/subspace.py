@@ -7,6 +7,7 @@ observability matrix of A_w = (λ + A)(λ - A)⁻¹.
 """
 
 from collections.abc import Sequence
+from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +17,7 @@ from jaxid import _checks as checks
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
+from jaxid.estimation.finish import estimator
 from jaxid.fit.result import Fit
 from jaxid.methods.state_space.basis import independent_indices
 from jaxid.methods.state_space.conclusion import conclude, with_search
@@ -24,7 +26,7 @@ from jaxid.methods.state_space.problem import Plant, Problem, without_last
 from jaxid.methods.state_space.selection import check_size, grow, require_known, score
 from jaxid.methods.state_space.tuning import Merit, Trial, Tuning
 from jaxid.models.base import Initial
-from jaxid.numerics.least_squares import solve_normal
+from jaxid.numerics.least_squares import root, solve_normal
 
 _SEARCHED_ORDER = 10
 
@@ -84,7 +86,7 @@ def subspace(
     return with_search(fit, records, searched)
 
 
-@compiled
+@estimator
 def _subspace(problem: Problem, tuning: Tuning, order: int) -> Fit:
     problem = problem.scaled()
     trial, passes = _tuned(problem, tuning, order, order)
@@ -100,11 +102,12 @@ def _score(problem: Problem, tuning: Tuning, order: ArrayLike) -> Array:
 
 
 def _tuned(problem: Problem, tuning: Tuning, order: ArrayLike, states: int) -> tuple[Trial, Array]:
-    return until_settled(problem, lambda p: tuning.run(p, lambda r: _estimate(p, order, r, states)))
+    estimate = partial(_estimate, states=states)
+    return until_settled(problem, tuning, lambda p, tuning: tuning.run(p, estimate, order))
 
 
 def _estimate(
-    problem: Problem, order: ArrayLike, rate: Float[Array, ""], states: int
+    problem: Problem, rate: Float[Array, ""], order: ArrayLike, states: int
 ) -> tuple[Plant, dict]:
     """`states` is an array size. Those past `order` come out unconnected."""
     (ny, nu), dtype = problem.shape, rate.dtype
@@ -133,5 +136,5 @@ def _estimate(
     b, d = jnp.zeros((states, nu), dtype), jnp.zeros((ny, nu), dtype)
     plant = problem.plant(a, b, gamma[:ny], d)
     linear = ("b", *problem.levels, *("d",) * problem.feedthrough)
-    singular_values = jnp.sqrt(jnp.maximum(squares, 0) / squares[0])
+    singular_values = root(jnp.maximum(squares, 0) / squares[0])
     return problem.fit_linear(plant, linear), {"singular_values": singular_values}

@@ -8,19 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.record import Data
+from jaxid.estimation.fixed_point import frozen, unless_failed
 from jaxid.estimation.options import read_cutoff
 from jaxid.methods.state_space.problem import Plant, Problem
 from jaxid.numerics.exponential import exponentials
 
 Merit = Callable[[Float[Array, "N ny"], Float[Array, "N ny"]], Float[Array, ""]]
+Estimator = Callable[[Problem, Array, Any], tuple[Plant, dict]]  # from a rate and a structure
 _CANDIDATES, _SLOWEST = 16, 0.1  # the lowest is at most this, in radians a sample
 _SOUND = 0.1  # how much worse than its neighbours the barycentre may be
 _FOREVER = 1e10  # samples, after which a stable plant has come to rest
+_OVERFLOWING = 1e20  # a mean squared error whose derivative may not be finite
 _SHARPNESS = 100.0  # by default a merit 1 % above the best has 1/e of its weight
 
 
@@ -55,8 +58,8 @@ class Tuning(eqx.Module):
         mu = None if mu is None else checks.positive("mu", mu)
         return Tuning(cutoff, mu, merit, tuple(map(len, records)) if merit else ())
 
-    def run(self, problem: Problem, estimate: Callable[[Array], tuple[Plant, dict]]) -> Trial:
-        """The trial at the barycentre. `estimate` maps a rate to a plant and its details."""
+    def run(self, problem: Problem, estimate: Estimator, structure: ArrayLike) -> Trial:
+        """The trial at the barycentre."""
         experiments, dtype = problem.experiments, problem.y.dtype
         if self.cutoffs is None:  # from what the record's length resolves to half of Nyquist
             slowest = jnp.minimum(4 / experiments.lengths.max(), _SLOWEST)
@@ -65,10 +68,15 @@ class Tuning(eqx.Module):
         else:
             rates = self.cutoffs.astype(dtype) * experiments.units.time
 
+        def attempt(self: Tuning, problem: Problem, rate: Array, structure: ArrayLike) -> Trial:
+            return self._judge(problem, rate, *estimate(problem, rate, structure))
+
+        attempt = unless_failed(attempt, lambda trial: jnp.all(trial.mean_square < _OVERFLOWING))
+
         # One loop body serves the candidates and, last, their barycentre: it compiles once.
         def visit(merits: Array, k: Array) -> tuple[Array, Trial]:
             rate = jnp.append(rates, self._weights(merits)[0] @ rates)[k]
-            trial = self._judge(problem, rate, *estimate(rate))
+            trial = attempt(self, problem, rate, structure)
             return merits.at[k].set(jnp.where(trial.stable, trial.merit, jnp.inf)), trial
 
         visits = jnp.arange(len(rates) + (len(rates) > 1))
@@ -94,8 +102,9 @@ class Tuning(eqx.Module):
         best = jnp.where(jnp.isfinite(merits.min()), merits.min(), 1)
         default = _SHARPNESS / jnp.maximum(jnp.abs(best), jnp.finfo(best.dtype).tiny ** 0.5)
         mu = default if self.mu is None else self.mu.astype(best.dtype)
-        excess = jnp.where(merits == merits.min(), 0, merits - best)
-        return jax.nn.softmax(-mu * excess), mu
+        counted = jnp.isfinite(merits) | jnp.isinf(merits).all()
+        excess = jnp.where(jnp.isfinite(merits), merits - best, 0)
+        return jax.nn.softmax(-mu * excess, where=counted), mu
 
     def _judge(self, problem: Problem, rate: Array, plant: Plant, details: dict) -> Trial:
         simulated = problem.simulate(plant)
@@ -110,5 +119,7 @@ class Tuning(eqx.Module):
                 raise DataError(f"merit must return one number, not shape {merit.shape}.")
         merit = jnp.where(jnp.isfinite(merit), merit, jnp.inf).astype(rate.dtype).reshape(())
         # Unlike Routh's test, this needs no polynomial, which at high orders loses the poles.
-        stable = jnp.abs(exponentials(plant.a, jnp.full(1, _FOREVER, rate.dtype))).sum() < 0.5
+        stable = (
+            jnp.abs(exponentials(frozen(plant.a), jnp.full(1, _FOREVER, rate.dtype))).sum() < 0.5
+        )
         return Trial(plant, rate, stable, merit, mean_square, details)
