@@ -1,14 +1,14 @@
 """Continuous-time system identification in JAX.
 
-The names here, in `jaxid.signals` and in `jaxid.plot` are the public interface. Importing turns
-on JAX's float64, unless `JAX_ENABLE_X64` is set.
+The names here, and in the modules `filters`, `plot`, `signals` and `smooth`, are the public
+interface. Importing turns on JAX's float64, unless `JAX_ENABLE_X64` is set.
 """
 
 import os
 
 import jax
 
-from jaxid import plot, signals
+from jaxid import filters, plot, signals, smooth
 from jaxid._checks import DataError
 from jaxid.analysis.excitation import Excitation, excitation
 from jaxid.analysis.information import cramer_rao
@@ -24,6 +24,9 @@ from jaxid.methods.coe.coe import coe
 from jaxid.methods.delay.delay_iv import delay_iv
 from jaxid.methods.delay.iterative_prediction import iterative_prediction
 from jaxid.methods.delay.laguerre import laguerre
+from jaxid.methods.nonlinear.hammerstein_wiener import hammerstein_wiener
+from jaxid.methods.nonlinear.neural_ode import neural_ode
+from jaxid.methods.nonlinear.wiener_hammerstein import wiener_hammerstein
 from jaxid.methods.pda.pda import pda
 from jaxid.methods.refined_iv.rivc import rivc
 from jaxid.methods.refined_iv.srivc import srivc
@@ -34,8 +37,12 @@ from jaxid.methods.state_space.moli import moli
 from jaxid.methods.state_space.subspace import subspace
 from jaxid.methods.svf import ivgpmf, ivsvf, lssvf
 from jaxid.models.base import Model
+from jaxid.models.blocks import Curve, HammersteinWiener, WienerHammerstein
+from jaxid.models.linear_ode import LinearODE
+from jaxid.models.neural import NeuralODE
 from jaxid.models.noise import NoiseModel
 from jaxid.models.ode import ODE
+from jaxid.models.solvers import Adaptive, FixedStep
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.montecarlo.summary import Summary, summarize
@@ -51,14 +58,20 @@ if "JAX_ENABLE_X64" not in os.environ:
 __version__ = "0.2.0"
 
 __all__ = [
+    "Adaptive",
     "Comparison",
     "CorrelationTest",
+    "Curve",
     "Data",
     "DataError",
     "Excitation",
     "Fit",
     "FitWarning",
+    "FixedStep",
+    "HammersteinWiener",
+    "LinearODE",
     "Model",
+    "NeuralODE",
     "NoiseModel",
     "ODE",
     "OrderTable",
@@ -70,12 +83,15 @@ __all__ = [
     "Tracker",
     "TransferFunction",
     "TransferMatrix",
+    "WienerHammerstein",
     "coe",
     "compare",
     "cramer_rao",
     "delay_iv",
     "design_input",
     "excitation",
+    "filters",
+    "hammerstein_wiener",
     "identify",
     "iterative_prediction",
     "ivgpmf",
@@ -85,6 +101,7 @@ __all__ = [
     "lssvf",
     "moli",
     "monte_carlo",
+    "neural_ode",
     "pda",
     "plot",
     "read",
@@ -94,8 +111,10 @@ __all__ = [
     "save",
     "select_order",
     "signals",
+    "smooth",
     "srivc",
     "subspace",
     "summarize",
     "track",
+    "wiener_hammerstein",
 ]

@@ -108,12 +108,13 @@ def positive(name: str, value: Any) -> Any:
     return number.reshape(())
 
 
-def ode_solver(solver: Any) -> None:
-    if solver is not None:
-        import diffrax
-
-        if not isinstance(solver, diffrax.AbstractSolver):
-            raise DataError(f"solver must be a diffrax solver, as diffrax.Tsit5(), not {solver!r}.")
+def random_key(key: Any) -> jax.Array:
+    dtype, shape = getattr(key, "dtype", np.dtype(object)), getattr(key, "shape", None)
+    if dtype == np.uint32 and shape == (2,):
+        return jax.random.wrap_key_data(key)
+    if not jnp.issubdtype(dtype, jax.dtypes.prng_key) or shape != ():
+        raise DataError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
+    return key
 
 
 def signal_table(name: str, value: Any) -> Any:
@@ -124,6 +125,15 @@ def signal_table(name: str, value: Any) -> Any:
     if array.size == 0:
         raise DataError(f"{name} is empty: its shape is {array.shape}.")
     return array.reshape(len(array), -1)
+
+
+def input_table(u: Any, length: int) -> Any:
+    """None is a table with no columns."""
+    if u is None or (getattr(u, "ndim", 0) == 2 and u.shape[0] > 0 == u.shape[1]):
+        return np.zeros(
+            (length if u is None else len(u), 0), default_float() if u is None else u.dtype
+        )
+    return signal_table("u", u)
 
 
 def check_finite(kind: str, table: Any, names: Sequence[str], allow_nan: bool = False) -> None:

@@ -10,14 +10,12 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
-from jaxid.estimation.options import read_setup, remembered
+from jaxid.estimation.options import free_parameters, read_setup
 from jaxid.estimation.parameters import Parameters, identifiable_directions
-from jaxid.estimation.transfer.structure import integrating
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Names
 from jaxid.models.base import Model, values_of, with_values
-from jaxid.models.parameters import Role
-from jaxid.numerics.integration import Solver
+from jaxid.models.solvers import Solver
 from jaxid.numerics.least_squares import column_scale, invert_gram
 from jaxid.numerics.sampling import Hold
 
@@ -69,25 +67,6 @@ def cramer_rao(
         ).ravel()
 
     return _bound(model, free, jax.jacfwd(weighted)(values_of(model, names)))
-
-
-def free_parameters(
-    given: Model | Fit, estimate_delay: bool | None, fixed: Names
-) -> tuple[Model, tuple[int, ...]]:
-    """The model, and the places of its free numbers."""
-    model = given.model if isinstance(given, Fit) else given
-    if not isinstance(model, Model):
-        raise DataError(f"Expected a jaxid model or Fit, not {type(model).__name__}.")
-    if estimate_delay is None:
-        estimate_delay = isinstance(given, Fit) and given._estimates(Role.DELAY)
-    parameters = Parameters.of(model._parameters())
-    parameters = parameters.release(parameters.having(Role.DELAY) & bool(estimate_delay))
-    parameters = parameters.fix(parameters.of_channels(model._absent_channels()))
-    parameters = parameters.fix(integrating(parameters, remembered(given).integrators))
-    free = read_setup(None, fixed=fixed)[1].on(parameters).free
-    if not free.any():
-        raise DataError("The model has no free parameter: none holds a float, or all are fixed.")
-    return model, tuple(np.flatnonzero(free).tolist())
 
 
 @compiled

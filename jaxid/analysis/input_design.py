@@ -11,8 +11,8 @@ from jaxtyping import Array, ArrayLike, Float, PRNGKeyArray
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
-from jaxid.analysis.information import cramer_rao, free_parameters
-from jaxid.estimation.options import read_setup
+from jaxid.analysis.information import cramer_rao
+from jaxid.estimation.options import free_parameters, read_setup
 from jaxid.models.base import values_of
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role

@@ -20,14 +20,17 @@ from jaxid.analysis.residuals import CorrelationTest, input_correlation, whitene
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.initial_state import best_mix
 from jaxid.estimation.options import check_matches, read_setup
-from jaxid.estimation.replay import as_channels, replay
+from jaxid.estimation.replay import replay
 from jaxid.fit.result import Fit
 from jaxid.models.base import Initial, Model, cast
+from jaxid.models.connections import Connection
 from jaxid.models.linear import LinearModel
+from jaxid.models.linear_ode import LinearODE
 from jaxid.models.noise import NoiseModel
+from jaxid.models.solvers import Solver
 from jaxid.models.state_space import StateSpace
+from jaxid.models.transfer import as_channels
 from jaxid.numerics.gaps import bridge, neighbours
-from jaxid.numerics.integration import Solver
 from jaxid.numerics.least_squares import column_scale, levenberg_marquardt
 from jaxid.numerics.trees import replace
 
@@ -127,7 +130,7 @@ def compare(
         data: Best a record that the fit has not seen.
         initial: The state at the first sample: `"estimate"` fits it to this record, `"settled"`
             is steady under the first input row, and `"rest"` is zero, or an `ODE`'s own `x0`.
-        solver: A diffrax solver, as in `simulate`; by default the fit's own.
+        solver: As in `simulate`; by default the fit's own.
         horizon: Predict this many samples ahead instead, from the outputs measured until then.
             That differs from a simulation only for a fit with a noise model or unstable poles.
     """
@@ -154,7 +157,7 @@ def _compared(
     fit = fit_or_model if isinstance(fit_or_model, Fit) else None
     model: Any = fit_or_model if fit is None else fit.model
     results = []
-    for record in experiments_of(data):
+    for record in experiments_of(data, driven=False):
         check_matches(model, record)
         if fit is not None:
             _check_order(fit.input_names, record.input_names, "inputs")
@@ -174,6 +177,8 @@ def _is_unstable(model: LinearModel, record: Data, stable: bool) -> bool:
     """Whether it was fitted as such, or grows so fast that a simulation would show only that."""
     if checks.is_traced((model, record._clock)):
         return not stable
+    if isinstance(model, Connection):
+        return False
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
         return False
     poles = (
@@ -210,7 +215,7 @@ def _compare(
     observed = ~jnp.isnan(data.y)
     balance = None if balance is None else balance.reshape(model.shape)
     if bounded:
-        model, common = as_channels(model), common or isinstance(model, StateSpace)
+        model, common = as_channels(model), common or isinstance(model, StateSpace | LinearODE)
         errors = filtered_residuals(model, balance, common, data, offset, initial)
         # Where y is missing, the filters ran on a line across the gap.
         y = bridge(jnp.where(observed, data.y, 0).T, neighbours(observed.T), data._clock.times).T

@@ -23,7 +23,7 @@ class Data(eqx.Module):
     """Sampled inputs and outputs of one experiment. A list of `Data` is several experiments.
 
     Args:
-        u: Inputs, (N,) or (N, nu).
+        u: Inputs, (N,) or (N, nu). None is a system without any, which `coe` can fit.
         y: Outputs, (N,) or (N, ny). NaN marks a missing sample.
         dt: The sampling interval. Give this or `t`.
         t: Sample times, which may be irregular. A repeated time is a jump in the input.
@@ -46,7 +46,7 @@ class Data(eqx.Module):
 
     def __init__(
         self,
-        u: ArrayLike,
+        u: ArrayLike | None,
         y: ArrayLike,
         *,
         dt: ArrayLike | None = None,
@@ -61,7 +61,8 @@ class Data(eqx.Module):
         dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
         if dtype not in (np.float32, np.float64):
             raise DataError(f"dtype must be float32 or float64, not {dtype}.")
-        inputs, outputs = checks.signal_table("u", u), checks.signal_table("y", y)
+        outputs = checks.signal_table("y", y)
+        inputs = checks.input_table(u, len(outputs))
         _check_shapes(inputs.shape, outputs.shape)
         self.input_names = _names("input_names", input_names, u, "u", inputs.shape[1])
         self.output_names = _names("output_names", output_names, y, "y", outputs.shape[1])
@@ -169,12 +170,14 @@ class Data(eqx.Module):
         )
 
 
-def experiments_of(data: Data | Sequence[Data]) -> tuple[Data, ...]:
-    """One or several records as a tuple, checked to be of one plant."""
+def experiments_of(data: Data | Sequence[Data], driven: bool = True) -> tuple[Data, ...]:
+    """One or several records of one plant, as a tuple. If `driven`, they must have inputs."""
     records = tuple(data) if isinstance(data, list | tuple) else (data,)
     if not records or not all(isinstance(record, Data) for record in records):
         raise DataError("data must be a jaxid.Data, or a list of them: use Data(u, y, dt=...).")
     first = records[0]
+    if driven and not first.input_names:
+        raise DataError("The data have no input. Fit an ODE or a LinearODE to them with coe.")
     for k, record in enumerate(records):
         if record.u.ndim != 2:
             raise DataError("data is a batch of records. Map over it with jax.vmap.")
@@ -234,7 +237,7 @@ def _names(argument: str, given: Any, source: Any, prefix: str, count: int) -> t
 
 def _positions(kind: str, wanted: Columns | None, names: tuple[str, ...]) -> np.ndarray:
     if wanted is None:
-        return np.arange(len(names))
+        return np.arange(len(names), dtype=int)
     positions = []
     for key in [wanted] if isinstance(wanted, str | int | np.integer) else wanted:
         if isinstance(key, str) and key in names:

@@ -17,7 +17,7 @@ from jaxid.numerics.gaps import bridge, neighbours
 from jaxid.numerics.padding import padded_count, padded_length, round_up
 from jaxid.numerics.recurrence import BLOCK
 from jaxid.numerics.sampling import Clock, Hold, held_input
-from jaxid.numerics.trees import Tree, in_turn, replace
+from jaxid.numerics.trees import Tree, batched, in_turn, replace
 
 
 class Units(NamedTuple):
@@ -172,8 +172,32 @@ class Experiments:
         before, after = (jnp.broadcast_to(side, signals.shape) for side in around)
         return bridge(signals, (before, after), self.clock.times)
 
-    def map(self, function: Callable[..., Tree], *arguments: object) -> Tree:
-        """`function(u, sampling, ...)` for each experiment, stacked."""
+    def cut(self, count: int, length: int) -> "Experiments":
+        """`count` segments of each experiment. Each has one row more, where the next begins."""
+        first = length * np.arange(count)
+        rows = np.minimum(first[:, None] + np.arange(length + 1), self.u.shape[1] - 1)
+        lengths = jnp.clip(self.lengths[:, None] - first, 0, length + 1).ravel()
+
+        def parts(x: Array) -> Array:
+            return jnp.asarray(x)[:, rows].reshape(len(lengths), length + 1, *x.shape[2:])
+
+        step, start, ramps = jax.tree.map(
+            lambda x: jnp.repeat(x, count), (self.clock.step, self.start, self.ramps)
+        )
+        times = None if self.clock.times is None else parts(self.clock.times)
+        begin = (
+            step * np.tile(first, len(self.u)).astype(step.dtype) if times is None else times[:, 0]
+        )
+        own = np.arange(length + 1) < jnp.minimum(lengths, length)[:, None]
+        clock = Clock(step, None if times is None else times - begin[:, None], lengths)
+        signals = parts(self.u), parts(self.y), parts(self.observed) & own[..., None]
+        return Experiments(*signals, clock, start + begin, self.hold, ramps, None, self.scale)
+
+    def map(
+        self, function: Callable[..., Tree], *arguments: object, together: bool = False
+    ) -> Tree:
+        """`function(u, sampling, ...)` for each experiment, stacked. Many short ones are faster
+        `together`."""
 
         def one(u: Array, clock: Clock, start: Array, ramps: Array, *rest: object) -> Tree:
             def under(hold: Hold) -> Callable[[], Tree]:
@@ -181,4 +205,6 @@ class Experiments:
 
             return under(self.hold)() if self.hold else lax.cond(ramps, under("foh"), under("zoh"))
 
-        return in_turn(one, self.u, self.clock, self.start, self.ramps, *arguments)
+        return (batched if together else in_turn)(
+            one, self.u, self.clock, self.start, self.ramps, *arguments
+        )

@@ -55,6 +55,7 @@ class Estimate(NamedTuple):
     optional: Bool[Array, "*ny q"] | None = None  # directions that need not be determined
     bias: Float[Array, "*ny p"] | None = None  # its square joins the covariance
     score: Covariance | None = None  # of Zᵀe, where e is not the output's noise
+    prior: Float[Array, "p p"] | None = None  # what a prior adds to the Gram matrix
 
 
 class Verdict(NamedTuple):
@@ -177,6 +178,42 @@ def assemble(
     )
 
 
+def finish_without_covariance(
+    method: str,
+    experiments: Experiments,
+    parameters: Parameters,
+    result: Result,
+    simulated: Float[Array, "ny rows"],
+    ending: tuple[Array, Array],
+    initial: Initial,
+    details: dict[str, Any],
+) -> Fit:
+    """For a model too large for a Jacobian. `ending` is the severity and the number of steps."""
+    residual, listed = Residual.of(experiments), np.flatnonzero(parameters.estimated)
+    count, params, free = residual.count, numbers_of(result)[listed], int(parameters.free.sum())
+    mean_square = (residual.simulation_errors(simulated) ** 2).sum(1) / count
+    deviance = count @ jnp.log(mean_square * experiments.units.y_size**2)
+    return Fit(
+        model=result.model if result.x0 is None else result.model._started_at(result.x0[0]),
+        params=params,
+        cov=jnp.zeros((0, 0), params.dtype),
+        robust=jnp.array(False),
+        status=status_of(ending[0]),
+        steps=ending[1],
+        offset=jnp.zeros_like(count) if result.offset is None else result.offset,
+        rt2=1 - residual.unexplained(simulated),
+        yic=jnp.full_like(deviance, jnp.nan),
+        aic=deviance + 2 * free,
+        bic=deviance + free * jnp.log(count.mean()),
+        details=details,
+        param_names=tuple(parameters.entries[k].name for k in listed),
+        method=method,
+        initial=initial,
+        input_names=(),
+        output_names=(),
+    )
+
+
 def hand_over(fit: Fit, records: Sequence[Data], setup: Setup | None = None) -> Fit:
     """The last line of every estimator. It does, outside the compiled program, what would make
     that depend on the channels' names or on the number of experiments."""
@@ -198,6 +235,7 @@ def _covariance(
     free = directions.any(-2).sum(-1, dtype=residual.y.dtype)
     if shared:
         gram, count = at.gram.reshape(-1, p, p).sum(0), residual.count.sum()
+        gram = gram if estimate.prior is None else gram + estimate.prior
         inverse, determined = invert(gram, at.cross, directions, estimate.optional)
         inverses = jnp.broadcast_to(inverse, (outputs, p, p))
     else:
@@ -212,13 +250,16 @@ def _covariance(
             jnp.where(np.eye(outputs, dtype=bool)[:, None, :, None], blocks[:, :, None], 0)
         )
 
-    at = at._replace(variance=at.variance * count / (count - free))
+    at = at._replace(variance=at.variance * count / jnp.maximum(count - free, 1))
     if estimate.score is None:
-        each = partial(of_one_output, kind=kind, joint=outputs > 1, shared=shared and outputs > 1)
+        shares = (shared and outputs > 1) or estimate.prior is not None
+        each = partial(of_one_output, kind=kind, joint=outputs > 1, shared=shares)
         stacked = in_turn(each, inverses, at, residual.observed)
         matrix, robust = joined(across_outputs(stacked)), stacked.robust.any()
     else:
         matrix, robust = inverse @ estimate.score.matrix @ inverse.T, estimate.score.robust
+    if estimate.prior is not None:  # which makes it the posterior's
+        matrix += at.variance.mean() * inverse @ estimate.prior @ inverse
     if estimate.bias is not None:
         bias = estimate.bias.reshape(-1, p)
         matrix += jnp.outer(bias, bias) if shared else apart(bias[:, :, None] * bias[:, None])

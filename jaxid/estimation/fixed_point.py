@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, PyTree
 
-from jaxid._checks import is_traced
+from jaxid._checks import DataError, is_traced
 from jaxid._runtime.compilation import Function
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 
@@ -37,6 +37,20 @@ def implicit(
     along `directions`, along which g = 0. Then dθ = -(∂g/∂θ)⁻¹ ∂g/∂args, whatever found θ.
     """
     return _attach(args, frozen((root, value, directions)), evaluate=evaluate)
+
+
+def without_derivative(tree: PyTree, reason: str) -> PyTree:
+    """`tree`, on its way into a computation whose derivative would be wrong."""
+
+    @eqx.filter_custom_jvp
+    def same(tree: PyTree) -> PyTree:
+        return tree
+
+    @same.def_jvp
+    def refuse(primals: tuple, tangents: tuple) -> tuple:
+        raise DataError(reason)
+
+    return same(tree)
 
 
 def unless_failed(function: Function, usable: Callable[[Any], Bool[Array, ""]]) -> Function:

@@ -13,11 +13,14 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.record import Data
 from jaxid.estimation.losses import LOSSES
-from jaxid.estimation.parameters import Parameters
+from jaxid.estimation.parameters import Parameters, integrating
 from jaxid.fit.result import Fit
-from jaxid.fit.setup import Bounds, Fixed, LossName, Setup
+from jaxid.fit.setup import Bounds, Fixed, LossName, Names, Setup
 from jaxid.models.base import Model
-from jaxid.numerics.integration import Solver
+from jaxid.models.parameters import Role
+from jaxid.models.solvers import Solver, check_solver, in_both_modes
+
+POSITIVE = 2.0**-120  # the lower bound of a positive parameter, which float32 holds too
 
 
 @jax.tree_util.register_dataclass
@@ -52,18 +55,23 @@ def read_setup(
     bounds: Bounds | None = None,
     solver: Solver = None,
     stable: bool | None = None,
+    positive: Names = (),
 ) -> tuple[Setup, Constraints]:
     """What is not given is as in `init`, if that is a fit. A traced bound is not remembered."""
     before, inherited = remembered(init), list[str]()
     loss = before.loss if loss is None else loss
     checks.one_of("loss", loss, LOSSES)
-    checks.ode_solver(solver)
+    check_solver(solver)
     if fixed is None:
         inherited += (fixed := before.fixed)
     if bounds is None:
         inherited += (bounds := {name: (low, high) for name, low, high in before.bounds})
     if not isinstance(bounds, Mapping):
         raise DataError('bounds must map names to (low, high), as in {"rate": (0, None)}.')
+    for name in _read_fixed(positive, "positive"):
+        low, high = _read_interval(name, bounds.get(name, (None, None)))
+        above = low is not None and (checks.is_traced(low) or low > 0)
+        bounds = {**bounds, name: (low if above else POSITIVE, high)}
     values, intervals = _read_fixed(fixed), tuple(itertools.starmap(_read_interval, bounds.items()))
     known: Any = tuple(
         (name, *(None if edge is None else float(edge) for edge in pair))
@@ -73,17 +81,23 @@ def read_setup(
     tied = before.common_denominator if common_denominator is None else bool(common_denominator)
     stable = before.stable if stable is None else checks.flag("stable", stable)
     setup = Setup(
-        loss, tied, tuple(values), known, solver or before.solver, before.integrators, stable
+        loss,
+        tied,
+        tuple(values),
+        known,
+        in_both_modes(solver) or before.solver,
+        before.integrators,
+        stable,
     )
     return setup, Constraints(values, intervals, tuple(bounds), tuple(inherited))
 
 
-def _read_fixed(fixed: Any) -> dict[str, Array | None]:
+def _read_fixed(fixed: Any, argument: str = "fixed") -> dict[str, Array | None]:
     names: list[Any] = (
         [fixed] if isinstance(fixed, str) else list(fixed) if isinstance(fixed, Iterable) else [0]
     )
     if not all(isinstance(name, str) for name in names):
-        raise DataError(f"fixed must be names, or map them to values, not {fixed!r}.")
+        raise DataError(f"{argument} must be names of parameters, not {fixed!r}.")
     given = fixed if isinstance(fixed, Mapping) else {}
     return {name: _number(f"fixed[{name!r}]", given.get(name)) for name in names}
 
@@ -104,6 +118,25 @@ def _number(name: str, value: Any) -> Array | None:
     if number.size != 1 or not (checks.is_traced(number) or number == number):
         raise DataError(f"{name} must be a single number, not {value!r}.")
     return number.reshape(())
+
+
+def free_parameters(
+    given: Model | Fit, estimate_delay: bool | None, fixed: Names
+) -> tuple[Model, tuple[int, ...]]:
+    """The model, and the places of its free numbers."""
+    model = given.model if isinstance(given, Fit) else given
+    if not isinstance(model, Model):
+        raise DataError(f"Expected a jaxid model or Fit, not {type(model).__name__}.")
+    if estimate_delay is None:
+        estimate_delay = isinstance(given, Fit) and given._estimates(Role.DELAY)
+    parameters = Parameters.of(model._parameters())
+    parameters = parameters.release(parameters.having(Role.DELAY) & bool(estimate_delay))
+    parameters = parameters.fix(parameters.of_channels(model._absent_channels()))
+    parameters = parameters.fix(integrating(parameters, remembered(given).integrators))
+    free = read_setup(None, fixed=fixed)[1].on(parameters).free
+    if not free.any():
+        raise DataError("The model has no free parameter: none holds a float, or all are fixed.")
+    return model, tuple(np.flatnonzero(free).tolist())
 
 
 def read_cutoff(cutoff: ArrayLike, records: Sequence[Data]) -> Array:

@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxid._checks import DataError, is_traced
 from jaxid.fit.setup import Bounds
 from jaxid.models.base import Model
-from jaxid.models.parameters import Parameter, Role, offset_parameters, state_parameters
+from jaxid.models.parameters import Parameter, Role, numbers_of, offset_parameters, state_parameters
 from jaxid.numerics.trees import replace
 
 _FIXED = -1
@@ -142,6 +142,18 @@ class Parameters:
         )
 
 
+def integrating(parameters: Parameters, integrators: Any) -> np.ndarray:
+    """The coefficients that a table of integrators holds at zero."""
+    return np.array(
+        [
+            bool(integrators)
+            and p.role == Role.DENOMINATOR
+            and p.number < integrators[p.output][p.input]
+            for p in parameters.entries
+        ]
+    )
+
+
 def identifiable_directions(
     model: Model,
     parameters: Parameters,
@@ -156,7 +168,10 @@ def identifiable_directions(
     none = jnp.zeros((0, model._states()), scale.dtype)
     changes = model._changes_of_basis(none if states is None else states)
     if changes is None:
-        return jnp.diag(scale)
+        numbers = numbers_of(model._normalised())
+        effects = jnp.zeros(len(parameters.entries), scale.dtype).at[free].set(1 / scale)
+        held = jnp.array(model._arbitrary(jnp.abs(numbers) * effects[: len(numbers)]), int)
+        return jnp.diag(jnp.where(jnp.isin(free, held), 0, scale))
     idle = jnp.zeros((len(changes), len(parameters.entries)), scale.dtype)
     idle = idle.at[:, ~parameters.having(Role.OFFSET)].set(changes)[:, free] / scale
     return scale[:, None] * jnp.linalg.qr(idle.T, mode="complete")[0][:, len(idle) :]

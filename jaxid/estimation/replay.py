@@ -7,10 +7,10 @@ from jaxtyping import Array, Bool, Float
 
 from jaxid.models.base import Initial, Model, Sampling
 from jaxid.models.linear import LinearModel
-from jaxid.models.transfer import TransferFunction, TransferMatrix, padded_coefficients
+from jaxid.models.solvers import Solver
+from jaxid.models.transfer import TransferFunction, padded_coefficients
 from jaxid.numerics.all_pass import filtered_errors
 from jaxid.numerics.gaps import bridge, neighbours
-from jaxid.numerics.integration import Solver
 from jaxid.numerics.polynomials import mirror
 from jaxid.numerics.trees import replace
 
@@ -29,11 +29,6 @@ def replay(
         return model._replay(u, sampling, initial, x0, solver)
     outputs = jax.vmap(lambda levels: model._replay(u - levels, sampling, initial, x0, solver))
     return jnp.diagonal(outputs(balance), axis1=0, axis2=2)
-
-
-def as_channels(model: LinearModel) -> TransferMatrix:
-    ny, nu = model.shape
-    return TransferMatrix([[model[i, j] for j in range(nu)] for i in range(ny)])
 
 
 def denominators(

@@ -88,6 +88,11 @@ def _remarks(fit: Any) -> list[str]:
     if "noise" in fit.details and not fit.robust:
         errors = "under the fitted noise model"
     criteria = f"YIC {float(fit.yic):.2f}, AIC {float(fit.aic):.1f}, BIC {float(fit.bic):.1f}"
+    if not fit.cov.size:
+        return [
+            f"{criteria.partition(', ')[2]}. It was trained without standard errors.",
+            *fit.notes,
+        ]
     return [f"{criteria}. ± is one standard error, {errors}.", *fit.notes]
 
 
@@ -103,8 +108,10 @@ def _blocks(fit: Any) -> list[_Block]:
             modes = [_mode(pole, lambda _: None) for pole in poles if pole.imag >= 0]
             blocks.append(_Block("Modes", modes))
     else:
-        values = zip(fit.param_names, np.asarray(fit.params), strict=True)
-        lines = [f"{name} = {_with_error(value, errors[name])}" for name, value in values]
+        weights = np.array([p.role == Role.WEIGHT for p in fit._parameters()])
+        values = zip(fit.param_names, np.asarray(fit.params), weights, strict=True)
+        lines = [f"{name} = {_with_error(x, errors[name])}" for name, x, skip in values if not skip]
+        lines += [f"{weights.sum()} weights, in fit.params"] * bool(weights.any())
         blocks = [_Block(type(fit.model).__name__, lines)]
     offsets = {p.output: errors[p.name] for p in fit._parameters() if p.role == Role.OFFSET}
     for i, name in enumerate(fit.output_names):
@@ -179,5 +186,7 @@ def _mode(pole: complex, error_of: Callable) -> str:
 
 def _with_error(value: float, error: float | None) -> str:
     return (
-        f"{value:.4g}" if error is None or not np.isfinite(value) else f"{value:.4g} ± {error:.2g}"
+        f"{value:.4g}"
+        if error is None or np.isnan(error) or not np.isfinite(value)
+        else f"{value:.4g} ± {error:.2g}"
     )

@@ -1,21 +1,27 @@
 """`Fit`, the result of every estimator."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxid._checks import is_traced, warn
 from jaxid._runtime.console import printable
-from jaxid.fit import printing
-from jaxid.fit.setup import Setup
+from jaxid.fit import printing, uncertainty
+from jaxid.fit.setup import Names, Setup
 from jaxid.fit.status import NAMES, FitWarning, Status
-from jaxid.models.base import Initial
-from jaxid.models.parameters import Parameter, Role, balance_parameters, offset_parameters
+from jaxid.models.base import Initial, Model, with_values
+from jaxid.models.parameters import (
+    Parameter,
+    Role,
+    balance_parameters,
+    offset_parameters,
+    state_parameters,
+)
 from jaxid.numerics.least_squares import root
 from jaxid.numerics.sampling import Hold
 from jaxid.numerics.trees import replace, take
@@ -33,7 +39,7 @@ class Fit(eqx.Module):
             where estimated. Offsets, balances and initial states come last.
         param_names: Their names. `b1[0,2]` multiplies s in the numerator from input 2 to
             output 0, and `a0` is the constant of a denominator.
-        cov: The covariance of `params`.
+        cov: The covariance of `params`. It is empty for a large model that `coe` trained.
         robust: Whether `cov` allows for coloured noise.
         status: How the estimate ended.
         steps: The iterations from the start that won.
@@ -80,13 +86,58 @@ class Fit(eqx.Module):
 
     @property
     def stderr(self) -> Float[Array, "p"]:
-        """The standard errors of `params`."""
-        return _standard_errors(self.cov)
+        """The standard errors of `params`; NaN where `cov` is empty."""
+        return _standard_errors(self.cov) if self.cov.size else jnp.full_like(self.params, jnp.nan)
 
     @property
     def converged(self) -> Bool[Array, ""]:
         """Whether the estimate can be used. If not, `status` says why."""
         return self.status == "converged"
+
+    @staticmethod
+    def from_model(
+        model: Model,
+        data: Any,
+        *,
+        cov: ArrayLike | None = None,
+        method: str = "custom",
+        fixed: Names = (),
+        estimate_delay: bool = False,
+        stable: bool = True,
+    ) -> "Fit":
+        """Your own estimate as a `Fit`, for `compare`, the plots, `monte_carlo` and `save`.
+
+        The model is not changed. It is simulated from rest for R²T, the criteria and the status.
+
+        Args:
+            model: The estimate.
+            data: The record or records that it came from.
+            cov: Its covariance, in the order of `params`. By default that of an output-error
+                estimate, which is too small for a method that is less efficient, or biased.
+            method: Your method's name.
+            fixed: Names of parameters that you did not estimate.
+            estimate_delay: Whether you estimated the delays.
+            stable: As in `coe`.
+        """
+        from jaxid.methods.coe.given import fit_of_model
+
+        return fit_of_model(model, data, cov, method, fixed, estimate_delay, stable)
+
+    def sample(self, key: PRNGKeyArray, n: int) -> Any:
+        """A batch of n models, with parameters drawn from the estimate's normal distribution.
+
+        Use them under `equinox.filter_vmap`. Bounds do not limit the draws, but no delay is
+        negative.
+        """
+        return uncertainty.sample(self, key, n)
+
+    def propagate(self, f: Callable[[Any], Any]) -> tuple[Any, Any]:
+        """`f(model)` and its standard error, to first order: `fit.propagate(lambda G: G.poles())`.
+
+        f may return any pytree. The error of a complex number is the RMS of its distance. If JAX
+        cannot trace f, differences stand in for its derivatives.
+        """
+        return uncertainty.propagate(self, f)
 
     def __getattr__(self, name: str) -> Any:
         details = self.__dict__.get("details")
@@ -122,8 +173,40 @@ class Fit(eqx.Module):
         by_name = {p.name: p for p in known if p.role != Role.DEFAULT_STATE}
         return [by_name.get(name, Parameter(name, Role.STATE)) for name in self.param_names]
 
+    def _with_params(self, params: Float[Array, "p"]) -> "Fit":
+        """The fit with other `params`, which its model, offsets and balances follow."""
+        offset, details = self.offset, dict(self.details)
+        for k, p in enumerate(self._parameters()):
+            if p.role == Role.OFFSET:
+                offset = offset.at[p.output].set(params[k])
+            elif p.role == Role.BALANCE:
+                place = (p.output, p.input)[: details["balance"].ndim]
+                details["balance"] = details["balance"].at[place].set(params[k])
+        model = with_values(self.model, self._names_in_model(), params)
+        return replace(self, model=model, params=params, offset=offset, details=details)
+
+    def _names_in_model(self) -> list[str]:
+        """A model's own state is that of the first experiment."""
+        n = self.model._states()
+        pairs = zip(state_parameters(2, n), state_parameters(1, n), strict=False)
+        own = {several.name: one.name for several, one in pairs}
+        return [own.get(name, name) for name in self.param_names]
+
+    def _first_state(self) -> Float[Array, "n"]:
+        """The estimated state of the first experiment, as the model's `simulate` takes it."""
+        places = self.model._estimated_states(self._setup.common_denominator)
+        state, names = self.model._default_state().astype(self.params.dtype), self._names_in_model()
+        for place, p in zip(places, state_parameters(1, len(places)), strict=True):
+            state = (
+                state.at[place].set(self.params[names.index(p.name)]) if p.name in names else state
+            )
+        return state
+
     def _estimates(self, role: Role) -> bool:
         return any(p.role in role for p in self._parameters())
+
+    def _has_error_bars(self) -> bool:
+        return self.cov.size > 0 and bool(np.isfinite(self.cov).all())
 
     def _printable(self) -> bool:
         return not is_traced(self) and eqx.is_array(self.params)
@@ -137,7 +220,10 @@ def _standard_errors(cov: Float[Array, "*runs p p"]) -> Float[Array, "*runs p"]:
 def only_params(fit: Fit, kept: Sequence[int]) -> Fit:
     """The fit without the other parameters, which were padding."""
     rows = np.array(kept, int)
-    params, cov = take(fit.params, rows), take(fit.cov, np.ix_(rows, rows))
+    params, cov = (
+        take(fit.params, rows),
+        take(fit.cov, np.ix_(rows, rows)) if fit.cov.size else fit.cov,
+    )
     return replace(fit, params=params, cov=cov, param_names=tuple(fit.param_names[k] for k in kept))
 
 

@@ -6,7 +6,7 @@ from typing import Literal
 
 from jaxtyping import ArrayLike
 
-from jaxid.numerics.integration import Solver
+from jaxid.models.solvers import Solver
 
 LossName = Literal["squared", "huber", "cauchy"]
 Bounds = Mapping[str, tuple[ArrayLike | None, ArrayLike | None]]

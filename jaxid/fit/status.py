@@ -26,6 +26,7 @@ NAMES = (
     "unexciting_input",
     "dependent_inputs",
     "closed_loop",
+    "step_too_long",
 )
 
 
@@ -37,12 +38,13 @@ class Severity(enum.IntEnum):
     stalled = 2
     unstable = 3
     delay_at_bound = 4
-    undetermined = 5
-    not_finite = 6
-    solver_failed = 7
-    unexciting_input = 8
-    dependent_inputs = 9
-    closed_loop = 10
+    step_too_long = 5
+    undetermined = 6
+    not_finite = 7
+    solver_failed = 8
+    unexciting_input = 9
+    dependent_inputs = 10
+    closed_loop = 11
 
 
 _NUMBERS = {name: number for number, name in enumerate(NAMES)}
@@ -57,6 +59,8 @@ _SENTENCES = {
     "and initial state, or try other orders. srivc and rivc also model integrators and unstable "
     "plants, and rivc a drift.",
     "delay_at_bound": "A delay ended on its upper bound. Raise max_delay.",
+    "step_too_long": "FixedStep is too coarse for this model: its error is over a tenth of the "
+    "fit's. Raise substeps, or use Adaptive.",
     "undetermined": f"{_UNDETERMINED}: some parameters have no effect, or cancel each other. "
     "Lower the orders, or use a richer input.",
     "not_finite": "The computation gave numbers that are not finite. Check the data for NaN "
@@ -77,8 +81,8 @@ class Status(eqx.Module):
     """How a fit ended. `str(status)` says what to do next; `status == "converged"` tests a name.
 
     The names are `converged`, `max_steps`, `stalled`, `unstable`, `delay_at_bound`,
-    `undetermined`, `not_finite`, `solver_failed`, `unexciting_input`, `dependent_inputs` and
-    `closed_loop`.
+    `undetermined`, `not_finite`, `solver_failed`, `unexciting_input`, `dependent_inputs`,
+    `closed_loop` and `step_too_long`.
     """
 
     code: Int[Array, "*runs"]

@@ -13,6 +13,8 @@ from jaxid.analysis.validation import Comparison
 from jaxid.data.record import Data
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Setup
+from jaxid.models.blocks import Curve, HammersteinWiener, WienerHammerstein
+from jaxid.models.neural import NeuralODE
 from jaxid.models.noise import NoiseModel
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
@@ -37,6 +39,16 @@ SAVED: dict[str, tuple[type, dict[str, str]]] = {
     "TransferFunction": (TransferFunction, _fields("num den delay")),
     "TransferMatrix": (TransferMatrix, _fields("rows")),
     "StateSpace": (StateSpace, _fields("A B C D")),
+    "Curve": (Curve, _fields("values low high")),
+    "HammersteinWiener": (HammersteinWiener, _fields("input_curves linear output_curves")),
+    "WienerHammerstein": (WienerHammerstein, _fields("first curve second")),
+    "NeuralODE": (
+        NeuralODE,
+        _fields(
+            "dynamics readout inner outer output_inner output_outer x0 speed u_level u_size "
+            "y_level y_size"
+        ),
+    ),
     "NoiseModel": (NoiseModel, _fields("num den variance num_stderr den_stderr")),
 }
 ADDED: dict[tuple[type, str], Any] = {(Fit, "setup"): Setup(), (Fit, "warnings"): ()}

@@ -4,14 +4,18 @@ Format 1 is {"format": "jaxid.fit", "version": 1, "fit": ..., "sha256": ...}. A 
 {"type": name, "fields": {...}} and an array {"dtype", "shape", "values"}, where a value that is
 not finite is a string. The checksum covers the fit's compact JSON with sorted keys. `schema`
 has the names of the types and their fields, and a status is stored by its name.
+
+Format 2 adds nonlinear models, and a user's own as {"own": class name, "leaves": {path: array}}.
+A fit that needs none of that is still written as format 1.
 """
 
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -22,27 +26,38 @@ from jaxid.fit.setup import Setup
 from jaxid.fit.status import NAMES, Status
 from jaxid.io.schema import ADDED, SAVED
 from jaxid.io.sealed import digest
-from jaxid.numerics.integration import Solver
+from jaxid.models.base import Model
+from jaxid.models.solvers import Adaptive, FixedStep, Solver
+from jaxid.models.state_space import StateSpace
+from jaxid.models.transfer import TransferFunction, TransferMatrix
+from jaxid.numerics.trees import replace
 
-FORMAT, VERSION = "jaxid.fit", 1
+FORMAT, VERSION = "jaxid.fit", 2
 
 
 def save(fit: Fit, path: str | os.PathLike) -> None:
-    """Write a fit of a linear model, or a batch of them, as JSON. `load` restores it exactly.
+    """Write a fit, or a batch of them, as JSON. `load` restores it exactly.
 
-    The file is replaced in one step, so a failure leaves any earlier one as it was.
+    Of a model of your own it holds the numbers, and no code. The file is replaced in one step,
+    so a failure leaves any earlier one as it was.
     """
     if not isinstance(fit, Fit):
         raise DataError(f"save takes a Fit and then a path, not a {type(fit).__name__}.")
     if is_traced(fit):
         raise DataError("save writes a file, so call it outside jit and vmap.")
     content = _encode(fit)
-    document = {"format": FORMAT, "version": VERSION, "fit": content, "sha256": digest(content)}
+    plain = type(fit.model) in (TransferFunction, TransferMatrix, StateSpace)
+    version = 1 if plain and not isinstance(fit._setup.solver, FixedStep | Adaptive) else VERSION
+    document = {"format": FORMAT, "version": version, "fit": content, "sha256": digest(content)}
     write_atomically(path, json.dumps(document, allow_nan=False).encode() + b"\n")
 
 
-def load(path: str | os.PathLike) -> Fit:
-    """Read a fit that `save` wrote, in this or any earlier release."""
+def load(path: str | os.PathLike, template: Model | None = None) -> Fit:
+    """Read a fit that `save` wrote, in this or any earlier release.
+
+    A model of your own needs a `template`: any instance of its class with the same shapes, such as
+    the fit's first guess. The file's numbers replace the template's.
+    """
     content = Path(path).expanduser().read_bytes()
     try:
         document = json.loads(content)
@@ -57,7 +72,7 @@ def load(path: str | os.PathLike) -> Fit:
             f"version {VERSION}: upgrade it."
         )
     try:
-        if version != VERSION or document["sha256"] != digest(document["fit"]):
+        if version not in range(1, VERSION + 1) or document["sha256"] != digest(document["fit"]):
             raise ValueError("its contents do not match its version or checksum")
         fit = _decode(document["fit"])
         if not isinstance(fit, Fit):
@@ -67,8 +82,42 @@ def load(path: str | os.PathLike) -> Fit:
         raise DataError(
             f"{path} is damaged: {reason}. Restore it, or save the fit again."
         ) from None
+    if isinstance(fit.model, _Own):
+        fit = replace(fit, model=_filled(template, fit.model, fit.params.ndim - 1, path))
     warn_if_narrowed(path, document["fit"]["fields"]["params"]["dtype"])
     return fit
+
+
+class _Own(NamedTuple):
+    name: str
+    leaves: dict[str, Any]
+
+
+def _numbers(model: Model) -> dict[str, Any]:
+    leaves = jax.tree.leaves_with_path(model)
+    return {jax.tree_util.keystr(path): x for path, x in leaves if eqx.is_array_like(x)}
+
+
+def _filled(template: Model | None, own: _Own, batch: int, path: object) -> Model:
+    """The file's arrays have `batch` leading axes of runs."""
+    if not isinstance(template, Model):
+        raise DataError(
+            f"{path} holds the numbers of a {own.name}, but not its code. Pass any {own.name} "
+            "with the same shapes: load(path, template)."
+        )
+    if "x0" in vars(template) and ".x0" in own.leaves:  # a fit holds its state as one array
+        template = replace(template, x0=np.zeros(np.shape(own.leaves[".x0"])[batch:]))
+    stored = {name: np.shape(x)[batch:] for name, x in own.leaves.items()}
+    given = {name: np.shape(x) for name, x in _numbers(template).items()}
+    if different := sorted(name for name in stored | given if stored.get(name) != given.get(name)):
+        name = different[0]
+        raise DataError(
+            f"The template does not match the {own.name} in {path}: {name[1:]} has shape "
+            f"{given.get(name)}, and in the file {stored.get(name)}."
+        )
+    return jax.tree.map_with_path(
+        lambda path, x: own.leaves.get(jax.tree_util.keystr(path), x), template
+    )
 
 
 def _encode(value: Any) -> Any:
@@ -90,6 +139,9 @@ def _encode(value: Any) -> Any:
                 "type": name,
                 "fields": {key: _encode(getattr(value, at)) for key, at in fields.items()},
             }
+    if isinstance(value, Model):
+        leaves = {name: _encode(x) for name, x in _numbers(value).items()}
+        return {"own": type(value).__name__, "leaves": leaves}
     if eqx.is_array(value) and not np.iscomplexobj(value):
         array = np.asarray(value)
         values = [x if np.isfinite(x) else repr(x) for x in array.ravel().tolist()]
@@ -122,6 +174,8 @@ def _decode(value: Any) -> Any:
         options = setup["loss"], setup["common_denominator"], tuple(setup["fixed"]), bounds
         solver = setup["solver"] and _solver(setup["solver"])
         return Setup(*options, solver, _decode(setup.get("integrators")), setup.get("stable", True))
+    if "own" in value:
+        return _Own(value["own"], {name: _decode(x) for name, x in value["leaves"].items()})
     if "dict" in value:
         return {key: _decode(entry) for key, entry in value["dict"].items()}
     if "dtype" in value:
@@ -138,13 +192,21 @@ def _decode(value: Any) -> Any:
     return module
 
 
-def _solver_name(solver: Solver) -> str | None:
-    """None for one that is more than a name. The linear model is then simulated exactly."""
+def _solver_name(solver: Solver) -> Any:
+    """None for a diffrax solver that is more than a name. The default then takes its place."""
+    if isinstance(solver, FixedStep):
+        return {"substeps": solver.substeps}
+    if isinstance(solver, Adaptive):
+        return {"solver": _solver_name(solver.solver), "rtol": solver.rtol}
     name = type(solver).__name__
     return name if solver is not None and _solver(name) == solver else None
 
 
-def _solver(name: str) -> Solver:
+def _solver(name: Any) -> Solver:
+    if isinstance(name, dict) and "substeps" in name:
+        return FixedStep(name["substeps"])
+    if isinstance(name, dict):
+        return Adaptive(name["solver"] and _solver(name["solver"]), rtol=name["rtol"])
     import diffrax
 
     cls = getattr(diffrax, name, None)

@@ -20,11 +20,12 @@ from jaxid.models.parameters import (
     numbers_of,
     with_numbers,
 )
-from jaxid.numerics.integration import Solver
+from jaxid.models.solvers import Solver, check_solver
 from jaxid.numerics.sampling import Clock, Hold
 from jaxid.numerics.trees import Tree, replace
 
 Initial = Literal["rest", "settled", "estimate"]
+_BLACK_BOX = 50  # free numbers, beyond which a model's arrays are taken for a network's weights
 Sampling = tuple[Clock, Float[Array, ""], Hold]  # with the time of the first sample
 
 
@@ -47,7 +48,7 @@ class Model(eqx.Module):
 
     def simulate(
         self,
-        u: ArrayLike,
+        u: ArrayLike | None,
         *,
         dt: ArrayLike | None = None,
         t: ArrayLike | None = None,
@@ -58,20 +59,23 @@ class Model(eqx.Module):
         """The outputs at the sample times. Linear models are simulated exactly.
 
         Args:
-            u: Inputs, (N,) or (N, nu). They are zero before the first sample.
+            u: Inputs, (N,) or (N, nu). They are zero before the first sample. For a model without
+                any, give None and `t`.
             dt: The sampling interval. Give this or `t`.
             t: Sample times, which may be irregular.
             hold: `"zoh"` or `"foh"`, as in `Data`.
             x0: The state at the first sample. By default an `ODE` uses its own and a linear
                 model rests. A transfer function's state is that of `to_state_space()`.
-            solver: A diffrax solver, such as `diffrax.Kvaerno5()` for a stiff `ODE`. A failed
-                solve gives NaN.
+            solver: `FixedStep`, `Adaptive`, or a diffrax solver such as `diffrax.Kvaerno5()` for a
+                stiff `ODE`. A failed solve gives NaN.
         """
         if type(self)._respond is Model._respond:
             raise NotImplementedError(f"{type(self).__name__} must override simulate.")
         checks.one_of("hold", hold, checks.HOLDS)
-        checks.ode_solver(solver)
-        inputs = checks.signal_table("u", u)
+        check_solver(solver)
+        if u is None and t is None:
+            raise DataError("Without u, give the sample times as t.")
+        inputs = checks.input_table(u, np.size(t) if u is None else 0)
         self._check_inputs(inputs.shape)
         checks.check_finite("Input", inputs, [f"u{j + 1}" for j in range(inputs.shape[1])])
         dtype = jnp.result_type(inputs, *jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array)))
@@ -112,6 +116,15 @@ class Model(eqx.Module):
             x0 = self._steady_state(sampling[1], u[0])
         return self._respond(u, sampling, x0, solver)
 
+    def _trajectory(
+        self, u: Float[Array, "N nu"], sampling: Sampling, x0: Float[Array, "n"], solver: Solver
+    ) -> tuple[Float[Array, "N ny"], Float[Array, "N n"]]:
+        """The outputs and the states."""
+        raise DataError(
+            f"segments needs a model whose state is known: an ODE, a LinearODE or a StateSpace, "
+            f"not a {type(self).__name__}."
+        )
+
     def _steady_state(self, t: Float[Array, ""], u: Float[Array, "nu"]) -> Float[Array, "n"]:
         raise DataError(
             f'A {type(self).__name__} has no known steady state. Use initial="rest" or "estimate".'
@@ -133,6 +146,10 @@ class Model(eqx.Module):
     def _states(self) -> int:
         return sum(map(np.size, jax.tree.leaves(getattr(self, "x0", ()))))
 
+    def _estimated_states(self, common_denominator: bool) -> Sequence[int]:
+        """Their places in the state."""
+        return range(self._states())
+
     def _started_at(self, x0: Float[Array, "n"]) -> Self:
         return replace(self, x0=x0) if "x0" in vars(self) else self
 
@@ -144,6 +161,11 @@ class Model(eqx.Module):
         """Moves of the model's numbers and of the `states` that no output can show."""
         return None
 
+    def _arbitrary(self, effects: Float[Array, "numbers"]) -> list[Array]:
+        """The places of numbers to hold, since others can make up for any change in them.
+        `effects` tell how much of the output each number accounts for."""
+        return []
+
     def _check_inputs(self, shape: tuple[int, ...]) -> None:
         """Refuse a table of inputs that cannot drive this model."""
 
@@ -153,20 +175,20 @@ class Model(eqx.Module):
 
     def _parameters(self) -> list[Parameter]:
         """One for each of `numbers_of(self)`. Those of a nested model keep their roles."""
-        parameters = []
+        parameters, black_box = [], _count(self) > _BLACK_BOX
         for path, leaf in jax.tree.leaves_with_path(self):
             if is_float(leaf):
-                own_state = path[0] == jax.tree_util.GetAttrKey("x0")
-                role = Role.DEFAULT_STATE if own_state else Role.FIELD
+                role = Role.WEIGHT if black_box and np.ndim(leaf) else Role.FIELD
+                role = Role.DEFAULT_STATE if path[0] == jax.tree_util.GetAttrKey("x0") else role
                 parameters += array_parameters(path, np.shape(leaf), role)
         roles: list[Role | None] = []
-        for part in jax.tree.leaves(self, is_leaf=self._is_nested):
+        for part in jax.tree.leaves(self, is_leaf=lambda x: self._is_nested(x) or _is_layer(x)):
             if isinstance(part, Model):
                 roles += [
                     None if p.role == Role.DEFAULT_STATE else p.role for p in part._parameters()
                 ]
-            elif is_float(part):
-                roles += [None] * np.size(part)
+            else:
+                roles += [Role.WEIGHT if _is_layer(part) else None] * _count(part)
         return [p._replace(role=role or p.role) for p, role in zip(parameters, roles, strict=True)]
 
     def _absent_channels(self) -> set[tuple[int, int]]:
@@ -184,6 +206,14 @@ class Model(eqx.Module):
         return isinstance(part, Model) and part is not self
 
 
+def _is_layer(part: object) -> bool:
+    return type(part).__module__.startswith("equinox.nn")
+
+
+def _count(tree: Any) -> int:
+    return sum(np.size(leaf) for leaf in jax.tree.leaves(tree) if is_float(leaf))
+
+
 @compiled
 def values_of(model: Model, names: Sequence[str]) -> Float[Array, "p"]:
     """The named numbers of a model; NaN for a name that it does not have."""
@@ -197,8 +227,14 @@ def with_values(model: Model, names: Sequence[str], values: Float[Array, "p"]) -
     position = {p.name: k for k, p in enumerate(model._parameters())}
     known = np.array([k for k, name in enumerate(names) if name in position], int)
     targets = np.array([position[names[k]] for k in known], int)
-    numbers = numbers_of(model._normalised()).astype(values.dtype)
-    return with_numbers(model, numbers.at[targets].set(values[known]))
+    model = cast(model._normalised(), values.dtype)
+    numbers = numbers_of(model).at[targets].set(values[known])
+    # A leaf without such a number stays what it was: a delay that is known to be zero, say.
+    named = with_numbers(model, np.isin(np.arange(len(numbers)), targets))
+    return jax.tree.map(
+        lambda old, new, named: new if is_float(old) and named.any() else old,
+        *(model, with_numbers(model, numbers), named),
+    )
 
 
 def cast(tree: Tree, dtype: DTypeLike) -> Tree:

@@ -1,7 +1,7 @@
-"""What linear models share: responses, and export to SciPy and python-control."""
+"""What linear models share: responses, connections, and export to SciPy and python-control."""
 
 import abc
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -11,18 +11,37 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.models.base import Initial, Model, Sampling
-from jaxid.numerics.integration import ForwardOnly, Solver
+from jaxid.models.solvers import ForwardOnly, Solver
+from jaxid.numerics.exponential import exponentials
 from jaxid.numerics.sampling import Clock
+
+
+class Sampled(NamedTuple):
+    """x[k + 1] = A x[k] + B u[k], y[k] = C x[k] + D u[k]."""
+
+    A: Float[Array, "n n"]
+    B: Float[Array, "n nu"]
+    C: Float[Array, "ny n"]
+    D: Float[Array, "ny nu"]
+
+
+def sampled_matrices(a: Array, b: Array, c: Array, d: Array, dt: Float[Array, ""]) -> Sampled:
+    m = jnp.pad(jnp.hstack([a, b]), ((0, b.shape[1]), (0, 0)))
+    top = exponentials(m, jnp.asarray(dt, m.dtype)[None])[0, : len(a)]
+    return Sampled(top[:, : len(a)], top[:, len(a) :], c, d)
 
 
 class LinearModel(Model):
     """A linear time-invariant model.
 
-    Responses of a model with one input and one output have no channel axes.
+    Responses of a model with one input and one output have no channel axes. `G * H` is G after H,
+    and `G + H` and `G - H` are in parallel. Either may be a number or a matrix of gains.
     """
 
     # Each form converts to the others. They find them here by name, so none imports another.
     _forms: ClassVar[dict[str, Any]] = {}
+
+    __array_ufunc__ = None  # so that NumPy leaves `gains * model` to the model
 
     def __init_subclass__(cls, **options: object) -> None:
         super().__init_subclass__(**options)
@@ -69,6 +88,55 @@ class LinearModel(Model):
 
     def _undelayed(self) -> "LinearModel":
         return self
+
+    def _has_delay(self) -> bool:
+        """True too where it may have one, as under `jit`."""
+        return False
+
+    def _rational(self, pade: int | None) -> Any:
+        return self
+
+    def _sampled(self, dt: Float[Array, ""]) -> Sampled:
+        form = self.to_state_space()
+        return sampled_matrices(form.A, form.B, form.C, form.D, dt)
+
+    def __mul__(self, other: Any) -> Any:
+        return _connections().series(self, other)
+
+    def __rmul__(self, gain: Any) -> Any:
+        return _connections().series(gain, self)
+
+    def __truediv__(self, number: Any) -> Any:
+        return self * (1 / checks.real_array("A divisor", number))
+
+    def __add__(self, other: Any) -> Any:
+        return _connections().parallel(self, other)
+
+    __radd__ = __add__
+
+    def __neg__(self) -> Any:
+        return -1 * self
+
+    def __sub__(self, other: Any) -> Any:
+        return self + -other
+
+    def __rsub__(self, other: Any) -> Any:
+        return -self + other
+
+    def feedback(self, H: Any = 1, *, pade: int | None = None) -> Any:
+        """The loop (1 + G H)⁻¹ G, with negative feedback through the model or gain H.
+
+        Around a delay it has an exact frequency response and gain. For a simulation or its poles,
+        give `pade`, the order of the Padé approximation that replaces each delay.
+        """
+        return _connections().loop(self, H, pade)
+
+    def discretize(self, dt: ArrayLike) -> Sampled:
+        """`A, B, C, D` of the sampled model, exact for an input that is held between samples.
+
+        The states are those of `to_state_space`. A delay adds one for each sample that it spans.
+        """
+        return self._sampled(checks.positive("dt", dt))
 
     def to_scipy(self, *, pade: int | None = None) -> Any:
         """The `scipy.signal` system. A delay needs `pade`, as in `to_state_space`."""
@@ -146,3 +214,9 @@ class LinearModel(Model):
         if not all(-size <= k < size for k, size in zip(index, self.shape, strict=True)):
             raise IndexError(f"There is no channel {index} in a model of shape {self.shape}.")
         return index
+
+
+def _connections() -> Any:
+    from jaxid.models import connections  # which needs every form of model
+
+    return connections

@@ -8,22 +8,21 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Float
 
 from jaxid._checks import DataError
 from jaxid.models.base import Model, Sampling
-from jaxid.numerics.integration import ForwardOnly, Solver, integrate
-from jaxid.numerics.least_squares import levenberg_marquardt
-
-_AT_REST = 1e-3  # of the rate of change at the guess
+from jaxid.models.integration import integrate
+from jaxid.models.solvers import ForwardOnly, Solver
+from jaxid.numerics.equilibrium import equilibrium
 
 
 class ODE(Model):
     """x' = vector_field(t, x, u), y = output(t, x, u), from the state `x0`.
 
     Subclass it with a field `x0` and one field for each parameter. `coe` estimates every field
-    that holds floats, unless it is static or named in `fixed`.
+    that holds floats, unless it is static or named in `fixed`. The vector field may jump, as with
+    `jnp.sign` or `jnp.where`.
 
     ```python
     class Pendulum(jaxid.ODE):
@@ -72,8 +71,13 @@ class ODE(Model):
         x0: Float[Array, "n"] | None = None,
         solver: Solver = None,
     ) -> Float[Array, "N ny"]:
-        clock, start, hold = sampling
         x0 = self._default_state().astype(u.dtype) if x0 is None else x0
+        return self._trajectory(u, sampling, x0, solver)[0]
+
+    def _trajectory(
+        self, u: Float[Array, "N nu"], sampling: Sampling, x0: Float[Array, "n"], solver: Solver
+    ) -> tuple[Float[Array, "N ny"], Float[Array, "N n"]]:
+        clock, start, hold = sampling
 
         def field(elapsed: Array, x: Array, v: Array) -> Array:
             rate = jnp.asarray(self.vector_field(start + elapsed, x, v), u.dtype).reshape(-1)
@@ -85,7 +89,7 @@ class ODE(Model):
             return jnp.asarray(self.output(t, x, v), u.dtype).reshape(-1)
 
         states, _ = integrate(field, x0, u, clock, hold, solver)
-        return jax.vmap(measure)(start + clock.elapsed(len(u)), states, u)
+        return jax.vmap(measure)(start + clock.elapsed(len(u)), states, u), states
 
     def _signals(self, u: Float[Array, "N nu"], sampling: Sampling) -> tuple[int, int]:
         self._check_inputs(u.shape)
@@ -99,16 +103,8 @@ class ODE(Model):
 
     def _steady_state(self, t: Float[Array, ""], u: Float[Array, "nu"]) -> Float[Array, "n"]:
         """The root of the vector field nearest `x0`, or NaN if none is found."""
-        guess = self._default_state().astype(u.dtype)
 
         def rate(x: Array) -> Array:
             return jnp.asarray(self.vector_field(t, x, u), u.dtype).reshape(-1)
 
-        # In Newton's coordinates at the guess, the residual has the units of the state.
-        jacobian = lax.stop_gradient(jax.jacfwd(rate)(guess))
-        slope = jnp.linalg.pinv(jacobian)
-        root, found = levenberg_marquardt(lambda x: 10 * slope @ rate(x), guess, 1e-10)
-        steady = jnp.abs(slope @ rate(root)) <= jnp.finfo(u.dtype).eps ** 0.5 * jnp.abs(root).max()
-        reduced = jnp.abs(rate(root)).sum() <= _AT_REST * jnp.abs(rate(guess)).sum()
-        regular = jnp.allclose(slope @ jacobian, jnp.eye(len(guess)), atol=1e-3)
-        return jnp.where(found & (reduced | (regular & steady.all())), root, jnp.nan)
+        return equilibrium(rate, self._default_state().astype(u.dtype))

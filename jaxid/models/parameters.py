@@ -5,7 +5,7 @@ Code goes by a number's role and channel. Its name is for people, and is only ev
 
 import enum
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -24,13 +24,15 @@ class Role(enum.Flag):
     MATRIX = enum.auto()  # A, B or C
     FEEDTHROUGH = enum.auto()
     FIELD = enum.auto()  # any float in a user's model
+    WEIGHT = enum.auto()  # of a network or a spline: it need not be determined
+    CONSTANT = enum.auto()  # never estimated
     DEFAULT_STATE = enum.auto()  # a model's own `x0`
     OFFSET = enum.auto()
     BALANCE = enum.auto()  # the input level at which an integrator stands still
     STATE = enum.auto()  # at the start of one experiment
     NOISE = enum.auto()
 
-    COEFFICIENT = NUMERATOR | DENOMINATOR | MATRIX | FEEDTHROUGH | FIELD
+    COEFFICIENT = NUMERATOR | DENOMINATOR | MATRIX | FEEDTHROUGH | FIELD | WEIGHT
     NUISANCE = OFFSET | STATE | NOISE
 
 
@@ -91,14 +93,19 @@ def is_float(leaf: object) -> bool:
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 
 
+def is_finite(tree: PyTree) -> bool:
+    return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree) if is_float(leaf))
+
+
 def numbers_of(tree: PyTree) -> Float[Array, "n"]:
     """Every float in a pytree, in the order of its leaves."""
     return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(tree) if is_float(x)])
 
 
-def with_numbers(tree: Tree, numbers: Float[Array, "n"]) -> Tree:
+def with_numbers(tree: Tree, numbers: Any) -> Tree:
     """The inverse of `numbers_of`."""
     leaves, structure = jax.tree.flatten(eqx.filter(tree, is_float))
-    parts = jnp.split(numbers, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
+    xp: Any = np if isinstance(numbers, np.ndarray) else jnp
+    parts = xp.split(numbers, np.cumsum([np.size(leaf) for leaf in leaves])[:-1])
     shaped = [part.reshape(np.shape(leaf)) for part, leaf in zip(parts, leaves, strict=True)]
     return eqx.combine(jax.tree.unflatten(structure, shaped), tree)

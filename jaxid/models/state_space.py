@@ -12,11 +12,13 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.models.base import Sampling, coefficients
 from jaxid.models.control import continuous_control_system, import_control
+from jaxid.models.integration import integrate_linear
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Parameter, Role, array_parameters, numbers_of
-from jaxid.numerics.integration import Solver, integrate_linear
+from jaxid.models.solvers import Solver
 from jaxid.numerics.realisation import invariant_zeros, leading_noise, transfer_coefficients
 from jaxid.numerics.sampling import held_input, simulate_state_space
+from jaxid.numerics.trees import replace
 
 
 class StateSpace(LinearModel):
@@ -104,6 +106,16 @@ class StateSpace(LinearModel):
         size = _safe(jnp.abs(self.B).max(0, initial=0) * clock.step)  # keeps B out of the norm
         held = held_input(u * size, clock, hold)
         return simulate_state_space(self.A, self.B / size, self.C, self.D / size, held, clock, x0).T
+
+    def _trajectory(
+        self, u: Float[Array, "N nu"], sampling: Sampling, x0: Float[Array, "n"], solver: Solver
+    ) -> tuple[Float[Array, "N ny"], Float[Array, "N n"]]:
+        whole = replace(self, C=jnp.eye(len(self.A), dtype=u.dtype), D=jnp.zeros_like(self.B))
+        states = whole._respond(u, sampling, x0, solver)
+        return states @ self.C.T + u @ self.D.T, states
+
+    def _steady_state(self, t: Float[Array, ""], u: Float[Array, "nu"]) -> Float[Array, "n"]:
+        return -jnp.linalg.pinv(self.A) @ self.B @ u
 
     def _is_batch(self) -> bool:
         return self.A.ndim > 2

@@ -17,14 +17,17 @@ from jaxid._checks import DataError
 from jaxid._runtime.console import printable
 from jaxid.models.base import Sampling, coefficients
 from jaxid.models.control import import_control, polynomials_of
-from jaxid.models.linear import LinearModel
+from jaxid.models.integration import integrate_linear
+from jaxid.models.linear import LinearModel, Sampled, sampled_matrices
 from jaxid.models.parameters import Parameter, channel_parameters
+from jaxid.models.solvers import Solver
 from jaxid.models.text import transfer_latex, transfer_text
 from jaxid.numerics.filters import StateVariableFilter, rational_response
-from jaxid.numerics.integration import Solver, integrate_linear
 from jaxid.numerics.polynomials import multiply, polynomial_growth
 from jaxid.numerics.sampling import Clock, Hold, held_input
 from jaxid.numerics.trees import replace
+
+_ROUNDING = 1e-12  # a delay of whole samples must not gain a state by it
 
 
 class _Channels(LinearModel):
@@ -51,14 +54,24 @@ class _Channels(LinearModel):
         return jnp.concatenate([_roots(g.num) for g in self._channels()], axis=-1)
 
     def to_state_space(self, *, pade: int | None = None) -> Any:
-        a, b, c, d = zip(
-            *(g._rational(pade)._observer_form() for g in self._channels()), strict=True
-        )
-        ny, nu = self.shape
+        forms = [g._rational(pade)._observer_form() for g in self._channels()]
+        return self._forms["StateSpace"](*self._joined(forms))
+
+    def _joined(self, forms: Sequence[tuple]) -> tuple[Array, Array, Array, Array]:
+        """One A, B, C and D from those of the channels."""
+        (a, b, c, d), (ny, nu) = zip(*forms, strict=True), self.shape
         inputs = block_diag(*b) @ np.tile(np.eye(nu, dtype=int), (ny, 1))
         outputs = np.eye(ny, dtype=int).repeat(nu, 1) @ block_diag(*c)
-        feedthrough = jnp.stack(d).reshape(ny, nu)
-        return self._forms["StateSpace"](block_diag(*a), inputs, outputs, feedthrough)
+        return block_diag(*a), inputs, outputs, jnp.stack(d).reshape(ny, nu)
+
+    def _sampled(self, dt: Float[Array, ""]) -> Sampled:
+        return Sampled(*self._joined([g._sampled_with_delay(dt) for g in self._channels()]))
+
+    def _rational(self, pade: int | None) -> Any:
+        return from_table([[g._rational(pade) for g in row] for row in self._table()])
+
+    def _has_delay(self) -> bool:
+        return any(checks.is_traced(g.delay) or np.asarray(g.delay).any() for g in self._channels())
 
     def to_control(self, *, pade: int | None = None) -> Any:
         table = [[g._rational(pade) for g in row] for row in self._table()]
@@ -90,6 +103,12 @@ class _Channels(LinearModel):
 
     def _states(self) -> int:
         return sum(g.den.shape[-1] - 1 for g in self._channels())
+
+    def _estimated_states(self, common_denominator: bool) -> Sequence[int]:
+        """Of channels with a common denominator, the first stands for all."""
+        orders = np.reshape([len(g.den) - 1 for g in self._channels()], self.shape)
+        own = (np.cumsum(orders, 1) == orders) | (not common_denominator)
+        return np.flatnonzero(np.repeat(own, orders.ravel())).tolist()
 
     def _is_batch(self) -> bool:
         return self[0, 0].num.ndim > 1
@@ -199,9 +218,10 @@ class TransferFunction(_Channels):
         if not checks.is_traced(lag) and lag.item() < 0:
             raise DataError(f"delay must not be negative, and is {lag.item()}.")
         dtype = jnp.result_type(num, den)
-        self.num, self.den, self.delay = (
-            checks.as_jax(x, dtype) for x in (num, den, lag.reshape(()))
-        )
+        with jax.ensure_compile_time_eval():  # what is known stays known under jit
+            self.num, self.den, self.delay = (
+                checks.as_jax(x, dtype) for x in (num, den, lag.reshape(()))
+            )
 
     def _table(self) -> tuple[tuple["TransferFunction", ...], ...]:
         return ((self,),)
@@ -228,7 +248,8 @@ class TransferFunction(_Channels):
             if known:
                 raise DataError(
                     f"The model has a delay of {float(self.delay):g}, which the target cannot "
-                    "hold. Pass pade=3, say, to replace it by a Padé approximation of that order."
+                    "hold. Pass pade=3, say, to the conversion or to feedback, to replace it by a "
+                    "Padé approximation of that order."
                 )
             return TransferFunction(jnp.where(self.delay == 0, self.num, jnp.nan), self.den)
         n = checks.whole_number("pade", pade, 1, checks.MAX_POLES)
@@ -236,6 +257,31 @@ class TransferFunction(_Channels):
         lag = np.array([math.comb(n, i) / math.perm(2 * n, i) for i in k]) * self.delay**k
         num, den = multiply(self.num, lag * (-1) ** k), multiply(self.den, lag)
         return TransferFunction(num / den[0], den / den[0])
+
+    def _sampled_with_delay(self, dt: Float[Array, ""]) -> Sampled:
+        """The output is read part of a step ahead, and then passes a shift register."""
+        try:
+            steps = (
+                math.ceil(float(lax.stop_gradient(self.delay / dt)) * (1 - _ROUNDING))
+                if self._has_delay()
+                else 0
+            )
+        except jax.errors.ConcretizationTypeError:
+            if not checks.is_traced(self.delay):
+                raise DataError(
+                    "dt sets the number of states that hold the delay, so it cannot be traced."
+                ) from None
+            return self._rational(None)._sampled_with_delay(dt)
+        a, b, c, d = self._observer_form()
+        whole = sampled_matrices(a, b, c, d.reshape(1, 1), dt)
+        if steps == 0:
+            return whole
+        part, n = sampled_matrices(a, b, c, whole.D, steps * dt - self.delay), len(a)
+        shift = (
+            block_diag(whole.A, jnp.eye(steps, k=-1, dtype=a.dtype)).at[n, :n].set(c[0] @ part.A)
+        )
+        entry = jnp.pad(jnp.vstack([whole.B, c @ part.B + d]), ((0, steps - 1), (0, 0)))
+        return Sampled(shift, entry, jnp.eye(1, n + steps, n + steps - 1, a.dtype), 0 * whole.D)
 
     def _observer_form(self) -> tuple[Array, Array, Array, Array]:
         n, dtype = len(self.den) - 1, self.den.dtype
@@ -280,12 +326,21 @@ class TransferMatrix(_Channels):
 
 
 def is_absent(channel: TransferFunction) -> bool:
-    return len(channel.den) == 1 and not checks.is_traced(channel.num) and not np.any(channel.num)
+    return (
+        len(channel.den) == 1
+        and not checks.is_traced(channel.num)
+        and not np.asarray(channel.num).any()
+    )
 
 
 def from_table(rows: Sequence[Sequence[Any]]) -> TransferFunction | TransferMatrix:
     """A `TransferFunction` for one input and one output, else a `TransferMatrix`."""
     return rows[0][0] if len(rows) == len(rows[0]) == 1 else TransferMatrix(rows)
+
+
+def as_channels(model: LinearModel) -> TransferMatrix:
+    ny, nu = model.shape
+    return TransferMatrix([[model[i, j] for j in range(nu)] for i in range(ny)])
 
 
 def padded_coefficients(

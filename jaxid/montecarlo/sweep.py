@@ -71,7 +71,7 @@ def monte_carlo(
     runs = checks.whole_number("runs", runs, 1, 2**32 - 1)
     chunk = None if chunk is None else checks.whole_number("chunk", chunk, 1)
     trusted = checks.flag("trust_checkpoint", trust_checkpoint)
-    key, conditions = _typed_key(key), list(_conditions(grid or {}))
+    key, conditions = checks.random_key(key), list(_conditions(grid or {}))
     sweep = Sweep()
     sweep.names = tuple(grid or ())
     with progress_bar(runs * len(conditions), "Monte Carlo", "run", progress) as bar:
@@ -117,15 +117,6 @@ def _study(recipe: tuple, runs: int, folder: Any, trusted: bool, client: Any, ba
             stored.store(span, leaves)
     host = jax.local_devices(backend="cpu")[0] if not program.on_cpu else None
     return program.rebuild([jax.device_put(results.pop(0), host) for _ in range(len(results))])
-
-
-def _typed_key(key: Any) -> PRNGKeyArray:
-    dtype, shape = getattr(key, "dtype", np.dtype(object)), getattr(key, "shape", None)
-    if dtype == np.uint32 and shape == (2,):
-        return jax.random.wrap_key_data(key)
-    if not jnp.issubdtype(dtype, jax.dtypes.prng_key) or shape != ():
-        raise DataError(f"key must be one JAX random key, such as jax.random.key(0), not {key!r}.")
-    return key
 
 
 def _conditions(grid: Mapping[str, Any]) -> Iterator[tuple[tuple, dict, dict]]:

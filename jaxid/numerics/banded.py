@@ -7,6 +7,7 @@ already make large.
 from collections.abc import Callable
 
 import equinox.internal as eqxi
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -57,6 +58,30 @@ def back_substitute(
 
     x = jnp.zeros((capacity + width, right.shape[1]), right.dtype)
     return lax.fori_loop(jnp.int32(0), last + 1, solve_row, x)[:capacity]
+
+
+def differentiable(
+    x: Float[Array, "capacity k"],
+    band: Float[Array, "capacity width"],
+    count: Int[Array, ""],
+    errors: Callable[[Array], Array],
+) -> Float[Array, "capacity k"]:
+    """The known minimiser x of |errors(x)|², with its first derivative by whatever `errors` closes
+    over. That is Newton's step, and `band` is already the factor of its matrix."""
+    used = (jnp.arange(len(band)) < count) & (band[:, 0] != 0)
+    inverse = used / jnp.where(used, band[:, 0], 1)
+
+    def solve_row(later: Array, each: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        row, inverse, right = each
+        value = inverse * (right - (row[1:, None] * later).sum(0))
+        return jnp.concatenate([value[None], later[:-1]]), value
+
+    def solve(right: Array) -> Array:
+        none = jnp.zeros((band.shape[1] - 1, x.shape[1]), x.dtype)
+        return lax.scan(solve_row, none, (band, inverse, right), reverse=True)[1]
+
+    pull = jax.grad(lambda x: (errors(x) ** 2).sum() / 2)(x)
+    return x - solve(*jax.vjp(solve, x)[1](pull - lax.stop_gradient(pull)))
 
 
 def _shared(count: Array) -> Array:

@@ -78,7 +78,11 @@ def _square_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
 
         return lax.cond(eqxi.unvmap_any(k < count), square, lambda e: e, e), None
 
+    @jax.checkpoint
     def bounded(e: Array) -> Array:
         return lax.scan(step, e, jnp.arange(_MAX_HALVINGS, dtype=count.dtype))[0]
 
-    return jax.jvp(bounded, (excess,), (tangents[0],))
+    def squared(e: Array) -> Array:
+        return lax.cond(eqxi.unvmap_any(count > 0), bounded, lambda e: e, e)
+
+    return jax.jvp(squared, (excess,), (tangents[0],))

@@ -13,6 +13,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxid.numerics.exponential import exponentials, stacked_matmul
+from jaxid.numerics.recurrence import trajectory
+from jaxid.numerics.sampling import Clock, Hold, discretise, generator, held_input
+
 RULES = ("spline", "trapezoidal")
 
 
@@ -79,3 +83,36 @@ def integrals(
     taps = jnp.broadcast_to(taps.astype(x.dtype), x.shape[:-1] + taps.shape[-2:])
     by_lag = jnp.moveaxis(taps, (-1, -2), (0, 1))
     return lax.scan(add_tap, jnp.zeros_like(rows), by_lag, reverse=True)[0]
+
+
+def integrals_at_any_times(
+    x: Float[Array, "N 1"], clock: Clock, hold: Hold, n: int
+) -> Float[Array, "n+1 N"]:
+    """The same on an irregular clock that counts in horizons: n-th differences of x's integrals.
+
+    Those differences do not depend on where the integrals start, if that is n horizons ago or more.
+    So two sets of integrators start anew in turn, which keeps them, and their rounding, small.
+    """
+    held, t = held_input(x, clock, hold), clock.elapsed(len(x))
+    chain = jnp.eye(n, n + 1, -1, dtype=x.dtype).at[0, n].set(1)
+    m = generator(chain[:, :n], chain[:, n:], held, clock)
+    transitions, ends = discretise(m, clock)[:, :n], jnp.append(t[1:], t[-1])
+    period, slack = 2 * n, 64 * jnp.finfo(t.dtype).eps * (t + n)
+
+    def restarted(phase: int) -> Array:
+        kept = jnp.ceil((t + phase) / period) == jnp.ceil((ends + phase) / period)
+        mask = jnp.where(jnp.arange(len(m)) < n, kept[:, None], True)
+        return mask * trajectory(mask[:, None] * transitions, held, jnp.zeros(n, x.dtype))
+
+    sets, older = jnp.stack([restarted(0), restarted(n)]), (-t % period < n).astype(jnp.int32)
+
+    def back(lag: Array) -> Array:
+        row = jnp.searchsorted(t, t - lag, side="left") - 1  # the interval that ends there
+        since = jnp.where(row >= 0, t - lag - t[row], 0).astype(x.dtype)
+        z = stacked_matmul(exponentials(m, since), sets[1 - older, row, :, None])[:, :n, 0]
+        start = jnp.searchsorted(t, t - lag + slack, side="right") - 1  # x itself may jump there
+        ramp = held[start, 1:].sum(1) * ((t - lag - t[start]) / clock.step).astype(x.dtype)
+        return jnp.vstack([(start >= 0) * (held[start, 0] + ramp), (row >= 0) * z.T])
+
+    weights = jnp.array([(-1) ** k * math.comb(n, k) for k in range(n + 1)], x.dtype)
+    return jnp.tensordot(weights, lax.map(back, jnp.arange(n + 1, dtype=t.dtype)), 1)

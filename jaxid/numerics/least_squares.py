@@ -71,6 +71,18 @@ def solve_normal(
     return solve_scaled(gram, right, column_scale(gram), ridge)
 
 
+def semidefinite_factor(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
+    """Cholesky's L, with a zero column for each variable that the earlier ones determine."""
+    floor = 16 * jnp.finfo(matrix.dtype).eps * jnp.diagonal(matrix)
+
+    def peel(rest: Array, k: Array) -> tuple[Array, Array]:
+        spent = rest[k, k] <= floor[k]
+        column = ~spent * rest[k] * lax.rsqrt(jnp.where(spent, 1, rest[k, k]))
+        return rest - jnp.outer(column, column), column
+
+    return jnp.tril(lax.scan(peel, matrix, jnp.arange(len(matrix)))[1].T)
+
+
 def marquardt(tol: float) -> Any:
     """optimistix's solver with Marquardt's own tenfold changes of damping, and with an SVD,
     since its QR cannot be exported for CUDA."""

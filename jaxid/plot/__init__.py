@@ -1,5 +1,6 @@
 """Plots. Each function takes matplotlib axes as `ax`, or makes them, and returns them."""
 
+from jaxid.plot.curves import curves
 from jaxid.plot.orders import order_table
 from jaxid.plot.responses import bode, cloud, poles_zeros, step
 from jaxid.plot.signals import compare, data, residuals, track
@@ -8,6 +9,7 @@ __all__ = [
     "bode",
     "cloud",
     "compare",
+    "curves",
     "data",
     "order_table",
     "poles_zeros",

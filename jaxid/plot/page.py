@@ -8,15 +8,14 @@ from functools import partial
 from html import escape
 from typing import Any
 
-import jax
-import numpy as np
-
 from jaxid._runtime.files import write_atomically
 from jaxid.analysis.validation import compare, under_its_noise
 from jaxid.data.record import Data
 from jaxid.fit.result import Fit
 from jaxid.models.linear import LinearModel
+from jaxid.models.parameters import is_finite
 from jaxid.plot import responses, signals
+from jaxid.plot.curves import curves
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem;
@@ -50,9 +49,12 @@ def report(
     parts = [f"<h1>{escape(title)}</h1>", fit._repr_html_() or ""]
     ny, nu = len(data.output_names), len(data.input_names)
 
-    if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(fit.model)):
+    if is_finite(fit.model):
         parts += _against_records(fit, data, validation)
-        if isinstance(fit.model, LinearModel):
+        if hasattr(fit.model, "_curves"):
+            shape, note = (1, len(fit.model._curves())), "Only their shapes are the plant's."
+            parts.append(_figure("Static curves", note, shape, curves, fit))
+        if isinstance(fit.model, LinearModel) and nu:
             band = "The band holds 95 % of the responses that the estimate allows."
             parts.append(_figure("Step response", band, (ny, nu), responses.step, fit))
             parts.append(_figure("Frequency response", band, (2 * ny, nu), responses.bode, fit))
@@ -95,7 +97,8 @@ def _against_records(fit: Fit, data: Data, validation: Data | None) -> list[str]
         note = "A pure simulation from the inputs, with the initial state fitted to this record."
         if result._bounded:
             note = "The model is unstable: this is its one response that stays bounded."
-        parts.append(_figure(f"Simulation of {name}", note, (ny, 1), signals.compare, result))
+        draw = partial(signals.compare, data=result.data)
+        parts.append(_figure(f"Simulation of {name}", note, (ny, 1), draw, fit))
     note = "The fitted data less their simulation: noise, drift, loads and the model's own error."
     draw, result = partial(signals.disturbance, loads=loads), under_its_noise(fit, data)
     parts.append(_figure("Estimated disturbance", note, (ny, 1), draw, result))

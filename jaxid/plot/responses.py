@@ -1,8 +1,4 @@
-"""Plots of a linear model, with the uncertainty of its fit.
-
-Bands come from drawing parameters from the fit's normal distribution, so they bend as the
-response does, which a linearised band would not.
-"""
+"""Plots of a model's responses, with the uncertainty of its fit."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -12,18 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import block_diag
 
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
+from jaxid.estimation.options import remembered
 from jaxid.fit.result import Fit
-from jaxid.models.base import with_values
+from jaxid.models.base import Model, cast
+from jaxid.models.connections import Connection
 from jaxid.models.linear import LinearModel
-from jaxid.models.parameters import Role
-from jaxid.models.transfer import is_absent
+from jaxid.models.ode import ODE
+from jaxid.models.parameters import is_finite
+from jaxid.models.solvers import FixedStep
+from jaxid.models.state_space import StateSpace
 from jaxid.numerics.sampling import Clock
+from jaxid.plot.bands import DRAWS, draw_with_band, draws_of
 from jaxid.plot.canvas import grid, literal, returned
-
-_DRAWS = 200
 
 
 def bode(fit: Any, w: Any = None, *, label: str | None = None, ax: Any = None) -> Any:
@@ -36,7 +36,7 @@ def bode(fit: Any, w: Any = None, *, label: str | None = None, ax: Any = None) -
         ax: Two rows of axes for each output, and a column for each input. Those of an earlier
             call add another model to it.
     """
-    model, draws = _linear(fit), _draws(fit)
+    model, draws = _linear(fit), draws_of(fit)
     w = _frequencies(model) if w is None else np.asarray(w, float)
     axes = grid(ax, 2 * model.shape[0], model.shape[1], height=1.9)
     nominal = _magnitude_and_phase(model, w, batch=False)
@@ -47,7 +47,7 @@ def bode(fit: Any, w: Any = None, *, label: str | None = None, ax: Any = None) -
             others = None if scattered is None else scattered[part][..., i, j]
             if part == 1 and others is not None:
                 others = others - 360 * np.round((others[:, :1] - curve[0]) / 360)
-            _curve(axes[2 * i + part, j], w, curve, others, label)
+            draw_with_band(axes[2 * i + part, j], w, curve, others, label)
     return _finish_bode(axes, label)
 
 
@@ -60,7 +60,7 @@ def cloud(
     first = _linear(fits[int(np.argmax(fits.converged))])
     w = _frequencies(truth or first) if w is None else np.asarray(w, float)
     axes = grid(ax, 2 * first.shape[0], first.shape[1], height=1.9)
-    runs = _magnitude_and_phase(fits[:_DRAWS].model, w, batch=True)
+    runs = _magnitude_and_phase(fits[:DRAWS].model, w, batch=True)
     true = None if truth is None else _magnitude_and_phase(truth, w, batch=False)
     for i, j in _channels(fits, first, axes, 2):
         for part in (0, 1):
@@ -72,24 +72,45 @@ def cloud(
     return _finish_bode(axes, label)
 
 
-def step(fit: Any, t: Any = None, *, label: str | None = None, ax: Any = None) -> Any:
-    """The step response of every channel; for a `Fit`, with 95 % bands. `t` are the times, by
-    default until the response settles. Other arguments are as in `bode`."""
-    model, draws = _linear(fit), _draws(fit)
-    times = np.linspace(0, _settling_time(model), 400) if t is None else np.asarray(t, float)
-    axes = grid(ax, *model.shape)
-    clock = Clock(jnp.asarray(times[-1] / len(times)), jnp.append(0, times))
-    nominal = np.asarray(
-        _steps(jax.tree.map(lambda x: x[None], model) if draws is None else draws, clock)
-    )
-    for i, j in _channels(fit, model, axes, 1):
-        _curve(
-            axes[i, j],
-            times,
-            nominal[0, :, i, j],
-            None if draws is None else nominal[..., i, j],
-            label,
+def step(
+    fit: Any,
+    t: Any = None,
+    *,
+    label: str | None = None,
+    ax: Any = None,
+    size: Any = 1.0,
+    level: Any = 0.0,
+) -> Any:
+    """The step response of every channel; for a `Fit`, with 95 % bands.
+
+    Args:
+        fit: Any model, or a `Fit` of one. `label` and `ax` are as in `bode`.
+        t: The times; by default until the response settles.
+        size: Of the step: one number, or one for each input.
+        level: The inputs before the step, for a model that is not linear. It starts from its
+            steady state there or, if it has none, from its `x0`.
+    """
+    model, draws = _finite(fit), draws_of(fit)
+    if isinstance(model, LinearModel):
+        inputs = model.shape[1]
+    else:
+        inputs = (
+            len(fit.input_names) if isinstance(fit, Fit) else max(np.size(size), np.size(level))
         )
+    if not inputs or {np.size(size), np.size(level)} - {1, inputs}:
+        raise DataError(f"size and level need one number, or one for each of the {inputs} inputs.")
+    size, level = (np.broadcast_to(np.asarray(x, float), inputs) for x in (size, level))
+    start, local = _operating_point(model, level)
+    times = np.linspace(0, _settling_time(local), 400) if t is None else np.asarray(t, float)
+    clock = Clock(jnp.asarray(times[-1] / len(times)), jnp.append(0, jnp.append(0, times)))
+    models = jax.tree.map(lambda x: x[None] if eqx.is_array(x) else x, cast(model, float))
+    solver = remembered(fit).solver  # fixed steps were made for the data's clock, not for this one
+    solver = model._forward_mode(None if isinstance(solver, FixedStep) else solver)
+    nominal = np.asarray(_steps(draws or models, clock, (level, size), start, solver))
+    axes = grid(ax, *nominal.shape[2:])
+    for i, j in _channels(fit, model, axes, 1):
+        others = draws and nominal[..., i, j]
+        draw_with_band(axes[i, j], times, nominal[0, :, i, j], others, label)
     for one in axes[-1]:
         one.set_xlabel("time")
     for one in axes[:, 0]:
@@ -99,7 +120,7 @@ def step(fit: Any, t: Any = None, *, label: str | None = None, ax: Any = None) -
 
 def poles_zeros(fit: Any, *, label: str | None = None, ax: Any = None) -> Any:
     """Poles (×) and zeros (o) of every channel; for a `Fit`, amid dots that show their scatter."""
-    model, draws = _linear(fit), _draws(fit)
+    model, draws = _linear(fit), draws_of(fit)
     axes = grid(ax, *model.shape, sharex=False, height=2.8)
     for i, j in _channels(fit, model, axes, 1):
         one, channel = axes[i, j], model[i, j]
@@ -129,45 +150,54 @@ def poles_zeros(fit: Any, *, label: str | None = None, ax: Any = None) -> Any:
 
 
 def _linear(fit: Any) -> Any:
-    model = fit.model if isinstance(fit, Fit) else fit
-    if not isinstance(model, LinearModel):
+    if not isinstance(model := _finite(fit), LinearModel):
         raise DataError(f"This plot needs a linear model, not a {type(model).__name__}.")
+    return model
+
+
+def _finite(fit: Any) -> Any:
+    model = fit.model if isinstance(fit, Fit) else fit
+    if not isinstance(model, Model):
+        raise DataError(f"Expected a jaxid model or Fit, not {type(model).__name__}.")
     if isinstance(fit, Fit) and fit.params.ndim > 1:
         raise DataError("This is a batch of fits. Plot one, as in fits[0], or use plot.cloud.")
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
+    if not is_finite(model):
         raise DataError("The model's numbers are not finite, so there is nothing to plot.")
     return model
 
 
-def _draws(fit: Any) -> Any:
-    """A batch of models from the fit's distribution. The first is the estimate itself."""
-    if not isinstance(fit, Fit) or not np.isfinite(fit.cov).all():
-        return None
-    size = np.where(np.asarray(fit.stderr) > 0, fit.stderr, 1)
-    values, vectors = np.linalg.eigh(fit.cov / size / size[:, None])
-    normal = (
-        np.random.default_rng(0).standard_normal((_DRAWS, len(size)))
-        * (np.arange(_DRAWS) > 0)[:, None]
-    )
-    params = fit.params + size * ((normal * np.sqrt(np.abs(values))) @ vectors.T)
-    params = np.where([p.role == Role.DELAY for p in fit._parameters()], np.abs(params), params)
-    return _models(fit.model, fit.param_names, params)
-
-
 @compiled
-def _models(model: Any, names: tuple[str, ...], params: Any) -> Any:
-    return eqx.filter_vmap(lambda values: with_values(model, names, values))(params)
+def _steps(models: Any, clock: Clock, inputs: tuple, initial: Any, solver: Any) -> Any:
+    (level, size), after = inputs, np.arange(len(clock.times))[:, None] > 0  # type: ignore[arg-type]
+    arrays, rest = eqx.partition(models, eqx.is_array)
+
+    def response(arrays: Any) -> Any:
+        model = eqx.combine(arrays, rest)
+        before = 0 if isinstance(model, LinearModel) else level
+
+        def to(change: Any) -> Any:
+            sampling = clock, 0 * clock.step, "zoh"
+            return model._replay(before + after * change, sampling, initial, None, solver)[2:]
+
+        return jnp.moveaxis(lax.map(to, jnp.diag(size)), 0, -1)
+
+    return lax.map(response, arrays)
 
 
-@compiled
-def _steps(models: Any, clock: Clock) -> Any:
-    def response(model: Any) -> Any:
-        def to(unit: Any) -> Any:
-            return model._respond(jnp.tile(unit, (len(clock.times), 1)), (clock, 0.0, "zoh"))[1:]  # type: ignore[arg-type]
-
-        return jnp.moveaxis(lax.map(to, jnp.eye(model.shape[1])), 0, -1)
-
-    return lax.map(response, models)
+def _operating_point(model: Any, level: np.ndarray) -> tuple[str, Any]:
+    """How a step response starts, and a linear model with about its time scales."""
+    if isinstance(model, LinearModel):
+        return "rest", model
+    matrices, start = model._state_matrices(), "settled" if hasattr(model, "_curves") else "rest"
+    if isinstance(model, ODE):
+        u, model = jnp.asarray(level), cast(model, float)
+        model._check_inputs((1, len(level)))
+        x = model._steady_state(0 * u[0], u)
+        x, start = (x, "settled") if np.isfinite(x).all() else (model._default_state(), "rest")
+        slope = jax.jacfwd(lambda x: jnp.asarray(model.vector_field(0.0, x, u)).ravel())(x)
+        matrices = [np.nan_to_num(slope, posinf=0, neginf=0)]
+    a = block_diag(np.zeros((1, 1)), *matrices)
+    return start, StateSpace(a, a[0], a[0])
 
 
 @compiled
@@ -190,7 +220,9 @@ def _magnitude_and_phase(model: Any, w: np.ndarray, batch: bool) -> tuple[np.nda
 
 
 def _frequencies(model: Any) -> np.ndarray:
-    poles = np.abs(np.asarray(model.poles()))
+    poles = np.abs(
+        np.asarray((model._rational(1) if isinstance(model, Connection) else model).poles())
+    )
     poles = poles[poles > 1e-6 * poles.max(initial=0)]
     low, high = (poles.min(), poles.max()) if len(poles) else (1.0, 1.0)
     return np.geomspace(low / 20, high * 10, 300)
@@ -202,13 +234,14 @@ def _settling_time(model: Any) -> float:
     decay = np.maximum(np.abs(poles.real), 0.05 * np.abs(poles))
     if (poles.real > 0).any():  # it never settles: show it grow twentyfold
         decay = np.maximum(decay, poles.real.max() * 5 / 3)
-    delays = [0.0] if model._undelayed() is model else [float(g.delay) for g in model._channels()]
+    parts = jax.tree.leaves(model, is_leaf=lambda part: hasattr(part, "delay"))
+    delays = [float(getattr(part, "delay", 0)) for part in parts]
     return (5 / decay.min() if len(poles) else max(*delays, 1.0)) + max(delays)
 
 
 def _channels(fit: Any, model: Any, axes: np.ndarray, rows: int) -> Iterator[tuple[int, int]]:
     """Title each channel's axes, and give the channels that are present."""
-    for i, j in np.ndindex(model.shape):
+    for i, j in np.ndindex(len(axes) // rows, axes.shape[1]):
         one = axes[rows * i, j]
         if isinstance(fit, Fit):
             one.set_title(
@@ -216,22 +249,12 @@ def _channels(fit: Any, model: Any, axes: np.ndarray, rows: int) -> Iterator[tup
             )
         elif not one.get_title():
             one.set_title(f"u{j + 1} → y{i + 1}", fontsize="medium")
-        if not is_absent(model[i, j]):
+        if (i, j) not in model._absent_channels():
             yield i, j
             continue
         for empty in (one for one in axes[rows * i : rows * (i + 1), j] if not one.lines):
             empty.text(0.5, 0.5, "absent", transform=empty.transAxes, ha="center", color="0.5")
             empty.tick_params(left=False, labelleft=False)
-
-
-def _curve(ax: Any, x: Any, y: Any, draws: Any, label: str | None) -> None:
-    colour = ax.plot(x, y, label=label and literal(label))[0].get_color()
-    if draws is not None:
-        with np.errstate(invalid="ignore"):
-            low, high = np.quantile(draws, [0.025, 0.975], axis=0)
-        reach = 3 * np.ptp(y) + 3 * np.abs(y).max()  # an unstable draw must not set the scale
-        low, high = (np.clip(edge, y - reach, y + reach) for edge in (low, high))
-        ax.fill_between(x, low, high, color=colour, alpha=0.25, lw=0)
 
 
 def _finish_bode(axes: np.ndarray, label: str | None) -> Any:

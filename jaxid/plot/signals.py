@@ -7,12 +7,13 @@ import numpy as np
 from jaxid._checks import DataError
 from jaxid.analysis import validation
 from jaxid.data.record import Data, experiments_of
+from jaxid.plot.bands import simulation_error
 from jaxid.plot.canvas import MEASURED, WARNING, draw_samples, grid, literal, returned
 
 
 def data(data: Data | list[Data], *, ax: Any = None) -> Any:
     """The outputs, the inputs and any reference against time, one axes each."""
-    records = experiments_of(data)
+    records = experiments_of(data, driven=False)
     outputs, inputs = records[0].output_names, records[0].input_names
     inputs += ("reference",) * (records[0].reference is not None)
     axes = grid(ax, len(outputs) + len(inputs), height=1.6)
@@ -31,7 +32,8 @@ def data(data: Data | list[Data], *, ax: Any = None) -> Any:
 
 
 def compare(fit: Any, data: Data | None = None, *, label: str | None = None, ax: Any = None) -> Any:
-    """Measured against simulated outputs, one axes each.
+    """Measured against simulated outputs, one axes each; for a `Fit`, with the 95 % band that its
+    covariance gives the simulation. The noise is not in that band.
 
     Args:
         fit: A `Comparison`, or a fit or model to compare with `data`.
@@ -40,14 +42,18 @@ def compare(fit: Any, data: Data | None = None, *, label: str | None = None, ax:
         ax: Axes to draw on. Those of an earlier call add another model to it.
     """
     result = _comparison(fit, data)
-    record = result.data
+    record, error = result.data, simulation_error(fit, result.data)
     axes, kind = grid(ax, len(record.output_names)), result._kind()
     label = f"{label}, {kind}" if label and kind != "simulated" else label
     for i, one in enumerate(axes.flat):
         if not one.lines:
             draw_samples(one, record.t, record.y[:, i], color=MEASURED, label="measured")
         name = f"{kind if label is None else literal(label)}, BFR {result.bfr[i]:.1f} %"
-        one.plot(record.t, result.simulated[:, i], lw=1.2, label=name)
+        y = np.asarray(result.simulated)[:, i]
+        colour = one.plot(record.t, y, lw=1.2, label=name)[0].get_color()
+        if error is not None:
+            reach = np.minimum(1.96 * error[:, i], 2 * np.ptp(y))
+            one.fill_between(record.t, y - reach, y + reach, color=colour, alpha=0.25, lw=0)
         one.set_ylabel(literal(record.output_names[i]))
         one.legend(
             loc="lower right",

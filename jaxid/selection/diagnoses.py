@@ -246,7 +246,8 @@ def _nonlinear(output: _Output) -> Iterator[tuple[str, str]]:
             (
                 f"Squares and cubes of the signals explain {100 * share:.0f} % of the residuals "
                 f"of {output.name}, so the model holds only for inputs like these. Use smaller "
-                "moves, or fit a nonlinear model with coe."
+                "moves, or fit a nonlinear model: hammerstein_wiener, wiener_hammerstein, "
+                "neural_ode, or your own ODE with coe."
             ),
         )
 

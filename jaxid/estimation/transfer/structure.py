@@ -13,7 +13,7 @@ from jaxid._checks import DataError
 from jaxid.data.record import Data
 from jaxid.estimation.finish import Result
 from jaxid.estimation.options import check_samples
-from jaxid.estimation.parameters import Parameters
+from jaxid.estimation.parameters import Parameters, integrating
 from jaxid.models.base import Initial
 from jaxid.models.parameters import Role, balance_parameters, channel_parameters
 from jaxid.models.transfer import TransferFunction, from_table
@@ -130,18 +130,6 @@ class Structure:
         own -= int(counts.max() if self.common_denominator else counts.sum())
         own += bool(self.offset and counts.any() and not estimated)
         return own + states * (1 + experiments * estimated) + self.offset
-
-
-def integrating(parameters: Parameters, integrators: Any) -> np.ndarray:
-    """The coefficients that a table of integrators holds at zero."""
-    return np.array(
-        [
-            bool(integrators)
-            and p.role == Role.DENOMINATOR
-            and p.number < integrators[p.output][p.input]
-            for p in parameters.entries
-        ]
-    )
 
 
 def read_structure(

@@ -5,6 +5,7 @@ parameters that press on a bound are set aside, and convergence is judged by the
 decrement, so that it means the same for every optimiser.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -23,7 +24,7 @@ from jaxid.numerics.least_squares import marquardt, solve_normal
 from jaxid.numerics.trees import choose
 
 _PASSES = 8
-_NEAR = 0.01  # noise variances in the cost: a tenth of a standard error
+NEAR = 0.01  # noise variances in the cost: a tenth of a standard error
 _PATIENCE = {True: 10, False: 200}  # steps without progress, of least-squares solvers and others
 _REJECTED = 1e12  # a residual that no solver accepts
 _GAIN = 5.0  # on the residuals: Levenberg-Marquardt then starts with a damping of 1/25
@@ -65,15 +66,14 @@ def uses_residuals(optimizer: Any) -> bool:
 
 
 def descend(objective: Objective, optimizer: Any, tol: float, max_steps: int) -> Descent:
-    lower, upper = objective.bounds
-    start = jnp.clip(objective.values()[objective.free], lower, upper)
+    start = objective.first()
     tol = max(tol, 100 * float(jnp.finfo(start.dtype).eps))
     solver, count = read_optimizer(optimizer, tol), objective.experiments.count.sum()
 
     def one_pass(last: Descent) -> Descent:
         theta, at = last.theta, objective.linearise(last.theta)
-        cost, gradient, gram = objective.cost(at), at.gradient.sum(0), at.gram.sum(0)
-        moving = ~((theta <= lower) & (gradient < 0)) & ~((theta >= upper) & (gradient > 0))
+        noise, (cost, gradient, gram) = objective.cost(at), objective.quadratic(theta, at)
+        moving = objective.unpressed(theta, gradient)
         # An optimum may lie on a corner of the cost. Delays then rest, so that the others converge.
         resting, scale = last.passes >= 2, objective.directions(theta, gram)
         smooth = (moving & ~(resting & objective.on_corners(theta)))[:, None] * scale
@@ -84,10 +84,10 @@ def descend(objective: Objective, optimizer: Any, tol: float, max_steps: int) ->
         failed = ~jnp.isfinite(cost + decrement)
         tight, spent = decrement <= tol**2, last.steps >= max_steps
         done = tight | failed | spent | (last.passes >= _PASSES)
-        near = tight | (decrement <= _NEAR * cost / count)
+        near = tight | (decrement <= NEAR * noise / count)
         severity = worst(max_steps=spent & ~near, stalled=~spent & ~near, solver_failed=failed)
         found = _optimise(
-            objective, solver, theta, directions, last, jnp.where(done, 0, max_steps), tol
+            objective, solver, theta, noise, directions, last, jnp.where(done, 0, max_steps), tol
         )
         return Descent(
             found.theta, at, smooth, found.history, found.steps, last.passes + 1, severity, done
@@ -118,6 +118,7 @@ def _optimise(
     objective: Objective,
     solver: Any,
     start: Array,
+    noise: Array,
     directions: Array,
     last: Descent,
     limit: Array,
@@ -126,24 +127,21 @@ def _optimise(
     import optimistix as optx
 
     least_squares = uses_residuals(solver)
-    patience, (lower, upper) = _PATIENCE[least_squares], objective.bounds
+    patience = _PATIENCE[least_squares]
 
     def theta_at(z: Array) -> Array:
-        theta = start + directions @ z.astype(start.dtype)
-        return jnp.where(theta < lower, lower, jnp.where(theta > upper, upper, theta))
+        return objective.moved(start, directions @ z.astype(start.dtype))
 
     def residuals(z: Array, _: None) -> tuple[Array, tuple]:
-        theta = lax.stop_gradient(theta_at(z))
-        at = objective.linearise(theta)
-        value = objective.cost(at)
-        chain = directions * (theta == start + directions @ z.astype(start.dtype))[:, None]
-        vector, jacobian, decrement = _compress(
-            value, at.gradient.sum(0) @ chain, chain.T @ at.gram.sum(0) @ chain
-        )
+        step = lax.stop_gradient(directions @ z.astype(start.dtype))
+        theta, slopes = jax.jvp(partial(objective.moved, start), (step,), (jnp.ones_like(step),))
+        value, gradient, gram = objective.quadratic(theta, objective.linearise(theta), noise)
+        chain = slopes[:, None] * directions
+        vector, jacobian, decrement = _compress(value, gradient @ chain, chain.T @ gram @ chain)
         return _GAIN * (vector + jacobian @ (z - lax.stop_gradient(z))), (theta, value, decrement)
 
     def cost(z: Array, _: None) -> tuple[Array, tuple]:
-        value = objective.evaluate(theta_at(z))
+        value = objective.evaluate(theta_at(z)) + objective.penalised(theta_at(z), noise)
         aux = theta_at(z), value, jnp.ones_like(value)
         return jnp.where(jnp.isfinite(value), value, jnp.inf).astype(z.dtype), aux
 

@@ -51,14 +51,6 @@ def conformed(model: LinearModel, structure: Structure, delays: Any) -> Model:
     return from_table(rows)
 
 
-def estimated_states(model: Model, structure: Structure | None) -> tuple[int, ...]:
-    """Their places in the model's state."""
-    if structure is None:
-        return tuple(range(model._states()))
-    before = (np.cumsum(structure.orders()) - structure.orders().ravel()).reshape(structure.shape)
-    return tuple(int(before[i, j]) + k for i, j, k in structure.states())
-
-
 def first_balance(structure: Structure | None, fit: Fit | None, u: Float[Array, "N nu"]) -> Any:
     """That of a fit, or else the first input row."""
     if structure is None or not structure.has_balance:

@@ -35,16 +35,25 @@ class Limits(NamedTuple):
     def directions(self, theta: Float[Array, "p"]) -> Float[Array, "p p-1"]:
         """Each aₖ, then the moves of B that keep the size of B u."""
         n = len(self.allowed)
-        across = jnp.linalg.qr((self.metric @ theta[n:])[:, None], mode="complete")[0]
+        along = self.metric @ theta[n:]
+        normal = along.at[0].add(jnp.copysign(jnp.linalg.norm(along), along[0]))  # Householder's
+        across = jnp.eye(len(along), dtype=along.dtype) - 2 * jnp.outer(normal, normal) / (
+            normal @ normal
+        )
         moves = solve_triangular(self.metric, across)[:, 1:]
         return block_diag(jnp.eye(n, dtype=theta.dtype), moves)
 
+    def free(self, theta: Float[Array, "p"]) -> Float[Array, "p p-1"]:
+        """The `directions` that keep the zeros of A."""
+        return self.directions(theta) * (theta[:-1] != 0).at[len(self.allowed) :].set(True)
 
-def input_metric(system: Float[Array, "p p+1"], poles: int, samples: Array) -> Array:
-    """`Limits.metric` from `equation_system`. A ridge serves inputs that have no derivative."""
-    columns = system[:, poles + 1 : -1] / samples**0.5
-    ridge = jnp.finfo(system.dtype).eps ** 0.5 * jnp.eye(columns.shape[1], dtype=system.dtype)
-    return jnp.linalg.qr(jnp.concatenate([columns, ridge]), mode="r")
+
+def input_metric(columns: Float[Array, "rows m+1"], samples: Array) -> Float[Array, "m+1 m+1"]:
+    """`Limits.metric` from the equation's columns for B. A ridge serves inputs that have no
+    derivative."""
+    ridge = jnp.finfo(columns.dtype).eps ** 0.5 * jnp.eye(columns.shape[1], dtype=columns.dtype)
+    triangle = jnp.linalg.qr(jnp.concatenate([columns / samples**0.5, ridge]), mode="r")
+    return triangle * jnp.sign(jnp.diagonal(triangle))[:, None]
 
 
 def minimise(

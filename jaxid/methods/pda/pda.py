@@ -19,10 +19,11 @@ from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind, read_covariance
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import Estimate, Result, estimator, finish, hand_over
+from jaxid.estimation.fixed_point import frozen, without_derivative
 from jaxid.estimation.parameters import Parameters
 from jaxid.fit.result import Fit, only_params
 from jaxid.fit.status import worst
-from jaxid.methods.pda.coefficients import Limits
+from jaxid.methods.pda.optimum import Optimum, optimum
 from jaxid.methods.pda.search import Iterate, choose, polynomials, refine, shrink, simulate
 from jaxid.methods.pda.smoothing import Curves, fewest_poles, profile
 from jaxid.models.parameters import channel_parameters
@@ -153,17 +154,24 @@ def _pda(
     alternate: bool,
     covariance: CovarianceKind,
 ) -> Fit:
-    curves = Curves.of(experiments, *shape, knots)
-    tol = jnp.maximum(stopping[0], jnp.finfo(curves.speed.dtype).eps ** 0.5)
-    chosen = choose(curves, sparsity, penalty, l1, alternate)
-    found = refine(curves, chosen, tol, stopping[1], alternate, penalty is None)
-    if l1:
-        theta = shrink(curves, found, chosen.limits, slack)
-        found = found._replace(
-            theta=theta, at=profile(curves, theta, found.penalty, found.at.spline)
+    if l1 or alternate:
+        experiments, penalty, slack = without_derivative(
+            (experiments, penalty, slack),
+            'pda has no derivative with method="bpdn" or update="alternate", which do not end at '
+            "an optimum of its cost. Leave those options out.",
         )
+    curves = Curves.of(experiments, *shape, knots)
+    known, tol = frozen(curves), jnp.maximum(stopping[0], jnp.finfo(curves.speed.dtype).eps ** 0.5)
+    chosen = choose(known, sparsity, frozen(penalty), l1, alternate)
+    found = refine(known, chosen, frozen(tol), stopping[1], alternate, penalty is None)
+    if l1:
+        theta = shrink(known, found, chosen.limits, slack)
+        found = found._replace(
+            theta=theta, at=profile(known, theta, found.penalty, found.at.spline)
+        )
+    at = optimum((experiments, *shape, knots), penalty, found, chosen.limits)
     n, m, units = curves.poles, curves.zeros, curves.experiments.units
-    order = polynomials(curves, found.theta)[2]
+    order = polynomials(curves, at.theta)[2]
 
     def to_result(theta: Array) -> Result:
         """`num` and `den`, divided by the coefficient of the order found."""
@@ -172,36 +180,33 @@ def _pda(
         den = (theta[: n + 1] * factors).at[order].set(1)
         return Result(TransferFunction(num[::-1], den[::-1]))
 
-    derivatives = lax.map(lambda k: curves.at_samples(found.at.spline, k), jnp.arange(n + 1))
+    derivatives = lax.map(lambda k: curves.at_samples(at.spline, k), jnp.arange(n + 1))
     sizes = units.y_size * curves.speed ** jnp.arange(n + 1, dtype=curves.speed.dtype)
     return finish(
         "pda",
         curves.experiments,
         Parameters.of(channel_parameters(n, m, 0, 0, tagged=False)),
-        _estimate(curves, found, chosen.limits),
+        _estimate(curves, found, at),
         to_result,
         covariance=covariance,
         initial="estimate",
         details={
             "order": order,
             "derivatives": jnp.moveaxis(derivatives, 0, -1) * sizes,
-            "penalty": found.penalty,
+            "penalty": at.penalty,
             "knots": curves.knotted.intervals.max() + 1,
         },
     )
 
 
-def _estimate(curves: Curves, found: Iterate, limits: Limits) -> Estimate:
+def _estimate(curves: Curves, found: Iterate, end: Optimum) -> Estimate:
     """The noise reaches θ through the spline, and H's curvature stands for the Gram matrix."""
-    theta, residual, u = found.theta, curves.residual, curves.experiments.u
-    free = limits.directions(theta) * jnp.append(
-        theta[: curves.poles + 1] != 0, jnp.ones(curves.zeros, bool)
-    )
-    z = jnp.moveaxis(curves.at_samples(found.at.sensitivity), 1, 0).reshape(len(theta), -1)
-    at, curvature = residual.linearise(simulate(curves, theta)), found.at.system[:, :-1]
+    theta, residual, u = end.theta, curves.residual, curves.experiments.u
+    z = jnp.moveaxis(curves.at_samples(end.sensitivity), 1, 0).reshape(len(theta), -1)
+    at, free = residual.linearise(simulate(curves, theta)), end.limits.free(theta)
     used = free.any(0).sum(dtype=theta.dtype)  # and about as many initial states
     at = at._replace(
-        gram=curvature.T @ curvature,
+        gram=end.curvature,
         instruments=z * residual.observed,
         variance=at.variance * (residual.count - used) / (residual.count - 2 * used),
     )

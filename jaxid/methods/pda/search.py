@@ -103,7 +103,7 @@ def choose(
     system = equation_system(curves, spline, smooth_input)
     penalty = paper_penalty(curves, spline) if isinstance(penalty, str) else penalty
     index, dtype = jnp.arange(curves.poles + 1), spline.dtype
-    metric = input_metric(system, curves.poles, curves.samples)
+    metric = input_metric(system[:, curves.poles + 1 : -1], curves.samples)
     unknown = jnp.array(jnp.inf, dtype)
 
     def stiffen(state: tuple[Candidate, Candidate, Array, Array]) -> tuple:

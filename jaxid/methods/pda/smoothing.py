@@ -5,20 +5,22 @@ units of the output's bandwidth, and the integral counts time in samples.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.data.record import Data
 from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.residual import Residual
 from jaxid.methods.pda.knots import bandwidths
-from jaxid.numerics import splines
-from jaxid.numerics.banded import back_substitute, triangularise
+from jaxid.numerics import banded, splines
+from jaxid.numerics.exponential import stacked_matmul
 from jaxid.numerics.trees import in_turn, row
 
 _RADIANS = 1.0  # that the fastest wave turns between two knots
@@ -36,12 +38,15 @@ class Knotted(NamedTuple):
     duration: Float[Array, ""]  # of an interval, in samples
     interval: Int[Array, "N"]
     legendre: Float[Array, "w N"]  # at each sample
+    y: Float[Array, "N"]
+    observed: Bool[Array, "N"]
     data_rows: Float[Array, "K w+1"]  # |y - x|² as a banded triangle
     input_spline: Float[Array, "K"]
 
 
 class Curves(eqx.Module):
-    """The experiments, scaled, and each on its knots."""
+    """The experiments, scaled, and each on its knots. Splines have a derivative only if
+    `differentiable`, which a search does not need."""
 
     experiments: Experiments
     knotted: Knotted
@@ -50,6 +55,7 @@ class Curves(eqx.Module):
     fewest_poles: int = eqx.field(static=True)
     zeros: int = eqx.field(static=True)
     degree: int = eqx.field(static=True)
+    differentiable: bool = eqx.field(static=True)
 
     @staticmethod
     def of(
@@ -59,6 +65,7 @@ class Curves(eqx.Module):
         zeros: int,
         degree: int,
         knots: Array | None,
+        differentiable: bool = False,
     ) -> "Curves":
         units = experiments.natural_units(norm=2)
         experiments = experiments.in_units(units._replace(time=jnp.ones_like(units.time)))
@@ -86,12 +93,15 @@ class Curves(eqx.Module):
                 steps.astype(y.dtype) / count.astype(y.dtype),
                 interval,
                 legendre,
-                _data_rows(interval, legendre, y, observed, count),
-                _closest_spline(moments, count, roughness),
+                y,
+                observed,
+                _data_rows(*frozen((interval, legendre, y, observed, count))),
+                _closest_spline(moments, count, roughness, differentiable),
             )
 
         each = times, counts, real * (lengths - 1), experiments.is_ramp(), u, y, observed
-        return Curves(experiments, lax.map(prepare, each), speed, poles, fewest, zeros, degree)
+        knotted = lax.map(prepare, each)
+        return Curves(experiments, knotted, speed, poles, fewest, zeros, degree, differentiable)
 
     @property
     def residual(self) -> Residual:
@@ -134,8 +144,16 @@ class Profile(NamedTuple):
 def profile(
     curves: Curves, theta: Float[Array, "p"], penalty: Array, near: Float[Array, "E K"]
 ) -> Profile:
-    """The equation's columns, taken at the spline `near`, ride through the banded solve. That
-    leaves the Gauss-Newton model of H with the spline eliminated."""
+    solved, remainder = eliminated(curves, theta, penalty, near)
+    system = jnp.linalg.qr(remainder, mode="r")
+    return Profile(solved[..., -1], -solved[..., :-1], (system[:, -1] ** 2).sum(), system)
+
+
+def eliminated(
+    curves: Curves, theta: Float[Array, "p"], penalty: Array, near: Float[Array, "E K"]
+) -> tuple[Float[Array, "E K p+1"], Float[Array, "rows p+1"]]:
+    """The equation's columns, taken at the spline `near`, ride through the banded solve. What
+    remains of them is the Gauss-Newton model of H with the spline eliminated."""
     n, width = curves.poles + 1, curves.degree + 1
 
     def eliminate(each: tuple[Knotted, Array]) -> tuple[Array, Array]:
@@ -149,11 +167,10 @@ def profile(
             columns = _columns(curves, weighted, x, u)
             return jnp.column_stack([by_output, columns, (by_input * u).sum(1)])
 
-        return _penalised_fit(experiment, equation_rows, len(theta))
+        return _penalised_fit(experiment, equation_rows, len(theta), curves.differentiable)
 
-    solved, triangles = lax.map(eliminate, (curves.knotted, near))
-    system = jnp.linalg.qr(triangles.reshape(-1, len(theta) + 1), mode="r")
-    return Profile(solved[..., -1], -solved[..., :-1], (system[:, -1] ** 2).sum(), system)
+    solved, remainders = lax.map(eliminate, (curves.knotted, near))
+    return solved, remainders.reshape(-1, len(theta) + 1)
 
 
 def first_splines(curves: Curves) -> tuple[Float[Array, "E K"], Float[Array, "E K"]]:
@@ -168,8 +185,8 @@ def first_splines(curves: Curves) -> tuple[Float[Array, "E K"], Float[Array, "E 
         rows = jnp.pad(jnp.sqrt(experiment.duration) * rough, ((0, 0), (0, 1)))
         moments = _by_interval(experiment.input_spline, len(rough)) @ table[0].T
         return (
-            _penalised_fit(experiment, lambda _: rows, 0)[0][:, 0],
-            _closest_spline(moments, experiment.intervals, rough),
+            _penalised_fit(experiment, lambda _: rows, 0, curves.differentiable)[0][:, 0],
+            _closest_spline(moments, experiment.intervals, rough, curves.differentiable),
         )
 
     return lax.map(smooth, curves.knotted)
@@ -179,6 +196,13 @@ def equation_system(
     curves: Curves, spline: Float[Array, "E K"], input_spline: Float[Array, "E K"] | None = None
 ) -> Float[Array, "p p+1"]:
     """Step 2's cost g(θ) = |A θ|² for a fixed spline, as the triangle [A 0]."""
+    triangle = jnp.linalg.qr(equation_columns(curves, spline, input_spline), mode="r")
+    return jnp.pad(triangle, ((0, 0), (0, 1)))
+
+
+def equation_columns(
+    curves: Curves, spline: Float[Array, "E K"], input_spline: Float[Array, "E K"] | None = None
+) -> Float[Array, "rows p"]:
 
     def rows(experiment: Knotted, *both: Array) -> Array:
         weighted = jnp.sqrt(experiment.duration) * curves.derivatives(experiment)
@@ -188,8 +212,7 @@ def equation_system(
 
     input_spline = curves.knotted.input_spline if input_spline is None else input_spline
     stacked = jax.vmap(rows)(curves.knotted, spline, input_spline)
-    triangle = jnp.linalg.qr(stacked.reshape(-1, stacked.shape[-1]), mode="r")
-    return jnp.pad(triangle, ((0, 0), (0, 1)))
+    return stacked.reshape(-1, stacked.shape[-1])
 
 
 def _by_interval(spline: Float[Array, "K"], width: int) -> Float[Array, "N width"]:
@@ -206,8 +229,9 @@ def _columns(curves: Curves, weighted: Array, x: Array, u: Array) -> Float[Array
 
 
 def _penalised_fit(
-    experiment: Knotted, penalty_rows: Callable[[Array], Array], columns: int
-) -> tuple[Float[Array, "K columns+1"], Float[Array, "columns+1 columns+1"]]:
+    experiment: Knotted, penalty_rows: Callable[[Array], Array], columns: int, differentiable: bool
+) -> tuple[Float[Array, "K columns+1"], Float[Array, "rows columns+1"]]:
+    """The solution for each right side, and rows with the Gram matrix of what remains."""
     capacity, width = len(experiment.data_rows), len(experiment.legendre)
     unknowns = experiment.intervals + width - 1
 
@@ -218,8 +242,28 @@ def _penalised_fit(
             [measured[None], jnp.where(i < experiment.intervals, penalty_rows(i), 0)]
         )
 
-    rows, triangle = triangularise(block, width, unknowns, capacity)
-    return back_substitute(rows[:, :width], rows[:, width:], unknowns), triangle
+    rows, triangle = banded.triangularise(lambda i: frozen(block(i)), width, unknowns, capacity)
+    solved = banded.back_substitute(rows[:, :width], rows[:, width:], unknowns)
+    if not differentiable:
+        return solved, triangle
+
+    def errors(x: Array) -> Array:
+        basis = jnp.asarray(splines.segments(width - 1)[0], x.dtype).T @ experiment.legendre
+        measured = splines.evaluate(x, experiment.interval, basis).at[-1].add(-experiment.y)
+        penalties = _row_errors(penalty_rows, experiment.intervals, width, x)
+        return jnp.concatenate([(measured * experiment.observed).T, penalties])
+
+    solved = banded.differentiable(solved, rows[:, :width], unknowns, errors)
+    return solved, errors(solved)
+
+
+def _row_errors(
+    block: Callable[[Array], Array], count: Array, width: int, x: Float[Array, "K k"]
+) -> Float[Array, "rows k"]:
+    index = jnp.arange(len(x) - width, dtype=jnp.int32)
+    rows = jnp.where((index < count)[:, None, None], jax.vmap(block)(index), 0)
+    errors = stacked_matmul(rows[..., :width], _by_interval(x, width)) - rows[..., width:]
+    return errors.reshape(-1, x.shape[1])
 
 
 def _data_rows(
@@ -240,11 +284,11 @@ def _data_rows(
         right = lax.linalg.triangular_solve(lower, right, left_side=True, lower=True)
         return jnp.where(i < count, jnp.column_stack([lower.T @ basis, right]), 0)
 
-    return triangularise(block, width, count + width - 1, len(y) + width)[0]
+    return banded.triangularise(block, width, count + width - 1, len(y) + width)[0]
 
 
 def _closest_spline(
-    moments: Float[Array, "N w"], count: Array, roughness: Float[Array, "w w"]
+    moments: Float[Array, "N w"], count: Array, roughness: Float[Array, "w w"], differentiable: bool
 ) -> Float[Array, "K"]:
     """The spline that minimises its squared distance to a signal plus its `roughness`."""
     length, width = moments.shape
@@ -254,5 +298,10 @@ def _closest_spline(
         rows = [jnp.column_stack([basis, moments[i]]), jnp.pad(roughness, ((0, 0), (0, 1)))]
         return jnp.where(i < count, jnp.concatenate(rows), 0)
 
-    rows = triangularise(block, width, count + width - 1, length + width)[0]
-    return back_substitute(rows[:, :width], rows[:, width:], count + width - 1)[:, 0]
+    unknowns = count + width - 1
+    rows = banded.triangularise(lambda i: frozen(block(i)), width, unknowns, length + width)[0]
+    solved = banded.back_substitute(rows[:, :width], rows[:, width:], unknowns)
+    if differentiable:
+        errors = partial(_row_errors, block, count, width)
+        solved = banded.differentiable(solved, rows[:, :width], unknowns, errors)
+    return solved[:, 0]

@@ -1,0 +1,205 @@
+"""The nonlinear benchmarks, beside their published figures
+
+The figure is the RMS error of a simulation of the test record, whose first 50 samples (EMPS: 20)
+set the state and do not count. Times include compilation, except for a seed after the first.
+Name benchmarks to run only those: python -m experiments.nonlinear tanks emps.
+"""
+
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import matplotlib.pyplot as plt
+import numpy as np
+
+import jaxid
+from experiments import systems
+from experiments.reporting import Report
+from jaxid import Data, FixedStep, smooth
+
+
+class Duffing(jaxid.ODE):
+    stiffness: float
+    damping: float
+    square: float
+    cubic: float
+    gain: float
+    lead: float
+    bias: float
+    x0: jax.Array
+
+    def vector_field(self, t, x, u):
+        spring = x[0] * (self.stiffness + x[0] * (self.square + x[0] * self.cubic))
+        force = self.gain * u[0] + self.bias - spring - self.damping * x[1]
+        return jnp.array([x[1] + self.lead * u[0], force])
+
+    def output(self, t, x, u):
+        return x[:1]
+
+
+class Tanks(jaxid.ODE):
+    """The upper level is in units of its brim. Part of what spills falls into the lower tank."""
+
+    pump: float
+    dead: float
+    drain: jax.Array
+    leak: jax.Array
+    feed: float
+    spill: float
+    bottom: float
+    brim: float
+    x0: jax.Array
+
+    def vector_field(self, t, x, u):
+        level = smooth.clip(x, 0.0, None, 0.01)
+        out = self.drain * jnp.sqrt(level) + self.leak * level
+        rise = jnp.array([self.pump * (u[0] - self.dead), self.feed * out[0]]) - out
+        full = jax.nn.sigmoid((x / jnp.array([1, self.brim - self.bottom]) - 1) / 0.02)
+        spilled = full[0] * smooth.clip(rise[0], 0.0, None, 1e-4)
+        rise += jnp.array([-1, self.spill]) * spilled
+        return rise.at[1].add(-full[1] * smooth.clip(rise[1], 0.0, None, 1e-3))
+
+    def output(self, t, x, u):
+        return smooth.clip(x[1:] + self.bottom, None, 10.0, 0.02)  # the sensor's range
+
+
+class Carriage(jaxid.ODE):
+    """The textbook model of the EMPS, for a unit mass."""
+
+    gain: float
+    viscous: float
+    coulomb: float
+    bias: float
+    x0: jax.Array
+
+    def friction(self, speed):
+        return self.viscous * speed + self.coulomb * jnp.sign(speed)
+
+    def vector_field(self, t, x, u):
+        return jnp.array([x[1], self.gain * u[0] - self.friction(x[1]) - self.bias])
+
+    def output(self, t, x, u):
+        return x[:1]
+
+
+class CurvedFriction(Carriage):
+    """Viscous friction that depends on the direction, and is not proportional to the speed."""
+
+    uneven: float
+    bend: jax.Array
+
+    def friction(self, speed):
+        extra = self.uneven * jnp.abs(speed) + speed * (
+            self.bend @ jnp.array([jnp.abs(speed), speed])
+        )
+        return super().friction(speed) + extra
+
+
+def test_error(fit, test, known=50):
+    """And the simulation, from the state that the first samples give."""
+    y, start = np.asarray(test.y), np.arange(len(test))[:, None] < known
+    masked = Data(test.u, np.where(start, y, np.nan), dt=test.dt, hold=test.hold)
+    simulated = np.asarray(jaxid.compare(fit, masked).simulated)
+    return float(np.sqrt(np.mean((y - simulated)[known:] ** 2))), simulated
+
+
+def timed(call):
+    began = time.perf_counter()
+    return call(), time.perf_counter() - began
+
+
+def row(report, name, calls, tests, unit, published, known=50):
+    """Medians over the calls, one for each seed."""
+    fits, seconds = zip(*map(timed, calls), strict=True)
+    errors = np.array([[test_error(fit, test, known)[0] for test in tests] for fit in fits])
+    errors *= 1000 if unit.startswith("m") else 1
+    figure = ", ".join(f"{error:.3g}" for error in np.median(errors, 0))
+    spread = f"{errors[:, 0].min():.3g} to {errors[:, 0].max():.3g}" if len(fits) > 1 else ""
+    statuses = ", ".join(sorted({fit.status.name for fit in fits}))
+    picture, ax = plt.subplots(figsize=(9, 3))
+    ax.plot(tests[0].t, tests[0].y, "0.6", lw=0.7, label="measured")
+    ax.plot(tests[0].t, tests[0].y - test_error(fits[0], tests[0], known)[1], lw=0.7, label="error")
+    ax.set(title=name, xlabel="time, s")
+    ax.legend()
+    report.text(f"{name}: {figure} {unit}, {max(seconds):.0f} s\n\n```text\n{fits[0]}\n```")
+    report.figure("".join(filter(str.isalpha, name)).lower(), picture)
+    return [name, f"{figure} {unit}", spread, published, round(max(seconds)), statuses]
+
+
+def seeds(report, train):
+    keys = map(jax.random.key, range(report.runs(5, 1)))
+    return [lambda key=key: jaxid.neural_ode(train, 2, key=key) for key in keys]
+
+
+def wiener_hammerstein(report):
+    if path := report.measured("wiener_hammerstein.mat"):
+        train, test = systems.wiener_hammerstein(path)
+        calls = [lambda: jaxid.wiener_hammerstein(train, (3, 3), (3, 3))]
+        yield row(report, "Wiener-Hammerstein", calls, [test], "mV", "0.241 (SUBNET)")
+
+
+def silverbox(report):
+    if path := report.measured("silverbox.mat"):
+        data = jaxid.read(path, inputs="V1", outputs="V2", dt=1 / 610.35)
+        train, tests = data[40650:105712], [data[105712:127400], data[100:40575]]
+
+        def grey_box():
+            linear = jaxid.srivc(train, 2, 1, offset=True, initial="estimate").model
+            (lead, gain), (_, damping, stiffness) = linear.num, linear.den
+            guess = Duffing(stiffness, damping, 0.0, 0.0, gain, lead, 0.0, jnp.zeros(2))
+            return jaxid.coe(train, init=guess, solver=FixedStep(4), initial="estimate")
+
+        published = "0.36, 1.41 (SUBNET)"
+        yield row(report, "Silverbox, grey box", [grey_box], tests, "mV", published)
+        yield row(report, "Silverbox, neural_ode", seeds(report, train), tests, "mV", published)
+
+
+def tanks(report):
+    if path := report.measured("cascaded_tanks.csv"):
+        train, test = (
+            jaxid.read(path, inputs=f"u{x}", outputs=f"y{x}", dt=4) for x in ("Est", "Val")
+        )
+
+        def grey_box():
+            """The level at which the upper tank spills is unknown, so several are tried."""
+            options = {"solver": FixedStep(2), "initial": "estimate", "positive": ["drain", "feed"]}
+            drain, state = jnp.array([0.015, 0.04]), jnp.array([0.5, 5.0])
+            guesses = [
+                Tanks(0.015 / flow, 0.0, drain, 0 * drain, 2 * flow, 2.0, 0.0, 10.5, state)
+                for flow in (3.0, 3.5, 4.0, 4.5)
+            ]
+            fits = [jaxid.coe(train, init=guess, **options) for guess in guesses]
+            return min(fits, key=lambda fit: fit.aic)
+
+        yield row(report, "Tanks, grey box", [grey_box], [test], "V", "0.18 (Rogers et al.)")
+        published = "0.33 (Forgione and Piga)"
+        yield row(report, "Tanks, neural_ode", seeds(report, train), [test], "V", published)
+
+
+def emps(report):
+    if (path := report.measured("emps_train.mat")) and (other := report.measured("emps_test.mat")):
+        train, test = (jaxid.read(x, inputs="vir", outputs="qm", dt=1e-3) for x in (path, other))
+        first = 0.37, 2.15, 0.1, 0.0, jnp.zeros(2)  # the linear model's gain and pole
+        for name, guess in {
+            "EMPS, Coulomb friction": Carriage(*first),
+            "EMPS, curved friction": CurvedFriction(*first, 0.0, jnp.zeros(2)),
+        }.items():
+            calls = [
+                lambda g=guess: jaxid.coe(train, init=g, solver=FixedStep(), initial="estimate")
+            ]
+            yield row(report, name, calls, [test], "mm", "2.64 (dynoNet)", known=20)
+
+
+def main(argv=None):
+    parts = {part.__name__: part for part in (wiener_hammerstein, silverbox, tanks, emps)}
+    argv = sys.argv[1:] if argv is None else argv
+    report = Report("nonlinear", __doc__, [word for word in argv if word not in parts])
+    chosen = [name for name in parts if name in argv] or parts
+    rows = [row for name in chosen for row in parts[name](report)]
+    header = ["", "test error", "over the seeds", "published", "longest fit, s", "status"]
+    report.table("Test errors", header, rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,77 @@
+"""From the covariance of a fit's parameters to that of its models, and of what they give."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, PRNGKeyArray
+
+from jaxid import _checks as checks
+from jaxid._checks import DataError
+from jaxid._runtime.compilation import compiled
+from jaxid.models.parameters import Role
+from jaxid.numerics.least_squares import root, semidefinite_factor
+
+_DIFFERENCE = 0.01  # standard errors: the step for a function that JAX cannot trace
+
+
+def sample(fit: Any, key: PRNGKeyArray, n: int) -> Any:
+    _check(fit)
+    if not checks.is_traced(fit.cov) and not np.isfinite(fit.cov).all():
+        raise DataError(f"This fit has no finite covariance to draw from. {fit.status}")
+    shape = checks.whole_number("n", n, 1), len(fit.params)
+    return drawn_models(fit, jax.random.normal(checks.random_key(key), shape, fit.params.dtype))
+
+
+@compiled
+def drawn_models(fit: Any, normal: Float[Array, "n p"]) -> Any:
+    """A delay that is drawn below zero is mirrored."""
+    params = fit.params + normal @ semidefinite_factor(fit.cov).T
+    delays = np.array([p.role == Role.DELAY for p in fit._parameters()])
+    params = jnp.where(delays, jnp.abs(params), params)
+    return eqx.filter_vmap(lambda params: fit._with_params(params).model)(params)
+
+
+def propagate(fit: Any, f: Callable[[Any], Any]) -> tuple[Any, Any]:
+    if fit.params.ndim > 1:
+        return eqx.filter_vmap(lambda one: propagate(one, f))(fit)
+    _check(fit)
+    finite = jnp.isfinite(fit.cov).all()
+    moves = semidefinite_factor(jnp.where(finite, fit.cov, 0)).T
+
+    def value_at(params: Array) -> Any:
+        return jax.tree.map(jnp.asarray, f(fit._with_params(params).model))
+
+    try:
+        value, slopes = jax.vmap(
+            lambda move: jax.jvp(value_at, (fit.params,), (move,)), out_axes=(None, 0)
+        )(moves)
+    except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+        if checks.is_traced(fit):
+            raise
+        sides = [
+            [value_at(fit.params + h * move) for move in moves] for h in (_DIFFERENCE, -_DIFFERENCE)
+        ]
+        ahead, behind = (jax.tree.map(lambda *x: jnp.stack(x), *side) for side in sides)
+        slopes = jax.tree.map(lambda a, b: (a - b) / (2 * _DIFFERENCE), ahead, behind)
+        value = value_at(fit.params)
+
+    def stderr(slope: Array) -> Array:
+        if slope.dtype == jax.dtypes.float0:
+            raise DataError("f must return real or complex numbers, not integers or booleans.")
+        return jnp.where(finite, root((slope * slope.conj()).real.sum(0)), jnp.inf)
+
+    return value, jax.tree.map(stderr, slopes)
+
+
+def _check(fit: Any) -> None:
+    if fit.params.ndim > 1:
+        raise DataError("This is a batch of fits. Take one, as in fits[0], or use jax.vmap.")
+    if not fit.cov.size:
+        raise DataError(
+            "This fit was trained without a covariance. Refit it with a least-squares optimizer, "
+            "or with its network fixed."
+        )

@@ -1,0 +1,147 @@
+"""How an ODE is solved from one sample to the next."""
+
+from collections.abc import Callable
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float
+
+from jaxid import _checks as checks
+from jaxid._checks import DataError
+
+Solver = Any  # one of the two below, a diffrax solver, or None; diffrax is imported only when used
+Field = Callable[[Array, Array], Array]
+
+_MAX_STEPS = 4096  # between two samples
+_UNROLLED = 2  # substeps, beyond which a loop compiles faster and runs as fast
+
+
+@dataclass(frozen=True)
+class FixedStep:
+    """The classical Runge-Kutta method with `substeps` equal steps between two samples.
+
+    It is many times as fast as `Adaptive`, but has no error control and fails on stiff models.
+    So `coe` compares it with `Adaptive` at the start and the end of a fit.
+    """
+
+    substeps: int = 1
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "substeps", checks.whole_number("substeps", self.substeps, 1))
+
+    def _advance(self, f: Field, x: Float[Array, "n"], span: Array, peak: Array) -> Array:
+        # Written out: a scan of diffrax's steps has six times the cost (experiments/speed.py).
+        h = span / self.substeps
+
+        def step(x: Array, k: Any) -> tuple[Array, None]:
+            k1 = f(k * h, x)
+            k2 = f((k + 0.5) * h, x + h / 2 * k1)
+            k3 = f((k + 0.5) * h, x + h / 2 * k2)
+            k4 = f((k + 1) * h, x + h * k3)
+            return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), None
+
+        if self.substeps > _UNROLLED:
+            return lax.scan(step, x, jnp.arange(self.substeps, dtype=x.dtype))[0]
+        for k in range(self.substeps):
+            x = step(x, k)[0]
+        return x
+
+
+@dataclass(frozen=True)
+class Adaptive:
+    """A diffrax solver with error control. `Adaptive()` is the default for an `ODE`.
+
+    Args:
+        solver: `diffrax.Tsit5()` by default, or `diffrax.Kvaerno5()` for a stiff model. One
+            without an error estimate takes one step for each sample.
+        rtol: The tolerance, relative to the largest size of each state so far. The default is
+            far below any noise, so that errors and gradients are the model's.
+        adjoint: A diffrax adjoint for reverse mode, such as `diffrax.RecursiveCheckpointAdjoint()`.
+            The default, `diffrax.DirectAdjoint()`, serves both modes but is slower.
+    """
+
+    solver: Any = None
+    _: KW_ONLY
+    rtol: float = 1e-9
+    adjoint: Any = None
+
+    def __post_init__(self) -> None:
+        import diffrax
+
+        if not isinstance(self.solver, diffrax.AbstractSolver | None):
+            raise DataError(
+                "solver must be jaxid.FixedStep(), jaxid.Adaptive() or a diffrax solver, as "
+                f"diffrax.Tsit5(), not {self.solver!r}."
+            )
+        if not isinstance(self.adjoint, diffrax.AbstractAdjoint | None):
+            raise DataError(f"adjoint must be a diffrax adjoint, not {self.adjoint!r}.")
+        object.__setattr__(self, "rtol", float(checks.positive("rtol", self.rtol)))
+
+    def _advance(self, f: Field, x: Float[Array, "n"], span: Array, peak: Array) -> Array:
+        """NaN if the solve fails."""
+        import diffrax
+
+        solver = diffrax.Tsit5() if self.solver is None else self.solver
+        tolerance = max(self.rtol, 100 * float(jnp.finfo(x.dtype).eps))
+        alive, zero = jnp.isfinite(x).all(), jnp.zeros((), x.dtype)
+        x = jnp.where(alive, x, peak)
+        # Each state is measured against its own size, so that units do not matter.
+        size = jnp.maximum(peak, jnp.abs(span * f(zero, x)))
+        size = jnp.where(jnp.isfinite(size), size, 0)
+        size = jnp.where(size > 0, size, jnp.where(size.max() > 0, size.max(), 1))
+        size = lax.stop_gradient(size)
+
+        def scaled(share: Any, x: Array, _: None) -> Array:
+            return jnp.where(alive, span * f(share.astype(x.dtype) * span, x * size) / size, 0)
+
+        term: Any = scaled
+        if isinstance(self.adjoint, diffrax.BacksolveAdjoint):  # it differentiates no closure
+            term = eqx.filter_closure_convert(scaled, zero, x, None)
+        solution = diffrax.diffeqsolve(
+            diffrax.ODETerm(term),
+            solver,
+            t0=zero,
+            t1=zero + 1,
+            dt0=zero + 1,
+            y0=x / size,
+            stepsize_controller=(
+                diffrax.PIDController(rtol=tolerance, atol=tolerance)
+                if isinstance(solver, diffrax.AbstractAdaptiveSolver)
+                else diffrax.ConstantStepSize()
+            ),
+            adjoint=diffrax.DirectAdjoint() if self.adjoint is None else self.adjoint,
+            max_steps=_MAX_STEPS,
+            throw=False,
+        )
+        solved = alive & (solution.result == diffrax.RESULTS.successful)
+        return jnp.where(solved, solution.ys[0] * size, jnp.nan)
+
+
+@dataclass(frozen=True)
+class ForwardOnly:
+    """A solver that need not support reverse mode, and so compiles and runs much faster."""
+
+    solver: Solver
+
+
+def read_solver(solver: Solver) -> FixedStep | Adaptive:
+    if isinstance(solver, ForwardOnly):
+        if isinstance(own := read_solver(solver.solver), FixedStep):
+            return own
+        import diffrax
+
+        return replace(own, adjoint=diffrax.ForwardMode())
+    return solver if isinstance(solver, FixedStep | Adaptive) else Adaptive(solver)
+
+
+def check_solver(solver: Solver) -> None:
+    if solver is not None:
+        read_solver(solver)
+
+
+def in_both_modes(solver: Solver) -> Solver:
+    """Without an adjoint that rules out forward mode."""
+    return replace(solver, adjoint=None) if isinstance(solver, Adaptive) else solver

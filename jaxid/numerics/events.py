@@ -1,0 +1,149 @@
+"""One interval of an ODE whose field jumps, from one event to the next.
+
+Between events the switches are held. At an event, a state that came early has had the new field
+for longer, and adding that gives autodiff the saltation matrix. Where both sides push towards a
+surface the state slides along it, on Filippov's mixture of the two fields: so a mass sticks.
+"""
+
+from collections.abc import Callable
+from typing import Literal, NamedTuple
+
+import equinox.internal as eqxi
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float
+
+from jaxid.numerics.switches import Switches
+from jaxid.numerics.trees import choose
+
+_TRIES = 64  # steps in one interval, of which the last passes over any event
+_SWEEPS = 3  # over surfaces that are touched together
+_PROBES = np.linspace(0, 1, 17)  # where a step is searched for a crossing
+
+
+class Modes(NamedTuple):
+    level: Float[Array, "k"]  # for a sliding switch, the one below its surface
+    sliding: Bool[Array, "k"]
+
+    @staticmethod
+    def unknown(switches: Switches, dtype: np.dtype) -> "Modes":
+        return Modes(jnp.full(len(switches), jnp.nan, dtype), jnp.zeros(len(switches), bool))
+
+
+class Flow(NamedTuple):
+    rate: Float[Array, "n"]
+    z: Float[Array, "k"]
+    speed: Float[Array, "k"]  # of z
+    below: Float[Array, "k"]  # that speed, just below a surface that the state is on
+    jump: Float[Array, "k"]  # and what it gains above
+
+
+Held = Callable[[Array, Array, Array], tuple[Array, Array]]  # levels, time, state to rate and z
+
+
+def flow(field: Held, modes: Modes, t: Array, x: Array) -> Flow:
+    """Each surface that the state is on takes the share of its jump that keeps the state there."""
+    (rate, z), slope = jax.linearize(lambda t, x: field(modes.level, t, x), t, x)
+    k, base = len(z), slope(jnp.ones_like(t), rate)[1]
+    above = jax.vmap(lambda up: field(modes.level + up, t, x)[0])(jnp.eye(k, dtype=z.dtype))
+    jumps = jnp.where(modes.sliding[:, None], above - rate, 0)
+    effect = jax.vmap(lambda jump: slope(jnp.zeros_like(t), jump)[1])(jumps)
+    own = jnp.diagonal(effect)
+
+    def below(shares: Array) -> Array:
+        return base + shares @ effect - shares * own
+
+    def balance(turn: Array, shares: Array) -> Array:
+        needed = jnp.clip(below(shares) / jnp.where(own < 0, -own, 1), 0, 1)
+        best = jnp.where(own < 0, needed, below(shares) > 0)
+        return jnp.where(jnp.arange(k) == turn % k, best, shares)
+
+    shares = lax.fori_loop(0, k * _SWEEPS if k > 1 else 1, balance, jnp.zeros_like(z))
+    return Flow(rate + shares @ jumps, z, base + shares @ effect, below(shares), own)
+
+
+def across_events(
+    switches: Switches,
+    field: Held,
+    advance: Callable[[Callable, Array, Array], Array],
+    start: tuple[Float[Array, "n"], Modes],
+    span: Float[Array, ""],
+    loop: Literal["lax", "bounded"],
+) -> tuple[Float[Array, "n"], Modes]:
+    """`advance(f, x, h)` solves the smooth x' = f(t, x) from time 0 to h."""
+    whole = lax.stop_gradient(span)
+    instant = whole * jnp.finfo(span.dtype).eps ** (1 / 3)
+
+    def attempt(state: tuple) -> tuple:
+        x, modes, t, length, count, _ = state
+        x, modes, z, speed = _switched(switches, field, modes, t, x, instant)
+        last = (length >= whole - t) | (count == _TRIES - 1)
+        length = jnp.where(last, span - t, length)
+
+        def rate(since: Array, x: Array) -> Array:
+            return lax.cond(
+                eqxi.unvmap_any(modes.sliding.any()),
+                lambda: flow(field, modes, t + since, x).rate,
+                lambda: field(modes.level, t + since, x)[0],
+            )
+
+        ahead = advance(rate, x, length)
+        ends, length = lax.stop_gradient((field(modes.level, t + length, ahead)[1], length))
+        share = _until_crossing(switches, modes, (z, speed * length, ends))
+        clear = ~((1 - share) * length > instant / 2) | (length <= instant) | (count == _TRIES - 1)
+        taken = ahead, modes, t + length, whole, count + 1, last
+        shortened = (
+            x,
+            modes,
+            t,
+            jnp.maximum(share * length, instant / 2),
+            count + 1,
+            jnp.array(False),
+        )
+        return choose(clear, taken, shortened)
+
+    first = *start, jnp.zeros_like(whole), whole, jnp.int32(0), jnp.array(False)
+    return eqxi.while_loop(lambda s: ~s[-1], attempt, first, max_steps=_TRIES, kind=loop, base=8)[
+        :2
+    ]
+
+
+def _switched(
+    switches: Switches, field: Held, old: Modes, t: Array, x: Array, instant: Array
+) -> tuple[Array, Modes, Array, Array]:
+    """The state and the modes after any event at this instant; and z, and its speed."""
+    before = flow(field, old, t, x)
+    z, incoming, push = lax.stop_gradient((before.z, before.speed, before.jump))
+    surface, natural = switches.surface(z), switches.level(z)
+    touching = jnp.abs(z - surface) <= instant * (jnp.abs(incoming) + jnp.abs(push))
+    after = flow(field, Modes(jnp.where(touching, surface - 1, natural), touching), t, x)
+
+    below, above = lax.stop_gradient((after.below, after.below + after.jump))
+    sliding = touching & (below >= 0) & (above <= 0) & (above < below)
+    level = jnp.where(touching, surface - (sliding | (below <= 0)), natural)
+    level = jnp.where(touching & (below == 0) & (above == 0), jnp.nan, level)  # as for sign(0)
+
+    changed = (level != old.level) | sliding
+    arrived = touching & changed & ~old.sliding & (incoming != 0)
+    early = jnp.where(arrived, (before.z - surface) / jnp.where(arrived, incoming, 1), 0)
+    stepped = (~touching & changed & ~jnp.isnan(old.level)).any()  # with the input, at a set time
+    early = ~stepped * early.sum() / jnp.maximum(arrived.sum(), 1).astype(x.dtype)
+    x += jnp.where(arrived.any(), early * (after.rate - before.rate), 0)
+    return x, Modes(level, sliding), jnp.where(touching, surface, z), lax.stop_gradient(after.speed)
+
+
+def _until_crossing(switches: Switches, modes: Modes, path: tuple[Array, Array, Array]) -> Array:
+    """The share of a step before a switch leaves its level, on the parabola through z's start,
+    its slope there, and its end."""
+    (first, slope, end), (low, high) = path, switches.limits(modes.level)
+    bend, probes = end - first - slope, jnp.asarray(_PROBES, first.dtype)
+    z = first + probes[:, None] * (slope + probes[:, None] * bend)
+    outside = ((z < low) | (z > high)) & ~modes.sliding
+    row = jnp.argmax(outside, 0)
+    target, share = jnp.clip(z[row, jnp.arange(len(first))], low, high), probes[row]
+    for _ in range(4):  # Newton's steps, from the first probe outside
+        share -= (first + share * (slope + share * bend) - target) / (slope + 2 * share * bend)
+        share = jnp.clip(jnp.nan_to_num(share), probes[jnp.maximum(row - 1, 0)], probes[row])
+    return jnp.where(outside.any(0), share, 1).min()
