@@ -20,6 +20,8 @@ from jaxid import Data, FixedStep, smooth
 
 
 class Duffing(jaxid.ODE):
+    """`lead` and `direct` make up for a band-limited input, which no hold describes."""
+
     stiffness: float
     damping: float
     square: float
@@ -27,6 +29,7 @@ class Duffing(jaxid.ODE):
     gain: float
     lead: float
     bias: float
+    direct: float
     x0: jax.Array
 
     def vector_field(self, t, x, u):
@@ -35,7 +38,7 @@ class Duffing(jaxid.ODE):
         return jnp.array([x[1] + self.lead * u[0], force])
 
     def output(self, t, x, u):
-        return x[:1]
+        return x[:1] + self.direct * u
 
 
 class Tanks(jaxid.ODE):
@@ -43,19 +46,18 @@ class Tanks(jaxid.ODE):
 
     pump: float
     dead: float
-    drain: jax.Array
+    drain: float
     leak: jax.Array
     feed: float
     spill: float
     bottom: float
-    brim: float
     x0: jax.Array
 
     def vector_field(self, t, x, u):
         level = smooth.clip(x, 0.0, None, 0.01)
-        out = self.drain * jnp.sqrt(level) + self.leak * level
+        out = self.leak * level + jnp.array([0, self.drain * jnp.sqrt(level[1])])
         rise = jnp.array([self.pump * (u[0] - self.dead), self.feed * out[0]]) - out
-        full = jax.nn.sigmoid((x / jnp.array([1, self.brim - self.bottom]) - 1) / 0.02)
+        full = jax.nn.sigmoid((x / jnp.array([1, 10 - self.bottom]) - 1) / 0.02)
         spilled = full[0] * smooth.clip(rise[0], 0.0, None, 1e-4)
         rise += jnp.array([-1, self.spill]) * spilled
         return rise.at[1].add(-full[1] * smooth.clip(rise[1], 0.0, None, 1e-3))
@@ -134,20 +136,22 @@ def seeds(report, train):
 
 def wiener_hammerstein(report):
     if path := report.measured("wiener_hammerstein.mat"):
-        train, test = systems.wiener_hammerstein(path)
-        calls = [lambda: jaxid.wiener_hammerstein(train, (3, 3), (3, 3))]
-        yield row(report, "Wiener-Hammerstein", calls, [test], "mV", "0.241 (SUBNET)")
+        train, test = systems.wiener_hammerstein(path, "foh")
+        for n in (3, 4):  # the circuit's orders, and one more to make up for the sampling
+            calls = [lambda n=n: jaxid.wiener_hammerstein(train, (n, n), (n, n))]
+            name = f"Wiener-Hammerstein, orders {'three' if n == 3 else 'four'}"
+            yield row(report, name, calls, [test], "mV", "0.241 (SUBNET)")
 
 
 def silverbox(report):
     if path := report.measured("silverbox.mat"):
-        data = jaxid.read(path, inputs="V1", outputs="V2", dt=1 / 610.35)
+        data = jaxid.read(path, inputs="V1", outputs="V2", dt=1 / 610.35, hold="foh")
         train, tests = data[40650:105712], [data[105712:127400], data[100:40575]]
 
         def grey_box():
             linear = jaxid.srivc(train, 2, 1, offset=True, initial="estimate").model
             (lead, gain), (_, damping, stiffness) = linear.num, linear.den
-            guess = Duffing(stiffness, damping, 0.0, 0.0, gain, lead, 0.0, jnp.zeros(2))
+            guess = Duffing(stiffness, damping, 0.0, 0.0, gain, lead, 0.0, 0.0, jnp.zeros(2))
             return jaxid.coe(train, init=guess, solver=FixedStep(4), initial="estimate")
 
         published = "0.36, 1.41 (SUBNET)"
@@ -162,15 +166,9 @@ def tanks(report):
         )
 
         def grey_box():
-            """The level at which the upper tank spills is unknown, so several are tried."""
-            options = {"solver": FixedStep(2), "initial": "estimate", "positive": ["drain", "feed"]}
-            drain, state = jnp.array([0.015, 0.04]), jnp.array([0.5, 5.0])
-            guesses = [
-                Tanks(0.015 / flow, 0.0, drain, 0 * drain, 2 * flow, 2.0, 0.0, 10.5, state)
-                for flow in (3.0, 3.5, 4.0, 4.5)
-            ]
-            fits = [jaxid.coe(train, init=guess, **options) for guess in guesses]
-            return min(fits, key=lambda fit: fit.aic)
+            leak, state = jnp.array([0.015, 0.0]), jnp.array([0.5, 5.0])
+            guess = Tanks(0.004, 0.0, 0.04, leak, 8.0, 2.0, 0.0, state)
+            return jaxid.coe(train, init=guess, solver=FixedStep(2), initial="estimate")
 
         yield row(report, "Tanks, grey box", [grey_box], [test], "V", "0.18 (Rogers et al.)")
         published = "0.33 (Forgione and Piga)"

@@ -123,9 +123,9 @@ def ball_and_beam(path):
     return jaxid.read(path, inputs=0, outputs=1, dt=0.1)
 
 
-def wiener_hammerstein(path):
+def wiener_hammerstein(path, hold="zoh"):
     """The benchmark's training and test records."""
-    data = jaxid.read(path, inputs="uBenchMark", outputs="yBenchMark", dt=1 / 51_200)
+    data = jaxid.read(path, inputs="uBenchMark", outputs="yBenchMark", dt=1 / 51_200, hold=hold)
     return data[5200:105_200], data[105_200:184_000]
 
 
@@ -146,6 +146,15 @@ class Pendulum(jaxid.ODE):
 
     def output(self, t, x, u):
         return x[:1]
+
+
+class LotkaVolterra(jaxid.ODE):
+    rates: jax.Array
+    x0: jax.Array
+
+    def vector_field(self, t, x, u):
+        a, b, c, d = self.rates
+        return x * jnp.array([a - b * x[1], d * x[0] - c])
 
 
 # Independent SciPy fits of the winding plant, in the order of `Fit.params`.

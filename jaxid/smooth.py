@@ -21,9 +21,9 @@ def clip(x: ArrayLike, low: ArrayLike | None, high: ArrayLike | None, width: Arr
     x = jnp.asarray(x)
     raised = 0 if low is None else width * jax.nn.softplus((low - x) / width)
     lowered = 0 if high is None else width * jax.nn.softplus((x - high) / width)
-    return x + raised - lowered
+    return jnp.asarray(x + raised - lowered)
 
 
 def dead_zone(x: ArrayLike, low: ArrayLike, high: ArrayLike, width: ArrayLike) -> Array:
     """Zero between `low` and `high`, and the excess beyond them."""
-    return x - clip(x, low, high, width)
+    return jnp.asarray(x) - clip(x, low, high, width)

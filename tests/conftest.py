@@ -8,13 +8,23 @@ matplotlib.use("Agg")
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile as users do")
+    parser.addoption("--all", action="store_true", help="run the slow variants too")
 
 
 def pytest_configure(config):
     # The tests spend their time compiling, and XLA's optimiser is most of that.
     if not config.getoption("--optimised"):
-        flags = os.environ.get("XLA_FLAGS", "")
-        os.environ["XLA_FLAGS"] = f"{flags} --xla_backend_optimization_level=0"
+        import jaxlib
+
+        flags = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+        if jaxlib.__version__.startswith("0.10."):  # a flag that XLA does not know is fatal
+            flags += " --xla_cpu_use_fusion_emitters=false"
+        os.environ["XLA_FLAGS"] = flags
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--all"):
+        items[:] = [item for item in items if not item.get_closest_marker("slow")]
 
 
 @pytest.fixture(scope="session")

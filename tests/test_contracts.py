@@ -1,7 +1,5 @@
 """What every estimator promises, on one plant and one batch of records."""
 
-import functools
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +11,7 @@ from jaxid import Data, DataError, TransferFunction
 PLANT, DT = TransferFunction([3], [1, 2.8, 4]), 0.05
 U = np.asarray(jaxid.signals.rbs(jax.random.key(0), 800, 20))
 Y = np.asarray(jaxid.signals.add_noise(jax.random.key(1), PLANT.simulate(U, dt=DT), 40))[:, 0]
-W = np.array([0.3, 1.0, 3.0])
+W, K, STEP = np.array([0.3, 1.0, 3.0]), np.arange(800), 1e-5
 
 # Each takes the data and the unit of time, in which a cutoff must be given.
 ESTIMATORS = {
@@ -40,12 +38,38 @@ def estimate(name, u, y, unit, dtype=None):
     return ESTIMATORS[name](Data(u, y, dt=DT * unit, dtype=dtype), unit)
 
 
-@every_estimator
-def test_a_batch_equals_a_plain_call_in_any_units_beside_bad_runs(name, tmp_path):
-    u, y = UNITS[:, 1:2] * U, UNITS[:, 2:] * Y
+def batch(name):
+    """A run in each of the `UNITS`, then a step either way in y, u, dt and any cutoff."""
+
+    def run(u, y, unit, change):
+        def response(h):
+            data = Data(
+                u + h[1] * np.cos(0.07 * K), y + h[0] * np.sin(0.05 * K), dt=DT * unit * (1 + h[2])
+            )
+            fit = ESTIMATORS[name](data, unit * (1 + h[3]))
+            return abs(fit.model.frequency_response(W / unit)).sum(), fit
+
+        # The two halves of `jacfwd` and `grad`, which so share one compilation of the search.
+        value, slope, fit = jax.linearize(response, change, has_aux=True)
+        return fit, value, jax.vmap(slope)(jnp.eye(4)), jax.linear_transpose(slope, change)(1.0)[0]
+
+    units = np.vstack([UNITS, np.ones((8, 3))])
+    u, y = units[:, 1:2] * U, units[:, 2:] * Y
     u[3], u[4, 100] = 0, np.nan
-    fits = jax.jit(jax.vmap(functools.partial(estimate, name)))(u, y, UNITS[:, 0])
-    assert fits.converged.tolist() == [True, True, True, False, False]
+    changes = STEP * np.vstack([np.zeros((5, 4)), np.eye(4), -np.eye(4)])
+    return jax.jit(jax.vmap(run))(u, y, units[:, 0], changes)
+
+
+@every_estimator
+def test_a_batch_has_right_derivatives_and_equals_a_plain_call_in_any_units_beside_bad_runs(
+    name, tmp_path
+):
+    fits, values, forward, reverse = batch(name)
+    differences = (values[5:9] - values[9:]) / (2 * STEP)
+    for derivatives in (forward, reverse):
+        np.testing.assert_allclose(derivatives[0], differences, rtol=1e-3, atol=1e-7)
+        assert not derivatives[3:5].any()  # a failed run's are zero
+    assert fits.converged[:5].tolist() == [True, True, True, False, False]
     assert "cannot determine" in str(fits.status[3])
 
     u, y = U.copy(), Y.copy()

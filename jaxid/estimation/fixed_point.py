@@ -50,7 +50,8 @@ def without_derivative(tree: PyTree, reason: str) -> PyTree:
     def refuse(primals: tuple, tangents: tuple) -> tuple:
         raise DataError(reason)
 
-    return same(tree)
+    arrays, rest = eqx.partition(tree, eqx.is_inexact_array)
+    return eqx.combine(same(arrays), rest) if is_traced(arrays) else tree
 
 
 def unless_failed(function: Function, usable: Callable[[Any], Bool[Array, ""]]) -> Function:

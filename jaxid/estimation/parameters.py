@@ -136,7 +136,8 @@ class Parameters:
 
     def in_each_channel(self, shape: tuple[int, int]) -> Int[Any, "ny nu"]:
         """The number of free entries, which that channel's input must determine."""
-        members = np.array([self.of_channels([channel]) for channel in np.ndindex(shape)])
+        members = np.array([self.of_channels([channel]) for channel in np.ndindex(shape)], bool)
+        members = members.reshape(-1, len(self.entries))
         return (
             (members & self.free & self.having(Role.COEFFICIENT | Role.DELAY)).sum(1).reshape(shape)
         )

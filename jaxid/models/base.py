@@ -75,7 +75,7 @@ class Model(eqx.Module):
         check_solver(solver)
         if u is None and t is None:
             raise DataError("Without u, give the sample times as t.")
-        inputs = checks.input_table(u, np.size(t) if u is None else 0)
+        inputs = checks.input_table(u, 0 if t is None else np.size(t))
         self._check_inputs(inputs.shape)
         checks.check_finite("Input", inputs, [f"u{j + 1}" for j in range(inputs.shape[1])])
         dtype = jnp.result_type(inputs, *jax.tree.leaves(eqx.filter(self, eqx.is_inexact_array)))

@@ -96,6 +96,19 @@ class Connection(LinearModel):
     def _states(self) -> int:
         return self.first._states() + self.second._states()
 
+    def _check_inputs(self, shape: tuple[int, ...]) -> None:
+        """Once it is traced, a delay that needs `pade` can no longer be told from none."""
+        super()._check_inputs(shape)
+        for part in (
+            (self.first, self.second) if self.kind == "parallel" else [self._rational(None)]
+        ):
+            part._check_inputs(shape)
+
+    def _signals(self, u: Float[Array, "N nu"], sampling: Sampling) -> tuple[int, int]:
+        shape = super()._signals(u, sampling)
+        self._check_inputs((len(u), shape[1]))
+        return shape
+
     def _respond(
         self,
         u: Float[Array, "N nu"],

@@ -93,7 +93,7 @@ class LinearODE(LinearModel):
         return self._in(u.dtype)._respond(u, sampling, x0, solver)
 
     def _replay(self, u: Array, sampling: Sampling, initial: Any, *rest: Any, **more: Any) -> Array:
-        source = self._in(u.dtype) if initial == "settled" else super()
+        source: Any = self._in(u.dtype) if initial == "settled" else super()
         return source._replay(u, sampling, initial, *rest, **more)
 
     def _in(self, dtype: Any) -> StateSpace:

@@ -123,7 +123,8 @@ def _switched(
     below, above = lax.stop_gradient((after.below, after.below + after.jump))
     sliding = touching & (below >= 0) & (above <= 0) & (above < below)
     level = jnp.where(touching, surface - (sliding | (below <= 0)), natural)
-    level = jnp.where(touching & (below == 0) & (above == 0), jnp.nan, level)  # as for sign(0)
+    # Where neither side takes the state across, the field itself decides, as for sign(0).
+    level = jnp.where(touching & ~sliding & (below <= 0) & (above >= 0), jnp.nan, level)
 
     changed = (level != old.level) | sliding
     arrived = touching & changed & ~old.sliding & (incoming != 0)

@@ -32,8 +32,8 @@ def _families_with(missing: frozenset[int]) -> list[str]:
 
 @functools.cache
 def _installed() -> dict[str, str]:
-    """Each family's plainest file."""
-    from matplotlib.font_manager import findSystemFonts, fontManager
+    """Each family's file for plain text."""
+    from matplotlib.font_manager import FontProperties, findfont, findSystemFonts, fontManager
 
     # Matplotlib's list is from the day it first ran.
     for file in set(findSystemFonts()) - {font.fname for font in fontManager.ttflist}:
@@ -41,14 +41,11 @@ def _installed() -> dict[str, str]:
             fontManager.addfont(file)
         except (OSError, RuntimeError, ValueError):  # such as a font of bitmaps
             continue
-    fonts = sorted(
-        (font for font in fontManager.ttflist if not font.name.startswith("Last Resort")),
-        key=lambda font: ("Sans" not in font.name, font.name, font.weight not in (400, "normal")),
-    )
-    files: dict[str, str] = {}
-    for font in fonts:
-        files.setdefault(font.name, font.fname)
-    return files
+    names = {font.name for font in fontManager.ttflist if not font.name.startswith("Last Resort")}
+    return {
+        name: findfont(FontProperties(family=[name]))
+        for name in sorted(names, key=lambda name: ("Sans" not in name, name))
+    }
 
 
 @functools.cache

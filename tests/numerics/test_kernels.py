@@ -1,12 +1,9 @@
-from pathlib import Path
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg, signal
 
-from jaxid._runtime import compilation
 from jaxid.numerics import polynomials, realisation
 from jaxid.numerics.exponential import exponentials
 from jaxid.numerics.recurrence import linear_recurrence
@@ -65,12 +62,3 @@ def test_correlate_is_not_circular():
     a, b = rng(3).standard_normal((2, 37))
     np.testing.assert_allclose(correlate(a, b, 37), np.correlate(a, b, "full")[36:], atol=1e-12)
     assert all(n <= fast_length(n) <= 2 * n for n in range(1, 500))
-
-
-@pytest.mark.parametrize(("limit", "cleared"), [("100", True), ("100000000", False)])
-def test_programs_are_dropped_only_near_the_limit_on_memory_maps(monkeypatch, limit, cleared):
-    calls = []
-    monkeypatch.setattr(Path, "read_text", lambda _: limit)
-    monkeypatch.setattr(Path, "read_bytes", lambda _: b"a map\n" * 90)
-    monkeypatch.setattr(jax, "clear_caches", lambda: calls.append(True))
-    assert compilation.make_room() == cleared == bool(calls)

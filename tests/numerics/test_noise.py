@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
-from jaxid.numerics import all_pass, arma
+from jaxid.numerics import arma, polynomials
 
 RNG = np.random.default_rng(0)
 
@@ -35,7 +35,7 @@ def test_mirroring_and_its_derivative_beside_repeated_roots_and_integrators():
         return np.poly(np.where(roots.real > 0, -roots, roots))[1:].real
 
     den = np.poly([0.3 + 0.4j, 0.3 - 0.4j, 2, -1, -1, 0]).real[1:]
-    np.testing.assert_allclose(all_pass.mirror(den), mirrored(den), atol=1e-9)
+    np.testing.assert_allclose(polynomials.mirror(den), mirrored(den), atol=1e-9)
     step = np.r_[RNG.standard_normal(5), 0]
     expected = (mirrored(den + 1e-6 * step) - mirrored(den - 1e-6 * step)) / 2e-6
-    np.testing.assert_allclose(jax.jvp(all_pass.mirror, (den,), (step,))[1], expected, atol=1e-6)
+    np.testing.assert_allclose(jax.jvp(polynomials.mirror, (den,), (step,))[1], expected, atol=1e-6)

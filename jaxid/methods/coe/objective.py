@@ -27,6 +27,7 @@ from jaxid.numerics.all_pass import impulse_response
 from jaxid.numerics.least_squares import column_scale, root, semidefinite_factor
 from jaxid.numerics.trees import batched, replace
 
+_LEAP = 100  # times a parameter's size: the most that a step of 1 may move it
 Mode = Literal["forward", "reverse", "both"]  # of the derivatives that will be taken
 
 
@@ -99,10 +100,12 @@ class Objective(eqx.Module):
         return jnp.clip(self.values()[self.free], *self.bounds)
 
     def moved(self, theta: Float[Array, "p"], step: Float[Array, "p"]) -> Float[Array, "p"]:
-        """Within the bounds. A positive parameter falls by a factor, so no step reaches zero."""
+        """Within the bounds. A positive parameter falls by a factor: only a step of some fifty
+        times its size takes it to its bound."""
         lower, upper = self.bounds
         slowed = (lower == POSITIVE) & (step < 0)
-        ahead = theta + step * jnp.where(slowed, theta / jnp.where(slowed, theta - step, 1), 1)
+        reach = jnp.where(slowed, 1.02 * theta, 1)
+        ahead = theta + step * reach / (reach - slowed * step)
         return jnp.where(ahead < lower, lower, jnp.where(ahead > upper, upper, ahead))
 
     def unpressed(self, theta: Float[Array, "p"], gradient: Float[Array, "p"]) -> Bool[Array, "p"]:
@@ -126,6 +129,9 @@ class Objective(eqx.Module):
         """Steps that each change the output by about its own size."""
         scale, (model, _, _, x0) = column_scale(gram), self.result(theta)
         scale = jnp.where(scale > 0, scale, jnp.where(theta != 0, jnp.abs(theta), 1))
+        # A constant that hardly acts, such as a limit that is never reached, must not leap.
+        leaps = self.having(Role.FIELD) & (theta != 0)
+        scale = jnp.where(leaps, jnp.minimum(scale, _LEAP * jnp.abs(theta)), scale)
         owners = np.array([self.entries[k].experiment or 0 for k in self.free])
         real = jnp.asarray(self.experiments.lengths)[owners] > 0
         return real[:, None] * identifiable_directions(model, self.parameters, self.free, scale, x0)

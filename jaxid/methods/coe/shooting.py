@@ -6,6 +6,7 @@ its neighbours, so Gauss and Newton's equations for the states are block tridiag
 """
 
 from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -118,7 +119,7 @@ def shoot(objective: Objective, tol: float, max_steps: int) -> tuple[Descent, No
     tol = max(tol, 100 * eps)
 
     class State(NamedTuple):
-        best: tuple[Array, Array, Linearisation, Blocks]  # θ and the nodes' states first
+        best: tuple  # θ, the nodes' states, the linearisation and the blocks
         trial: tuple[Array, Array]
         stiffness: Array
         damping: Array
@@ -206,9 +207,7 @@ def stationarity(objective: Objective, theta: Array) -> tuple[Array, tuple[Linea
     probes = (colour == np.arange(3)[:, None])[:, None, :, None] * np.eye(n)[:, None]
     probes = jnp.asarray(probes.reshape(3 * n, *nodes.states.shape), theta.dtype)
     known = frozen((objective, theta))
-    slopes = -jax.vmap(lambda v: jax.jvp(lambda s: pull(*known, s), (nodes.states,), (v,))[1])(
-        probes
-    )
+    slopes = -jax.vmap(lambda v: jax.jvp(partial(pull, *known), (nodes.states,), (v,))[1])(probes)
     slopes = slopes.reshape(3, n, count, n).transpose(0, 2, 3, 1)
     upper = linked(objective)[:, None, None] * slopes[(colour + 1) % 3, rows]
     now = pull(objective, theta, nodes.states)[..., None]

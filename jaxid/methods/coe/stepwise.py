@@ -33,7 +33,7 @@ def jacobian(
     def experiment(u: Array, sampling: Sampling, x0: Array, by_start: Array) -> tuple[Array, Array]:
         (clock, start, hold), n = sampling, len(x0)
         y, states = result.model._trajectory(u, sampling, x0, objective.solver_for("forward"))
-        gaps = jnp.where(jnp.arange(1, len(u) + 1) < clock.length, clock.gaps(), 0)
+        gaps = jnp.where(jnp.less(jnp.arange(1, len(u) + 1), clock.length), clock.gaps(), 0)  # type: ignore[arg-type]
 
         def step(theta: Array, x: Array, inputs: Array, t: Array, gap: Array) -> Array:
             model, offset = objective.result(theta)[:2]

@@ -183,8 +183,10 @@ def _score(objective: Objective, plan: Plan, point: tuple, states: Any) -> tuple
 
     def refitted(u: Array, sampling: Sampling, x0: Array, y: Array, observed: Array) -> tuple:
         def run(x0: Array) -> Array:
-            start: Any = ("estimate", x0) if len(x0) else ("rest", None)
-            own = replay(model, balance, u, sampling, *start, objective.solver_for("forward"))
+            solver, state = objective.solver_for("forward"), x0 if len(x0) else None
+            own = replay(
+                model, balance, u, sampling, "estimate" if len(x0) else "rest", state, solver
+            )
             return own + (0 if offset is None else offset)
 
         slopes, first = jax.jacfwd(lambda x0: (run(x0),) * 2, has_aux=True)(x0)

@@ -76,7 +76,7 @@ class _Round(NamedTuple):
 @estimator
 def _iterative_prediction(request: Request, guess: Array | None, instrument: Instrument) -> Fit:
     def estimate(problem: Problem, _: Array) -> tuple[Estimate, dict]:
-        found = _algorithm_2(*frozen((problem, request, guess)), instrument)
+        found = _algorithm_2(frozen(problem), frozen(request), frozen(guess), instrument)
         found = differentiable(
             problem, found, instrument, lambda p, theta: _completed(p, simulate(p, theta)[0])
         )

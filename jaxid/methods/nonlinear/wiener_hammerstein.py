@@ -118,7 +118,7 @@ def _with_curves(splits: tuple, record: Data, knots: int) -> tuple[WienerHammers
     def one(split: tuple) -> tuple[WienerHammerstein, Array]:
         first, second = map(TransferFunction, *split)
         x = first._replay(record.u, record._sampling, "settled")
-        gain = record.u.std() / x.std()  # which gives the inner signal the input's size
+        gain = jnp.copysign(record.u.std() / x.std(), first.num[-1])  # x gets the size of u
         first, x = replace(first, num=gain * first.num), gain * x
         line = Curve._identity(x, knots)
 

@@ -1,5 +1,6 @@
 """The optimum of H, with its derivatives. The knots and the zeros of θ stay as they were found."""
 
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -29,7 +30,8 @@ def optimum(curves: tuple, penalty: Array | str | None, found: Iterate, limits: 
 
 
 def _stationarity(arguments: tuple, free: Float[Array, "p"]) -> tuple[Array, Optimum]:
-    curves, penalty, known = Curves.of(*arguments[0], differentiable=True), *arguments[1:]
+    records, penalty, known = arguments
+    curves = partial(Curves.of, differentiable=True)(*records)
     first, smooth_input = first_splines(curves)
     if isinstance(penalty, str):
         penalty = paper_penalty(curves, first)

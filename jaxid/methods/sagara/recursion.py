@@ -155,6 +155,7 @@ def run(
         idle = carried, jnp.zeros_like(block[0][0].regressors)
         return lax.cond(block[1] > 0, lambda: until_renewal(carried, block), lambda: idle)
 
+    thetas: Array
     (auxiliary, at), thetas = lax.scan(perhaps, (state.auxiliary, state.estimator), blocks)
     ticks = jnp.arange(size) + phase
     thetas = thetas[ticks // _RENEWAL, jnp.where(ticks < _RENEWAL, ticks - phase, ticks % _RENEWAL)]

@@ -29,7 +29,7 @@ _SETTLED = 1e-4  # of the output's size
 class _Pass(NamedTuple):
     filled: Float[Array, "E ny N"]  # what the last trial was made from
     trial: Trial
-    count: Int[Array, ""]
+    number: Int[Array, ""]
     going: Bool[Array, ""]
 
 
@@ -71,7 +71,7 @@ def _first(given: tuple[Problem, Tuning], estimate: Callable) -> _Pass:
 def _one_pass(problem: Problem, tuning: Tuning, estimate: Callable, last: _Pass) -> _Pass:
     filled, again = _refilled(problem, last)
     trial = estimate(replace(problem, filled=filled), tuning)
-    return _Pass(filled, trial, last.count + 1, again & jnp.all(trial.mean_square < _LOST))
+    return _Pass(filled, trial, last.number + 1, again & jnp.all(trial.mean_square < _LOST))
 
 
 def _refilled(problem: Problem, last: _Pass) -> tuple[Float[Array, "E ny N"], Bool[Array, ""]]:
@@ -80,10 +80,12 @@ def _refilled(problem: Problem, last: _Pass) -> tuple[Float[Array, "E ny N"], Bo
     needed = (inside & ~problem.observed).any()
 
     def guided() -> Array:
-        guide = jnp.where((last.count > 0) & inside, problem.simulate(last.trial.plant), 0)
+        guide = jnp.where((last.number > 0) & inside, problem.simulate(last.trial.plant), 0)
         errors, outputs = problem.errors(guide), range(problem.shape[0])
         return guide + jnp.stack([problem.experiments.bridged(errors[:, i], i) for i in outputs], 1)
 
     filled = lax.cond(eqxi.unvmap_any(needed), guided, lambda: problem.y)
-    moving = (last.count == 0) | (jnp.mean((filled - last.filled) ** 2, where=inside) > _SETTLED**2)
-    return filled, needed & moving & (last.count + 1 < _MAX_PASSES)
+    moving = (last.number == 0) | (
+        jnp.mean((filled - last.filled) ** 2, where=inside) > _SETTLED**2
+    )
+    return filled, needed & moving & (last.number + 1 < _MAX_PASSES)

@@ -258,6 +258,6 @@ def _search_orders(
 def _score(problem: Problem, tuning: Tuning, indices: Array, states: int) -> Float[Array, ""]:
     problem = problem.scaled()
     trial, _ = until_settled(
-        problem, tuning, lambda *given: _tuned(*given, indices, states, _SEARCHED_INDEX)
+        problem, tuning, lambda own, tuned: _tuned(own, tuned, indices, states, _SEARCHED_INDEX)
     )
     return score(problem, trial, indices.sum())
