@@ -10,15 +10,19 @@ import jax
 
 from jaxid import filters, plot, signals, smooth
 from jaxid._checks import DataError
+from jaxid.analysis.comparison import Comparison
 from jaxid.analysis.excitation import Excitation, excitation
 from jaxid.analysis.information import cramer_rao
 from jaxid.analysis.input_design import design_input
+from jaxid.analysis.nonparametric import frequency_response
 from jaxid.analysis.residuals import CorrelationTest
-from jaxid.analysis.validation import Comparison, compare
+from jaxid.analysis.validation import compare
+from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
 from jaxid.fit.result import Fit
 from jaxid.fit.status import FitWarning, Status
 from jaxid.io.read import read
+from jaxid.io.response import read_response
 from jaxid.io.storage import load, save
 from jaxid.methods.coe.coe import coe
 from jaxid.methods.delay.delay_iv import delay_iv
@@ -28,6 +32,7 @@ from jaxid.methods.nonlinear.hammerstein_wiener import hammerstein_wiener
 from jaxid.methods.nonlinear.neural_ode import neural_ode
 from jaxid.methods.nonlinear.wiener_hammerstein import wiener_hammerstein
 from jaxid.methods.pda.pda import pda
+from jaxid.methods.process import process
 from jaxid.methods.refined_iv.rivc import rivc
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.methods.sagara.sagara import sagara
@@ -42,6 +47,7 @@ from jaxid.models.linear_ode import LinearODE
 from jaxid.models.neural import NeuralODE
 from jaxid.models.noise import NoiseModel
 from jaxid.models.ode import ODE
+from jaxid.models.process import ProcessModel
 from jaxid.models.solvers import Adaptive, FixedStep
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
@@ -68,6 +74,7 @@ __all__ = [
     "Fit",
     "FitWarning",
     "FixedStep",
+    "FrequencyData",
     "HammersteinWiener",
     "LinearODE",
     "Model",
@@ -75,6 +82,7 @@ __all__ = [
     "NoiseModel",
     "ODE",
     "OrderTable",
+    "ProcessModel",
     "StateSpace",
     "Status",
     "Summary",
@@ -91,6 +99,7 @@ __all__ = [
     "design_input",
     "excitation",
     "filters",
+    "frequency_response",
     "hammerstein_wiener",
     "identify",
     "iterative_prediction",
@@ -104,7 +113,9 @@ __all__ = [
     "neural_ode",
     "pda",
     "plot",
+    "process",
     "read",
+    "read_response",
     "report",
     "rivc",
     "sagara",

@@ -21,7 +21,9 @@ from jaxid.estimation.losses import LOSSES
 from jaxid.fit.result import Fit
 from jaxid.fit.status import FitWarning
 from jaxid.io.read import read
+from jaxid.io.response import FREQUENCY_UNITS, read_response
 from jaxid.io.storage import save
+from jaxid.methods.process import process
 from jaxid.methods.refined_iv.rivc import rivc
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.transfer import TransferFunction, is_absent, ramp_rate
@@ -29,6 +31,7 @@ from jaxid.montecarlo.summary import summarize
 from jaxid.montecarlo.sweep import monte_carlo
 from jaxid.plot.page import report
 from jaxid.selection.diagnoses import diagnosed
+from jaxid.selection.frequency import with_misfits
 from jaxid.selection.identification import identify
 
 NOT_CONVERGED = 3
@@ -44,7 +47,11 @@ _WITH_POLES = [
     "offset",
     "initial",
     "loss",
+    "underdamped",
 ]
+_OF_A_RESPONSE = {"frequency", "real", "imag", "magnitude", "phase", "std"}
+_OF_A_RESPONSE |= {"frequency_unit", "magnitude_unit", "phase_unit"}
+_OF_ANY_FILE = {"sheet", "encoding", "decimal"}
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
@@ -123,7 +130,6 @@ def demo(runs: int) -> None:
     "--input",
     "inputs",
     multiple=True,
-    required=True,
     metavar="COLUMN",
     help="A name or a 0-based position. Repeat it for more.",
 )
@@ -131,7 +137,6 @@ def demo(runs: int) -> None:
     "--output",
     "outputs",
     multiple=True,
-    required=True,
     metavar="COLUMN",
     help="The same, for outputs.",
 )
@@ -140,7 +145,7 @@ def demo(runs: int) -> None:
 )
 @click.option("--time", metavar="COLUMN", help="The column of sample times.")
 @click.option("--dt", type=float, help="The sampling interval, in place of --time.")
-@click.option("--hold", type=click.Choice(HOLDS), default="zoh", help="The input between samples.")
+@click.option("--hold", type=click.Choice(HOLDS), help="The input between samples; zoh by default.")
 @click.option(
     "--poles",
     metavar="N",
@@ -173,6 +178,32 @@ def demo(runs: int) -> None:
 )
 @click.option("--initial", type=click.Choice(INITIALS), help="With --poles: the initial state.")
 @click.option("--loss", type=click.Choice(LOSSES), help="With --poles: the loss.")
+@click.option(
+    "--process",
+    "as_process",
+    is_flag=True,
+    help="Fit a gain, time constants and a delay; one pole by default.",
+)
+@click.option(
+    "--underdamped", is_flag=True, default=None, help="With --process: two poles are a pair."
+)
+@click.option(
+    "--response",
+    "spectral",
+    is_flag=True,
+    help="FILE holds a frequency response. Any of the next nine says so too.",
+)
+@click.option(
+    "--frequency", metavar="COLUMN", help="Its frequencies, where the header does not show them."
+)
+@click.option("--real", metavar="COLUMN", help="Its real part, likewise.")
+@click.option("--imag", metavar="COLUMN", help="Its imaginary part.")
+@click.option("--magnitude", metavar="COLUMN", help="Or its magnitude.")
+@click.option("--phase", metavar="COLUMN", help="And its phase.")
+@click.option("--std", metavar="COLUMN", help="Its standard deviation.")
+@click.option("--frequency-unit", type=click.Choice(list(FREQUENCY_UNITS), case_sensitive=False))
+@click.option("--magnitude-unit", type=click.Choice(["dB", "linear"], case_sensitive=False))
+@click.option("--phase-unit", type=click.Choice(["deg", "rad"], case_sensitive=False))
 @click.option("--max-delay", type=float, help="The longest dead time to search.")
 @click.option("--detrend", is_flag=True, help="First remove a straight line from every signal.")
 @click.option("--validation", type=_FILE, help="Another file with the same columns, to test on.")
@@ -199,6 +230,8 @@ def fit_file(
     as_json: bool,
     max_delay: float | None,
     horizon: int | None,
+    as_process: bool,
+    spectral: bool,
     **options: Any,
 ) -> int:
     """Fit transfer functions to the columns of FILE.
@@ -207,7 +240,9 @@ def fit_file(
     """
     given = {name: value for name, value in options.items() if value is not None and value != ()}
     structure: dict[str, Any] = {n: given.pop(n) for n in _WITH_POLES if n in given}
-    if structure and "poles" not in structure:
+    spectral |= bool(_OF_A_RESPONSE & set(given))
+    _check_kind({*given, *structure, *["detrend"] * detrend}, spectral, as_process)
+    if structure and "poles" not in structure and not as_process:
         raise click.UsageError(
             f"--{next(iter(structure)).replace('stable', 'unstable')} needs "
             "--poles; without it, it is chosen from the data."
@@ -218,18 +253,25 @@ def fit_file(
         structure[name] = dict(_assignment(name, text) for text in structure[name])
     if {"noise", "loss"} <= set(structure):
         raise click.UsageError("--noise fits a Gaussian likelihood, so it takes no --loss.")
-    if max_delay is not None and structure and "estimate" not in str(structure.get("delay")):
+    if (
+        max_delay is not None
+        and structure
+        and "estimate" not in str(structure.get("delay", "estimate" * as_process))
+    ):
         raise click.UsageError("--max-delay with --poles needs --delay estimate.")
     _check_targets([page, stored], [file, validation])
 
-    def load(path: Path) -> Data:
+    def load(path: Path) -> Any:
+        if spectral:
+            return read_response(path, **given)
         record = read(path, **given)
         return record.detrend() if detrend else record
 
     data, held = load(file), load(validation) if validation else None
-    if structure:
-        estimator = rivc if "noise" in structure else srivc
-        fit = diagnosed(estimator(data, max_delay=max_delay, **structure), [data])
+    if structure or as_process:
+        estimator: Any = process if as_process else rivc if "noise" in structure else srivc
+        fit = estimator(data, max_delay=max_delay, **structure)
+        fit = with_misfits(fit, data) if spectral else diagnosed(fit, [data])
     else:
         fit = identify(data, max_delay=max_delay)
     if stored:
@@ -254,12 +296,28 @@ def fit_file(
         for title, comparison in zip(
             ("the fitted data", "the validation data"), scores.values(), strict=False
         ):
-            click.echo(f"\n{'Prediction' if horizon else 'Simulation'} of {title}:\n{comparison}")
+            kind = "Response" if spectral else "Prediction" if horizon else "Simulation"
+            click.echo(f"\n{kind} of {title}:\n{comparison}")
     if page:
         report(fit, data, page, validation=held, title=file.name)
     for kind, text in fit.warnings.items():
         click.echo(f"jaxid: warning ({kind}): {text}", err=True)
     return 0 if fit.converged else _fail(str(fit.status), NOT_CONVERGED)
+
+
+def _check_kind(given: set[str], spectral: bool, as_process: bool) -> None:
+    if not spectral and (missing := sorted({"inputs", "outputs"} - given)):
+        raise click.UsageError(
+            f"Missing option '--{missing[0][:-1]}'. For a frequency response, give --response."
+        )
+    if "underdamped" in given and not as_process:
+        raise click.UsageError("--underdamped needs --process.")
+    if as_process and given & {"noise", "stable"}:
+        raise click.UsageError("--process takes neither --noise nor --unstable.")
+    timed = given - _OF_A_RESPONSE - _OF_ANY_FILE - (set(_WITH_POLES) - {"noise"})
+    if spectral and timed:
+        flag = min(timed).replace("_", "-").removesuffix("s")
+        raise click.UsageError(f"--{flag} is for a record in time, not for a frequency response.")
 
 
 def _per_input(name: str, text: str) -> Any:

@@ -4,7 +4,6 @@ from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any, overload
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,13 +13,15 @@ from jaxtyping import Array, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
-from jaxid._runtime.console import printable
+from jaxid.analysis.comparison import Comparison
 from jaxid.analysis.prediction import bounded_residuals, filtered_residuals, prediction_errors
-from jaxid.analysis.residuals import CorrelationTest, input_correlation, whiteness
+from jaxid.analysis.response_comparison import compare_response
+from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.initial_state import best_mix
 from jaxid.estimation.options import check_matches, read_setup
 from jaxid.estimation.replay import replay
+from jaxid.estimation.spectrum import check_matches_response
 from jaxid.fit.result import Fit
 from jaxid.models.base import Initial, Model, cast
 from jaxid.models.connections import Connection
@@ -37,68 +38,10 @@ from jaxid.numerics.trees import replace
 _OVERFLOW = 18.0  # e-folds, by which rounding has grown to the size of half the digits
 
 
-class Comparison(eqx.Module):
-    """A simulation beside the measurements, with no measured output fed back into it; or, with a
-    `horizon`, a prediction.
-
-    Attributes:
-        bfr: The best fit rate in percent, 100 (1 - |y - ŷ| / |y - mean y|), for each output.
-        rt2: 1 - var(y - ŷ) / var(y) for each output.
-        simulated: ŷ, (N, ny), with the fit's offset.
-        residuals: y - ŷ, NaN where y is missing.
-        data: The record.
-        horizon: How many samples ahead `simulated` was predicted; None for a simulation.
-    """
-
-    bfr: Float[Array, "ny"]
-    rt2: Float[Array, "ny"]
-    simulated: Float[Array, "N ny"]
-    residuals: Float[Array, "N ny"]
-    data: Data
-    _noise: Any = None
-    horizon: int | None = eqx.field(static=True, default=None)
-    _bounded: bool = eqx.field(static=True, default=False)
-
-    def whiteness(self, lags: int = 25) -> CorrelationTest:
-        """The autocorrelation of each output's residuals at lags 1 to `lags`, (lags, ny).
-
-        A fit's noise model is undone first. A failure means coloured noise or missing dynamics.
-        """
-        errors = self.residuals if self._noise is None else self._noise.whiten(self.residuals)
-        return whiteness(errors, self._lags(lags))
-
-    def input_correlation(self, lags: int = 25) -> CorrelationTest:
-        """The residuals' correlation with each input `lags` samples before and after,
-        (2 lags + 1, ny, nu).
-
-        A failure at positive lags means missing dynamics; at negative lags, feedback.
-        """
-        return input_correlation(self.residuals, self.data.u, self._lags(lags))
-
-    def _lags(self, lags: int) -> int:
-        return min(checks.whole_number("lags", lags, 1), max(1, len(self.data) // 3))
-
-    def __str__(self) -> str:
-        if checks.is_traced(self) or self.bfr.ndim > 1:
-            return repr(self)
-        rows = zip(self.data.output_names, self.bfr.tolist(), self.rt2.tolist(), strict=True)
-        kind = f" ({self._kind()})" * (self._kind() != "simulated")
-        lines = (f"{name}: BFR {bfr:.2f} %, R²T {rt2:.4f}{kind}" for name, bfr, rt2 in rows)
-        return printable("\n".join(lines))
-
-    def _kind(self) -> str:
-        if self.horizon:
-            return f"{self.horizon}-step prediction"
-        return "bounded simulation of an unstable model" if self._bounded else "simulated"
-
-    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
-        printer.text(str(self))
-
-
 @overload
 def compare(
     fit_or_model: Fit | Model,
-    data: Data,
+    data: Data | FrequencyData,
     *,
     initial: Initial = ...,
     solver: Solver = ...,
@@ -115,7 +58,7 @@ def compare(
 ) -> list[Comparison]: ...
 def compare(
     fit_or_model: Fit | Model,
-    data: Data | Sequence[Data],
+    data: Data | Sequence[Data] | FrequencyData,
     *,
     initial: Initial = "estimate",
     solver: Solver = None,
@@ -127,13 +70,19 @@ def compare(
 
     Args:
         fit_or_model: A model, or a `Fit`, whose offset is then applied.
-        data: Best a record that the fit has not seen.
+        data: Best a record that the fit has not seen. For a `FrequencyData`, `simulated` and
+            `residuals` are complex, and the scores weigh the points as a fit does.
         initial: The state at the first sample: `"estimate"` fits it to this record, `"settled"`
             is steady under the first input row, and `"rest"` is zero, or an `ODE`'s own `x0`.
         solver: As in `simulate`; by default the fit's own.
         horizon: Predict this many samples ahead instead, from the outputs measured until then.
             That differs from a simulation only for a fit with a noise model or unstable poles.
     """
+    if isinstance(data, FrequencyData):
+        if horizon is not None:
+            raise DataError("horizon is for records in time. Leave it out.")
+        check_matches_response(model := getattr(fit_or_model, "model", fit_or_model), data)
+        return compare_response(model, data)
     return _compared(fit_or_model, data, initial, solver, horizon)
 
 

@@ -64,8 +64,8 @@ class Data(eqx.Module):
         outputs = checks.signal_table("y", y)
         inputs = checks.input_table(u, len(outputs))
         _check_shapes(inputs.shape, outputs.shape)
-        self.input_names = _names("input_names", input_names, u, "u", inputs.shape[1])
-        self.output_names = _names("output_names", output_names, y, "y", outputs.shape[1])
+        self.input_names = channel_names("input_names", input_names, u, "u", inputs.shape[1])
+        self.output_names = channel_names("output_names", output_names, y, "y", outputs.shape[1])
         checks.check_finite("Input", inputs, self.input_names)
         checks.check_finite("Output", outputs, self.output_names, allow_nan=True)
         self._clock, self._start = checks.make_clock(len(inputs), dt, t, dtype)
@@ -148,8 +148,8 @@ class Data(eqx.Module):
 
     def select(self, inputs: Columns | None = None, outputs: Columns | None = None) -> "Data":
         """Keep some inputs or outputs, given by name or by 0-based position."""
-        ins = _positions("input", inputs, self.input_names)
-        outs = _positions("output", outputs, self.output_names)
+        ins = channel_positions("input", inputs, self.input_names)
+        outs = channel_positions("output", outputs, self.output_names)
         return replace(
             self,
             u=take(self.u, np.s_[:, ins]),
@@ -173,6 +173,11 @@ class Data(eqx.Module):
 def experiments_of(data: Data | Sequence[Data], driven: bool = True) -> tuple[Data, ...]:
     """One or several records of one plant, as a tuple. If `driven`, they must have inputs."""
     records = tuple(data) if isinstance(data, list | tuple) else (data,)
+    if any(hasattr(record, "response") for record in records):
+        raise DataError(
+            "This needs a record in time. One FrequencyData is taken by srivc, coe, process, "
+            "select_order, identify and compare."
+        )
     if not records or not all(isinstance(record, Data) for record in records):
         raise DataError("data must be a jaxid.Data, or a list of them: use Data(u, y, dt=...).")
     first = records[0]
@@ -223,7 +228,9 @@ def _reference(reference: ArrayLike, length: int) -> Any:
     return table
 
 
-def _names(argument: str, given: Any, source: Any, prefix: str, count: int) -> tuple[str, ...]:
+def channel_names(
+    argument: str, given: Any, source: Any, prefix: str, count: int
+) -> tuple[str, ...]:
     if given is None:
         labels = list(getattr(source, "columns", [getattr(source, "name", None)]))
         if all(isinstance(label, str) for label in labels) and len(set(labels)) == count:
@@ -235,7 +242,7 @@ def _names(argument: str, given: Any, source: Any, prefix: str, count: int) -> t
     return names
 
 
-def _positions(kind: str, wanted: Columns | None, names: tuple[str, ...]) -> np.ndarray:
+def channel_positions(kind: str, wanted: Columns | None, names: tuple[str, ...]) -> np.ndarray:
     if wanted is None:
         return np.arange(len(names), dtype=int)
     positions = []

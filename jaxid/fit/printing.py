@@ -5,10 +5,12 @@ from collections.abc import Callable
 from html import escape
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxid.fit.quantities import error_of, gain_of
 from jaxid.models.parameters import Role
+from jaxid.models.process import ProcessModel
 from jaxid.models.state_space import StateSpace
 from jaxid.models.text import transfer_latex, transfer_text
 from jaxid.models.transfer import TransferFunction, TransferMatrix
@@ -113,6 +115,8 @@ def _blocks(fit: Any) -> list[_Block]:
         lines = [f"{name} = {_with_error(x, errors[name])}" for name, x, skip in values if not skip]
         lines += [f"{weights.sum()} weights, in fit.params"] * bool(weights.any())
         blocks = [_Block(type(fit.model).__name__, lines)]
+        if isinstance(fit.model, ProcessModel):
+            blocks = _process(fit, errors)
     offsets = {p.output: errors[p.name] for p in fit._parameters() if p.role == Role.OFFSET}
     for i, name in enumerate(fit.output_names):
         facts = [f"R²T {float(fit.rt2[i]):.4f}"]
@@ -155,6 +159,29 @@ def _channel(fit: Any, i: int, j: int, errors: dict[str, float]) -> _Block | Non
     if delay or shown[2] is not None:
         facts.append(f"delay {_with_error(delay, shown[2])}")
     return block._replace(lines=facts)
+
+
+def _process(fit: Any, errors: dict[str, float]) -> list[_Block]:
+    values = list(
+        zip(
+            fit.model._parameters(),
+            np.concatenate([np.ravel(x) for x in jax.tree.leaves(fit.model)]),
+            strict=True,
+        )
+    )
+    blocks = []
+    for i, j in np.ndindex(fit.model.shape):
+        own = [(p, x) for p, x in values if (p.output, p.input) == (i, j)]
+        lines = [
+            f"{p.groups[0]} {_with_error(x, errors.get(p.name))}"
+            for p, x in own
+            if x or p.name in errors
+        ]
+        if count := fit.model.integrators:
+            lines[0] += f" (the ramp rate, with {count} integrator{'s' * (count > 1)})"
+        title = f"{fit.input_names[j]} → {fit.output_names[i]}"
+        blocks.append(_Block(title, lines + _balance(fit, i, j, errors)))
+    return blocks
 
 
 def _balance(fit: Any, i: int, j: int, errors: dict[str, float]) -> list[str]:

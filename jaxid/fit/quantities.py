@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from jaxid.models.parameters import Role
+from jaxid.models.process import ProcessModel
 
 
 def error_of(fit: Any, i: int, j: int, by_num: np.ndarray, by_den: np.ndarray) -> float:
@@ -28,5 +29,9 @@ def gain_of(fit: Any, i: int, j: int) -> tuple[float, float, int]:
     lags = np.trim_zeros(den, "b")
     with np.errstate(all="ignore"):
         gain = float(num[-1] / lags[-1])
+        if isinstance(fit.model, ProcessModel):
+            pairs = zip(fit._parameters(), np.asarray(fit.stderr), strict=True)
+            own = [x for p, x in pairs if (p.groups, p.output, p.input) == (("gain",), i, j)]
+            return gain, float(sum(own)), fit.model.integrators
         by_num, by_den = np.eye(len(num))[-1], -gain * np.eye(len(den))[len(lags) - 1]
         return gain, error_of(fit, i, j, by_num / lags[-1], by_den / lags[-1]), len(den) - len(lags)

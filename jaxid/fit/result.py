@@ -1,6 +1,8 @@
 """`Fit`, the result of every estimator."""
 
-from collections.abc import Callable, Sequence
+import contextlib
+import warnings
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -225,6 +227,14 @@ def only_params(fit: Fit, kept: Sequence[int]) -> Fit:
         take(fit.cov, np.ix_(rows, rows)) if fit.cov.size else fit.cov,
     )
     return replace(fit, params=params, cov=cov, param_names=tuple(fit.param_names[k] for k in kept))
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """For fits that are only steps towards another."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FitWarning)
+        yield
 
 
 def warn_if_failed(fit: Fit) -> Fit:

@@ -25,3 +25,4 @@ class Setup:
     solver: Solver = None
     integrators: tuple[tuple[int, ...], ...] | None = None
     stable: bool = True
+    tied: tuple[tuple[str, str], ...] = ()  # parameters that follow others, for one refit

@@ -66,12 +66,12 @@ def read(
     file = Path(path).expanduser()
     wanted = Wanted(inputs, outputs, reference, time, dt, hold, fill, decimal, dayfirst, time_unit)
     try:
-        return Data(**arguments(_table(file, wanted, sheet, encoding), wanted))
+        return Data(**arguments(table_of(file, wanted, sheet, encoding), wanted))
     except DataError as error:
         raise DataError(f"{file.name}: {error}") from None
 
 
-def _table(file: Path, wanted: Wanted, sheet: str | int | None, encoding: str | None) -> Table:
+def table_of(file: Path, wanted: Wanted, sheet: str | int | None, encoding: str | None) -> Table:
     """The first bytes tell the format, since a suffix often lies."""
     check_size(file.stat().st_size)
     with file.open("rb") as stream:

@@ -9,13 +9,14 @@ from typing import Any
 
 import jax
 
-from jaxid.analysis.validation import Comparison
+from jaxid.analysis.comparison import Comparison
 from jaxid.data.record import Data
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Setup
 from jaxid.models.blocks import Curve, HammersteinWiener, WienerHammerstein
 from jaxid.models.neural import NeuralODE
 from jaxid.models.noise import NoiseModel
+from jaxid.models.process import ProcessModel
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.numerics.sampling import Clock
@@ -39,6 +40,10 @@ SAVED: dict[str, tuple[type, dict[str, str]]] = {
     "TransferFunction": (TransferFunction, _fields("num den delay")),
     "TransferMatrix": (TransferMatrix, _fields("rows")),
     "StateSpace": (StateSpace, _fields("A B C D")),
+    "ProcessModel": (
+        ProcessModel,
+        _fields("gain lags Tw zeta Tz delay integrators", shape="_shape"),
+    ),
     "Curve": (Curve, _fields("values low high")),
     "HammersteinWiener": (HammersteinWiener, _fields("input_curves linear output_curves")),
     "WienerHammerstein": (WienerHammerstein, _fields("first curve second")),

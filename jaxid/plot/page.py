@@ -8,15 +8,21 @@ from functools import partial
 from html import escape
 from typing import Any
 
+from jaxid._checks import DataError
 from jaxid._runtime.files import write_atomically
+from jaxid.analysis.nonparametric import frequency_response
 from jaxid.analysis.validation import compare, under_its_noise
+from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
 from jaxid.fit.result import Fit
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import is_finite
+from jaxid.numerics.trees import replace
 from jaxid.plot import responses, signals
 from jaxid.plot.curves import curves
+from jaxid.plot.measured import measured
 
+_TOO_VAGUE = 0.99  # of the points of an estimate without a model
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 60rem; margin: 2rem auto; padding: 0 1rem;
        color: #1c1c1c; background: #fff; overflow-wrap: anywhere }
@@ -30,10 +36,10 @@ th { overflow-wrap: break-word }
 
 def report(
     fit: Fit,
-    data: Data,
+    data: Any,
     path: str | os.PathLike,
     *,
-    validation: Data | None = None,
+    validation: Any = None,
     title: str = "Identified model",
 ) -> None:
     """Write a page with the model, its simulation against the data, its responses and the
@@ -41,7 +47,7 @@ def report(
 
     Args:
         fit: The fit.
-        data: The record that it was fitted to.
+        data: The record or the `FrequencyData` that it was fitted to.
         path: Where to write the page.
         validation: A record that the fit has not seen.
         title: The page's heading.
@@ -49,26 +55,22 @@ def report(
     parts = [f"<h1>{escape(title)}</h1>", fit._repr_html_() or ""]
     ny, nu = len(data.output_names), len(data.input_names)
 
+    spectral = isinstance(data, FrequencyData)
     if is_finite(fit.model):
-        parts += _against_records(fit, data, validation)
+        parts += (_against_responses if spectral else _against_records)(fit, data, validation)
         if hasattr(fit.model, "_curves"):
             shape, note = (1, len(fit.model._curves())), "Only their shapes are the plant's."
             parts.append(_figure("Static curves", note, shape, curves, fit))
         if isinstance(fit.model, LinearModel) and nu:
             band = "The band holds 95 % of the responses that the estimate allows."
             parts.append(_figure("Step response", band, (ny, nu), responses.step, fit))
-            parts.append(_figure("Frequency response", band, (2 * ny, nu), responses.bode, fit))
+            if not spectral:
+                parts.append(_frequency_response(fit, data, band))
             note = "Crosses are poles, circles are zeros, and dots show their uncertainty."
             parts.append(_figure("Poles and zeros", note, (ny, nu), responses.poles_zeros, fit))
-    parts.append(
-        _figure(
-            "Data",
-            f"{len(data)} samples.",
-            (ny + nu + (data.reference is not None), 1),
-            signals.data,
-            data,
-        )
-    )
+    shape = (2 * ny, nu) if spectral else (ny + nu + (data.reference is not None), 1)
+    note = f"{len(data)} {'frequencies' if spectral else 'samples'}."
+    parts.append(_figure("Data", note, shape, signals.data, data))
 
     rows = zip(fit.param_names, fit.params.tolist(), fit.stderr.tolist(), strict=True)
     parts.append(
@@ -86,6 +88,30 @@ def report(
     write_atomically(
         path, (page + "\n".join(parts) + "\n</body></html>\n").encode(errors="replace")
     )
+
+
+def _frequency_response(fit: Fit, data: Data, note: str) -> str:
+    try:
+        dots = frequency_response(replace(data, hold=fit.hold or data.hold))
+        note += " The dots are estimated from the record with no model."
+    except DataError:  # such as an irregular clock
+        dots = None
+    if dots is not None and np.isnan(measured(dots)[1]).mean() > _TOO_VAGUE:  # as after one step
+        dots, note = None, note.partition(" The dots")[0]
+    shape = 2 * len(data.output_names), len(data.input_names)
+    return _figure("Frequency response", note, shape, partial(responses.bode, data=dots), fit)
+
+
+def _against_responses(fit: Fit, data: FrequencyData, validation: Any) -> list[str]:
+    (ny, nu), parts = data.shape, []
+    for name, own in {"the fitted data": data, "the validation data": validation}.items():
+        if own is not None:
+            note, draw = escape(str(compare(fit, own))), partial(responses.bode, data=own)
+            parts.append(
+                _figure(f"Frequency response beside {name}", note, (2 * ny, nu), draw, fit)
+            )
+    note = "An error that stands out over a band is a missed pole or zero."
+    return [*parts, _figure("Errors", note, (ny, nu), signals.residuals, compare(fit, data))]
 
 
 def _against_records(fit: Fit, data: Data, validation: Data | None) -> list[str]:

@@ -12,6 +12,8 @@ from jax.scipy.linalg import block_diag
 
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
+from jaxid.data.frequency import FrequencyData
+from jaxid.data.record import Data
 from jaxid.estimation.options import remembered
 from jaxid.fit.result import Fit
 from jaxid.models.base import Model, cast
@@ -24,23 +26,52 @@ from jaxid.models.state_space import StateSpace
 from jaxid.numerics.sampling import Clock
 from jaxid.plot.bands import DRAWS, draw_with_band, draws_of
 from jaxid.plot.canvas import grid, literal, returned
+from jaxid.plot.measured import draw_measured, measured
+
+_POINTS = 600
 
 
-def bode(fit: Any, w: Any = None, *, label: str | None = None, ax: Any = None) -> Any:
+def bode(
+    fit: Any, w: Any = None, *, label: str | None = None, ax: Any = None, data: Any = None
+) -> Any:
     """Magnitude and phase of every channel; for a `Fit`, with 95 % bands.
 
     Args:
-        fit: A linear model, or a `Fit` of one.
-        w: Frequencies in radians per unit of time; by default around the poles and zeros.
+        fit: A linear model, a `Fit` of one, or a `FrequencyData`.
+        w: Frequencies in radians per unit of time; by default those of `data`, or around the poles.
         label: The model's name in the legend.
         ax: Two rows of axes for each output, and a column for each input. Those of an earlier
             call add another model to it.
+        data: A `FrequencyData` to draw behind the model, or a record, whose `frequency_response`
+            is then drawn where it stands out of the noise.
     """
+    if isinstance(fit, FrequencyData):
+        axes = grid(ax, 2 * fit.shape[0], fit.shape[1], height=1.9)
+        draw_measured(axes, *measured(fit), None)
+        for i, j in np.ndindex(fit.shape):
+            axes[2 * i, j].set_title(
+                literal(f"{fit.input_names[j]} → {fit.output_names[i]}"), fontsize="medium"
+            )
+        return _finish_bode(axes, label)
     model, draws = _linear(fit), draws_of(fit)
-    w = _frequencies(model) if w is None else np.asarray(w, float)
+    w, data = (None, w) if isinstance(w, Data | FrequencyData) else (w, data)
     axes = grid(ax, 2 * model.shape[0], model.shape[1], height=1.9)
+    if data is not None:
+        points, response = measured(data)
+        if response.shape[1:] != model.shape:
+            raise DataError(
+                f"The model has shape {model.shape}, but data has {response.shape[1:]}."
+            )
+    if w is None:
+        w = _frequencies(model) if data is None else np.geomspace(points[0], points[-1], _POINTS)
+        w = _with_resonances(w, model)
+    w = np.asarray(w, float)
     nominal = _magnitude_and_phase(model, w, batch=False)
     scattered = None if draws is None else _magnitude_and_phase(draws, w, batch=True)
+    if data is not None:
+        guide = np.apply_along_axis(lambda phase: np.interp(points, w, phase), 0, nominal[1])
+        shown = (points >= w.min()) & (points <= w.max())
+        draw_measured(axes, points[shown], response[shown], guide[shown])
     for i, j in _channels(fit, model, axes, 2):
         for part in (0, 1):
             curve = nominal[part][..., i, j]
@@ -219,13 +250,23 @@ def _magnitude_and_phase(model: Any, w: np.ndarray, batch: bool) -> tuple[np.nda
         return 20 * np.log10(np.abs(response)), np.degrees(phase - lag)
 
 
+def _poles(model: Any) -> np.ndarray:
+    return np.asarray((model._rational(1) if isinstance(model, Connection) else model).poles())
+
+
 def _frequencies(model: Any) -> np.ndarray:
-    poles = np.abs(
-        np.asarray((model._rational(1) if isinstance(model, Connection) else model).poles())
-    )
+    poles = np.abs(_poles(model))
     poles = poles[poles > 1e-6 * poles.max(initial=0)]
     low, high = (poles.min(), poles.max()) if len(poles) else (1.0, 1.0)
-    return np.geomspace(low / 20, high * 10, 300)
+    return np.geomspace(low / 20, high * 10, _POINTS)
+
+
+def _with_resonances(w: np.ndarray, model: Any) -> np.ndarray:
+    """The nearest point moves onto each peak, which a grid would cut off."""
+    w, peaks = w.copy(), _poles(model).imag
+    for peak in peaks[(peaks > w.min()) & (peaks < w.max())]:
+        w[np.argmin(abs(w - peak))] = peak
+    return w
 
 
 def _settling_time(model: Any) -> float:

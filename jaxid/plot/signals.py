@@ -6,13 +6,20 @@ import numpy as np
 
 from jaxid._checks import DataError
 from jaxid.analysis import validation
+from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
+from jaxid.numerics.trees import replace
 from jaxid.plot.bands import simulation_error
 from jaxid.plot.canvas import MEASURED, WARNING, draw_samples, grid, literal, returned
+from jaxid.plot.measured import measured
+from jaxid.plot.responses import bode
 
 
 def data(data: Data | list[Data], *, ax: Any = None) -> Any:
-    """The outputs, the inputs and any reference against time, one axes each."""
+    """The outputs, the inputs and any reference against time, one axes each. A `FrequencyData`
+    is drawn as a Bode plot."""
+    if isinstance(data, FrequencyData):
+        return bode(data, ax=ax)
     records = experiments_of(data, driven=False)
     outputs, inputs = records[0].output_names, records[0].input_names
     inputs += ("reference",) * (records[0].reference is not None)
@@ -42,6 +49,13 @@ def compare(fit: Any, data: Data | None = None, *, label: str | None = None, ax:
         ax: Axes to draw on. Those of an earlier call add another model to it.
     """
     result = _comparison(fit, data)
+    if isinstance(own := result.data, FrequencyData):
+        drawn = replace(own, response=result.simulated, std=None, _step=None)
+        return (
+            _responses(own, drawn, label, ax)
+            if fit is result
+            else bode(fit, data=data, label=label, ax=ax)
+        )
     record, error = result.data, simulation_error(fit, result.data)
     axes, kind = grid(ax, len(record.output_names)), result._kind()
     label = f"{label}, {kind}" if label and kind != "simulated" else label
@@ -84,6 +98,8 @@ def residuals(fit: Any, data: Data | None = None, *, lags: int = 25, ax: Any = N
     """The residual tests with their 99 % bands: a row for each output, with whiteness first and
     then the correlation with each input. `fit` and `data` are as in `compare`."""
     result = _comparison(fit, data)
+    if isinstance(result.data, FrequencyData):
+        return _response_errors(result, ax)
     outputs, inputs = result.data.output_names, result.data.input_names
     white, cross = result.whiteness(lags), result.input_correlation(lags)
     axes = grid(ax, len(outputs), 1 + len(inputs))
@@ -129,9 +145,36 @@ def track(result: Any, truth: Any = None, *, label: str | None = None, ax: Any =
     return returned(axes)
 
 
+def _responses(data: FrequencyData, fitted: FrequencyData, label: str | None, ax: Any) -> Any:
+    axes = np.reshape(bode(data, ax=ax), (2 * data.shape[0], data.shape[1]))
+    w, response = measured(fitted)
+    for i, j in np.ndindex(data.shape):
+        own = response[:, i, j]
+        axes[2 * i, j].plot(w, 20 * np.log10(abs(own)), label=label and literal(label))
+        axes[2 * i + 1, j].plot(w, np.degrees(np.unwrap(np.angle(own))))
+    return returned(axes)
+
+
+def _response_errors(result: Any, ax: Any) -> Any:
+    """Each point's error, beside the standard deviation that the data give it."""
+    data = result.data
+    axes, w = grid(ax, *data.shape), np.asarray(data.w)
+    size = abs(np.asarray(data.response)).reshape(len(w), *data.shape)
+    errors = abs(np.asarray(result.residuals)).reshape(size.shape) / size
+    for (i, j), one in np.ndenumerate(axes):
+        one.loglog(w, errors[:, i, j], ".", ms=3, label="error")
+        if data.std is not None:
+            std = np.asarray(data.std).reshape(size.shape) / size
+            one.loglog(np.sort(w), std[np.argsort(w), i, j], color=MEASURED, label="std")
+        one.set_title(literal(f"{data.input_names[j]} → {data.output_names[i]}"), fontsize="medium")
+        one.set(xlabel="frequency, rad per unit of time", ylabel="share of the response")
+    axes[0, 0].legend(fontsize="small")
+    return returned(axes)
+
+
 def _comparison(fit: Any, data: Data | None) -> validation.Comparison:
     if isinstance(fit, validation.Comparison):
         return fit
-    if not isinstance(data, Data):
+    if not isinstance(data, Data | FrequencyData):
         raise DataError("Give a Comparison, or a fit and one Data to compare it with.")
     return validation.compare(fit, data)

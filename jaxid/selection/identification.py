@@ -1,7 +1,6 @@
 """`identify`: from a record to a model, with every choice made and explained."""
 
 import itertools
-import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -12,17 +11,19 @@ from jaxtyping import ArrayLike
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.progress import progress_bar
+from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.finish import hand_over
 from jaxid.estimation.options import check_samples
-from jaxid.estimation.transfer.structure import read_max_delay
-from jaxid.fit.result import Fit, warn_if_failed
-from jaxid.fit.status import FitWarning, Severity, status_of
+from jaxid.estimation.transfer.structure import read_max_delay, table
+from jaxid.fit.result import Fit, quietly, warn_if_failed
+from jaxid.fit.status import Severity, status_of
 from jaxid.numerics.trees import replace
 from jaxid.selection import explanation, held_back
 from jaxid.selection.conclusion import Account, final_fit, setup_of
 from jaxid.selection.diagnoses import diagnosed, idle_inputs
 from jaxid.selection.explorer import Workers, side_by_side
+from jaxid.selection.frequency import identify_response
 from jaxid.selection.moves import Conditions
 from jaxid.selection.record import searched_part, signals_of
 from jaxid.selection.search import Search, run
@@ -32,7 +33,7 @@ _ATTEMPTS = 3  # at a final fit that converges
 
 
 def identify(
-    data: Data | Sequence[Data],
+    data: Data | Sequence[Data] | FrequencyData,
     *,
     max_poles: int | None = None,
     max_delay: ArrayLike | None = None,
@@ -45,26 +46,30 @@ def identify(
     `fit.warnings` what to beware of.
 
     Args:
-        data: One experiment, or a list of them on one plant. A `reference` is used if given.
+        data: One experiment, or a list of them on one plant. A `reference` is used if given. For
+            a `FrequencyData` it chooses each channel's structure by BIC, with up to 20 poles.
         max_poles: The most poles in a channel. By default the limit rises from 4 to 12, for as
             long as the evidence is overwhelming.
         max_delay: As in `srivc`.
         progress: Whether to show progress; by default in a terminal or a notebook.
     """
-    records = experiments_of(data)
-    if checks.is_traced(records):
+    if checks.is_traced(data):
         raise DataError("identify chooses array shapes, so it cannot run under jit or vmap.")
+    if max_poles is not None:
+        max_poles = checks.whole_number("max_poles", max_poles, 1, checks.MAX_POLES)
+    if isinstance(data, FrequencyData):
+        limits = (
+            max_delay if max_delay is None else table("max_delay", max_delay, data, lambda x: x)
+        )  # type: ignore[arg-type]
+        return identify_response(data, max_poles or checks.MAX_POLES, limits, progress)
+    records = experiments_of(data)
     (u, y), inputs = signals_of(records), records[0].input_names
     check_samples(records, 2 * (3 * len(inputs) + 1))
     for i, name in enumerate(records[0].output_names):
         if np.nanmin(y[..., i]) == np.nanmax(y[..., i]):
             raise DataError(f"Output {name!r} never changes, so there is nothing to identify.")
     active = _active_inputs(u, inputs)
-    most = (
-        _MOST_POLES
-        if max_poles is None
-        else checks.whole_number("max_poles", max_poles, 1, checks.MAX_POLES)
-    )
+    most = max_poles or _MOST_POLES
     longest = read_max_delay(max_delay, records)
     parts, firsts, strides = zip(
         *(searched_part(record, len(records)) for record in records), strict=True
@@ -72,8 +77,7 @@ def identify(
     allowed = _possible_conditions(signals_of(parts)[0][..., active], [r.hold for r in records])
     allowed = [c for c in allowed if c.initial == "estimate" or not any(firsts)] or allowed
 
-    with progress_bar(None, "Identifying", "fit", progress) as bar, warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
+    with progress_bar(None, "Identifying", "fit", progress) as bar, quietly():
         workers = Workers(bar)
         searches = [
             Search(parts, i, active, allowed, (most, longest), workers) for i in range(y.shape[2])

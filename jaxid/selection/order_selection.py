@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.progress import progress_bar
+from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.losses import LOSSES
@@ -20,11 +21,13 @@ from jaxid.estimation.transfer.structure import Delays, Orders, Structure, table
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import LossName, Setup
 from jaxid.fit.status import Severity, status_of
+from jaxid.methods.frequency.fit import read_response_call
 from jaxid.methods.refined_iv.search import Effort
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.base import Initial
 from jaxid.models.transfer import from_table
 from jaxid.selection.explorer import Explorer, Outcome, Workers
+from jaxid.selection.frequency import ResponseExplorer
 from jaxid.selection.order_table import OrderTable
 
 MAX_CANDIDATES = 10_000
@@ -35,13 +38,13 @@ Candidate = tuple[Choice, ...]
 
 
 def select_order(
-    data: Data | Sequence[Data],
+    data: Data | Sequence[Data] | FrequencyData,
     max_poles: Orders,
     max_zeros: Orders | None = None,
     *,
     min_poles: Orders = 1,
     criterion: str = "yic",
-    validation: Data | Sequence[Data] | None = None,
+    validation: Data | Sequence[Data] | FrequencyData | None = None,
     search: str = "exhaustive",
     delay: Delays = 0.0,
     max_delay: ArrayLike | None = None,
@@ -56,7 +59,7 @@ def select_order(
     Arguments that are not listed here are those of `srivc`.
 
     Args:
-        data: One experiment, or a list of them.
+        data: One experiment, a list of them, or a `FrequencyData`.
         max_poles: The most poles, shaped like `srivc`'s `poles`.
         max_zeros: The most zeros. By default one fewer than a candidate's poles; if given, a
             candidate may have as many zeros as poles.
@@ -72,16 +75,18 @@ def select_order(
     checks.one_of("criterion", criterion, ("yic", "aic", "bic", "validation"))
     checks.one_of("search", search, ("exhaustive", "stepwise"))
     checks.one_of("loss", loss, LOSSES)
-    records = experiments_of(data)
+    records: Any = [data] if (spectral := isinstance(data, FrequencyData)) else experiments_of(data)
     if checks.is_traced(records):
         raise DataError("select_order chooses array shapes, so it cannot run under jit or vmap.")
     if criterion == "validation" and validation is None:
         raise DataError('criterion="validation" needs other records: pass validation=...')
-    others = (
-        None
-        if validation is None
-        else experiments_of([*records, *experiments_of(validation)])[len(records) :]
-    )
+    others: Any = None
+    if validation is not None and spectral:
+        if not isinstance(validation, FrequencyData) or validation.shape != records[0].shape:
+            raise DataError("validation must be a FrequencyData with the same channels.")
+        others = [validation]
+    elif validation is not None:
+        others = experiments_of([*records, *experiments_of(validation)])[len(records) :]  # type: ignore[arg-type]
     choices = _choices(records[0], min_poles, max_poles, max_zeros)
     total = sum(_count(row, common_denominator) for row in choices)
     if search == "exhaustive" and total > MAX_CANDIDATES:
@@ -99,20 +104,29 @@ def select_order(
     }
     largest = [[channel[-1] for channel in row] for row in choices]
     given = {name: options[name] for name in ("delay", "max_delay", "offset", "initial")}
-    request = Request.read(
-        records, *_tables(largest), setup=Setup(loss, common_denominator), **given
-    )
+    if spectral:
+        request = read_response_call(records[0], *_tables(largest), 0, **options)[0]
+    else:
+        request = Request.read(
+            records, *_tables(largest), setup=Setup(loss, common_denominator), **given
+        )
+
+    def explorer_of(i: int) -> tuple[Any, Any]:
+        own, held = (each and [r.select(outputs=i) for r in each] for each in (records, others))
+        if spectral:
+            limits = [table("delay", x, records[0], lambda x: x)[i] for x in (delay, max_delay)]
+            return ResponseExplorer(own[0], request.layout, limits, {"loss": loss}), held and held[
+                0
+            ]
+        delays: Any = (None if x is None else x[i] for x in (request.delay, request.max_delay))
+        explorer = Explorer(Experiments.of(own), request.layout, *delays, loss=loss)  # type: ignore[misc]
+        return explorer, held and Experiments.of(held)
 
     rows, winners = [], []
     with progress_bar(total if search == "exhaustive" else None, "Orders", "fit", progress) as bar:
         workers = Workers(bar)
         for i, name in enumerate(records[0].output_names):
-            delays: Any = (None if x is None else x[i] for x in (request.delay, request.max_delay))
-            own, held = (
-                each and Experiments.of([r.select(outputs=i) for r in each])
-                for each in (records, others)
-            )
-            explorer = Explorer(own, request.layout, *delays, loss=loss)  # type: ignore[arg-type,misc]
+            explorer, held = explorer_of(i)
             contest = _Contest(explorer, i, request.structure, criterion, held, workers)
             (_exhaustive if search == "exhaustive" else _stepwise)(contest, choices[i])
             contest.settle()
@@ -123,7 +137,7 @@ def select_order(
         chosen = [[getattr(w.structure, part)[0] for w in winners] for part in ("poles", "zeros")]
         usable = all(winner.usable for winner in winners)
         return srivc(
-            records,
+            data,
             *chosen,
             init=from_table([w.channels() for w in winners]) if usable else None,
             **options,

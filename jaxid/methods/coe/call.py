@@ -25,7 +25,7 @@ from jaxid.methods.coe.objective import Objective
 from jaxid.methods.refined_iv import srivc
 from jaxid.models.base import Initial, Model, cast, values_of, with_values
 from jaxid.models.linear import LinearModel
-from jaxid.models.parameters import Role
+from jaxid.models.parameters import Role, balance_parameters
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.numerics.trees import replace
 
@@ -65,8 +65,19 @@ def read_objective(
 
     if poles is None and not isinstance(model, TransferFunction | TransferMatrix):
         experiments, states = Experiments.of(records), model._states() * (initial == "estimate")
-        parameters = Parameters.of(model._parameters(), ny * offset, len(experiments.u), states)
-        parameters = _as_fitted(parameters, fit, delay)
+        levels = (
+            balance_parameters(*experiments.shape)
+            if offset and fit and "balance" in fit.details
+            else []
+        )
+        parameters = Parameters.of(
+            model._parameters(), ny * offset, len(experiments.u), states, levels
+        )
+        if levels:  # one ramp is all that an output shows, and its first value is then the offset
+            listed = np.array([p.name in fit.param_names for p in parameters.entries])  # type: ignore[union-attr]
+            parameters = parameters.release(parameters.having(Role.BALANCE) & listed)
+            parameters = parameters.fix(parameters.having(Role.STATE) & ~listed)
+        parameters = as_fitted(parameters, fit, delay)
         if (
             setup.common_denominator
             or integrators not in (None, 0)
@@ -119,22 +130,17 @@ def read_objective(
             )
         model = start.conformed(model, structure, request.delay)
 
-    if not parameters.free.any():
-        raise DataError(
-            "Nothing is left to estimate. A model's parameters are its fields that hold floats, "
-            "such as 2.0 rather than 2, and are not named in fixed."
-        )
+    check_parameters(parameters, penalty, model)
     real = [(p.experiment or 0) < len(records) for p in parameters.entries]
     counted = parameters.free & real & ~parameters.having(Role.WEIGHT)
     check_samples(records, int(counted.sum()) // ny)
-    if penalty is not None:
-        _check_penalty(penalty, cast(model, dtype))
     x0 = start.first_states(model, fit, [p for p in parameters.entries if p.role == Role.STATE])
     offsets: Any = None if not offset else np.zeros(ny) if fit is None else fit.offset
+    balance = start.first_balance(structure, fit, records[0].u)
+    if structure is None and parameters.having(Role.BALANCE).any():
+        balance = fit.balance.reshape(experiments.shape)  # type: ignore[union-attr]
     objective = Objective(
-        start=cast(
-            Result(model, offsets, start.first_balance(structure, fit, records[0].u), x0), dtype
-        ),
+        start=cast(Result(model, offsets, balance, x0), dtype),
         experiments=experiments,
         lower=parameters.lower,
         upper=parameters.upper,
@@ -151,7 +157,7 @@ def read_objective(
     return objective, setup
 
 
-def _as_fitted(parameters: Parameters, fit: Fit | None, delay: Delays) -> Parameters:
+def as_fitted(parameters: Parameters, fit: Fit | None, delay: Delays) -> Parameters:
     """Frees the delays within any model if asked to. What a fit took as given stays so."""
     delays = parameters.having(Role.DELAY)
     if delay is not None and not (isinstance(delay, str) and delay == "estimate" and delays.any()):
@@ -159,9 +165,16 @@ def _as_fitted(parameters: Parameters, fit: Fit | None, delay: Delays) -> Parame
             "delay is for transfer functions only, and this model has none to estimate."
         )
     if delay is not None or (fit is not None and fit._estimates(Role.DELAY)):
+        if delay is None and fit is not None:
+            delays &= [p.name in fit.param_names for p in parameters.entries]
         parameters = parameters.release(delays).bound(delays, 0.0, None)
     if fit is not None and not fit._setup.fixed and not fit._estimates(Role.FEEDTHROUGH):
         parameters = parameters.fix(parameters.having(Role.FEEDTHROUGH))
+    for leader, name in fit._setup.tied if fit else ():
+        owner = parameters.owner[parameters.named("", leader)][0]
+        parameters = replace(
+            parameters, owner=np.where(parameters.named("", name), owner, parameters.owner)
+        )
     return parameters
 
 
@@ -172,7 +185,14 @@ def _held(parameters: Parameters, model: Model) -> tuple[list[str], Array]:
     return names, values_of(model, names)
 
 
-def _check_penalty(penalty: Any, model: Model) -> None:
+def check_parameters(parameters: Parameters, penalty: Any, model: Model) -> None:
+    if not parameters.free.any():
+        raise DataError(
+            "Nothing is left to estimate. A model's parameters are its fields that hold floats, "
+            "such as 2.0 rather than 2, and are not named in fixed."
+        )
+    if penalty is None:
+        return
     if not callable(penalty):
         raise DataError(f"penalty must be a function of the model, not {penalty!r}.")
     if np.shape(value := jax.eval_shape(lambda: penalty(model))) != ():

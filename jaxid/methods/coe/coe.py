@@ -6,6 +6,7 @@ from typing import Any
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxid import _checks as checks
+from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind, read_covariance
 from jaxid.estimation.finish import estimator, hand_over
@@ -13,23 +14,25 @@ from jaxid.estimation.fixed_point import frozen, implicit
 from jaxid.estimation.options import read_setup
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.structure import Delays, Orders
-from jaxid.fit.result import Fit
+from jaxid.fit.result import Fit, warn_if_failed
 from jaxid.fit.setup import Bounds, Fixed, LossName, Names
 from jaxid.methods.coe import shooting, training
 from jaxid.methods.coe.accuracy import with_steps_checked
 from jaxid.methods.coe.call import read_objective
 from jaxid.methods.coe.conclusion import conclude
 from jaxid.methods.coe.descent import descend, uses_residuals
+from jaxid.methods.coe.frequency import fit_any_model, fit_transfer_functions
 from jaxid.methods.coe.objective import Objective
 from jaxid.models.base import Initial, Model
 from jaxid.models.solvers import Solver
+from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.numerics.trees import replace, take
 
 _STEPS = {True: 200, False: 5000}  # by default, for least-squares solvers and for others
 
 
 def coe(
-    data: Data | Sequence[Data],
+    data: Data | Sequence[Data] | FrequencyData,
     poles: Orders | None = None,
     zeros: Orders = 0,
     *,
@@ -64,7 +67,8 @@ def coe(
     error at each step, and NaN after the last.
 
     Args:
-        data: One experiment, or a list of them on one plant.
+        data: One experiment, or a list of them on one plant. Or a `FrequencyData`, for any linear
+            model.
         poles: Orders of transfer functions. With these alone, a coarse SRIVC search is the start.
         init: The start: any `Model`, or a `Fit` of one. Without `poles` it also gives the
             structure. A fit gives the defaults of `solver`, `fixed`, `bounds`, `delay`, `offset`,
@@ -97,7 +101,6 @@ def coe(
         progress: Whether to show a bar while a large model trains; by default in a terminal or
             a notebook.
     """
-    records = experiments_of(data, driven=poles is not None)
     setup, constraints = read_setup(
         init,
         loss=loss,
@@ -108,6 +111,45 @@ def coe(
         stable=stable,
         positive=positive,
     )
+    read_covariance(covariance)
+    tol = float(checks.positive("tol", tol))
+    steps = None if max_steps is None else checks.whole_number("max_steps", max_steps, 1)
+    if isinstance(data, FrequencyData):
+        timed = any(x is not None for x in (solver, segments, batch, validation))
+        if timed or offset or initial not in (None, "rest"):
+            raise DataError(
+                "offset, initial, solver, segments, batch and validation are for records in time."
+            )
+        model, steps = getattr(init, "model", init), steps or _STEPS[uses_residuals(optimizer)]
+        own = optimizer is None and penalty is None and not positive
+        if (
+            poles is not None
+            or model is None
+            or (own and isinstance(model, TransferFunction | TransferMatrix))
+        ):
+            # Normal equations lose a high order's poles, so these take srivc's Gauss-Newton steps.
+            given = {"fixed": fixed, "bounds": bounds, "stable": stable, "loss": loss, "tol": tol}
+            given |= {
+                "max_delay": max_delay,
+                "cutoff": cutoff,
+                "common_denominator": common_denominator,
+            }
+            fit = fit_transfer_functions(
+                data,
+                init,
+                (poles, zeros, integrators, delay),
+                given | {"covariance": covariance, "max_steps": steps},
+            )
+            if own:
+                return warn_if_failed(replace(fit, method="coe"))
+            init, delay, setup = fit, None, replace(setup, integrators=fit._setup.integrators)
+        options = optimizer, tol, steps, covariance
+        fit = fit_any_model(
+            data, init, (setup, constraints), delay, penalty, lambda at: minimise(at, *options)
+        )
+        return hand_over(fit, [data], setup)  # type: ignore[list-item]
+
+    records = experiments_of(data, driven=poles is not None)
     objective, setup = read_objective(
         records,
         init,
@@ -127,14 +169,12 @@ def coe(
     if segments is not None:
         objective = shooting.in_segments(objective, records, segments)
     plan = training.read_plan(objective, records, optimizer, batch, validation, key)
-    steps = _STEPS[not plan and uses_residuals(optimizer)] if max_steps is None else max_steps
-    stopping = float(checks.positive("tol", tol)), checks.whole_number("max_steps", steps, 1)
-    read_covariance(covariance)
+    steps = steps or _STEPS[not plan and uses_residuals(optimizer)]
 
     def search() -> Fit:
         if plan:
-            return training.train(objective, plan, stopping[1], covariance, progress)
-        return minimise(objective, optimizer, *stopping, covariance)
+            return training.train(objective, plan, steps, covariance, progress)
+        return minimise(objective, optimizer, tol, steps, covariance)
 
     fit = with_steps_checked(objective, search)
     if segments is not None:

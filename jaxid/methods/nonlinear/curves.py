@@ -1,8 +1,6 @@
 """What the block models share: their knots, the prior on their curves, and their start."""
 
-import contextlib
-import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import equinox as eqx
@@ -12,7 +10,6 @@ from jaxtyping import Array, Float
 
 from jaxid import _checks as checks
 from jaxid.data.record import Data
-from jaxid.fit.status import FitWarning
 
 
 class Smoothness(eqx.Module):
@@ -35,14 +32,6 @@ def read_knots(knots: int | None, records: Sequence[Data]) -> int:
     if knots is None:
         return int(np.clip(sum(map(len, records)) ** (1 / 3), 6, 40))
     return checks.whole_number("knots", knots, 2, 200)
-
-
-@contextlib.contextmanager
-def quietly() -> Iterator[None]:
-    """A fit that is only a start may fail."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", FitWarning)
-        yield
 
 
 def excerpt(records: Sequence[Data], rows: int) -> list[Data]:

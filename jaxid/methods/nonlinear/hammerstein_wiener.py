@@ -13,11 +13,11 @@ from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import hand_over
 from jaxid.estimation.options import read_setup
 from jaxid.estimation.transfer.structure import Delays, Orders
-from jaxid.fit.result import Fit
+from jaxid.fit.result import Fit, quietly
 from jaxid.fit.setup import LossName
 from jaxid.methods.coe.call import read_objective
 from jaxid.methods.coe.coe import minimise
-from jaxid.methods.nonlinear.curves import Smoothness, quietly, read_knots
+from jaxid.methods.nonlinear.curves import Smoothness, read_knots
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.blocks import Curve, HammersteinWiener
 from jaxid.models.parameters import Role

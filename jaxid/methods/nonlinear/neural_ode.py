@@ -20,13 +20,13 @@ from jaxid._runtime.progress import progress_bar
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.finish import hand_over
 from jaxid.estimation.options import read_setup
-from jaxid.fit.result import Fit
+from jaxid.fit.result import Fit, quietly
 from jaxid.fit.status import Severity, status_of
 from jaxid.methods.coe.accuracy import with_steps_checked
 from jaxid.methods.coe.call import read_objective
 from jaxid.methods.coe.coe import minimise
 from jaxid.methods.coe.objective import Objective
-from jaxid.methods.nonlinear.curves import excerpt, quietly
+from jaxid.methods.nonlinear.curves import excerpt
 from jaxid.methods.state_space.subspace import subspace
 from jaxid.models.neural import NeuralODE
 from jaxid.models.solvers import FixedStep

@@ -21,12 +21,12 @@ from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind, read_covariance
 from jaxid.estimation.finish import hand_over
 from jaxid.estimation.options import read_setup
-from jaxid.fit.result import Fit
+from jaxid.fit.result import Fit, quietly
 from jaxid.fit.setup import LossName
 from jaxid.methods.coe.call import read_objective
 from jaxid.methods.coe.coe import minimise
 from jaxid.methods.coe.objective import Objective
-from jaxid.methods.nonlinear.curves import Smoothness, excerpt, quietly, read_knots
+from jaxid.methods.nonlinear.curves import Smoothness, excerpt, read_knots
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.blocks import Curve, WienerHammerstein
 from jaxid.models.transfer import TransferFunction

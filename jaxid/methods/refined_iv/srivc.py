@@ -4,11 +4,12 @@
 """
 
 from collections.abc import Sequence
-from typing import Literal
+from typing import Any, Literal
 
 from jaxtyping import Array, ArrayLike
 
 from jaxid import _checks as checks
+from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import Estimate, estimator, hand_over
@@ -18,6 +19,7 @@ from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, LossName
+from jaxid.methods.frequency.fit import fit_response
 from jaxid.methods.refined_iv import closed_loop
 from jaxid.methods.refined_iv.call import read_call
 from jaxid.methods.refined_iv.iteration import Stopping
@@ -31,7 +33,7 @@ _BACKFITTING = 10  # times `max_steps`
 
 
 def srivc(
-    data: Data | Sequence[Data],
+    data: Data | Sequence[Data] | FrequencyData,
     poles: Orders,
     zeros: Orders = 0,
     *,
@@ -54,12 +56,13 @@ def srivc(
 ) -> Fit:
     """Fit transfer functions by simplified refined instrumental variables.
 
-    The estimate minimises the simulation error. It works under `jit` and `vmap`, and `grad`
-    differentiates it with respect to the data.
+    The estimate minimises the simulation error. On a frequency response it minimises the weighted
+    error of that.
 
     Args:
         data: One experiment, or a list of them on one plant. Data from a closed loop need their
-            `reference`, or else `rivc`.
+            `reference`, or else `rivc`. Or a `FrequencyData`, without `offset`, `initial` and
+            `cutoff`.
         poles: The number of poles: one number, one for each input, or a table [output][input].
             None is an absent channel.
         zeros: The number of zeros, shaped like `poles`.
@@ -89,12 +92,7 @@ def srivc(
         max_steps: The most steps from one start. Backfitting may take ten times as many sweeps.
     """
     checks.one_of("update", update, ("joint", "backfit"))
-    records = experiments_of(data)
-    request, setup = read_call(
-        records,
-        poles,
-        zeros,
-        integrators,
+    options: dict[str, Any] = dict(  # noqa: C408
         stable=stable,
         delay=delay,
         max_delay=max_delay,
@@ -110,6 +108,10 @@ def srivc(
         tol=tol,
         max_steps=max_steps,
     )
+    if isinstance(data, FrequencyData):
+        return fit_response(data, poles, zeros, integrators, **options)
+    records = experiments_of(data)
+    request, setup = read_call(records, poles, zeros, integrators, **options)
     return hand_over(solve(request, update == "backfit"), records, setup)
 
 

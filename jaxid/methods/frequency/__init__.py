@@ -1,0 +1,1 @@
+"""Refined instrumental variables on a frequency response."""

@@ -1,0 +1,133 @@
+"""One step for channels B/A · exp(-τs) that share their denominator.
+
+θ is A's coefficients, rising in s, and then each channel's B and τ. Every column has the last A as
+its divisor, so that sᵏ/A is a band-pass of its own. With a QR factorisation in place of normal
+equations, that keeps twenty poles over five decades well conditioned.
+"""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
+
+from jaxid.estimation.losses import measure
+from jaxid.estimation.spectrum import Spectrum
+from jaxid.fit.setup import LossName
+from jaxid.numerics.least_squares import root
+from jaxid.numerics.polynomials import is_hurwitz, stabilise
+
+
+class Problem(eqx.Module):
+    """Frequencies are in units of the middle of the band. Orders are data, up to `n`."""
+
+    spectrum: Spectrum
+    free: Bool[Array, "P"]
+    value: Float[Array, "P"]  # of the others
+    lower: Float[Array, "P"]
+    upper: Float[Array, "P"]
+    order: Int[Array, ""]
+    lags: Int[Array, ""]  # the poles that are not integrators
+    stable: Bool[Array, ""]
+    n: int = eqx.field(static=True)
+    loss: LossName = eqx.field(static=True)
+
+    @property
+    def delays(self) -> np.ndarray:
+        return np.arange(2 * self.n + 2, len(self.free), self.n + 2)
+
+    @property
+    def count(self) -> Float[Array, ""]:
+        return self.spectrum.observed.sum(dtype=self.value.dtype)
+
+    def feasible(self, theta: Float[Array, "P"]) -> Float[Array, "P"]:
+        return jnp.where(self.free, jnp.clip(theta, self.lower, self.upper), self.value)
+
+    def _descending(self, theta: Array) -> Float[Array, "n"]:
+        k = self.order - 1 - jnp.arange(self.n)
+        return jnp.where(k >= 0, theta[jnp.maximum(k, 0)], 0)
+
+    def with_den(
+        self, theta: Float[Array, "P"], descending: Float[Array, "n"]
+    ) -> Float[Array, "P"]:
+        k = self.order - 1 - jnp.arange(self.n + 1)
+        return theta.at[: self.n + 1].set(jnp.where(k >= 0, descending[jnp.maximum(k, 0)], k == -1))
+
+    def is_allowed(self, theta: Float[Array, "P"]) -> Bool[Array, ""]:
+        return ~self.stable | is_hurwitz(self._descending(theta), self.lags)
+
+    def mirrored(self, theta: Float[Array, "P"]) -> Float[Array, "P"]:
+        """With its unstable poles reflected, unless they are allowed."""
+        own = self._descending(theta)
+        return self.with_den(theta, jnp.where(self.stable, stabilise(own, self.lags), own))
+
+
+class Local(NamedTuple):
+    """The weighted errors and the Jacobian at θ, as real rows of all channels."""
+
+    cost: Float[Array, ""]
+    variance: Float[Array, ""]
+    errors: Float[Array, "rows"]
+    jacobian: Float[Array, "P rows"]
+    noisy: Float[Array, "n+1 rows"]  # what A's rows gain if the measurements replace the model
+    anchor: Float[Array, "n+1"]  # the mean of sᵏ/A's real part, weighted like all the points
+    fitted: Complex[Array, "c K"]
+
+
+def linearise(problem: Problem, theta: Float[Array, "P"]) -> Local:
+    spectrum, n = problem.spectrum, problem.n
+    s, channels = spectrum.s, theta[n + 1 :].reshape(-1, n + 2)
+    powers = lax.scan(lambda power, _: (power * s, power), jnp.ones_like(s), length=n + 1)[1]
+    powers = jnp.where((jnp.arange(n + 1) <= problem.order)[:, None, None], powers, 0)
+    basis = powers / (theta[: n + 1, None, None] * powers).sum(0)
+    late = spectrum.shares * jnp.exp(-s * channels[:, -1, None, None])
+    terms = late * (channels[:, :-1, None, None] * basis).sum(1)
+    fitted = terms.sum(1)
+
+    by_own = jnp.concatenate([(late[:, None] * basis).sum(2), -(s * terms).sum(1)[:, None]], 1)
+    by_own = (by_own[:, :, None] * np.eye(len(channels), dtype=bool)[:, None, :, None]).reshape(
+        -1, *fitted.shape
+    )
+    by_den = -(basis[:, None] * terms).sum(2)
+    missed = spectrum.response - fitted
+    columns = jnp.concatenate([missed[None], -basis[:, :1] * missed, by_den, by_own])
+    rows = spectrum.rows(columns).reshape(len(columns), -1)
+    loss = measure(problem.loss, rows[0], spectrum.observed.ravel())
+    rows = rows if problem.loss == "squared" else rows * root(loss.weights)
+    anchor = basis[:, 0].real.mean(1, where=(spectrum.weights > 0).any(0))
+    anchor *= jnp.linalg.norm(spectrum.rows(spectrum.response))
+    return Local(loss.cost, loss.variance, rows[0], rows[n + 2 :], rows[1 : n + 2], anchor, fitted)
+
+
+def column_sizes(rows: Float[Array, "P rows"], moving: Bool[Array, "P"]) -> Float[Array, "P"]:
+    """Factors that give each moving row unit length, and the others none."""
+    peak = jnp.abs(rows).max(1)
+    peak = jnp.where(peak > 0, peak, 1)
+    size = peak * jnp.linalg.norm(rows / peak[:, None], axis=1)
+    return jnp.where(moving & (size > 0), 1 / jnp.where(size > 0, size, 1), 0)
+
+
+def increment(
+    at: Local, moving: Bool[Array, "P"], kind: tuple[ArrayLike, ArrayLike], damping: ArrayLike
+) -> tuple[Float[Array, "P"], Float[Array, ""]]:
+    """(ZᵀΦ + damping)⁻¹ Zᵀe, and the fall in cost that it promises.
+
+    `kind` says whether Z, and whether Φ, holds the measurements in the model's place. With both it
+    is Sanathanan and Koerner's step, with Φ alone the refined IV step, and with neither Gauss and
+    Newton's. The first fixes the mean of A over the last A, and not the leading coefficient, which
+    would let noise shrink A (Gustavsen, 2006).
+    """
+    (p, _), n, (in_z, in_phi) = at.jacobian.shape, len(at.noisy), map(jnp.asarray, kind)
+    anchor = jnp.pad(in_z * at.anchor, (0, p - n))
+    z = jnp.column_stack([at.jacobian.at[:n].add(in_z * at.noisy), anchor])
+    scale = column_sizes(z, moving)
+    ridge = jnp.where(scale > 0, jnp.sqrt(damping) + 10 * jnp.finfo(z.dtype).eps, 1)
+    others = jnp.vstack([scale[:n, None] * (in_phi & ~in_z) * at.noisy, at.errors])
+    stacked = jnp.vstack(
+        [jnp.hstack([scale[:, None] * z, jnp.diag(ridge)]), jnp.pad(others, ((0, 0), (0, p + 1)))]
+    )
+    r = jnp.linalg.qr(stacked.T, mode="r")[:p]
+    step = jnp.linalg.solve(r[:, :p].at[:, :n].add(r[:, p:-1]), r[:, -1])
+    return scale * step, r[:, -1] @ r[:, -1]
