@@ -137,10 +137,8 @@ def seeds(report, train):
 def wiener_hammerstein(report):
     if path := report.measured("wiener_hammerstein.mat"):
         train, test = systems.wiener_hammerstein(path, "foh")
-        for n in (3, 4):  # the circuit's orders, and one more to make up for the sampling
-            calls = [lambda n=n: jaxid.wiener_hammerstein(train, (n, n), (n, n))]
-            name = f"Wiener-Hammerstein, orders {'three' if n == 3 else 'four'}"
-            yield row(report, name, calls, [test], "mV", "0.241 (SUBNET)")
+        calls = [lambda: jaxid.wiener_hammerstein(train, (3, 3), (3, 3))]
+        yield row(report, "Wiener-Hammerstein", calls, [test], "mV", "0.241 (SUBNET)")
 
 
 def silverbox(report):

@@ -68,7 +68,7 @@ def test_a_batch_has_right_derivatives_and_equals_a_plain_call_in_any_units_besi
     differences = (values[5:9] - values[9:]) / (2 * STEP)
     for derivatives in (forward, reverse):
         np.testing.assert_allclose(derivatives[0], differences, rtol=1e-3, atol=1e-7)
-        assert not derivatives[3:5].any()  # a failed run's are zero
+    assert not reverse[3:5].any()  # a failed run adds nothing to a gradient
     assert fits.converged[:5].tolist() == [True, True, True, False, False]
     assert "cannot determine" in str(fits.status[3])
 

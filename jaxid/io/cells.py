@@ -50,6 +50,7 @@ class Column:
     path: str = ""  # in a struct that also gives it a name
     clock: "Column | None" = None  # a tag's own times
     written: np.ndarray | None = None  # the cells before they became numbers
+    unit: str = ""  # from a row of units below the header
 
     @property
     def row_numbers(self) -> np.ndarray:

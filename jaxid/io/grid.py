@@ -17,6 +17,7 @@ HEAD = 1000  # the rows that are examined for the layout
 _PADDING = 8  # cells of a grid for each cell of the file
 _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%1]|(°|deg ?)[CFK]?|[mkµu]?([sVAWNKmg]|Hz|Pa|bar)|sec|min|h|rpm|\w+/\w+"
+    r"|[MG]Hz|dB|deg(rees?)?|rad|°"
 )
 _SUMMARY = re.compile(r"(grand )?(totals?|sum|summe|mean|average|min|max|count|std|end)\b.*")
 _COUNTER = re.compile(r"|index|k|n|no\.?|sample|row")
@@ -91,8 +92,14 @@ class Layout:
         data = self.data_rows(grid, whole)
         named = max((j + 1 for j, name in enumerate(self.names) if name), default=0)
         rows = grid.rows[data]
+        below = grid.cells[(grid.rows > (self.header or 0)) & (grid.rows < self.first)][-1:]
         columns = [
-            Column(self.names[j] or f"column {j - self.left}", grid.cells[data, j], rows)
+            Column(
+                self.names[j] or f"column {j - self.left}",
+                grid.cells[data, j],
+                rows,
+                unit="".join(map(tidy, below[:, j])) * (self.header is not None),
+            )
             for j in range(self.left, max(named, grid.used[data].max(initial=0)))
         ]
         return Table(columns, *stated_clock(grid.cells[grid.rows < self.first]))

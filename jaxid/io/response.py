@@ -2,6 +2,7 @@
 
 import os
 import re
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Literal
 
@@ -135,7 +136,9 @@ def _with_numbers(
 ) -> dict[str, Column]:
     roles = [role for role, column in columns.items() if column.cells.dtype.kind != "c"]
     read = table.whole([columns[role] for role in roles], [], decimal)
-    columns = columns | dict(zip(roles, read, strict=True))
+    columns = columns | {
+        role: replace(c, unit=columns[role].unit) for role, c in zip(roles, read, strict=True)
+    }
     if len({len(column.cells) for column in columns.values()}) > 1:
         raise DataError(f"The columns {[c.name for c in columns.values()]} differ in length.")
     return columns

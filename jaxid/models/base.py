@@ -140,6 +140,10 @@ class Model(eqx.Module):
         """The solver to use where no reverse-mode derivative is taken."""
         return solver
 
+    def _jumps(self, u: Float[Array, "nu"]) -> bool:
+        """Whether its vector field jumps, which gives a fit's cost corners."""
+        return False
+
     def _default_state(self) -> Float[Array, "n"]:
         return jnp.ravel(jnp.asarray(getattr(self, "x0", ()), float))
 

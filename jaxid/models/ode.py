@@ -15,6 +15,7 @@ from jaxid.models.base import Model, Sampling
 from jaxid.models.integration import integrate
 from jaxid.models.solvers import ForwardOnly, Solver
 from jaxid.numerics.equilibrium import equilibrium
+from jaxid.numerics.switches import Switches
 
 
 class ODE(Model):
@@ -97,6 +98,10 @@ class ODE(Model):
         return jax.eval_shape(
             lambda: jnp.asarray(self.output(sampling[1], x0, u[0]))
         ).size, u.shape[1]
+
+    def _jumps(self, u: Float[Array, "nu"]) -> bool:
+        arguments = jnp.zeros((), u.dtype), self._default_state().astype(u.dtype), u
+        return bool(Switches(self.vector_field, arguments, (True, True, False)))
 
     def _forward_mode(self, solver: Solver) -> Solver:
         return ForwardOnly(solver)

@@ -25,6 +25,7 @@ from jaxid.numerics.trees import choose
 
 _PASSES = 8
 NEAR = 0.01  # noise variances in the cost: a tenth of a standard error
+_PROBE = 1e-4  # noise variances: a hundredth of a standard error
 _PATIENCE = {True: 10, False: 200}  # steps without progress, of least-squares solvers and others
 _REJECTED = 1e12  # a residual that no solver accepts
 _GAIN = 5.0  # on the residuals: Levenberg-Marquardt then starts with a damping of 1/25
@@ -78,6 +79,11 @@ def descend(objective: Objective, optimizer: Any, tol: float, max_steps: int) ->
         resting, scale = last.passes >= 2, objective.directions(theta, gram)
         smooth = (moving & ~(resting & objective.on_corners(theta)))[:, None] * scale
         directions = (moving & ~(resting & objective.having(Role.DELAY)))[:, None] * scale
+        if objective.start.model._jumps(objective.experiments.u[0, 0]):
+            probe = _PROBE * noise / count
+            smooth = directions = _along_ridges(
+                objective, theta, (gradient, gram), directions, probe, last.passes > 0
+            )
         gradient = gradient @ directions
         decrement = gradient @ solve_normal(directions.T @ gram @ directions, gradient)
 
@@ -105,6 +111,33 @@ def descend(objective: Objective, optimizer: Any, tol: float, max_steps: int) ->
     return last._replace(history=last.history.at[0].set(begun))
 
 
+def _along_ridges(
+    objective: Objective,
+    theta: Array,
+    local: tuple[Array, Array],
+    directions: Array,
+    probe: Array,
+    wanted: Array,
+) -> Float[Array, "p q"]:
+    """The directions that cross no ridge of the cost. One lies where an event just fails to happen,
+    as when a mass just sticks, and shows as a slope that turns within a very short step."""
+    gradient, gram = local
+
+    def look(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        free, _, count = state
+        step = free @ solve_normal(free.T @ gram @ free, gradient @ free, _PROBE**2)
+        ahead = objective.moved(theta, step * jnp.minimum(1, jnp.sqrt(probe / (gradient @ step))))
+        beyond = objective.quadratic(ahead, objective.linearise(ahead))[1]
+        turned = (beyond @ step < 0) & (gradient @ step > 4 * probe)
+        normal = (gradient - beyond) @ free
+        pivot = jnp.argmax(jnp.abs(normal))
+        along = free - jnp.outer(free[:, pivot], normal / normal[pivot])
+        return jnp.where(turned, along, free), turned, count + 1
+
+    start = directions, wanted, jnp.int32(0)
+    return lax.while_loop(lambda s: s[1] & (s[2] < directions.shape[1]), look, start)[0]
+
+
 class _Progress(NamedTuple):
     theta: Float[Array, "p"]  # the best so far
     cost: Float[Array, ""]
@@ -127,7 +160,11 @@ def _optimise(
     import optimistix as optx
 
     least_squares = uses_residuals(solver)
-    patience = _PATIENCE[least_squares]
+    patience, experiments = _PATIENCE[least_squares], objective.experiments
+    # On a ridge the steps creep, and only a new pass can follow it.
+    creeping = (
+        objective.start.model._jumps(experiments.u[0, 0]) * NEAR * noise / experiments.count.sum()
+    )
 
     def theta_at(z: Array) -> Array:
         return objective.moved(start, directions @ z.astype(start.dtype))
@@ -157,7 +194,7 @@ def _optimise(
         stop, result = solver.terminate(function, z, None, {}, state, tags)
         theta, value, decrement = getattr(state, "aux", aux)  # `step` returns the previous one
         better = value < best.cost
-        idle = jnp.where(better, 0, best.idle + 1)
+        idle = jnp.where(value < best.cost - creeping, 0, best.idle + 1)
         stop |= (result != optx.RESULTS.successful) | (idle >= patience) | (decrement <= tol**2)
         stop |= ~jnp.isfinite(z).all()
         theta, least = choose(better | (decrement <= tol**2), (theta, value), best[:2])

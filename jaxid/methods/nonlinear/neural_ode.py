@@ -33,9 +33,10 @@ from jaxid.models.solvers import FixedStep
 from jaxid.numerics.trees import replace
 
 _SEARCHED_ROWS = 16_000
-_STRETCHES, _HELD_OUT = 20, 4  # a record is cut into these, and every fourth is held out
+_STRETCHES, _FOLDS = 12, 4  # a record is cut into these, and a fold holds out every fourth
 _RELAXED, _WEAKEST = 10**-0.5, 0.3  # the prior's factor from stage to stage, and its last weight
 _PATIENCE = 2  # stages without gain
+_LOST = 1e6  # the cost of a simulation that failed
 _STEPS = 20  # of Levenberg and Marquardt's, in a stage
 _ROUNDS = 5  # of those steps on all the data, at most
 _LEVELLED = 0.02  # the share by which the cost may fall in the last half of a round
@@ -117,29 +118,35 @@ def neural_ode(
 
 
 def _relaxed(whole: Objective, weights: np.ndarray, bar: Any) -> tuple[NeuralODE, float]:
-    """The model and the prior's weight that do best on the held-out stretches."""
+    """The strongest prior that is within a standard error of the best on held-out stretches, and a
+    model under it. A short record is held out in every fold, and a long one in one."""
     experiments = whole.experiments
-    stretch = (
-        np.arange(experiments.y.shape[1])
-        * _STRETCHES
-        // np.maximum(experiments.lengths, 1)[:, None]
-    )
-    held = (stretch % _HELD_OUT == _HELD_OUT // 2)[..., None]
-    objective, held_out = (
-        replace(whole, experiments=replace(experiments, observed=experiments.observed & own))
-        for own in (~held, held)
-    )
-    best, idle = (np.inf, whole.start.model, weights[0]), 0
+    rows, lengths = np.arange(experiments.y.shape[1]), np.maximum(experiments.lengths, 1)
+    fold = (rows * _STRETCHES // lengths[:, None] % _FOLDS)[..., None]
+
+    def only(kept: np.ndarray) -> Objective:
+        return replace(
+            whole, experiments=replace(experiments, observed=experiments.observed & kept)
+        )
+
+    folds = range(_FOLDS) if _FOLDS * lengths.sum() <= _SEARCHED_ROWS else [_FOLDS // 2]
+    objectives, scores, models = [only(fold != k) for k in folds], [], []
     for weight in weights:
         prior = replace(whole.penalty, weight=jnp.asarray(weight, experiments.y.dtype))
-        fit = minimise(replace(objective, penalty=prior), None, 1e-6, _STEPS, "auto")
-        objective = _from(objective, fit)
-        score = float(_cost(held_out, fit.params))
-        best, idle = ((score, fit.model, weight), 0) if score < best[0] else (best, idle + 1)
+        fits = [
+            minimise(replace(own, penalty=prior), None, 1e-6, _STEPS, "auto") for own in objectives
+        ]
+        objectives = list(map(_from, objectives, fits))
+        costs = [_cost(only(fold == k), fit.params) for k, fit in zip(folds, fits, strict=True)]
+        scores.append(np.nan_to_num(costs, nan=_LOST, posinf=_LOST))
+        models.append(fits[int(np.argmin([_cost(whole, fit.params) for fit in fits]))].model)
+        best = int(np.argmin(np.mean(scores, 1)))
         bar.update()
-        if idle >= _PATIENCE:
+        if len(scores) > best + _PATIENCE:
             break
-    return best[1:]
+    margin = np.std(scores[best]) / max(len(folds) - 1, 1) ** 0.5
+    chosen = int(np.argmax(np.mean(scores, 1) <= np.mean(scores[best]) + margin))
+    return models[chosen], weights[chosen]
 
 
 def _levelled(objective: Objective, bar: Any) -> Fit:
