@@ -10,6 +10,10 @@ nav:
   - Reading files: files.md
   - Working with a fit: fits.md
   - Choosing the structure: identify.md
+  - Process models: process.md
+  - Frequency responses: frequency.md
+  - Nonlinear and grey-box models: nonlinear.md
+  - Derivatives, and a method of your own: derivatives.md
   - Methods:
       - SRIVC: methods/srivc.md
       - RIVC and closed loops: methods/rivc.md

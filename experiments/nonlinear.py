@@ -7,6 +7,7 @@ Name benchmarks to run only those: python -m experiments.nonlinear tanks emps.
 
 import sys
 import time
+import warnings
 
 import jax
 import jax.numpy as jnp
@@ -187,8 +188,36 @@ def emps(report):
             yield row(report, name, calls, [test], "mm", "2.64 (dynoNet)", known=20)
 
 
+def predators(report):
+    """Lotka and Volterra's equations, from rates that are up to three times too large or small."""
+    rng, rates, t = np.random.default_rng(0), np.array([1.5, 1, 3, 1]), 0.1 * np.arange(200)
+    y = systems.LotkaVolterra(rates, jnp.ones(2)).simulate(None, t=t) + 0.1 * rng.normal(
+        size=(200, 2)
+    )
+    guesses = rates * 3 ** rng.uniform(-1, 1, (report.runs(20, 2), 4))
+    for segments in (None, 20):
+        options = {
+            "segments": segments,
+            "solver": FixedStep(2),
+            "initial": "estimate",
+            "positive": "rates",
+        }
+        with warnings.catch_warnings(action="ignore"):
+            fits = [
+                jaxid.coe(Data(None, y, t=t), init=systems.LotkaVolterra(guess, y[0]), **options)
+                for guess in guesses
+            ]
+        found = sum(
+            bool(fit.converged and np.allclose(fit.model.rates, rates, rtol=0.05)) for fit in fits
+        )
+        report.text(f"Lotka-Volterra, segments={segments}: {found} of {len(fits)} starts")
+    yield from ()
+
+
 def main(argv=None):
-    parts = {part.__name__: part for part in (wiener_hammerstein, silverbox, tanks, emps)}
+    parts = {
+        part.__name__: part for part in (wiener_hammerstein, silverbox, tanks, emps, predators)
+    }
     argv = sys.argv[1:] if argv is None else argv
     report = Report("nonlinear", __doc__, [word for word in argv if word not in parts])
     chosen = [name for name in parts if name in argv] or parts

@@ -269,6 +269,74 @@ def irregular(report):
     )
 
 
+def one_gradient(name):
+    data = noisy(TransferFunction([-0.5, 1], [1, 0.6, 1]), U[:, 1])
+
+    def total(y):
+        found = ESTIMATORS[name](Data(data.u, y, dt=DT))
+        return getattr(found, "params", found).sum()
+
+    fit, gradient = jax.jit(total), jax.jit(jax.grad(total))
+    times = race({"fit": lambda: fit(data.y), "gradient": lambda: gradient(data.y)}, 15)
+    return 1e3 * times["fit"], times["gradient"] / times["fit"]
+
+
+def gradients(report):
+    names = [name for name in ESTIMATORS if name not in ("ivgpmf", "srivc, delay estimated")]
+    rows = [[name, *fresh(one_gradient, name)[0]] for name in names[: report.runs(len(names), 1)]]
+    report.table("The gradient of params by y, under jit", ["", "ms a fit", "times the fit"], rows)
+    data, rows = noisy(S1, U), []
+    for steps in (10, 1000):
+
+        def total(y, steps=steps):
+            return jaxid.srivc(Data(U, y, dt=DT), *ORDERS, max_steps=steps, tol=1e-14).params.sum()
+
+        program = jax.jit(jax.grad(total)).lower(data.y).compile()
+        rows.append([steps, program.memory_analysis().temp_size_in_bytes / 1e6])
+    report.table("The memory of srivc's gradient", ["max_steps", "MB"], rows)
+
+
+class Network(jaxid.ODE):
+    inner: jax.Array
+    bias: jax.Array
+    outer: jax.Array
+    x0: jax.Array
+
+    def vector_field(self, t, x, u):
+        return self.outer @ jnp.tanh(self.inner @ jnp.append(x, u) + self.bias) - x
+
+
+def odes(report):
+    shapes = zip(jax.random.split(KEY, 4), [(16, 3), (16,), (2, 16), (2,)], strict=True)
+    model, u = Network(*(0.3 * jax.random.normal(*pair) for pair in shapes)), rbs(KEY, 1024, 10)
+
+    def by_hand(model, h=0.1):
+        def step(x, u):
+            k1 = model.vector_field(0, x, u)
+            k2 = model.vector_field(0, x + h / 2 * k1, u)
+            k3 = model.vector_field(0, x + h / 2 * k2, u)
+            k4 = model.vector_field(0, x + h * k3, u)
+            return x + h / 6 * (k1 + 2 * k2 + 2 * k3 + k4), x
+
+        return jax.lax.scan(step, model.x0, u)[1]
+
+    runs = {"a scan of RK4 steps, by hand": by_hand}
+    for solver in (jaxid.FixedStep(), jaxid.Adaptive()):
+        runs[type(solver).__name__] = lambda m, solver=solver: m.simulate(u, dt=0.1, solver=solver)
+    slopes = {n: jax.jit(jax.grad(lambda m, f=f: (f(m) ** 2).sum())) for n, f in runs.items()}
+    times = race({name: functools.partial(slope, model) for name, slope in slopes.items()}, 15)
+    rows = [[name, 1e3 * time, time / next(iter(times.values()))] for name, time in times.items()]
+    report.table("An ODE's gradient: 1,024 samples, 98 numbers", ["", "ms", "times by hand"], rows)
+
+    truth, calls = systems.Pendulum(4.0, 0.5, 2.0, jnp.zeros(2)), {}
+    for segments in (100, 1000):
+        data = noisy(truth, rbs(KEY, 20 * segments, 10))
+        options = {"init": truth, "solver": jaxid.FixedStep(), "segments": segments}
+        calls[segments] = functools.partial(jaxid.coe, data, **options)
+    rows = [[count, time, int(calls[count]().steps)] for count, time in race(calls, 3).items()]
+    report.table("Multiple shooting, 20 samples a segment", ["segments", "seconds", "steps"], rows)
+
+
 def order_search():
     data = noisy(S2, U)
     return [seconds(lambda: jaxid.select_order(data, 3, 1).best) for _ in range(6)]
@@ -450,6 +518,8 @@ def main(argv=None):
             estimators,
             growth,
             irregular,
+            gradients,
+            odes,
             workflows,
             files,
             peers,

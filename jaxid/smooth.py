@@ -19,9 +19,8 @@ def sign(x: ArrayLike, width: ArrayLike) -> Array:
 def clip(x: ArrayLike, low: ArrayLike | None, high: ArrayLike | None, width: ArrayLike) -> Array:
     """x between `low` and `high`, either of which may be None. At a corner it is 0.7 widths off."""
     x = jnp.asarray(x)
-    raised = 0 if low is None else width * jax.nn.softplus((low - x) / width)
-    lowered = 0 if high is None else width * jax.nn.softplus((x - high) / width)
-    return jnp.asarray(x + raised - lowered)
+    x = x if low is None else low + width * jax.nn.softplus((x - low) / width)
+    return jnp.asarray(x if high is None else high - width * jax.nn.softplus((high - x) / width))
 
 
 def dead_zone(x: ArrayLike, low: ArrayLike, high: ArrayLike, width: ArrayLike) -> Array:

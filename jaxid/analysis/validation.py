@@ -117,7 +117,11 @@ def _compared(
             (model, offset, details.get("balance"), details.get("noise")), record.y.dtype
         )
         bounded = isinstance(model, LinearModel) and _is_unstable(model, record, setup.stable)
-        options = initial, setup.solver, horizon and min(horizon, len(record)), bounded
+        # With nothing traced, no reverse-mode derivative can follow.
+        solver = (
+            setup.solver if checks.is_traced((parts, record)) else model._forward_mode(setup.solver)
+        )
+        options = initial, solver, horizon and min(horizon, len(record)), bounded
         results.append(_compare(*parts, record, *options, setup.common_denominator, whitened))
     return results[0] if isinstance(data, Data) else results
 

@@ -33,7 +33,7 @@ class FixedStep:
         object.__setattr__(self, "substeps", checks.whole_number("substeps", self.substeps, 1))
 
     def _advance(self, f: Field, x: Float[Array, "n"], span: Array, peak: Array) -> Array:
-        # Written out: a scan of diffrax's steps has six times the cost (experiments/speed.py).
+        # Written out: a scan of diffrax's steps takes several times as long.
         h = span / self.substeps
 
         def step(x: Array, k: Any) -> tuple[Array, None]:

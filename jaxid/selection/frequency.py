@@ -68,7 +68,8 @@ def scored(
     own, theta = request.parameters, np.asarray(found.theta)
     values = np.where(own.estimated, theta[slots], own.value)
     counted = own.free & own.having(Role.COEFFICIENT)
-    relative = np.diagonal(found.white_cov)[slots][counted] / values[counted] ** 2
+    with np.errstate(all="ignore"):
+        relative = np.diagonal(found.white_cov)[slots][counted] / values[counted] ** 2
     ends = np.flatnonzero(own.having(Role.DELAY))[:-1] + 1
     return Scores(
         None,

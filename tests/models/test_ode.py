@@ -108,6 +108,7 @@ def test_smooth_switches_tend_to_the_sharp_ones():
     x = np.array([-3, -0.5, 0.5, 3])
     np.testing.assert_allclose(smooth.sign(x, 0.01), np.sign(x))
     np.testing.assert_allclose(smooth.clip(x, -1, None, 0.01), np.maximum(x, -1))
+    assert (smooth.clip(-np.geomspace(0.1, 9, 50), 0, None, 0.02) >= 0).all()  # for a root
     np.testing.assert_allclose(smooth.dead_zone(x, -1, 2, 0.01), [-2, 0, 0, 1], atol=1e-12)
 
 

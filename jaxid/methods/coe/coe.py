@@ -89,7 +89,7 @@ def coe(
         initial: As in `srivc`; `"rest"` by default, at which an `ODE` starts from its `x0`. With
             `segments` the default is `"estimate"`.
         max_steps: By default 200 for a least-squares solver and 5,000 for any other.
-        positive: Names of parameters that no step may take to zero or below.
+        positive: Names of parameters that must stay above zero. They fall by factors, not by steps.
         penalty: A function of the model that gives -2 ln of a prior. A parameter that is known
             as 2 ± 0.1 has `lambda model: ((model.mass - 2) / 0.1) ** 2`.
         segments: Multiple shooting, with this many segments in the longest record. `fit.nodes`
