@@ -25,9 +25,12 @@ def segments(count, length, **names):
     [
         lambda data: jaxid.srivc(data, 2, initial="estimate"),
         lambda data: jaxid.coe(data, init=PLANT, initial="estimate"),
-        lambda data: jaxid.sagara(data, 2, horizon=10),
-        lambda data: jaxid.moli(data, (2,), cutoff=2.0, initial="estimate"),
-        lambda data: jaxid.pda(data, 2),
+        pytest.param(lambda data: jaxid.sagara(data, 2, horizon=10), marks=pytest.mark.slow),
+        pytest.param(
+            lambda data: jaxid.moli(data, (2,), cutoff=2.0, initial="estimate"),
+            marks=pytest.mark.slow,
+        ),
+        pytest.param(lambda data: jaxid.pda(data, 2), marks=pytest.mark.slow),
     ],
     ids=["srivc", "coe", "sagara", "moli", "pda"],
 )

@@ -8,7 +8,6 @@ import numpy as np
 import pytest
 
 import jaxid
-from experiments.systems import Pendulum
 from jaxid.numerics.trees import replace
 
 VERSION_1 = Path(__file__).parents[1] / "fixtures" / "fit_v1.json"
@@ -67,8 +66,8 @@ def test_a_damaged_or_newer_file_is_refused(tmp_path, spoil, cause):
 def test_a_failed_save_loses_nothing(awkward, tmp_path, monkeypatch):
     path = tmp_path / "fit.json"
     path.write_text("earlier")
-    with pytest.raises(jaxid.DataError, match="Pendulum is code"):
-        jaxid.save(replace(awkward[1], model=Pendulum(1.0, 1.0, 1.0, jnp.zeros(2))), path)
+    with pytest.raises(jaxid.DataError, match="is code"):
+        jaxid.save(replace(awkward[1], details={"f": len}), path)
 
     def disk_full(_):
         raise OSError("No space left on device")

@@ -57,7 +57,7 @@ def test_a_level_gets_an_exact_integrator_and_its_balance(rng):
     assert fit.balance == pytest.approx(29, abs=0.01) and not fit.warnings
 
 
-@pytest.mark.parametrize("given", [False, True])
+@pytest.mark.parametrize("given", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_an_unstable_plant_in_a_loop(rng, given):
     r, plant = steps(rng, 60), TransferFunction([0.05], [1, -0.05])
     u, y = systems.closed_loop(plant, ([3.0], [1.0]), r, 0.05 * rng.normal(size=N), 1.0)
@@ -117,7 +117,9 @@ def test_a_sensor_that_answers_within_the_sample_does_not_spoil_the_gain(measure
     assert fit.converged and -23 < fit.model.dc_gain() < -16 and "feedback" not in fit.warnings
 
 
-@pytest.mark.parametrize("seed", range(2000, 2004))
+@pytest.mark.parametrize(
+    "seed", [2000, *(pytest.param(k, marks=pytest.mark.slow) for k in (2001, 2002, 2003))]
+)
 def test_two_integrators_that_follow_a_random_walk_are_not_trusted(seed):
     rng = np.random.default_rng(seed)
     assert "poor_fit" in identify(Data(steps(rng, 40), rng.normal(size=N).cumsum(), dt=1)).warnings
