@@ -47,20 +47,20 @@ class Tanks(jaxid.ODE):
 
     pump: float
     dead: float
-    drain: float
+    drain: jax.Array
     leak: jax.Array
-    feed: float
+    feed: jax.Array
     spill: float
     bottom: float
     x0: jax.Array
 
     def vector_field(self, t, x, u):
-        level = smooth.clip(x, 0.0, None, 0.01)
-        out = self.leak * level + jnp.array([0, self.drain * jnp.sqrt(level[1])])
-        rise = jnp.array([self.pump * (u[0] - self.dead), self.feed * out[0]]) - out
+        level = smooth.clip(x, 1e-9, None, 0.02)
+        root = jnp.sqrt(level)
+        inflow = self.pump * (u[0] - self.dead), self.feed @ jnp.array([root[0], level[0], u[0]])
+        rise = jnp.array(inflow) - self.drain * root - self.leak * level
         full = jax.nn.sigmoid((x / jnp.array([1, 10 - self.bottom]) - 1) / 0.02)
-        spilled = full[0] * smooth.clip(rise[0], 0.0, None, 1e-4)
-        rise += jnp.array([-1, self.spill]) * spilled
+        rise += jnp.array([-1, self.spill]) * full[0] * smooth.clip(rise[0], 0.0, None, 1e-4)
         return rise.at[1].add(-full[1] * smooth.clip(rise[1], 0.0, None, 1e-3))
 
     def output(self, t, x, u):
@@ -76,27 +76,26 @@ class Carriage(jaxid.ODE):
     bias: float
     x0: jax.Array
 
-    def friction(self, speed):
+    def friction(self, place, speed):
         return self.viscous * speed + self.coulomb * jnp.sign(speed)
 
     def vector_field(self, t, x, u):
-        return jnp.array([x[1], self.gain * u[0] - self.friction(x[1]) - self.bias])
+        return jnp.array([x[1], self.gain * u[0] - self.friction(*x) - self.bias])
 
     def output(self, t, x, u):
         return x[:1]
 
 
 class CurvedFriction(Carriage):
-    """Viscous friction that depends on the direction, and is not proportional to the speed."""
+    """Friction that depends on the direction and the place, and has a Stribeck dip."""
 
-    uneven: float
-    bend: jax.Array
+    terms: jax.Array
 
-    def friction(self, speed):
-        extra = self.uneven * jnp.abs(speed) + speed * (
-            self.bend @ jnp.array([jnp.abs(speed), speed])
-        )
-        return super().friction(speed) + extra
+    def friction(self, place, speed):
+        side = smooth.sign(speed, 0.002)
+        even, dip = jnp.array([speed**2, place]), jnp.exp(-((speed / 0.02) ** 2))
+        extra = jnp.concatenate([even, side * even, side * jnp.array([speed, dip])])
+        return self.viscous * speed + self.coulomb * side + self.terms @ extra
 
 
 def test_error(fit, test, known=50):
@@ -164,12 +163,21 @@ def tanks(report):
             jaxid.read(path, inputs=f"u{x}", outputs=f"y{x}", dt=4) for x in ("Est", "Val")
         )
 
-        def grey_box():
-            leak, state = jnp.array([0.015, 0.0]), jnp.array([0.5, 5.0])
-            guess = Tanks(0.004, 0.0, 0.04, leak, 8.0, 2.0, 0.0, state)
-            return jaxid.coe(train, init=guess, solver=FixedStep(2), initial="estimate")
+        def grey_box(loss):
+            drain, feed, state = (
+                jnp.array([0.015, 0.04]),
+                jnp.array([0.12, 0, 0]),
+                jnp.array([0.5, 5.0]),
+            )
+            guess = Tanks(0.004, 0.0, drain, 0 * drain, feed, 5.0, 0.0, state)
+            options = {"solver": FixedStep(2), "initial": "estimate", "loss": loss}
+            return jaxid.coe(train, init=guess, **options)
 
-        yield row(report, "Tanks, grey box", [grey_box], [test], "V", "0.18 (Rogers et al.)")
+        for loss in ("squared", "cauchy"):  # how much spills is partly chance
+            calls = [functools.partial(grey_box, loss)]
+            yield row(
+                report, f"Tanks, grey box, {loss}", calls, [test], "V", "0.18 (Rogers et al.)"
+            )
         published = "0.33 (Forgione and Piga)"
         yield row(report, "Tanks, neural_ode", seeds(report, train), [test], "V", published)
 
@@ -177,14 +185,13 @@ def tanks(report):
 def emps(report):
     if (path := report.measured("emps_train.mat")) and (other := report.measured("emps_test.mat")):
         train, test = (jaxid.read(x, inputs="vir", outputs="qm", dt=1e-3) for x in (path, other))
-        first = 0.37, 2.15, 0.1, 0.0, jnp.zeros(2)  # the linear model's gain and pole
+        state = jnp.array([train.y[0, 0], (train.y[1, 0] - train.y[0, 0]) / 1e-3])
+        first = 0.37, 2.15, 0.2, 0.0, state  # the linear model's gain and pole
         for name, guess in {
             "EMPS, Coulomb friction": Carriage(*first),
-            "EMPS, curved friction": CurvedFriction(*first, 0.0, jnp.zeros(2)),
+            "EMPS, curved friction": CurvedFriction(*first, jnp.zeros(6)),
         }.items():
-            calls = [
-                lambda g=guess: jaxid.coe(train, init=g, solver=FixedStep(), initial="estimate")
-            ]
+            calls = [lambda g=guess: jaxid.coe(train, init=g, solver=FixedStep(), max_steps=1000)]
             yield row(report, name, calls, [test], "mm", "2.64 (dynoNet)", known=20)
 
 

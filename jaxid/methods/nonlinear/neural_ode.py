@@ -32,7 +32,8 @@ from jaxid.models.neural import NeuralODE
 from jaxid.models.solvers import FixedStep
 from jaxid.numerics.trees import replace
 
-_SEARCHED_ROWS = 16_000
+_SEARCHED_ROWS, _SHORT = 16_000, 4_000
+_WIDTHS = {True: 40, False: 16}
 _STRETCHES, _FOLDS = 12, 4  # a record is cut into these, and a fold holds out every fourth
 _RELAXED, _WEAKEST = 10**-0.5, 0.3  # the prior's factor from stage to stage, and its last weight
 _PATIENCE = 2  # stages without gain
@@ -60,7 +61,7 @@ def neural_ode(
     states: int,
     *,
     key: PRNGKeyArray | None = None,
-    width: int = 16,
+    width: int | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit a neural ODE, with nothing to tune. Call it outside `jit`.
@@ -72,14 +73,16 @@ def neural_ode(
         data: One experiment, or a list of them on one plant.
         states: The number of states.
         key: For the first weights. The default is always the same.
-        width: The hidden units in the dynamics. The output has half as many.
+        width: The hidden units in the dynamics. The output has half as many. By default 40 for up
+            to 4,000 samples, where more units make the result depend less on `key`, and else 16.
         progress: Whether to show a bar; by default in a terminal or a notebook.
 
     Returns:
         A `Fit` of a `NeuralODE`.
     """
     records = experiments_of(data)
-    states, width = checks.whole_number("states", states, 1), checks.whole_number("width", width, 2)
+    states, short = checks.whole_number("states", states, 1), sum(map(len, records)) <= _SHORT
+    width = _WIDTHS[short] if width is None else checks.whole_number("width", width, 2)
     key = jax.random.key(0) if key is None else checks.random_key(key)
     if checks.is_traced((records, key)):
         raise DataError(
@@ -129,7 +132,7 @@ def _relaxed(whole: Objective, weights: np.ndarray, bar: Any) -> tuple[NeuralODE
             whole, experiments=replace(experiments, observed=experiments.observed & kept)
         )
 
-    folds = range(_FOLDS) if _FOLDS * lengths.sum() <= _SEARCHED_ROWS else [_FOLDS // 2]
+    folds = range(_FOLDS) if lengths.sum() <= _SHORT else [_FOLDS // 2]
     objectives, scores, models = [only(fold != k) for k in folds], [], []
     for weight in weights:
         prior = replace(whole.penalty, weight=jnp.asarray(weight, experiments.y.dtype))
