@@ -5,6 +5,7 @@ set the state and do not count. Times include compilation, except for a seed aft
 Name benchmarks to run only those: python -m experiments.nonlinear tanks emps.
 """
 
+import functools
 import sys
 import time
 import warnings

@@ -8,7 +8,6 @@ from jaxtyping import Array, Float
 from jaxid import _checks as checks
 from jaxid._runtime.console import printable
 from jaxid.analysis.residuals import CorrelationTest, input_correlation, whiteness
-from jaxid.data.record import Data
 
 
 class Comparison(eqx.Module):
@@ -20,7 +19,7 @@ class Comparison(eqx.Module):
         rt2: 1 - var(y - ŷ) / var(y) for each output.
         simulated: ŷ, (N, ny), with the fit's offset.
         residuals: y - ŷ, NaN where y is missing.
-        data: The record.
+        data: The record, or the `FrequencyData`.
         horizon: How many samples ahead `simulated` was predicted; None for a simulation.
     """
 
@@ -28,7 +27,7 @@ class Comparison(eqx.Module):
     rt2: Float[Array, "ny"]
     simulated: Float[Array, "N ny"]
     residuals: Float[Array, "N ny"]
-    data: Data
+    data: Any
     _noise: Any = None
     horizon: int | None = eqx.field(static=True, default=None)
     _bounded: bool = eqx.field(static=True, default=False)

@@ -166,9 +166,8 @@ def _checked(data: Data | Sequence[Data]) -> tuple[Data, ...]:
     if first.reference is not None and first.reference.shape[1] < first.u.shape[1]:
         raise DataError("frequency_response needs as many references as inputs, or none.")
     if not checks.is_traced(records):
-        for name, moves in zip(
-            first.input_names, sum(np.ptp(np.asarray(r.u), 0) for r in records), strict=True
-        ):  # type: ignore[arg-type]
+        spans = np.sum([np.ptp(np.asarray(record.u), 0) for record in records], 0)
+        for name, moves in zip(first.input_names, spans, strict=True):
             if not moves:
                 raise DataError(f"Input {name!r} never changes. Leave it out with select.")
     return records

@@ -42,4 +42,4 @@ def compare_response(model: Any, data: FrequencyData) -> ResponseComparison:
     share = errors / spread
     return ResponseComparison(
         100 * (1 - share**0.5), 1 - share, simulated, data.response - simulated, data
-    )  # type: ignore[arg-type]
+    )

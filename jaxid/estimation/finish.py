@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxid._runtime.compilation import Function, compiled
+from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
 from jaxid.estimation.covariance import (
     Covariance,
@@ -214,7 +215,7 @@ def finish_without_covariance(
     )
 
 
-def hand_over(fit: Fit, records: Sequence[Data], setup: Setup | None = None) -> Fit:
+def hand_over(fit: Fit, records: Sequence[Data | FrequencyData], setup: Setup | None = None) -> Fit:
     """The last line of every estimator. It does, outside the compiled program, what would make
     that depend on the channels' names or on the number of experiments."""
     names = {"input_names": records[0].input_names, "output_names": records[0].output_names}

@@ -46,7 +46,7 @@ class Spectrum(NamedTuple):
     def observed(self) -> Bool[Array, "c rows"]:
         return jnp.tile(self.weights > 0, 2)
 
-    def of_model(self, model: LinearModel) -> Complex[Array, "c K"]:
+    def of_model(self, model: Any) -> Complex[Array, "c K"]:
         values = model._at(self.s.ravel()).reshape(*self.s.shape, -1)
         return (self.shares[..., None] * values).sum(0).T
 

@@ -27,7 +27,7 @@ def sample(fit: Any, key: PRNGKeyArray, n: int) -> Any:
 
 
 @compiled
-def drawn_models(fit: Any, normal: Float[Array, "n p"]) -> Any:
+def drawn_models(fit: Any, normal: Float[Any, "n p"]) -> Any:
     """A delay that is drawn below zero is mirrored."""
     params = fit.params + normal @ semidefinite_factor(fit.cov).T
     delays = np.array([p.role == Role.DELAY for p in fit._parameters()])

@@ -46,9 +46,12 @@ def save(fit: Fit, path: str | os.PathLike) -> None:
     if is_traced(fit):
         raise DataError("save writes a file, so call it outside jit and vmap.")
     content = _encode(fit)
-    plain = type(fit.model) in (TransferFunction, TransferMatrix, StateSpace)
-    version = 1 if plain and not isinstance(fit._setup.solver, FixedStep | Adaptive) else VERSION
-    document = {"format": FORMAT, "version": version, "fit": content, "sha256": digest(content)}
+    document = {
+        "format": FORMAT,
+        "version": _version(fit),
+        "fit": content,
+        "sha256": digest(content),
+    }
     write_atomically(path, json.dumps(document, allow_nan=False).encode() + b"\n")
 
 
@@ -82,10 +85,19 @@ def load(path: str | os.PathLike, template: Model | None = None) -> Fit:
         raise DataError(
             f"{path} is damaged: {reason}. Restore it, or save the fit again."
         ) from None
+    if version > _version(fit):
+        raise DataError(
+            f"{path} is damaged, or from a newer jaxid: version {version} does not fit it."
+        )
     if isinstance(fit.model, _Own):
         fit = replace(fit, model=_filled(template, fit.model, fit.params.ndim - 1, path))
     warn_if_narrowed(path, document["fit"]["fields"]["params"]["dtype"])
     return fit
+
+
+def _version(fit: Fit) -> int:
+    plain = type(fit.model) in (TransferFunction, TransferMatrix, StateSpace)
+    return 1 if plain and not isinstance(fit._setup.solver, FixedStep | Adaptive) else VERSION
 
 
 class _Own(NamedTuple):

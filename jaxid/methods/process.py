@@ -120,13 +120,13 @@ def process(
         unknown = jnp.diag(jnp.full_like(fit.params, jnp.inf))
         cov = fit.cov if linear.status == "delay_at_bound" else unknown
         fit = replace(fit, status=linear.status, cov=cov)
-    return warn_if_failed(replace(fit, method="process"))
+    return warn_if_failed(replace(fit, method="process", steps=linear.steps + fit.steps))
 
 
 def _initial_of(records: Sequence[Data]) -> Initial:
     if checks.is_traced([record.u for record in records]):
         return "estimate"
-    moves = [np.diff(np.asarray(record.u), axis=0).any(1) for record in records]
+    moves: list[Any] = [np.diff(np.asarray(record.u), axis=0).any(1) for record in records]
     if any(own[int(_OPENING * len(own)) :].any() for own in moves):
         return "estimate"
     return "settled" if any(own.any() for own in moves) else "rest"

@@ -36,6 +36,12 @@ class Curve(Model):
         places = jnp.arange(-1, knots + 1, dtype=signal.dtype) / (knots - 1)
         return Curve(low + (high - low) * places, low, high)
 
+    def _over(self, signal: Array, inside: Array) -> "Curve":
+        """Nearly the same curve, on knots that span the signal where it is `inside`."""
+        knots = len(self.values) - 2
+        line = Curve._identity(jnp.where(inside, signal, signal.ravel()[0]), knots)
+        return Curve(self(line.values), line.low, line.high)
+
     def __call__(self, x: ArrayLike) -> Array:
         intervals = len(self.values) - 3
         position = (jnp.asarray(x) - self.low) / (self.high - self.low) * intervals

@@ -14,7 +14,7 @@ from jaxid.plot.canvas import grid, literal, returned
 def curves(fit: Any, *, label: str | None = None, ax: Any = None) -> Any:
     """Each curve of a `hammerstein_wiener` or `wiener_hammerstein` fit, with its 95 % band.
 
-    The band closes at the two points that the fit holds, to fix the curve's gain and level.
+    The band leaves out the curve's gain and level, which are arbitrary.
     """
     model = fit.model if isinstance(fit, Fit) else fit
     if not hasattr(model, "_curves"):

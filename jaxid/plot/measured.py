@@ -9,15 +9,18 @@ from jaxid.data.frequency import FrequencyData
 from jaxid.plot.canvas import MEASURED
 
 _VAGUE = 0.5  # of its size: a point with a larger standard deviation is not drawn
+_NEIGHBOURS = 31
 
 
 def measured(data: Any) -> tuple[np.ndarray, np.ndarray]:
     """The rising frequencies and the response, (K, ny, nu), with NaN where it is mostly noise."""
-    estimated = not isinstance(data, FrequencyData)
-    data = frequency_response(data) if estimated else data
+    data = data if isinstance(data, FrequencyData) else frequency_response(data)
     w, response = np.asarray(data.w), np.asarray(data.response)
     if data._step is not None:
-        response = np.where(np.asarray(data.std) < _VAGUE * abs(response), response, np.nan)
+        from scipy.ndimage import median_filter
+
+        vague = np.asarray(data.std) >= _VAGUE * abs(response)  # a lone clear point is chance
+        response = np.where(vague | median_filter(vague, _NEIGHBOURS, axes=0), np.nan, response)
     order = np.argsort(w)[np.sort(w) > 0]
     return w[order], response.reshape(len(w), *data.shape)[order]
 

@@ -8,6 +8,8 @@ from functools import partial
 from html import escape
 from typing import Any
 
+import numpy as np
+
 from jaxid._checks import DataError
 from jaxid._runtime.files import write_atomically
 from jaxid.analysis.nonparametric import frequency_response

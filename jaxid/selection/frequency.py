@@ -58,7 +58,7 @@ class Scores:
 
 
 def scored(
-    data: FrequencyData, poles: int, zeros: int, integrators: int = 0, **options: Any
+    data: FrequencyData, poles: int, zeros: Any, integrators: int = 0, **options: Any
 ) -> Scores:
     """For the inputs of one output, under one denominator."""
     request = read_response_call(
@@ -76,8 +76,8 @@ def scored(
         Severity(int(found.severity)),
         int(found.steps),
         int(own.free.sum()),
-        float(found.count),
-        float(found.deviance) / float(found.count),
+        float(found.rows),
+        float(found.deviance) / float(found.rows),
         np.asarray(found.squares),
         float(relative.mean()),
         [(x[: -poles - 2], x[-poles - 2 : -1], x[-1]) for x in np.split(values, ends)],
@@ -114,10 +114,10 @@ class ResponseExplorer:
         if channels not in self._known:
             inputs, poles, zeros = map(list, zip(*channels, strict=True))
             delay, longest = ([own[j] for j in inputs] for own in self._delays)
-            given = {"delay": delay, "max_delay": None if None in longest else longest}
+            given: Any = {"delay": delay, "max_delay": None if None in longest else longest}
             self._known[channels] = scored(
                 self.data.select(inputs), poles[0], zeros, **given, **self._options
-            )  # type: ignore[arg-type]
+            )
         return self._known[channels]
 
     def validate(self, outcome: Scores, data: FrequencyData) -> float:
@@ -169,7 +169,7 @@ def _choose(data: FrequencyData, most: int, max_delay: Any, bar: Any) -> tuple:
             bar.update()
         return known[choice]
 
-    best = 1, 0, 0, "estimate", False
+    best: tuple = 1, 0, 0, "estimate", False
     for n in range(1, most + 1):
         best = min(best, (n, n - 1, 0, "estimate", False), key=bic)
         if n >= best[0] + _PATIENCE:

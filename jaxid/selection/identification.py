@@ -60,7 +60,7 @@ def identify(
     if isinstance(data, FrequencyData):
         limits = (
             max_delay if max_delay is None else table("max_delay", max_delay, data, lambda x: x)
-        )  # type: ignore[arg-type]
+        )
         return identify_response(data, max_poles or checks.MAX_POLES, limits, progress)
     records = experiments_of(data)
     (u, y), inputs = signals_of(records), records[0].input_names

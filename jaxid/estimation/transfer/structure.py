@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
+from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
 from jaxid.estimation.finish import Result
 from jaxid.estimation.options import check_samples
@@ -179,7 +180,9 @@ def read_structure(
     return structure, np.asarray(known, float)  # type: ignore[return-value]
 
 
-def table(name: str, value: Any, record: Data, read: Callable[[Any], Any]) -> tuple[tuple, ...]:
+def table(
+    name: str, value: Any, record: Data | FrequencyData, read: Callable[[Any], Any]
+) -> tuple[tuple, ...]:
     """One value, one for each input, or a table [output][input], as a table."""
     ny, nu = len(record.output_names), len(record.input_names)
 

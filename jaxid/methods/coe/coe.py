@@ -120,34 +120,25 @@ def coe(
             raise DataError(
                 "offset, initial, solver, segments, batch and validation are for records in time."
             )
-        model, steps = getattr(init, "model", init), steps or _STEPS[uses_residuals(optimizer)]
-        own = optimizer is None and penalty is None and not positive
-        if (
-            poles is not None
-            or model is None
-            or (own and isinstance(model, TransferFunction | TransferMatrix))
-        ):
-            # Normal equations lose a high order's poles, so these take srivc's Gauss-Newton steps.
-            given = {"fixed": fixed, "bounds": bounds, "stable": stable, "loss": loss, "tol": tol}
-            given |= {
-                "max_delay": max_delay,
-                "cutoff": cutoff,
-                "common_denominator": common_denominator,
-            }
-            fit = fit_transfer_functions(
-                data,
-                init,
-                (poles, zeros, integrators, delay),
-                given | {"covariance": covariance, "max_steps": steps},
-            )
-            if own:
-                return warn_if_failed(replace(fit, method="coe"))
-            init, delay, setup = fit, None, replace(setup, integrators=fit._setup.integrators)
+        steps = steps or _STEPS[uses_residuals(optimizer)]
+        given: dict[str, Any] = {"fixed": fixed, "bounds": bounds, "stable": stable, "loss": loss}
+        given |= {"max_delay": max_delay, "cutoff": cutoff, "covariance": covariance, "tol": tol}
+        given |= {"common_denominator": common_denominator, "max_steps": steps}
+        usual = optimizer is None and penalty is None and not positive
+        rational = isinstance(
+            getattr(init, "model", init), TransferFunction | TransferMatrix | None
+        )
+        if poles is not None or init is None or (usual and rational):
+            # Normal equations lose a high order's poles, so these take srivc's steps, by QR.
+            init = fit_transfer_functions(data, init, (poles, zeros, integrators, delay), given)
+            if usual:
+                return warn_if_failed(replace(init, method="coe"))
+            delay, setup = None, replace(setup, integrators=init._setup.integrators)
         options = optimizer, tol, steps, covariance
         fit = fit_any_model(
             data, init, (setup, constraints), delay, penalty, lambda at: minimise(at, *options)
         )
-        return hand_over(fit, [data], setup)  # type: ignore[list-item]
+        return hand_over(fit, [data], setup)
 
     records = experiments_of(data, driven=poles is not None)
     objective, setup = read_objective(

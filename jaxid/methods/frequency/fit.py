@@ -56,7 +56,7 @@ class Fitted(NamedTuple):
     severity: Int[Array, ""]
     steps: Int[Array, ""]
     squares: Float[Array, "2"]  # of the weighted errors and response
-    count: Float[Array, ""]
+    rows: Float[Array, ""]
     deviance: Float[Array, ""]
 
 
@@ -94,6 +94,7 @@ def read_response_call(
         or options.get("cutoff") is not None
     ):
         raise DataError("offset, initial and cutoff are for records in time. Leave them out.")
+    names: Any
     (ny, nu), names = (
         data.shape,
         {"input_names": data.input_names, "output_names": data.output_names},
@@ -109,7 +110,7 @@ def read_response_call(
 def fit_groups(data: FrequencyData, request: Request) -> list[tuple[Fitted, np.ndarray]]:
     """Each group's fit, and the slot in it of each parameter, or -1."""
     structure, parameters, found = request.structure, request.parameters, []
-    start = np.full(len(parameters.entries), np.nan)
+    start: Any = np.full(len(parameters.entries), np.nan)
     if request.init is not None:
         start = values_of(request.init, tuple(p.name for p in parameters.entries))
     for i in range(structure.shape[0]):

@@ -9,7 +9,13 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxid import _checks as checks
+from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data
+from jaxid.estimation.covariance import CovarianceKind
+from jaxid.fit.result import Fit
+from jaxid.methods.coe.coe import minimise
+from jaxid.methods.coe.objective import Objective
+from jaxid.numerics.trees import replace
 
 
 class Smoothness(eqx.Module):
@@ -25,6 +31,37 @@ class Smoothness(eqx.Module):
     def __call__(self, model: Any) -> Float[Array, ""]:
         pairs = zip(model._curves().values(), self.sizes, strict=True)
         return jnp.stack([((jnp.diff(f.values, 2) / size) ** 2).sum() for f, size in pairs]).sum()
+
+
+def fitted_twice(objective: Objective, max_steps: int, covariance: CovarianceKind) -> Fit:
+    """An inner signal's range is known only after a first fit. The knots then follow it."""
+    first = minimise(objective, None, 1e-6, max_steps, covariance)
+    fit = minimise(_regridded(objective, first.params), None, 1e-6, max_steps, covariance)
+    return replace(fit, steps=first.steps + fit.steps)
+
+
+@compiled
+def _regridded(objective: Objective, params: Array) -> Objective:
+    own, experiments = objective.parameters, objective.experiments
+    start = objective.result(params[own.free[own.estimated]])
+    model: Any = start.model
+    block, front = (
+        (model.first, ()) if hasattr(model, "first") else (model.linear, model.input_curves)
+    )
+
+    def inner(u: Array, sampling: Any, x0: Array) -> Array:
+        driving = jnp.stack([f(x) for f, x in zip(front, u.T, strict=True)], 1) if front else u
+        return block._replay(driving, sampling, "estimate", x0[: block._states()])
+
+    signals = jnp.moveaxis(experiments.map(inner, start.x0), 2, 0)
+    if hasattr(model, "first"):
+        model = replace(model, curve=model.curve._over(signals[0], experiments.inside))
+    else:
+        pairs = zip(model.output_curves, signals, strict=False)
+        model = replace(
+            model, output_curves=tuple(g._over(x, experiments.inside) for g, x in pairs)
+        )
+    return replace(objective, start=start._replace(model=model), penalty=Smoothness.of(model))
 
 
 def read_knots(knots: int | None, records: Sequence[Data]) -> int:

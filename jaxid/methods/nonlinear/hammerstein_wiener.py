@@ -16,8 +16,7 @@ from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit, quietly
 from jaxid.fit.setup import LossName
 from jaxid.methods.coe.call import read_objective
-from jaxid.methods.coe.coe import minimise
-from jaxid.methods.nonlinear.curves import Smoothness, read_knots
+from jaxid.methods.nonlinear.curves import Smoothness, fitted_twice, read_knots
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.blocks import Curve, HammersteinWiener
 from jaxid.models.parameters import Role
@@ -75,7 +74,7 @@ def hammerstein_wiener(
     free[first : first + len(estimated)] = estimated
     own = own.fix(~free).release(free).bound(own.having(Role.DELAY), 0.0, None)
     objective = replace(objective, owner=tuple(own.owner.tolist()), lower=own.lower)
-    fit = minimise(objective, None, 1e-6, max_steps, read_covariance(covariance))
+    fit = fitted_twice(objective, max_steps, read_covariance(covariance))
     return hand_over(replace(fit, method="hammerstein_wiener"), records, setup)
 
 

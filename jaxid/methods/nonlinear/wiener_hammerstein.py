@@ -26,7 +26,7 @@ from jaxid.fit.setup import LossName
 from jaxid.methods.coe.call import read_objective
 from jaxid.methods.coe.coe import minimise
 from jaxid.methods.coe.objective import Objective
-from jaxid.methods.nonlinear.curves import Smoothness, excerpt, read_knots
+from jaxid.methods.nonlinear.curves import Smoothness, excerpt, fitted_twice, read_knots
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.blocks import Curve, WienerHammerstein
 from jaxid.models.transfer import TransferFunction
@@ -68,16 +68,18 @@ def wiener_hammerstein(
     _check(records, poles, zeros)
     knots, max_steps = read_knots(knots, records), checks.whole_number("max_steps", max_steps, 1)
     setup, constraints = read_setup(None, loss=loss)
-    options = None, 1e-6, max_steps, read_covariance(covariance)
+    options = max_steps, read_covariance(covariance)
 
-    def refined(model: WienerHammerstein, records: Sequence[Data]) -> Fit:
+    def refined(model: WienerHammerstein, records: Sequence[Data], twice: bool = False) -> Fit:
         free: dict[str, Any] = {
             "offset": True,
             "initial": "estimate",
             "penalty": Smoothness.of(model),
         }
         objective = read_objective(records, model, setup, constraints, **free)[0]
-        return minimise(_settled(objective), *options)
+        if twice:
+            return fitted_twice(_settled(objective), *options)
+        return minimise(_settled(objective), None, 1e-6, *options)
 
     searched = excerpt(records, _SEARCHED_ROWS)
     with quietly():
@@ -89,6 +91,7 @@ def wiener_hammerstein(
     models, errors = _with_curves(splits, max(searched, key=len), knots)
     fits = [refined(row(models, int(k)), searched) for k in np.argsort(errors)[:_REFINED]]
     fit = min(fits, key=lambda fit: np.nan_to_num(fit.aic, nan=np.inf))
+    fit = refined(fit.model, searched, twice=True)
     if sum(map(len, searched)) < sum(map(len, records)):
         fit = refined(fit.model, records)
     return hand_over(replace(fit, method="wiener_hammerstein"), records, setup)
@@ -142,6 +145,7 @@ def _with_curves(splits: tuple, record: Data, knots: int) -> tuple[WienerHammers
 @compiled
 def _settled(objective: Objective) -> Objective:
     """With steady states and the best offset to start from."""
+    model: Any
     model, experiments = objective.start.model, objective.experiments
     first, second = (block.to_state_space() for block in (model.first, model.second))
 
