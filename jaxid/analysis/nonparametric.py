@@ -1,4 +1,4 @@
-"""The frequency response of a record, by the local rational method (McKelvey and Guérin, 2012).
+"""The frequency response of a record, by the local rational method.
 
 Over a few neighbouring bins r, the response and the leakage are rational, with one denominator:
 D(r) Y = N(r) U + T(r). Least squares then gives G = N(0), with no window and no transient. The

@@ -85,7 +85,7 @@ def load(path: str | os.PathLike, template: Model | None = None) -> Fit:
         raise DataError(
             f"{path} is damaged: {reason}. Restore it, or save the fit again."
         ) from None
-    if version > _version(fit):
+    if version != 1 and _version(fit) == 1:
         raise DataError(
             f"{path} is damaged, or from a newer jaxid: version {version} does not fit it."
         )

@@ -6,6 +6,7 @@ from typing import Any
 from jaxtyping import Array, ArrayLike, PRNGKeyArray
 
 from jaxid import _checks as checks
+from jaxid._checks import DataError
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind, read_covariance

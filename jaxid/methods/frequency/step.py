@@ -117,7 +117,7 @@ def increment(
     `kind` says whether Z, and whether Φ, holds the measurements in the model's place. With both it
     is Sanathanan and Koerner's step, with Φ alone the refined IV step, and with neither Gauss and
     Newton's. The first fixes the mean of A over the last A, and not the leading coefficient, which
-    would let noise shrink A (Gustavsen, 2006).
+    would let noise shrink A.
     """
     (p, _), n, (in_z, in_phi) = at.jacobian.shape, len(at.noisy), map(jnp.asarray, kind)
     anchor = jnp.pad(in_z * at.anchor, (0, p - n))

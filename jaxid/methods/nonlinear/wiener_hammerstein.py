@@ -1,4 +1,4 @@
-"""Wiener-Hammerstein models (Sjöberg and Schoukens, 2012).
+"""Wiener-Hammerstein models.
 
 Under a Gaussian input the best linear model is the product of the two filters. So every way to
 share out its poles and zeros is tried, with the curve by least squares, and the best are refined.
