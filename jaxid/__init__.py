@@ -10,6 +10,7 @@ import jax
 
 from jaxid import filters, plot, signals, smooth
 from jaxid._checks import DataError
+from jaxid._runtime.disk_cache import use_cache
 from jaxid.analysis.comparison import Comparison
 from jaxid.analysis.excitation import Excitation, excitation
 from jaxid.analysis.information import cramer_rao
@@ -127,5 +128,6 @@ __all__ = [
     "subspace",
     "summarize",
     "track",
+    "use_cache",
     "wiener_hammerstein",
 ]

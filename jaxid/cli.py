@@ -1,7 +1,7 @@
 """The `jaxid` command: arguments in, library calls, text out."""
 
+import contextlib
 import json
-import os
 import sys
 import time
 import warnings
@@ -14,6 +14,7 @@ import jax
 import numpy as np
 
 from jaxid._checks import HOLDS, INITIALS, DataError
+from jaxid._runtime.disk_cache import use_cache
 from jaxid.analysis.validation import compare
 from jaxid.data import signals
 from jaxid.data.record import Data
@@ -85,17 +86,8 @@ def _fail(message: str, code: int) -> int:
 @click.version_option(package_name="jaxid")
 def _jaxid() -> None:
     """Identify continuous-time models from sampled data."""
-    _keep_compilations()
-
-
-def _keep_compilations() -> None:
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        try:
-            folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxid"
-            folder.mkdir(parents=True, exist_ok=True)
-        except (OSError, RuntimeError):
-            return  # without a cache it is only slower
-        jax.config.update("jax_compilation_cache_dir", str(folder))
+    with contextlib.suppress(OSError, RuntimeError):  # without a cache it is only slower
+        use_cache()
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 

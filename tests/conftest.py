@@ -41,7 +41,11 @@ def measured():
 
 
 @pytest.fixture(autouse=True)
-def room_to_compile():
+def room_to_compile(monkeypatch, tmp_path_factory):
+    from jaxid import use_cache
     from jaxid._runtime.memory_maps import guard
 
     guard.make_room()
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
+    yield
+    use_cache(False)  # which the command turns on

@@ -116,7 +116,7 @@ def test_the_demo_runs_as_a_module_and_keeps_a_cache(tmp_path):
     assert (
         done.returncode == 0
         and "20 runs, 0 failed" in done.stdout
-        and any((tmp_path / "jaxid").iterdir())
+        and any(tmp_path.glob("jaxid/programs/*.program"))
     )
 
 

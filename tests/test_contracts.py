@@ -95,6 +95,8 @@ def test_it_lowers_for_cuda_in_float32_without_the_host(name):
         *(jax.ShapeDtypeStruct((800,), "float32"),) * 2
     )
     assert exported.out_avals[0].dtype == jnp.float32
+    products = [line for line in exported.mlir_module().splitlines() if "dot_general " in line]
+    assert products and all("HIGHEST" in line for line in products)
     assert "callback" not in exported.mlir_module() and "geev" not in exported.mlir_module()
 
 

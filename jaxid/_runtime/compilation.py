@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+from jaxid._runtime.disk_cache import cache
 from jaxid._runtime.memory_maps import guard
 
 Function = TypeVar("Function", bound=Callable)
@@ -51,9 +52,11 @@ def compiled(function: Function) -> Function:
     def flat(frame: _Frame, arrays: list[Any]) -> tuple[_Frame, list[Any]]:
         _newly_traced.set()
         args, kwargs = frame.filled(arrays)
-        return _split(function(*args, **kwargs))
+        with jax.default_matmul_precision("highest"):  # a GPU's default has ten bits in float32
+            return _split(function(*args, **kwargs))
 
     flat.__name__ = flat.__qualname__ = function.__name__
+    name = f"{function.__module__}.{function.__qualname__}"
     nested = jax.jit(flat)  # JAX takes compiler options only on the outermost call
     outermost = functools.cache(lambda: jax.jit(flat, compiler_options=compile_options()))
 
@@ -65,7 +68,10 @@ def compiled(function: Function) -> Function:
             guard.make_room()
         elif not is_outermost:  # the caller's own jit may compile, with no new trace here
             guard.make_room_now_and_then()
-        frame, arrays = (outermost() if is_outermost else nested)(*_split((args, kwargs)))
+        given = _split((args, kwargs))
+        frame, arrays = (cache.program(name, outermost(), *given) if is_outermost else nested)(
+            *given
+        )
         return frame.filled(arrays)
 
     return cast(Function, call)

@@ -18,6 +18,7 @@ class MapGuard:
     def __init__(self) -> None:
         self._foreign = 0  # the maps that the last clearing left, which are not JAX's
         self._counted = -_INTERVAL
+        self.holders: list[dict] = []  # of programs that JAX's caches do not hold
 
     def make_room(self) -> bool:
         """Drop JAX's compiled programs if they near the limit, and say so."""
@@ -30,6 +31,8 @@ class MapGuard:
         if used <= max(_CROWDED * limit, (self._foreign + limit) / 2):
             return False
         jax.clear_caches()
+        for holder in self.holders:
+            holder.clear()
         gc.collect()
         self._foreign = _maps()
         return True

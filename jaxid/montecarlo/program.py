@@ -1,5 +1,6 @@
 """A trial compiled to run a chunk of keys on all local devices."""
 
+import math
 import os
 import threading
 from collections import OrderedDict
@@ -20,7 +21,9 @@ from jaxid.montecarlo.trace import trace_of
 
 # A CPU takes one run after another, which stays in cache and lets each stop when it converges.
 # An accelerator needs a wide batch to be busy.
-_CPU_CHUNK, _ACCELERATOR_CHUNK = 64, 1024
+_CPU_CHUNK, _WIDEST = 64, 4096
+_MEMORY_SHARE = 0.4  # of a device, for each of the two chunks that are under way
+_USUAL_MEMORY = 4e9  # bytes, where a device does not tell
 
 _executables: OrderedDict[Hashable, Any] = OrderedDict()
 _compiling = threading.Lock()
@@ -30,11 +33,20 @@ class Program:
     """The trial is traced anew for every study, so it sees the present values of what it closes
     over. It is compiled only if that trace is new."""
 
-    def __init__(self, trial: Callable, key: PRNGKeyArray, traced: dict, chunk: int | None) -> None:
+    def __init__(
+        self,
+        trial: Callable,
+        key: PRNGKeyArray,
+        traced: dict,
+        chunk: int | None,
+        runs: int = _WIDEST,
+    ) -> None:
         self.trial, self.key, self.traced = trial, key, traced
         self.devices = jax.local_devices()
-        self.on_cpu = self.devices[0].platform == "cpu"
-        usual = _CPU_CHUNK if self.on_cpu else _ACCELERATOR_CHUNK
+        self.on_cpu = is_cpu(self.devices[0])
+        share = -(-runs // len(self.devices))
+        usual = _CPU_CHUNK if self.on_cpu else min(1 << (share - 1).bit_length(), _WIDEST)
+        self._sized = self.on_cpu or chunk is not None
         self.width = usual if chunk is None else -(-chunk // len(self.devices))
 
         @jax.jit
@@ -50,6 +62,18 @@ class Program:
 
     @property
     def capacity(self) -> int:
+        """On an accelerator the width falls until a chunk fits into the memory."""
+        while not self._sized:
+            needs = self._compiled(self._arguments(0, 1)).memory_analysis()
+            excess = (needs.temp_size_in_bytes + needs.output_size_in_bytes) / (
+                _MEMORY_SHARE * memory_of(self.devices[0])
+            )
+            self._sized = excess <= 1 or self.width == 1
+            if not self._sized:
+                self.width, self._executable = (
+                    max(1, self.width >> math.ceil(math.log2(excess))),
+                    None,
+                )
         return self.width * len(self.devices)
 
     @property
@@ -60,12 +84,15 @@ class Program:
 
     def run(self, start: int, stop: int) -> list[np.ndarray]:
         """The result's leaves for runs `start` to `stop`, which are at most `capacity` apart."""
+        arguments = self._arguments(start, stop)
+        leaves = self._compiled(arguments)(*arguments)
+        kept = (np.arange(self.width) < arguments[1][:, None]).ravel()
+        return [np.asarray(leaf)[kept] for leaf in leaves]
+
+    def _arguments(self, start: int, stop: int) -> tuple:
         share = -(-(stop - start) // len(self.devices))
         edges = np.minimum(start + share * np.arange(len(self.devices) + 1), stop).astype(np.uint32)
-        arguments = edges[:-1], np.diff(edges), self.key, self.traced
-        leaves = self._compiled(arguments)(*arguments)
-        kept = (np.arange(self.width) < np.diff(edges)[:, None]).ravel()
-        return [np.asarray(leaf)[kept] for leaf in leaves]
+        return edges[:-1], np.diff(edges), self.key, self.traced
 
     def rebuild(self, leaves: list[Array]) -> Any:
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(self.shapes), leaves), self.static)
@@ -73,7 +100,7 @@ class Program:
     def _compiled(self, arguments: tuple) -> Any:
         with _compiling:
             if self._executable is None:
-                identity = self.trace.identity, tuple(self.traced), self.width
+                identity = self.trace.identity, tuple(self.traced), self.width, self.on_cpu
                 if identity not in _executables:
                     if guard.make_room():
                         _executables.clear()
@@ -106,6 +133,14 @@ class Program:
             on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
         )
         return jax.jit(sharded).lower(*arguments)
+
+
+def is_cpu(device: Any) -> bool:
+    return device.platform == "cpu"
+
+
+def memory_of(device: Any) -> float:
+    return (device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
 
 
 def _as_arrays(result: Any) -> Any:

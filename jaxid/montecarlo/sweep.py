@@ -61,7 +61,8 @@ def monte_carlo(
             the same keys, and the result is a `Sweep`. Values in a list reach `trial` as they
             are; values in an array are traced, and share one compilation.
         progress: Whether to show a bar; by default in a terminal or a notebook.
-        chunk: The most runs in one call; by default 64 a CPU device and 1,024 an accelerator.
+        chunk: The most runs in one call; by default 64 a CPU device, and on an accelerator as many
+            as its memory holds, up to 4,096.
         checkpoint: A folder for finished chunks. The same call later resumes from it, and a call
             with more runs extends it.
         client: A `dask.distributed.Client` whose workers run the chunks.
@@ -80,7 +81,7 @@ def monte_carlo(
             if checkpoint is not None and grid:
                 digest = hashlib.sha256(repr((sweep.names, labels)).encode()).hexdigest()
                 folder = Path(checkpoint) / digest[:16]
-            recipe = functools.partial(trial, **static), key, traced, chunk
+            recipe = functools.partial(trial, **static), key, traced, chunk, runs
             sweep[labels] = _study(recipe, runs, folder, trusted, client, bar)
     return sweep if grid else sweep[()]
 
@@ -115,7 +116,10 @@ def _study(recipe: tuple, runs: int, folder: Any, trusted: bool, client: Any, ba
         keep(span, leaves)
         if stored:
             stored.store(span, leaves)
-    host = jax.local_devices(backend="cpu")[0] if not program.on_cpu else None
+    try:
+        host = None if program.on_cpu else jax.local_devices(backend="cpu")[0]
+    except RuntimeError:  # as under JAX_PLATFORMS=cuda, where only NumPy can keep them on the host
+        return program.rebuild(results)  # type: ignore[arg-type]
     return program.rebuild([jax.device_put(results.pop(0), host) for _ in range(len(results))])
 
 

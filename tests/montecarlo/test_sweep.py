@@ -83,6 +83,26 @@ def test_a_sweep_on_four_devices_is_killed_and_resumed_on_one(tmp_path):
     )
 
 
+def test_an_accelerators_width_follows_the_runs_and_its_memory(monkeypatch):
+    from jaxid.montecarlo import program
+
+    def devices(backend=None):
+        if backend == "cpu":
+            raise RuntimeError("Unknown backend cpu")
+        return jax.devices()
+
+    def large(key):
+        return jax.numpy.sort(jax.random.normal(key, (10_000,)))[0]
+
+    expected = monte_carlo(large, KEY, 50)
+    monkeypatch.setattr(program, "is_cpu", lambda _: False)
+    monkeypatch.setattr(jax, "local_devices", devices)
+    assert program.Program(large, KEY, {}, None, 10).capacity == 16
+    monkeypatch.setattr(program, "memory_of", lambda _: 4e6)
+    assert 2 <= program.Program(large, KEY, {}, None, 50).capacity <= 16  # 80 kB a run at least
+    np.testing.assert_array_equal(monte_carlo(large, KEY, 50), expected)
+
+
 def test_a_dask_cluster_survives_the_loss_of_a_worker(tmp_path):
     from distributed import Client, LocalCluster
 

@@ -39,7 +39,6 @@ _RELAXED, _WEAKEST = 10**-0.5, 0.3  # the prior's factor from stage to stage, an
 _PATIENCE = 2  # stages without gain
 _LOST = 1e6  # the cost of a simulation that failed
 _STEPS = 20  # of Levenberg and Marquardt's, in a stage
-_ROUNDS = 5  # of those steps on all the data, at most
 _LEVELLED = 0.02  # the share by which the cost may fall in the last half of a round
 _RADIANS, _MOST_SUBSTEPS = 0.35, 16  # that the fastest mode turns in a substep
 
@@ -62,6 +61,7 @@ def neural_ode(
     *,
     key: PRNGKeyArray | None = None,
     width: int | None = None,
+    max_steps: int = 400,
     progress: bool | None = None,
 ) -> Fit:
     """Fit a neural ODE, with nothing to tune. Call it outside `jit`.
@@ -75,6 +75,7 @@ def neural_ode(
         key: For the first weights. The default is always the same.
         width: The hidden units in the dynamics. The output has half as many. By default 40 for up
             to 4,000 samples, where more units make the result depend less on `key`, and else 16.
+        max_steps: The most steps of the last fit, to all the data.
         progress: Whether to show a bar; by default in a terminal or a notebook.
 
     Returns:
@@ -89,6 +90,7 @@ def neural_ode(
             "neural_ode chooses its own settings, so call it outside jit and vmap. "
             "coe(data, init=fit) refits its result under them."
         )
+    rounds = -(-checks.whole_number("max_steps", max_steps, 1) // _STEPS)
     searched = excerpt(records, _SEARCHED_ROWS)
     with quietly():
         linear = subspace(searched, states, offset=True, initial="estimate")
@@ -105,16 +107,16 @@ def neural_ode(
 
     rows = sum(map(len, searched))
     weights = rows * _RELAXED ** np.arange(1 + np.log(_WEAKEST / rows) / np.log(_RELAXED) // 1)
-    with progress_bar(len(weights) + _ROUNDS, "Training", "stage", progress) as bar:
+    with progress_bar(len(weights) + rounds, "Training", "stage", progress) as bar:
         model, weight = _relaxed(pose(searched, start, rows), weights, bar)
         objective = pose(records, model, weight)
-        fit = with_steps_checked(objective, lambda: _levelled(objective, bar))
+        fit = with_steps_checked(objective, lambda: _levelled(objective, rounds, bar))
         if fit.status == "step_too_long":
             objective = replace(
                 _from(objective, fit), solver=(solver := FixedStep(2 * solver.substeps))
             )
             with quietly():
-                fit = with_steps_checked(objective, lambda: _levelled(objective, bar))
+                fit = with_steps_checked(objective, lambda: _levelled(objective, rounds, bar))
     details = fit.details | {"prior_weight": objective.penalty.weight}  # type: ignore[union-attr]
     fit = replace(fit, method="neural_ode", details=details)
     return hand_over(fit, records, read_setup(None, solver=solver)[0])
@@ -152,12 +154,12 @@ def _relaxed(whole: Objective, weights: np.ndarray, bar: Any) -> tuple[NeuralODE
     return models[chosen], weights[chosen]
 
 
-def _levelled(objective: Objective, bar: Any) -> Fit:
+def _levelled(objective: Objective, rounds: int, bar: Any) -> Fit:
     """A network never stands quite still, so it has converged once its cost has levelled off."""
-    for rounds in range(_ROUNDS):
+    for done in range(rounds):
         fit = minimise(objective, None, 1e-6, _STEPS, "auto")
         objective, history = _from(objective, fit), np.asarray(fit.history)
-        fit = replace(fit, steps=fit.steps + rounds * _STEPS)
+        fit = replace(fit, steps=fit.steps + done * _STEPS)
         bar.update()
         if fit.status.name not in ("max_steps", "stalled"):
             break
