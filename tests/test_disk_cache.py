@@ -4,9 +4,9 @@ import pytest
 
 import jaxid
 from jaxid._runtime import compilation, disk_cache
+from jaxid.numerics.trees import row
 
-PLANT, U = jaxid.TransferFunction([1], [1, 2]), np.ones(37)
-EXACT = (1 - np.exp(-0.2 * np.arange(37)))[:, None] / 2
+BATCH = jax.vmap(lambda k: jaxid.TransferFunction(k, [1, 2]))(np.array([1.0, 3]))
 
 
 @pytest.fixture
@@ -22,7 +22,7 @@ def traced_anew():
     disk_cache.cache.loaded.clear()
     jax.clear_caches()
     compilation._newly_traced.clear()
-    np.testing.assert_allclose(PLANT.simulate(U, dt=0.1), EXACT, atol=1e-14)
+    assert compilation.compiled(row)(BATCH, 1).num == 3  # a result that is a module
     return compilation._newly_traced.is_set()
 
 
@@ -49,5 +49,5 @@ class Gain(jaxid.ODE):
 
 
 def test_a_users_code_is_never_stored(folder):
-    assert Gain().simulate(U, dt=1, solver=jaxid.FixedStep())[1, 0] == pytest.approx(3)
+    assert Gain().simulate(np.ones(3), dt=1, solver=jaxid.FixedStep())[1, 0] == pytest.approx(3)
     assert not list(folder.iterdir())

@@ -16,6 +16,7 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -85,7 +86,7 @@ class DiskCache:
             content = path.read_bytes()
             if hashlib.sha256(content[_DIGEST:]).digest() == content[:_DIGEST]:
                 _load_lapack()
-                code, results = pickle.loads(content[_DIGEST:])
+                code, results = _Reader(io.BytesIO(content[_DIGEST:])).load()
                 arguments = jax.tree.structure(((frame, arrays), {}))
                 program = serialize_executable.deserialize_and_load(code, arguments, results)
                 with contextlib.suppress(OSError):
@@ -93,9 +94,11 @@ class DiskCache:
                 return program
         program = jitted.lower(frame, arrays).compile()
         with contextlib.suppress(Exception):  # without the entry it is only slower
-            content = pickle.dumps(serialize_executable.serialize(program)[::2])
-            write_atomically(path, hashlib.sha256(content).digest() + content)
-            self._trim(path.parent)
+            entry = serialize_executable.serialize(program)[::2]
+            _Writer(stream := io.BytesIO()).dump(entry)
+            if _Reader(io.BytesIO(content := stream.getvalue())).load() == entry:
+                write_atomically(path, hashlib.sha256(content).digest() + content)
+                self._trim(path.parent)
         return program
 
     def _trim(self, folder: Path) -> None:
@@ -104,6 +107,30 @@ class DiskCache:
         for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
             if (total := total + status.st_size) > self.limit:
                 path.unlink(missing_ok=True)
+
+
+class _Probe(eqx.Module):
+    field: int = 0
+
+
+# Equinox knows these objects in a module's structure by their identity, which a pickle would lose.
+_MARKERS = [
+    part
+    for part in jax.tree.leaves(
+        jax.tree.structure(_Probe()).node_data()[1], lambda x: type(x) is not tuple
+    )  # type: ignore[index]
+    if type(part) is object or type(part).__module__.startswith("equinox")
+]
+
+
+class _Writer(pickle.Pickler):
+    def persistent_id(self, part: Any) -> int | None:
+        return next((k for k, marker in enumerate(_MARKERS) if marker is part), None)
+
+
+class _Reader(pickle.Unpickler):
+    def persistent_load(self, k: int) -> Any:
+        return _MARKERS[k]
 
 
 class _Describer(pickle.Pickler):
