@@ -88,7 +88,6 @@ def _jaxid() -> None:
     """Identify continuous-time models from sampled data."""
     with contextlib.suppress(OSError, RuntimeError):  # without a cache it is only slower
         use_cache()
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
 
 
 @_jaxid.command()

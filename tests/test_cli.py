@@ -26,7 +26,7 @@ def run(tmp_path, capsys, monkeypatch):
         comments="",
     )
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxid.cli._keep_compilations", lambda: None)
+    monkeypatch.setattr("jaxid.cli.use_cache", lambda: None)
 
     def call(arguments):
         with pytest.raises(SystemExit) as ended:
