@@ -48,6 +48,7 @@ class Residual(eqx.Module):
 
     y: Float[Array, "*ny rows"]
     observed: Bool[Array, "*ny rows"]
+    folded_observed: Bool[Array, "*ny rows"]  # folding it at every step costs more than its use
     experiments: int = eqx.field(static=True)
     loss: LossName = eqx.field(static=True, default="squared")
     noise: Noise | None = None
@@ -56,7 +57,7 @@ class Residual(eqx.Module):
     def of(experiments: Experiments, loss: LossName = "squared") -> "Residual":
         """With a leading axis of outputs."""
         y, observed = (x.reshape(-1, x.shape[2]).T for x in (experiments.y, experiments.observed))
-        return Residual(y, observed, len(experiments.y), loss)
+        return Residual(y, observed, fold(observed), len(experiments.y), loss)
 
     @property
     def count(self) -> Float[Array, "*ny"]:
@@ -98,7 +99,7 @@ class Residual(eqx.Module):
         left for the noise model's parameters."""
         errors, output = self.simulation_errors(simulated), self.y
         jacobian = jnp.zeros((0, len(errors)), errors.dtype) if jacobian is None else jacobian
-        folded = jnp.where(fold(self.observed), fold(jacobian), 0)
+        folded = jnp.where(self.folded_observed, fold(jacobian), 0)
         if self.noise is not None:
             plant = len(folded) - len(self.noise.angles)
             white = self.whiten(jnp.vstack([unfold(folded[:plant]), errors, output]))

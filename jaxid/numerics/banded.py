@@ -9,8 +9,14 @@ from collections.abc import Callable
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
+
+from jaxid.numerics.exponential import small_matmul
+
+_GROUP = 8  # unknowns to a call of LAPACK, whose overhead outweighs the arithmetic of one
 
 
 def triangularise(
@@ -24,40 +30,52 @@ def triangularise(
     `block(i)` gives the rows whose band starts at unknown i, followed by their dense columns.
     There are `count` <= `capacity` unknowns, and blocks past them must be zero.
     """
-    first = block(jnp.zeros((), jnp.int32))
-    size = first.shape[1]
+    first, kept = block(jnp.zeros((), jnp.int32)), width - 1
+    dense, span = first.shape[1] - width, _GROUP + kept
 
-    def absorb(i: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+    def absorb(group: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, open_rows = state
-        r = jnp.linalg.qr(jnp.concatenate([open_rows, block(i)]), mode="r")
-        # Unknown i is done with, and an empty row and column make room for the next one.
-        band = jnp.pad(r[1:width, 1:width], ((0, 1 + size - width), (0, 1)))
-        dense = jnp.concatenate(
-            [r[1:width, width:], jnp.zeros_like(r[:1, width:]), r[width:, width:]]
-        )
-        return lax.dynamic_update_index_in_dim(rows, r[0], i, 0), jnp.concatenate([band, dense], 1)
+        new = jax.vmap(block)(_GROUP * group + jnp.arange(_GROUP, dtype=jnp.int32))
+        new = jnp.concatenate([_staggered(new[..., :width]), new[..., width:]], -1)
+        r = jnp.linalg.qr(jnp.concatenate([open_rows, *new]), mode="r")
+        done = jnp.concatenate([_aligned(r[:_GROUP, :span]), r[:_GROUP, span:]], 1)
+        # Those unknowns are done with, and empty rows and columns make room for the next ones.
+        rest = r[_GROUP:, _GROUP:]
+        for axis in (0, 1):
+            before, after = jnp.split(rest, [kept], axis)
+            rest = jnp.concatenate(
+                [jnp.pad(before, np.outer(np.arange(2) == axis, [0, _GROUP])), after], axis
+            )
+        return lax.dynamic_update_index_in_dim(rows, done, group, 0), rest
 
-    start = jnp.zeros((capacity, size), first.dtype), jnp.zeros((size, size), first.dtype)
-    rows, last = lax.fori_loop(jnp.int32(0), _shared(count), absorb, start)
-    return rows, last[width:, width:]
+    shapes = (-(-capacity // _GROUP), _GROUP, width + dense), (span + dense, span + dense)
+    start = tuple(jnp.zeros(shape, first.dtype) for shape in shapes)
+    rows, last = lax.fori_loop(jnp.int32(0), _groups(count), absorb, start)
+    return rows.reshape(-1, width + dense)[:capacity], last[span:, span:]
 
 
 def back_substitute(
     band: Float[Array, "capacity width"], right: Float[Array, "capacity k"], count: Int[Array, ""]
 ) -> Float[Array, "capacity k"]:
     """Solve with the banded rows of `triangularise`. Unknowns past `count` are zero."""
-    (capacity, width), last = band.shape, _shared(count) - 1
+    (capacity, width), last = band.shape, _groups(count) - 1
+    used = ((jnp.arange(capacity) < count) & (band[:, 0] != 0))[:, None]
+    spare, unit = ((0, -capacity % _GROUP), (0, 0)), jnp.eye(1, width, dtype=band.dtype)
+    band = jnp.where(jnp.pad(used, spare), jnp.pad(band, spare), unit)
+    right = jnp.pad(jnp.where(used, right, 0), spare)
 
-    def solve_row(k: Array, x: Array) -> Array:
-        i = last - k
-        row, later = band[i], lax.dynamic_slice_in_dim(x, i + 1, width - 1)
-        value = (right[i] - (row[1:, None] * later).sum(0)) / row[0]
-        return lax.dynamic_update_index_in_dim(
-            x, jnp.where((i < count) & (row[0] != 0), value, 0), i, 0
+    def solve_group(k: Array, x: Array) -> Array:
+        i = _GROUP * (last - k)
+        rows, own = (lax.dynamic_slice_in_dim(part, i, _GROUP) for part in (band, right))
+        rows, later = (
+            _staggered(rows[:, None])[:, 0],
+            lax.dynamic_slice_in_dim(x, i + _GROUP, width - 1),
         )
+        solved = solve_triangular(rows[:, :_GROUP], own - small_matmul(rows[:, _GROUP:], later))
+        return lax.dynamic_update_slice_in_dim(x, solved, i, 0)
 
-    x = jnp.zeros((capacity + width, right.shape[1]), right.dtype)
-    return lax.fori_loop(jnp.int32(0), last + 1, solve_row, x)[:capacity]
+    x = jnp.zeros((len(band) + width, right.shape[1]), right.dtype)
+    return lax.fori_loop(jnp.int32(0), last + 1, solve_group, x)[:capacity]
 
 
 def differentiable(
@@ -84,6 +102,18 @@ def differentiable(
     return x - solve(*jax.vjp(solve, x)[1](pull - lax.stop_gradient(pull)))
 
 
-def _shared(count: Array) -> Array:
+def _groups(count: Array) -> Array:
     """One loop length for a whole batch: with several, each step would copy every array."""
-    return eqxi.unvmap_max(count).astype(jnp.int32)
+    return -(-eqxi.unvmap_max(count).astype(jnp.int32) // _GROUP)
+
+
+def _staggered(bands: Float[Array, "g rows width"]) -> Float[Array, "g rows g+width-1"]:
+    """Band i moved i columns to the right."""
+    last = len(bands) - 1
+    return jnp.stack([jnp.pad(band, ((0, 0), (i, last - i))) for i, band in enumerate(bands)])
+
+
+def _aligned(rows: Float[Array, "g g+width-1"]) -> Float[Array, "g width"]:
+    """Each row from its diagonal on."""
+    (g, span) = rows.shape
+    return jnp.pad(rows.ravel(), (0, g)).reshape(g, span + 1)[:, : span - g + 1]

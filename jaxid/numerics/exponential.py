@@ -3,6 +3,7 @@
 import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -10,6 +11,7 @@ _TERMS = 24
 _RADIUS = 2.0  # the series is exact to float64 rounding up to this norm
 _MAX_HALVINGS = 64
 _TINY = 5
+_INVERSE_FACTORIALS = 1 / np.cumprod(np.arange(1.0, _TERMS + 1))
 
 
 def small_matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
@@ -49,11 +51,10 @@ def exponentials(a: Float[Array, "n n"], steps: Float[Array, "k"]) -> Float[Arra
     needed = jnp.ceil(jnp.log2(norm * lax.stop_gradient(steps).max() / _RADIUS))
     halvings = jnp.where(needed > 0, jnp.minimum(needed, _MAX_HALVINGS), 0)
     scaled = steps * jnp.where(needed > _MAX_HALVINGS, jnp.nan, norm * 2**-halvings)
-
-    def next_weight(weight: Array, k: Array) -> tuple[Array, Array]:
-        return weight * scaled / k, weight
-
-    weights = lax.scan(next_weight, scaled, jnp.arange(2, _TERMS + 2, dtype=a.dtype))[1]
+    # hᵏ/k!, by the binary digits of k: `**` would call a slow routine for each.
+    k, weights = np.arange(1, _TERMS + 1)[:, None], _INVERSE_FACTORIALS.astype(a.dtype)[:, None]
+    for digit in range(_TERMS.bit_length()):
+        weights, scaled = weights * jnp.where(k >> digit & 1 == 1, scaled, 1), scaled**2
     series = jnp.tensordot(weights, powers(a / norm, _TERMS + 1)[1:], (0, 0))
     return _square(series, halvings.astype(jnp.int32)) + jnp.eye(len(a), dtype=a.dtype)
 

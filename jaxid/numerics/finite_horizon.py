@@ -46,14 +46,21 @@ def rule_taps(n: int, rule: str, hold: str) -> Float[np.ndarray, "n+1 n+1"]:
 def moving_average(x: Float[Array, "... N"], length: ArrayLike) -> Float[Array, "... N"]:
     """By doubling. Unlike a running sum it keeps no rounding from outside the window."""
 
-    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-        width, block, total = state
-        total = jnp.where(length & width, block + jnp.roll(total, width, -1), total)
-        return 2 * width, block + jnp.roll(block, width, -1), total
+    length = jnp.asarray(length, jnp.int32)
 
-    start = jnp.ones((), jnp.int32), x, jnp.zeros_like(x)
-    total = lax.while_loop(lambda state: state[0] <= length, double, start)[2]
-    return total / jnp.asarray(length, x.dtype)
+    def double(state: tuple[Array, Array]) -> tuple[Array, Array]:
+        """One more of the length's binary digits."""
+        left, total = state
+        width, odd = length >> left, (length >> (left - 1)) & 1
+        both = jnp.concatenate([total, total], -1)
+        near, far = (
+            lax.dynamic_slice_in_dim(both, x.shape[-1] - lag, x.shape[-1], -1)
+            for lag in (odd, width + odd)
+        )
+        return left - 1, jnp.where(odd, x, 0) + near + far
+
+    total = lax.while_loop(lambda state: state[0] > 0, double, (31 - lax.clz(length), x))[1]
+    return total / length.astype(x.dtype)
 
 
 @moving_average.defjvp
@@ -76,13 +83,11 @@ def integrals(
     def difference(k: Array, rows: Array) -> Array:
         return rows - jnp.where(k < differences, jnp.roll(rows, horizon, -1), 0)
 
-    def add_tap(total: Array, tap: Array) -> tuple[Array, None]:
-        return jnp.roll(total, 1, -1) + tap[..., None] * rows, None
-
     rows = lax.fori_loop(0, n, difference, jnp.concatenate([x[None], averaged]))
     taps = jnp.broadcast_to(taps.astype(x.dtype), x.shape[:-1] + taps.shape[-2:])
-    by_lag = jnp.moveaxis(taps, (-1, -2), (0, 1))
-    return lax.scan(add_tap, jnp.zeros_like(rows), by_lag, reverse=True)[0]
+    by_lag, size = jnp.moveaxis(taps, (-1, -2), (0, 1))[..., None], x.shape[-1]
+    rows = jnp.concatenate([rows[..., np.arange(-n, 0) % size], rows], -1)
+    return sum(by_lag[k] * rows[..., n - k : n - k + size] for k in range(n + 1))  # type: ignore[return-value]
 
 
 def integrals_at_any_times(

@@ -3,6 +3,7 @@
 Nothing here calls `eig`, which on a GPU goes back to the host.
 """
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -87,8 +88,13 @@ def degree(den: Float[Array, "n"]) -> Int[Array, ""]:
 def stabilise(den: Float[Array, "n"], order: Int[Array, ""] | int) -> Float[Array, "n"]:
     """Mirror the roots in the right half plane, which keeps the magnitude response."""
     stable = is_hurwitz(den, order)
-    roots = find_roots(den, order, ~stable)
-    return jnp.where(stable, den, from_roots(lax.complex(-jnp.abs(roots.real), roots.imag), order))
+
+    def mirrored() -> Array:
+        roots = find_roots(den, order, ~stable)
+        flipped = from_roots(lax.complex(-jnp.abs(roots.real), roots.imag), order)
+        return jnp.where(stable, den, flipped)
+
+    return lax.cond(eqxi.unvmap_any(~stable), mirrored, lambda: den)
 
 
 @stabilise.defjvp

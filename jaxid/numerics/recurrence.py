@@ -29,13 +29,35 @@ def trajectory(
     """[x; u] at every step of a time-varying recurrence."""
     n = len(x0)
     forcing = stacked_matmul(transitions[..., n:], inputs[..., None])[..., 0]
+    return jnp.concatenate([states(transitions[..., :n], forcing, x0), inputs], axis=1)
 
-    def advance(x: Array, step: tuple[Array, Array]) -> tuple[Array, Array]:
-        a, force = step
-        return (a * x).sum(-1) + force, x
 
-    states = lax.scan(advance, x0, (transitions[..., :n], forcing))[1]
-    return jnp.concatenate([states, inputs], axis=1)
+def states(
+    a: Float[Array, "*N n n"], forcing: Float[Array, "N *k n"], x0: Float[Array, "*k n"]
+) -> Float[Array, "N *k n"]:
+    """x[0], ..., x[N - 1] of x⁺ = A x + forcing.
+
+    A CPU is quickest step by step. On an accelerator each step is a kernel launch, so steps are
+    joined in pairs, and those again, to a depth of 2 log₂ N.
+    """
+    if steps_are_cheap():
+
+        def advance(x: Array, step: tuple[Array | None, Array]) -> tuple[Array, Array]:
+            return ((a if step[0] is None else step[0]) * x[..., None, :]).sum(-1) + step[1], x
+
+        return lax.scan(advance, x0, (None if a.ndim == 2 else a, forcing))[1]
+
+    def join(first: tuple[Array, Array], then: tuple[Array, Array]) -> tuple[Array, Array]:
+        return small_matmul(first[0], then[0]), small_matmul(first[1], then[0]) + then[1]
+
+    length, n = len(forcing), x0.shape[-1]
+    moves = jnp.roll(jnp.broadcast_to(a, (length, n, n)), 1, 0).mT.at[0].set(0)
+    pushes = jnp.concatenate([x0[None], forcing[:-1]]).reshape(length, -1, n)
+    return lax.associative_scan(join, (moves, pushes))[1].reshape(forcing.shape)
+
+
+def steps_are_cheap() -> bool:
+    return jax.default_backend() == "cpu"
 
 
 def varying_filter(
@@ -61,9 +83,7 @@ def varying_filter(
     steps = jax.tree.map(in_blocks, (transitions, gains, jnp.pad(signals.T, ((0, 0), (0, n)))))
     units = jnp.eye(k + n, n, -k, dtype=signals.dtype)[..., None]
     ends, outputs = lax.scan(within, jnp.broadcast_to(units, (k + n, n, steps[1].shape[-1])), steps)
-    starts = lax.scan(
-        lambda x, end: (end[:k] + small_matmul(x, end[k:]), x), x0, ends.transpose(2, 0, 1)
-    )[1]
+    starts = states(ends[k:].transpose(2, 1, 0), ends[:k].transpose(2, 0, 1), x0)
     outputs = outputs[:, :k] + sum(starts[..., j].T * outputs[:, k + j, None] for j in range(n))
     return outputs.transpose(1, 2, 0).reshape(k, -1)[:, :length]
 
@@ -93,7 +113,7 @@ def _in_blocks(transition: Array, readout: Array, inputs: Array, x0: Array) -> A
     reach = small_matmul(a[:-1], transition[:, n:])  # Aˡ B
 
     forcing = blocks @ reach[::-1].transpose(0, 2, 1).reshape(BLOCK * m, n)
-    starts = lax.scan(lambda x, force: ((a[-1] * x).sum(-1) + force, x), x0, forcing)[1]
+    starts = states(a[-1], forcing, x0)
 
     markov = jnp.concatenate([readout[None, :, n:], small_matmul(readout[:, :n], reach)])
     lag = np.arange(BLOCK)[:, None] - np.arange(BLOCK)

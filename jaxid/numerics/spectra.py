@@ -8,6 +8,7 @@ from jaxid.numerics.padding import padded_length
 
 _FAST_FACTORS = (1, 3, 5, 9, 15)
 _BLACKMAN_HARRIS = (0.35875, -0.48829, 0.14128, -0.01168)  # its side lobes are 92 dB down
+_FINE = 64
 _LIT = 1e-8  # of the highest bin's power: just above the window's side lobes
 _TONE_WIDTH = 10  # bins that one tone lights, at most
 _NOTABLE_TONE, _NOTABLE_MEAN = 0.01, 1e-3  # of the variance, and of the highest bin
@@ -57,12 +58,14 @@ def high_pass(
 ) -> Float[Array, "... N"]:
     """The zero-phase filter ω² / (ω² + corner²), in radians a sample, on the first `length`
     samples with mirrored ends."""
-    size = x.shape[-1]
+    size = fast_length(padded_length(x.shape[-1]))
     place = jnp.arange(2 * size)
     place = jnp.where(place < size + length // 2, place, place - 2 * size) % (2 * length)
     tones = jnp.fft.rfft(x[..., jnp.minimum(place, 2 * length - 1 - place)])
     w2 = (np.pi * np.arange(size + 1) / size).astype(x.dtype) ** 2
-    return jnp.fft.irfft(tones * w2 / (w2 + corner**2 + jnp.finfo(x.dtype).tiny))[..., :size]
+    return jnp.fft.irfft(tones * w2 / (w2 + corner**2 + jnp.finfo(x.dtype).tiny))[
+        ..., : x.shape[-1]
+    ]
 
 
 def band_sums(x: Inexact[Array, "... F"], count: int) -> tuple[Array, Int[np.ndarray, "bands"]]:
@@ -77,7 +80,11 @@ def band_sums(x: Inexact[Array, "... F"], count: int) -> tuple[Array, Int[np.nda
 def tone_window(lengths: Float[Array, "records"], size: int) -> Float[Array, "records size"]:
     """Blackman and Harris's window over each length, padded with zeros."""
     index, (w0, w1, w2, w3) = jnp.arange(size, dtype=lengths.dtype), _BLACKMAN_HARRIS
-    c = jnp.cos(2 * jnp.pi * index / jnp.maximum(lengths[:, None], 1))
+    turn = 2 * jnp.pi / jnp.maximum(lengths[:, None], 1)
+    # cos(a + b) spares a cosine for each sample, which took as long as the transform.
+    a, b = turn * index[::_FINE], turn * index[:_FINE]
+    c = jnp.stack([jnp.cos(a), -jnp.sin(a)], 2) @ jnp.stack([jnp.cos(b), jnp.sin(b)], 1)
+    c = c.reshape(len(turn), -1)[:, :size]
     window = w0 + w1 * c + w2 * (2 * c**2 - 1) + w3 * (4 * c**3 - 3 * c)
     return jnp.where(index < lengths[:, None], window, 0)
 

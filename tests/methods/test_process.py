@@ -7,7 +7,7 @@ from experiments import systems
 from jaxid import Data, DataError, FrequencyData, TransferFunction, process
 
 RNG = np.random.default_rng(0)
-U = np.repeat(RNG.choice([-1.0, 1.0], 20), 25)
+U = np.repeat([0, *RNG.choice([-1.0, 1.0], 19)], 25)  # a delay reaches back before the record
 
 
 def record(plant, u=U):

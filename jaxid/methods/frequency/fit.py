@@ -29,6 +29,7 @@ from jaxid.methods.frequency.step import Problem, column_sizes, linearise
 from jaxid.methods.refined_iv.call import read_call
 from jaxid.models.base import values_of
 from jaxid.models.parameters import Role
+from jaxid.numerics.recurrence import fold
 from jaxid.numerics.trees import replace
 
 _CAPACITIES = (4, 8, 12, 20)  # of poles: the orders up to each share a program
@@ -197,7 +198,9 @@ def _group(
 
     # In these directions the Jacobian is orthonormal, so its Gram matrix loses nothing.
     observed, free = problem.spectrum.observed.ravel(), problem.free.sum(dtype=theta.dtype)
-    own = Residual(at.errors, observed, 1).linearise(0 * at.errors, moves.T @ at.jacobian)
+    own = Residual(at.errors, observed, fold(observed), 1).linearise(
+        0 * at.errors, moves.T @ at.jacobian
+    )
     own = own._replace(variance=at.variance * problem.count / (problem.count - free))
     inverse = jnp.linalg.inv(own.gram + jnp.diag(~moves.any(0)))
     cov, back = of_one_output(inverse, own, observed, covariance), scale[:, None] * moves

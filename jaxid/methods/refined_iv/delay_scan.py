@@ -20,6 +20,7 @@ from jaxid.numerics.trees import batched, replace
 
 _CLIPPED, _SMALL_OUTPUT = 5, 1e-3  # times the output's geometric mean, and that mean's floor
 _PEAK_WIDTH, _PEAK_SHARE = 2, 0.05  # a peak's slopes: samples, and a share of its delay
+_ASIDE = 0.3  # samples
 _TILT = 1e-3  # over the whole record
 
 
@@ -72,7 +73,10 @@ def other_peak(scan: Float[Array, "N"], avoid: Float[Array, ""]) -> Float[Array,
     )
     # A periodic input repeats its peaks; of equals, the first is the likeliest.
     tilted = scan * (1 - _TILT * jnp.arange(len(scan), dtype=scan.dtype) / len(scan))
-    return jnp.argmax(jnp.where(peak & ~avoided, tilted, -jnp.inf)).astype(scan.dtype)
+    best = jnp.argmax(jnp.where(peak & ~avoided, tilted, -jnp.inf))
+    # The cost has a corner at every whole sample, so a start takes the side that promises more.
+    side = jnp.nan_to_num(jnp.sign(padded[best + 2] - padded[best]))
+    return best.astype(scan.dtype) + _ASIDE * side
 
 
 def _equations(x: Array, target: Array, observed: Array, clock: Clock, offset: bool) -> Array:
@@ -88,10 +92,10 @@ def _equations(x: Array, target: Array, observed: Array, clock: Clock, offset: b
     if offset:
         target = target - observed * target.sum() / count
     i, j = np.triu_indices(width)
-    sums = correlate(observed, jnp.concatenate([x[i] * x[j], x]), length)
+    sums = correlate(observed, jnp.concatenate([x[i] * x[j], x[: width * offset]]), length)
     pair = np.zeros((width, width), int)
     pair[i, j] = pair[j, i] = np.arange(len(i))
-    gram = sums[pair] - offset * sums[len(i) :, None] * sums[len(i) :] / count
+    gram = sums[pair] - (sums[len(i) :, None] * sums[len(i) :] / count if offset else 0)
     gram += jnp.diag((x**2).sum(1))[..., None] * jnp.finfo(x.dtype).eps ** 0.5
     right = correlate(target, x, length)
     bottom = jnp.pad(right, ((0, 1), (0, 0)))[None]

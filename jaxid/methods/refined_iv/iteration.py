@@ -25,7 +25,7 @@ _BEHIND = 0.05  # of the way to a rival: a step that promises less will not catc
 class Stopping(eqx.Module):
     """`tol` bounds the change in the simulated output, relative to the output. A fall in cost of
     `negligible` noise variances is also small enough: ranking models needs no more. Nor need a
-    fit be exact that is far behind the cost of a `rival`."""
+    fit be exact that is behind the cost of a `rival`."""
 
     tol: ArrayLike
     max_steps: ArrayLike
@@ -76,7 +76,8 @@ def iterate(problem: Problem, start: Float[Array, "P"], stopping: Stopping) -> O
         remaining = decrement * jnp.where(shrinking, jnp.fmin(1, decrement / state.decrement), 1)
         small = tol**2 * best.energy + stopping.negligible * best.cost / samples
         if stopping.rival is not None:
-            small += _BEHIND * jnp.maximum(best.cost - stopping.rival, 0)
+            gap = best.cost - stopping.rival
+            small += jnp.where(gap > 0, _BEHIND * gap + _NEAR / 2 * best.cost / samples, 0)
         converged = (better | damped) & (remaining <= small) & (count > 0)
         ended, lost = damping.stalls > 2 * problem.layout.free_delay, ~jnp.isfinite(best.cost)
         stalled = ended & ~(decrement <= best.cost / samples)

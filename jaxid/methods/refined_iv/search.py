@@ -17,7 +17,7 @@ from jaxid.methods.refined_iv.iteration import Stopping, iterate
 from jaxid.methods.refined_iv.optimum import Optimum, unvisited
 from jaxid.methods.refined_iv.starts import output_band, propose
 from jaxid.numerics.spectra import band_sums, power, spectrum
-from jaxid.numerics.trees import choose
+from jaxid.numerics.trees import choose, replace
 
 _BANDS = 24
 _SAME_OPTIMUM = 0.01  # noise variances between two costs: a tenth of a standard error
@@ -65,7 +65,9 @@ def search(
         start = propose(problem, state.attempts, band, state.best)
         if first is not None:
             start = jnp.where((state.attempts == 0) & jnp.isfinite(first).all(), first, start)
-        found = iterate(problem, start, stopping)
+        rival = jnp.where(state.best.severity == Severity.converged, state.best.at.cost, jnp.inf)
+        own = stopping if stopping.rival is not None else replace(stopping, rival=rival)
+        found = iterate(problem, start, own)
         noise = found.at.cost / problem.residual.count
         margin = (
             _SAME_OPTIMUM + 20 * stopping.negligible

@@ -2,8 +2,10 @@
 step from it is then a linear fit of the numerators.
 """
 
+import equinox.internal as eqxi
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxid.estimation.transfer.problem import Problem
@@ -71,11 +73,15 @@ def propose(
     kind = jnp.where(jnp.isfinite(best.at.cost), attempt % 3, 0)
     den = jnp.where(kind == 1, known.den, den)
     current = known.delay[:, 0]
-    scan = delay_scan(problem, den, best)
-    peak = batched(other_peak, scan, jnp.where(kind == 1, current, -1))
+
+    def peak() -> Array:
+        scan = delay_scan(problem, den, best)
+        return batched(other_peak, scan, jnp.where(kind == 1, current, -1))
+
     shifts = jnp.array(_NEAR_DELAYS, band.dtype) * jnp.exp(-band[1])
     near = current + shifts[attempt // 3 // problem.present.sum() % len(shifts)]
-    delay = jnp.where(renewed, jnp.where(kind == 2, near, peak), current)
+    scanned = lax.cond(eqxi.unvmap_any(kind != 2), peak, lambda: near)
+    delay = jnp.where(renewed, jnp.where(kind == 2, near, scanned), current)
     # A scan can be drawn to the delay of an input that is correlated, or to an echo in a loop.
     misled = inputs > 1 or not layout.stable or sum(layout.noise) > 0
     return start_at(problem, den, delay * ((attempt != 3) | (not misled)))

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
+import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -106,18 +107,27 @@ def _regression(
     u = experiments.u[..., list(equation.inputs)].swapaxes(1, 2)
     forcing = equation.forcing(filtered(u, experiments.is_ramp()))
 
+    measured, observed = filtered(bridge(y, gaps)[:, None], True)[:, :, 0], experiments.observed
+    gapped = eqxi.unvmap_any((observed[:, 1:] & ~observed[:, :-1]).any())
+
+    def instrumented(theta: Array) -> tuple[Array, Array]:
+        auxiliary = simulate(equation, experiments, theta, horizon)
+
+        def curved() -> Array:  # the auxiliary model bends the lines across gaps
+            return (
+                measured + filtered((auxiliary - bridge(auxiliary, gaps))[:, None], True)[:, :, 0]
+            )
+
+        return lax.cond(gapped, curved, lambda: measured), filtered(auxiliary[:, None], True)[
+            :, :, 0
+        ]
+
     def renew(at: Solution) -> Solution:
-        first = at.steps == 0
-        outputs = bridge(y, gaps)[:, None]
+        own = instruments = measured
         if equation.instrumental:
-            auxiliary = simulate(equation, experiments, at.theta, horizon)
-            auxiliary = jnp.where(first, 0, auxiliary)
-            # The auxiliary model also lends its curvature to the lines across gaps.
-            measured = auxiliary + bridge(y - auxiliary, gaps)
-            outputs = jnp.stack([measured, jnp.where(first, measured, auxiliary)], 1)
-        columns = filtered(outputs, True)
-        phi, xi = (jnp.concatenate([-columns[1:, :, k], forcing]) for k in (0, -1))
-        return at._replace(target=columns[0, :, 0], regressors=phi, instruments=xi)
+            own, instruments = lax.cond(at.steps > 0, instrumented, lambda _: (own, own), at.theta)
+        phi, xi = (jnp.concatenate([-columns[1:], forcing]) for columns in (own, instruments))
+        return at._replace(target=own[0], regressors=phi, instruments=xi)
 
     remaining = jnp.cumsum(lengths[::-1])[::-1, None]  # until the end of the last experiment
     age = jnp.maximum(remaining - 1 - jnp.arange(y.shape[1]), 0).astype(dtype)
