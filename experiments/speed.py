@@ -18,6 +18,7 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -25,7 +26,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxid
-from experiments import scipy_srivc, systems
+from experiments import plant_suite, scipy_srivc, systems
 from experiments.reporting import Report
 from experiments.systems import DT, S1, S2
 from jaxid import Data, TransferFunction, TransferMatrix
@@ -93,14 +94,10 @@ def scipy_fits(count):
     return len([scipy_srivc.srivc(u, y, dt, *ORDERS) for y in ys])
 
 
-def first_call():
-    u, ys, dt = scipy_srivc.s1_experiment(1)
-    return seconds(lambda: jaxid.srivc(Data(u, ys[0], dt=dt), *ORDERS))
-
-
 def baseline(report):
     few, runs = report.runs(50), report.runs(2000, 20)
     records = [noisy(S1, U, key) for key in jax.random.split(KEY, few)]
+    u, ys = np.asarray(U), [np.asarray(record.y) for record in records]
     jitted = jax.jit(lambda data: jaxid.srivc(data, *ORDERS))
 
     def sweep(count, **options):
@@ -115,7 +112,10 @@ def baseline(report):
                 4 * few,
                 lambda: list(pool.map(scipy_fits, [2 * few] * 2)),
             ),
-            "one default fit": (few, lambda: [jaxid.srivc(r, *ORDERS) for r in records][-1]),
+            "one default fit, with its Data": (
+                few,
+                lambda: [jaxid.srivc(Data(u, y, dt=DT), *ORDERS) for y in ys][-1],
+            ),
             "rivc with noise (1, 1)": (
                 few // 4 + 1,
                 lambda: [jaxid.rivc(r, *ORDERS) for r in records[: few // 4 + 1]][-1],
@@ -124,17 +124,16 @@ def baseline(report):
                 few,
                 lambda: [jax.block_until_ready(jitted(r)) for r in records][-1],
             ),
-            f"sweep of {runs // 2}": sweep(runs // 2),
             f"sweep of {runs}": sweep(runs),
             f"sweep of {runs}, cutoff=2.0": sweep(runs, cutoff=2.0),
             f"sweep of {runs}, float32": sweep(runs, dtype=jnp.float32),
+            f"sweep of {runs // 10}, delays estimated": sweep(runs // 10, delay="estimate"),
         }
         times = race({name: call for name, (_, call) in entries.items()})
     del os.environ["OPENBLAS_NUM_THREADS"]
     each = {name: times[name] / count for name, (count, _) in entries.items()}
     rows = [[name, 1e3 * time, each["SciPy baseline"] / time] for name, time in each.items()]
     report.table("SRIVC on S1, compiled", ["", "ms a fit", "times the baseline's speed"], rows)
-    report.table("Waiting", ["", "seconds"], [["the first call", fresh(first_call)[0]]])
     double, single = (
         jaxid.monte_carlo(s1_trial(dtype), KEY, runs) for dtype in (None, jnp.float32)
     )
@@ -205,7 +204,7 @@ def estimators(report):
 
 def long_record(length):
     data = noisy(S1, systems.garnier_inputs(length))
-    return race({"fit": lambda: jaxid.srivc(data, *ORDERS)}, 5)["fit"]
+    return race({"fit": lambda: jaxid.srivc(data, *ORDERS)}, 9)["fit"]
 
 
 def long_sweep(runs):
@@ -222,7 +221,7 @@ def long_pda(length):
 
 def growth(report):
     lengths, runs = (
-        (10**3, 10**4) if report.quick else (10**4, 10**5, 10**6),
+        (10**3, 10**4) if report.quick else (10**3, 10**4, 10**5, 10**6),
         report.runs(100_000, 100),
     )
     rows = [[f"srivc, {length:,} samples", *fresh(long_record, length)] for length in lengths]
@@ -354,38 +353,120 @@ def workflows(report):
         follow = functools.partial(jaxid.track, stream, 2, method=method, forgetting=0.999)
         calls[f"track, {method}, 200,000 samples"] = follow
         calls[f"track, {method}, with a given horizon"] = functools.partial(follow, horizon=20)
-    with tempfile.TemporaryDirectory() as folder:
-
-        def command(name, data, *cached):
-            path, nu = Path(folder, f"{name}.csv"), data.u.shape[1]
-            np.savetxt(path, np.c_[data.u, data.y], delimiter=",")
-            columns = [f"--{'in' if k < nu else 'out'}put={k}" for k in range(nu + data.y.shape[1])]
-            call = [sys.executable, "-m", "jaxid", "fit", path, f"--dt={data.dt}", *columns]
-            options = {"env": os.environ | {"XDG_CACHE_HOME": folder}, "stdout": subprocess.DEVNULL}
-            return [
-                [f"jaxid fit, {name}, {state}", seconds(lambda: subprocess.call(call, **options))]
-                for state in ("cold", *cached)
-            ]
-
-        rows += command(
-            "2,000 rows",
-            noisy(TransferFunction([-0.5, 1], [1, 0.6, 1], 0.4), rbs(KEY, 2000, 10)),
-            "with the cache",
+    if path := report.measured("contsid_winding.mat"):
+        winding = systems.winding(path)[0]
+        calls["moli on the winding plant, fixed cutoff"] = lambda: jaxid.moli(
+            winding, (1, 1, 1), cutoff=4.25
         )
-        if path := report.measured("contsid_winding.mat"):
-            winding = systems.winding(path)[0]
-            rows += command("winding plant", winding)
-            calls["moli on the winding plant, fixed cutoff"] = lambda: jaxid.moli(
-                winding, (1, 1, 1), cutoff=4.25
-            )
-            model_only = jax.jit(lambda data: jaxid.moli(data, (1, 1, 1), cutoff=4.25).model)
-            calls["the same under jit, without the covariance"] = lambda: model_only(winding)
-            calls["moli, seven cutoffs"] = lambda: jaxid.moli(
-                winding, (1, 1, 1), cutoff=np.geomspace(0.2, 6, 7).tolist()
-            )
-    report.table(
-        "Searches, streams and the command", ["", "seconds"], rows + list(race(calls, 11).items())
+        model_only = jax.jit(lambda data: jaxid.moli(data, (1, 1, 1), cutoff=4.25).model)
+        calls["the same under jit, without the covariance"] = lambda: model_only(winding)
+        calls["moli, seven cutoffs"] = lambda: jaxid.moli(
+            winding, (1, 1, 1), cutoff=np.geomspace(0.2, 6, 7).tolist()
+        )
+    report.table("Searches and streams", ["", "seconds"], rows + list(race(calls, 11).items()))
+
+
+def session():
+    """The waits of one process, and the programs that 200 lengths then take."""
+    case, compiled = plant_suite.make("stiff", 0), []
+    jax.monitoring.register_event_duration_secs_listener(
+        lambda event, *_, **__: compiled.append(event.endswith("backend_compile_duration"))
     )
+
+    def fit(rows, *orders):
+        u, y = (np.resize(signal, rows) for signal in case["plain"])
+        return seconds(lambda: jaxid.srivc(Data(u, y, dt=case["dt"]), *orders))
+
+    waits = {"srivc, the first call": fit(2000, 2, 1), "then on 1,950 rows": fit(1950, 2, 1)}
+    for rows in np.random.default_rng(0).integers(500, 5001, 200):
+        fit(rows, 2, 1)
+    count = sum(compiled)
+    return waits | {"then with one pole": fit(2000, 1, 0)}, count
+
+
+def waiting(report):
+    def run(*arguments, **environment):
+        call, options = [sys.executable, *arguments], {"stdout": subprocess.DEVNULL, "check": True}
+        return seconds(lambda: subprocess.run(call, env=os.environ | environment, **options) and 0)
+
+    units, waits = [], {}
+    for seed in range(report.runs(3, 1)):
+        case = plant_suite.make("stiff", seed)
+        with tempfile.TemporaryDirectory() as folder:
+            for name, rows in {"cold": 2000, "then on its first 1,950 rows": 1950}.items():
+                path = Path(folder, f"{rows}.csv")
+                np.savetxt(path, np.c_[case["u"], case["y"]][:rows], delimiter=",")
+                command = (
+                    "-m",
+                    "jaxid",
+                    "fit",
+                    path,
+                    f"--dt={case['dt']}",
+                    "--input=0",
+                    "--output=1",
+                )
+                waits.setdefault(f"jaxid fit, {name}", []).append(
+                    run(*command, XDG_CACHE_HOME=folder)
+                )
+                units.append(run("-c", "import jax"))
+    (later, programs), unit = fresh(session)[0], float(np.median(units))
+    waits = {"import jax": unit} | {name: float(np.median(x)) for name, x in waits.items()} | later
+    rows = [[name, time, time / unit] for name, time in waits.items()]
+    report.table("Waiting, on stiff records", ["", "seconds", "times import jax"], rows)
+    report.text(f"With 200 random lengths from 500 to 5,000, it compiled {programs} programs.")
+
+
+def depth(jaxpr):
+    """The longest chain of operations that wait for each other, before XLA fuses any. A loop of
+    unknown length counts once."""
+    done = {}
+    for equation in jaxpr.eqns:
+        values = jax.tree.leaves(list(equation.params.values()))
+        inner = max((depth(x) for x in values if hasattr(x, "eqns")), default=1)
+        before = max((done.get(id(x), 0) for x in equation.invars), default=0)
+        repeats = equation.params["length"] if equation.primitive.name == "scan" else 1
+        done |= dict.fromkeys(map(id, equation.outvars), before + repeats * inner)
+    return max(done.values(), default=0)
+
+
+def lockstep(report):
+    """Counts on the accelerator's path, which is forced here. They are no times."""
+    from jaxid.methods.refined_iv import iteration, search
+
+    def chain(length, backend):
+        data = noisy(S1, systems.garnier_inputs(length))
+        jax.clear_caches()
+        with mock.patch("jax.default_backend", lambda: backend):
+            return depth(jax.make_jaxpr(lambda d: jaxid.srivc(d, *ORDERS))(data))
+
+    lengths = [10**k for k in range(3, report.runs(7, 4))]
+    rows = [[length, chain(length, "cpu"), chain(length, "gpu")] for length in lengths]
+    report.table("The serial depth of srivc on S1", ["samples", "a CPU", "an accelerator"], rows)
+
+    def steps(batched, loop):
+        taken, step = [], iteration.normal_equations
+
+        def counted(problem, theta):
+            def count(theta):
+                return taken.append(theta[..., 0].size) or theta
+
+            return step(problem, jax.pure_callback(count, theta, theta, vmap_method="expand_dims"))
+
+        jax.clear_caches()
+        with (
+            mock.patch.object(iteration, "normal_equations", counted),
+            mock.patch.object(search, "thinning_loop", loop),
+        ):
+            keys, trial = jax.random.split(KEY, report.runs(1024, 128)), s1_trial()
+            jax.block_until_ready(jax.vmap(trial)(keys) if batched else jax.lax.map(trial, keys))
+        return sum(taken) / len(keys), len(taken)
+
+    needed, rows = steps(False, jax.lax.while_loop)[0], []
+    for name, loop in {"a plain loop": jax.lax.while_loop, "thinned": search.thinning_loop}.items():
+        each, serial = steps(True, loop)
+        rows.append([name, needed, each, 100 * (1 - needed / each), serial])
+    header = ["", "steps needed", "steps taken", "wasted, %", "steps in a row"]
+    report.table("The mean run of S1 under a wide vmap", header, rows)
 
 
 def peers(report, python):
@@ -521,6 +602,8 @@ def main(argv=None):
             gradients,
             odes,
             workflows,
+            waiting,
+            lockstep,
             files,
             peers,
         )

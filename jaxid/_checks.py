@@ -147,12 +147,16 @@ def check_finite(kind: str, table: Any, names: Sequence[str], allow_nan: bool = 
         raise DataError(f"{kind} {names[column]!r} is {value} at row {row}. {remedy}")
 
 
-def make_clock(length: int, dt: Any, t: Any, dtype: Any) -> tuple[Clock, jax.Array]:
+def make_clock(length: int, dt: Any, t: Any, dtype: Any) -> tuple[Clock, Any]:
     """The clock and the time of the first sample. Times that are even to rounding are uniform."""
     if (dt is None) == (t is None):
         raise DataError("Give exactly one of dt (the sampling interval) and t (the sample times).")
     if t is None:
-        return Clock(as_jax(positive("dt", dt), dtype)), as_jax(np.zeros(()), dtype)
+        step = positive("dt", dt)
+        # Known scalars stay on the host: moving one takes as long as moving a short record.
+        return Clock(as_jax(step, dtype) if is_traced(step) else step.astype(dtype)), np.zeros(
+            (), dtype
+        )
     t = real_array("t", t)
     if t.shape not in ((length,), (length, 1)):
         raise DataError(f"t has shape {t.shape}, but the signals have length {length}.")
@@ -176,14 +180,15 @@ def make_clock(length: int, dt: Any, t: Any, dtype: Any) -> tuple[Clock, jax.Arr
         for k in range(0, length, _PART)
     )
     uniform = drift <= min(max(rounding, 1e-7 * step), 0.01 * step)
-    return Clock(as_jax(step, dtype), None if uniform else jnp.asarray(t - t[0])), jnp.asarray(t[0])
+    times = None if uniform else jax.device_put(t - t[0])
+    return Clock(as_jax(step, dtype), times), jax.device_put(t[0])
 
 
 def as_jax(value: Any, dtype: Any) -> jax.Array:
-    # Converting on the host first spares an eager call one compilation for each shape.
+    # By way of the host, since `astype` and `jnp.asarray` compile a program for each shape.
     if isinstance(value, jax.Array) and (value.dtype != dtype or value.weak_type):
         value = value.astype(dtype) if is_traced(value) else np.asarray(value)
-    return value if isinstance(value, jax.Array) else jnp.asarray(np.asarray(value, dtype))
+    return value if isinstance(value, jax.Array) else jax.device_put(np.asarray(value, dtype))
 
 
 def default_float() -> np.dtype:

@@ -19,12 +19,13 @@ from jaxid._runtime.memory_maps import guard
 
 Function = TypeVar("Function", bound=Callable)
 
+_LEVEL = "xla_backend_optimization_level"
 # An estimator is hundreds of tiny kernels. XLA's older CPU emitters compile those in about half
 # the time, and they run faster in few buffers than spread over threads.
 _OPTIONS: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
-    "xla_backend_optimization_level": 1,  # the higher levels only take longer
+    _LEVEL: 1,  # the higher levels only take longer
 }
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 _UNTRACED = get_opaque_trace_state()
@@ -48,7 +49,9 @@ def _split(tree: Any) -> tuple[_Frame, list[Any]]:
     ]
 
 
-def compiled(function: Function) -> Function:
+def compiled(function: Function, brief: bool = False) -> Function:
+    """What is `brief` runs for less time than optimising it would take."""
+
     def flat(frame: _Frame, arrays: list[Any]) -> tuple[_Frame, list[Any]]:
         _newly_traced.set()
         args, kwargs = frame.filled(arrays)
@@ -56,9 +59,14 @@ def compiled(function: Function) -> Function:
             return _split(function(*args, **kwargs))
 
     flat.__name__ = flat.__qualname__ = function.__name__
-    name = f"{function.__module__}.{function.__qualname__}"
+    name = f"{function.__module__}.{function.__qualname__}{'.brief' * brief}"
     nested = jax.jit(flat)  # JAX takes compiler options only on the outermost call
-    outermost = functools.cache(lambda: jax.jit(flat, compiler_options=compile_options()))
+
+    @functools.cache
+    def outermost() -> Any:
+        options = compile_options()
+        plain = {_LEVEL: 0} if brief and _LEVEL in options else {}
+        return jax.jit(flat, compiler_options=options | plain)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -81,12 +89,13 @@ def compiled(function: Function) -> Function:
 def compile_options() -> dict[str, Any]:
     """Those of `_OPTIONS` that this XLA knows, and that `XLA_FLAGS` does not set."""
 
-    def known(name: str) -> bool:
+    def known(options: dict[str, Any]) -> bool:
         try:
-            jax.jit(lambda x: x).lower(0).compile({name: _OPTIONS[name]})
+            jax.jit(lambda x: x).lower(0).compile(options)
         except jax.errors.JaxRuntimeError:
             return False
         return True
 
     flags = os.environ.get("XLA_FLAGS", "")
-    return {name: x for name, x in _OPTIONS.items() if name not in flags and known(name)}
+    wanted = {name: x for name, x in _OPTIONS.items() if name not in flags}
+    return wanted if known(wanted) else {name: x for name, x in wanted.items() if known({name: x})}

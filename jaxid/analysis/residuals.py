@@ -1,14 +1,18 @@
 """Correlation tests on residuals. Lags count samples, and missing samples are left out."""
 
+from collections.abc import Callable
+from typing import Any
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.scipy.stats import chi2
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxid._runtime.compilation import compiled
+from jaxid._checks import is_traced
 from jaxid.numerics.spectra import correlate
-from jaxid.numerics.whiteness import autocorrelation, ljung_box
+from jaxid.numerics.trees import on_host
+from jaxid.numerics.whiteness import ljung_box
 
 _BAND = 2.576  # 99 % of a normal distribution
 _LEVEL = 0.01
@@ -32,48 +36,70 @@ class CorrelationTest(eqx.Module):
     @property
     def passed(self) -> Bool[Array, "*channels"]:
         """Whether `p_value` is above 1 %."""
-        return self.p_value > _LEVEL
+        return jax.device_put(on_host(self.p_value) > _LEVEL)
 
     def __str__(self) -> str:
         return f"passed {self.passed}, p-value {self.p_value}"
 
 
-@compiled
-def whiteness(residuals: Float[Array, "N ny"], lags: int) -> CorrelationTest:
+def _on_host_if_known(test: Callable[..., CorrelationTest]) -> Callable[..., CorrelationTest]:
+    """A few transforms take NumPy a millisecond, and the compiler seconds for each length."""
+
+    def call(*arguments: Any) -> CorrelationTest:
+        if is_traced(arguments):
+            return test(*arguments, jnp)
+        with np.errstate(all="ignore"):
+            return jax.device_put(test(*on_host(arguments), np))
+
+    return call
+
+
+@_on_host_if_known
+def whiteness(residuals: Float[Array, "N ny"], lags: int, xp: Any) -> CorrelationTest:
     """Ljung and Box's test, between the samples that exist."""
-    (e, count), observed = _standardised(residuals), ~jnp.isnan(residuals.T)
-    r = jax.vmap(autocorrelation, (0, 0, None))(e, observed, lags)
-    p_value = chi2.sf(ljung_box(r, count), lags)
-    return CorrelationTest(jnp.arange(1, lags + 1), r[:, 1:].T, _BAND / jnp.sqrt(count), p_value)
+    (e, count), observed = _standardised(residuals, xp), ~xp.isnan(residuals.T)
+    e = xp.take_along_axis(e, xp.argsort(~observed, axis=1, stable=True), 1)
+    r = correlate(e, e, lags + 1, xp)
+    p_value = _chance(ljung_box(r, count), lags, xp)
+    return CorrelationTest(xp.arange(1, lags + 1), r[:, 1:].T, _BAND / xp.sqrt(count), p_value)
 
 
-@compiled
+@_on_host_if_known
 def input_correlation(
-    residuals: Float[Array, "N ny"], u: Float[Array, "N nu"], lags: int
+    residuals: Float[Array, "N ny"], u: Float[Array, "N nu"], lags: int, xp: Any
 ) -> CorrelationTest:
     """Bartlett's formula gives the correlations' covariance, whatever the colour of each signal."""
-    e, v = _standardised(residuals)[0][:, None], _standardised(u)[0][None]
-    r = jnp.concatenate([correlate(v, e, lags + 1)[..., :0:-1], correlate(e, v, lags + 1)], axis=-1)
-
-    reach = max(len(u) // 4, 2 * lags + 1)
-    taper = 1 - jnp.arange(reach, dtype=u.dtype) / reach
-    own_e, own_v = (correlate(x, x, reach) for x in (e, v))
-    own_e, own_v = (jnp.concatenate([x[..., :0:-1], x], axis=-1) for x in (own_e * taper, own_v))
-    covariance = correlate(own_e, own_v, 2 * lags + 1) / len(u)
-    variance = jnp.maximum(covariance[..., 0], jnp.finfo(u.dtype).tiny)
-
-    # Neighbouring lags are dependent, so the sum of squares is matched to a χ² by two moments.
-    size, apart = 2 * lags + 1, jnp.arange(2 * lags + 1)
-    pairs = jnp.where(apart == 0, size, 2 * (size - apart))
-    degrees = size**2 / jnp.maximum((pairs * (covariance / variance[..., None]) ** 2).sum(-1), size)
-    p_value = chi2.sf((r**2).mean(-1) / variance * degrees, degrees)
-    return CorrelationTest(
-        apart - lags, jnp.moveaxis(r, -1, 0), _BAND * jnp.sqrt(variance), p_value
+    e, v = _standardised(residuals, xp)[0][:, None], _standardised(u, xp)[0][None]
+    r = xp.concatenate(
+        [correlate(v, e, lags + 1, xp)[..., :0:-1], correlate(e, v, lags + 1, xp)], axis=-1
     )
 
+    reach = max(len(u) // 4, 2 * lags + 1)
+    taper = 1 - xp.arange(reach, dtype=u.dtype) / reach
+    own_e, own_v = (correlate(x, x, reach, xp) for x in (e, v))
+    own_e, own_v = (xp.concatenate([x[..., :0:-1], x], axis=-1) for x in (own_e * taper, own_v))
+    covariance = correlate(own_e, own_v, 2 * lags + 1, xp) / len(u)
+    variance = xp.maximum(covariance[..., 0], xp.finfo(u.dtype).tiny)
 
-def _standardised(signals: Float[Array, "N k"]) -> tuple[Float[Array, "k N"], Float[Array, "k"]]:
+    # Neighbouring lags are dependent, so the sum of squares is matched to a χ² by two moments.
+    size, apart = 2 * lags + 1, xp.arange(2 * lags + 1)
+    pairs = xp.where(apart == 0, size, 2 * (size - apart))
+    degrees = size**2 / xp.maximum((pairs * (covariance / variance[..., None]) ** 2).sum(-1), size)
+    p_value = _chance((r**2).mean(-1) / variance * degrees, degrees, xp)
+    return CorrelationTest(apart - lags, xp.moveaxis(r, -1, 0), _BAND * xp.sqrt(variance), p_value)
+
+
+def _standardised(
+    signals: Float[Array, "N k"], xp: Any
+) -> tuple[Float[Array, "k N"], Float[Array, "k"]]:
     """Zero mean, unit energy and zero where missing; and the number of samples."""
-    centred = jnp.nan_to_num(signals - jnp.nanmean(signals, 0)).T
-    norm = jnp.linalg.norm(centred, axis=1, keepdims=True)
-    return centred / jnp.where(norm > 0, norm, 1), (~jnp.isnan(signals)).sum(0, dtype=signals.dtype)
+    centred = xp.nan_to_num(signals - xp.nanmean(signals, 0)).T
+    norm = xp.linalg.norm(centred, axis=1, keepdims=True)
+    return centred / xp.where(norm > 0, norm, 1), (~xp.isnan(signals)).sum(0, dtype=signals.dtype)
+
+
+def _chance(statistic: Any, degrees: Any, xp: Any) -> Any:
+    """That χ² is at least as large."""
+    from scipy import special
+
+    return (special if xp is np else jax.scipy.special).gammaincc(degrees / 2, statistic / 2)

@@ -33,7 +33,8 @@ from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import as_channels
 from jaxid.numerics.gaps import bridge, neighbours
 from jaxid.numerics.least_squares import column_scale, levenberg_marquardt
-from jaxid.numerics.trees import replace
+from jaxid.numerics.padding import padded_length
+from jaxid.numerics.trees import on_host, replace, take
 
 _OVERFLOW = 18.0  # e-folds, by which rounding has grown to the size of half the digits
 
@@ -112,8 +113,10 @@ def _compared(
             _check_order(fit.input_names, record.input_names, "inputs")
             _check_order(fit.output_names, record.output_names, "outputs")
             record = replace(record, hold=fit.hold or record.hold)
-        details, offset = ({}, 0.0) if fit is None else (fit.details, fit.offset)
-        parts: tuple[Any, Any, Any, Any] = cast(
+        details, offset = (
+            ({}, np.zeros(record.y.shape[1])) if fit is None else (fit.details, fit.offset)
+        )
+        *parts, noise = cast(
             (model, offset, details.get("balance"), details.get("noise")), record.y.dtype
         )
         bounded = isinstance(model, LinearModel) and _is_unstable(model, record, setup.stable)
@@ -122,8 +125,42 @@ def _compared(
             setup.solver if checks.is_traced((parts, record)) else model._forward_mode(setup.solver)
         )
         options = initial, solver, horizon and min(horizon, len(record)), bounded
-        results.append(_compare(*parts, record, *options, setup.common_denominator, whitened))
+        # A bounded simulation runs back from the last row, and a solver's steps are not free.
+        shared = isinstance(model, LinearModel) and not bounded and setup.solver is None
+        shared &= not checks.is_traced((parts, record))
+        own = _padded(record) if shared else record
+        result = _compare(
+            *parts,
+            noise if horizon or whitened else None,
+            own,
+            *options,
+            setup.common_denominator,
+            whitened,
+        )
+        rows = {
+            x: take(getattr(result, x), np.s_[: len(record)]) for x in ("simulated", "residuals")
+        }
+        results.append(replace(result, **rows, data=record, _noise=None if horizon else noise))
     return results[0] if isinstance(data, Data) else results
+
+
+def _padded(record: Data) -> Data:
+    """With missing outputs at the end, and without names, so that records share a program."""
+    (u, y, times), spare = (
+        on_host((record.u, record.y, record._clock.times)),
+        padded_length(len(record)) - len(record),
+    )
+    return replace(
+        record,
+        u=np.pad(u, ((0, spare), (0, 0)), "edge"),
+        y=np.pad(y, ((0, spare), (0, 0)), constant_values=np.nan),
+        _clock=replace(
+            record._clock, times=None if times is None else np.pad(times, (0, spare), "edge")
+        ),
+        reference=None,
+        input_names=(),
+        output_names=(),
+    )
 
 
 def _is_unstable(model: LinearModel, record: Data, stable: bool) -> bool:
@@ -137,7 +174,7 @@ def _is_unstable(model: LinearModel, record: Data, stable: bool) -> bool:
     poles = (
         np.linalg.eigvals(np.asarray(model.A))
         if isinstance(model, StateSpace)
-        else np.hstack([np.roots(model[k].den) for k in np.ndindex(model.shape)])
+        else np.hstack([np.roots(np.asarray(model[k].den)) for k in np.ndindex(model.shape)])
     )
     growth = poles.real.max(initial=0) * float(record._clock.step) * len(record)
     return bool(growth > (_OVERFLOW if stable else 0))
@@ -187,13 +224,13 @@ def _compare(
         ahead = prediction_errors(
             errors, data, horizon, noise, (model, common) if bounded else None
         )
-        simulated, noise = jnp.where(observed, data.y - ahead, jnp.nan), None
+        simulated = jnp.where(observed, data.y - ahead, jnp.nan)
     residuals = data.y - simulated
     y, errors = jnp.where(observed, data.y, 0), jnp.where(observed, residuals, 0)
     variance = jnp.var(y, 0, where=observed)
     bfr = 100 * (1 - jnp.sqrt(jnp.mean(errors**2, 0, where=observed) / variance))
     rt2 = 1 - jnp.var(errors, 0, where=observed) / variance
-    return Comparison(bfr, rt2, simulated, residuals, data, noise, horizon, bounded)
+    return Comparison(bfr, rt2, simulated, residuals, None, None, horizon, bounded)
 
 
 def _from_best_state(
@@ -230,6 +267,6 @@ def _from_best_state(
         return forced + jnp.tensordot(mix, free, 1)
 
     # A delay reaches back before the record, where the input either stood still or was zero.
-    pasts = jnp.stack([run(x0), run_from("rest")])
+    pasts = jnp.stack([run(x0) if hasattr(model, "x0") else run_from("estimate"), run_from("rest")])
     fitted = jax.vmap(with_best_state)(pasts)
     return fitted[jnp.argmin((jax.vmap(weighed)(target - fitted) ** 2).sum(1))]

@@ -14,7 +14,7 @@ from jaxid._checks import DataError
 from jaxid._runtime.console import printable
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.sampling import Clock, Hold
-from jaxid.numerics.trees import replace, take
+from jaxid.numerics.trees import on_host, replace, take
 
 Columns = str | int | Sequence[str | int]
 
@@ -99,15 +99,19 @@ class Data(eqx.Module):
     @property
     def t(self) -> Float[Array, "N"]:
         """The sample times."""
-        if self.dt is None or checks.is_traced((self._start, self._clock)):
+        if checks.is_traced((self._start, self._clock)):
             return self._start + self._clock.elapsed(len(self))
-        step = np.asarray(self.dt)  # on the host, which compiles nothing for a new length
-        return jnp.asarray(np.asarray(self._start) + step * np.arange(len(self), dtype=step.dtype))
+        step, times = np.asarray(self._clock.step), self._clock.times  # the host compiles nothing
+        times = (
+            step * np.arange(len(self), dtype=step.dtype) if times is None else np.asarray(times)
+        )
+        return jax.device_put(np.asarray(self._start) + times)
 
     @property
     def dt(self) -> Float[Array, ""] | None:
         """The sampling interval, or None where sampling is irregular."""
-        return self._clock.step if self._clock.times is None else None
+        step = self._clock.step
+        return checks.as_jax(step, step.dtype) if self._clock.times is None else None
 
     @property
     def _sampling(self) -> tuple[Clock, Float[Array, ""], Hold]:
@@ -124,9 +128,13 @@ class Data(eqx.Module):
         if not kept or kept.step < 0:
             raise DataError(f"{rows} leaves no rows in order: the record has {len(self)}.")
         if self.dt is None:
-            clock, start = checks.make_clock(len(kept), None, self.t[rows], self.u.dtype)
+            clock, start = checks.make_clock(len(kept), None, take(self.t, rows), self.u.dtype)
         else:
-            clock, start = Clock(self.dt * kept.step), self._start + self.dt * kept.start
+            dt, first = on_host((self._clock.step, self._start))
+            step, start = (
+                checks.as_jax(x, x.dtype) for x in (dt * kept.step, first + dt * kept.start)
+            )
+            clock = Clock(step)
         u, y, r = jax.tree.map(lambda x: take(x, rows), (self.u, self.y, self.reference))
         return replace(self, u=u, y=y, reference=r, _clock=clock, _start=start)
 

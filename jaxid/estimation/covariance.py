@@ -68,25 +68,29 @@ def of_one_output(
 
     `joint` keeps what relates this output to others, and `shared` says that they share θ.
     """
-    z = at.jacobian if at.instruments is None else at.instruments
+
+    def rows() -> Array:  # unfolded only in the branch that needs them
+        return at.jacobian if at.instruments is None else at.instruments
 
     def white() -> Covariance:
         matrix = at.variance * inverse
         if at.instruments is not None or shared:
-            matrix = matrix @ (z @ z.T) @ inverse.T
+            matrix = matrix @ (rows() @ rows().T) @ inverse.T
         if not joint:
             return Covariance(matrix, jnp.array(False))
-        return Covariance(matrix, jnp.array(False), jnp.sqrt(at.variance) * inverse @ z, at.errors)
+        return Covariance(
+            matrix, jnp.array(False), jnp.sqrt(at.variance) * inverse @ rows(), at.errors
+        )
 
     if kind == "white":
         return white()
-    r, count = autocorrelation(at.errors, observed, AR_ORDER), observed.sum(dtype=z.dtype)
+    r, count = autocorrelation(at.errors, observed, AR_ORDER), observed.sum(dtype=inverse.dtype)
 
     def robust() -> Covariance:
         d = jnp.append(1, autoregression(r, count))
         size = fast_length(2 * padded_length(len(observed)))
         response = jnp.fft.rfft(d, size)
-        tones = jnp.fft.rfft(closed_up(inverse @ z, observed), size)
+        tones = jnp.fft.rfft(closed_up(inverse @ rows(), observed), size)
         shaped = jnp.fft.irfft(tones / response.conj(), size) * jnp.sqrt(at.variance * (d @ r))
         if not joint:
             return Covariance(shaped @ shaped.T, jnp.array(True))

@@ -14,7 +14,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.estimation.experiments import Experiments
 from jaxid.fit.status import worst
-from jaxid.numerics.least_squares import column_scale, invert_gram, solve_scaled
+from jaxid.numerics.least_squares import column_scale, inner_products, invert_gram, solve_scaled
+from jaxid.numerics.recurrence import states
 from jaxid.numerics.spectra import tone_order
 from jaxid.numerics.trees import batched
 
@@ -68,14 +69,16 @@ def _answers_outputs(
         left = own[0] - jax.vmap(solve)(column_scale(gram) * first) @ rows
         rough, rest = (left**2).sum(1)
         # What is left would be the set point's moves, and their sum the set point's share.
-        set_point = lax.scan(lambda total, move: (total + move,) * 2, 0 * rest, left[1])[1]
+        set_point = (
+            states(jnp.ones((1, 1), u.dtype), left[1, :, None], left[1, :1] * 0)[:, 0] + left[1]
+        )
         variances = jnp.var(jnp.stack([set_point, u]), 1, where=counted)
         shares = jnp.array([variances[0] / variances[1], rest / rough])
         restless = (own[0] != 0).sum() > _RESTLESS * counted.sum()
         return restless & (shares < _NOTHING_LEFT).all() & (rough > _NOTHING_LEFT * gram[-1, -1])
 
     both = jnp.vstack([moves(u, 1), moves(errors, 2)])
-    gram, nu = both @ both.T, len(u)
+    gram, nu = inner_products(both, both), len(u)
     sizes = jnp.diagonal(gram)
     related = (gram**2 > _DRIVEN * jnp.outer(sizes, sizes)) & (sizes > _ROUNDING * counted.sum())
     driven = related[:nu, nu:].any(1)

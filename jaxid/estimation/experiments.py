@@ -66,7 +66,7 @@ class Experiments:
         y, counts = stack([record.y for record in records]), np.array(lengths)
         observed = ~xp.isnan(y) & (np.arange(size) < counts[:, None])[..., None]
         steps, times = xp.stack([record._clock.step for record in records]), None
-        if any(record.dt is None for record in records):
+        if any(record._clock.times is not None for record in records):
             uniform = [steps[e] * xp.arange(len(r), dtype=y.dtype) for e, r in enumerate(records)]
             own = [record._clock.times for record in records]
             times = stack([a if b is None else b for a, b in zip(uniform, own, strict=True)])
@@ -157,6 +157,12 @@ class Experiments:
             y_size=only(self.scale.y_size), y_origin=only(self.scale.y_origin)
         )
         return replace(self, y=only(self.y), observed=only(self.observed), scale=units)
+
+    def opening(self) -> "Experiments":
+        """The first rows, which hold the units and the operating point in any length's shape."""
+        times = None if self.clock.times is None else self.clock.times[:, :BLOCK]
+        rows = {name: getattr(self, name)[:, :BLOCK] for name in ("u", "y", "observed")}
+        return replace(self, **rows, clock=replace(self.clock, times=times), reference=None)
 
     def held(self, u: Float[Array, "E N m"] | None = None) -> Float[Array, "E m N k"]:
         """`numerics.sampling.held_input` of each input, under each experiment's own hold."""

@@ -13,7 +13,7 @@ from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.losses import measure
 from jaxid.estimation.noise import Noise
 from jaxid.fit.setup import LossName
-from jaxid.numerics.least_squares import root
+from jaxid.numerics.least_squares import inner_products, root
 from jaxid.numerics.recurrence import fold, unfold
 from jaxid.numerics.trees import replace
 
@@ -111,7 +111,7 @@ class Residual(eqx.Module):
             folded, output = folded * fold(factors), output * factors
             weighted, errors = errors * factors, errors * weights
         sizes = loss.cost, loss.variance, (output**2).sum()
-        gram, gradient = folded @ folded.T, folded @ fold(weighted)
+        gram, gradient = inner_products(folded, folded), folded @ fold(weighted)
         return Linearisation(simulated, errors, weights, *sizes, gram, gradient, folded)
 
     def _by_noise(self, noise: Noise, errors: Float[Array, "rows"]) -> Float[Array, "p+q rows"]:

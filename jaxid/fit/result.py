@@ -7,11 +7,10 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxid._checks import is_traced, warn
+from jaxid._checks import as_jax, is_traced, warn
 from jaxid._runtime.console import printable
 from jaxid.fit import printing, uncertainty
 from jaxid.fit.setup import Names, Setup
@@ -26,7 +25,7 @@ from jaxid.models.parameters import (
 )
 from jaxid.numerics.least_squares import root
 from jaxid.numerics.sampling import Hold
-from jaxid.numerics.trees import replace, take
+from jaxid.numerics.trees import on_host, put, replace, take
 
 
 class Fit(eqx.Module):
@@ -89,7 +88,13 @@ class Fit(eqx.Module):
     @property
     def stderr(self) -> Float[Array, "p"]:
         """The standard errors of `params`; NaN where `cov` is empty."""
-        return _standard_errors(self.cov) if self.cov.size else jnp.full_like(self.params, jnp.nan)
+        if not self.cov.size:
+            return as_jax(np.full(self.params.shape, np.nan), self.params.dtype)
+        variances = on_host(self.cov).diagonal(axis1=-2, axis2=-1)
+        if is_traced(variances):
+            return root(variances)
+        with np.errstate(invalid="ignore"):
+            return jax.device_put(np.sqrt(variances))
 
     @property
     def converged(self) -> Bool[Array, ""]:
@@ -156,16 +161,18 @@ class Fit(eqx.Module):
         return jax.tree.map(lambda x: x[runs] if eqx.is_array(x) else x, self)
 
     def __str__(self) -> str:
-        return printable(printing.text(self)) if self._printable() else repr(self)
+        return printable(printing.text(on_host(self))) if self._printable() else repr(self)
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
 
     def _repr_html_(self) -> str | None:
-        return printing.html(self) if self._printable() and self.params.ndim == 1 else None
+        return printing.html(on_host(self)) if self._printable() and self.params.ndim == 1 else None
 
     def _repr_latex_(self) -> str | None:
-        return printing.latex(self) if self._printable() and self.params.ndim == 1 else None
+        return (
+            printing.latex(on_host(self)) if self._printable() and self.params.ndim == 1 else None
+        )
 
     def _parameters(self) -> list[Parameter]:
         """What each of `params` is, in one fit that is not a batch."""
@@ -180,10 +187,10 @@ class Fit(eqx.Module):
         offset, details = self.offset, dict(self.details)
         for k, p in enumerate(self._parameters()):
             if p.role == Role.OFFSET:
-                offset = offset.at[p.output].set(params[k])
+                offset = put(offset, p.output, params[k])
             elif p.role == Role.BALANCE:
                 place = (p.output, p.input)[: details["balance"].ndim]
-                details["balance"] = details["balance"].at[place].set(params[k])
+                details["balance"] = put(details["balance"], place, params[k])
         model = with_values(self.model, self._names_in_model(), params)
         return replace(self, model=model, params=params, offset=offset, details=details)
 
@@ -212,11 +219,6 @@ class Fit(eqx.Module):
 
     def _printable(self) -> bool:
         return not is_traced(self) and eqx.is_array(self.params)
-
-
-@jax.jit
-def _standard_errors(cov: Float[Array, "*runs p p"]) -> Float[Array, "*runs p"]:
-    return root(jnp.diagonal(cov, axis1=-2, axis2=-1))
 
 
 def only_params(fit: Fit, kept: Sequence[int]) -> Fit:

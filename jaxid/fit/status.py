@@ -4,9 +4,12 @@ import enum
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
+
+from jaxid.numerics.trees import on_host
 
 
 class FitWarning(UserWarning):
@@ -102,9 +105,9 @@ class Status(eqx.Module):
         return str(found) if found.ndim == 0 else found
 
     def __eq__(self, other: Any) -> Any:
-        if isinstance(other, str):
-            return self.code == _NUMBERS[other]
-        return self.code == (other.code if isinstance(other, Status) else other)
+        theirs = _NUMBERS[other] if isinstance(other, str) else getattr(other, "code", other)
+        same = on_host(self.code) == on_host(theirs)
+        return jax.device_put(same) if isinstance(same, np.ndarray | np.generic) else same
 
     def __ne__(self, other: Any) -> Any:
         return jnp.logical_not(self == other)

@@ -23,11 +23,11 @@ def sample(fit: Any, key: PRNGKeyArray, n: int) -> Any:
     if not checks.is_traced(fit.cov) and not np.isfinite(fit.cov).all():
         raise DataError(f"This fit has no finite covariance to draw from. {fit.status}")
     shape = checks.whole_number("n", n, 1), len(fit.params)
-    return drawn_models(fit, jax.random.normal(checks.random_key(key), shape, fit.params.dtype))
+    return _drawn_models(fit, jax.random.normal(checks.random_key(key), shape, fit.params.dtype))
 
 
 @compiled
-def drawn_models(fit: Any, normal: Float[Any, "n p"]) -> Any:
+def _drawn_models(fit: Any, normal: Float[Any, "n p"]) -> Any:
     """A delay that is drawn below zero is mirrored."""
     params = fit.params + normal @ semidefinite_factor(fit.cov).T
     delays = np.array([p.role == Role.DELAY for p in fit._parameters()])

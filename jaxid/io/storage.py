@@ -16,7 +16,6 @@ from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxid._checks import DataError, is_traced, warn_if_narrowed
@@ -177,7 +176,7 @@ def _decode(value: Any) -> Any:
         return value
     if "status" in value:
         codes = np.vectorize(NAMES.index, otypes=[np.int32])(value["status"])
-        return Status(jnp.asarray(codes))
+        return Status(jax.device_put(np.asarray(codes)))
     if "setup" in value:
         setup = value["setup"]
         bounds: Any = tuple(
@@ -192,7 +191,7 @@ def _decode(value: Any) -> Any:
         return {key: _decode(entry) for key, entry in value["dict"].items()}
     if "dtype" in value:
         numbers = [float(x) if isinstance(x, str) else x for x in value["values"]]
-        return jnp.asarray(np.array(numbers, value["dtype"]).reshape(value["shape"]))
+        return jax.device_put(np.array(numbers, value["dtype"]).reshape(value["shape"]))
     # The constructors check one model at a time, and a file may hold a batch or a failed fit.
     cls, fields = SAVED[value["type"]]
     module: object = object.__new__(cls)

@@ -22,7 +22,7 @@ from jaxid.models.parameters import (
 )
 from jaxid.models.solvers import Solver, check_solver
 from jaxid.numerics.sampling import Clock, Hold
-from jaxid.numerics.trees import Tree, replace
+from jaxid.numerics.trees import Tree, on_host, put, replace
 
 Initial = Literal["rest", "settled", "estimate"]
 _BLACK_BOX = 50  # free numbers, beyond which a model's arrays are taken for a network's weights
@@ -231,8 +231,9 @@ def with_values(model: Model, names: Sequence[str], values: Float[Array, "p"]) -
     position = {p.name: k for k, p in enumerate(model._parameters())}
     known = np.array([k for k, name in enumerate(names) if name in position], int)
     targets = np.array([position[names[k]] for k in known], int)
-    model = cast(model._normalised(), values.dtype)
-    numbers = numbers_of(model).at[targets].set(values[known])
+    xp = np if isinstance(values, np.ndarray) and not checks.is_traced(model) else jnp
+    model = on_host(model)._normalised() if xp is np else cast(model._normalised(), values.dtype)
+    numbers = put(numbers_of(model, xp).astype(values.dtype), targets, values[known])
     # A leaf without such a number stays what it was: a delay that is known to be zero, say.
     named = with_numbers(model, np.isin(np.arange(len(numbers)), targets))
     return jax.tree.map(

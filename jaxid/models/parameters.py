@@ -97,9 +97,9 @@ def is_finite(tree: PyTree) -> bool:
     return all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(tree) if is_float(leaf))
 
 
-def numbers_of(tree: PyTree) -> Float[Array, "n"]:
+def numbers_of(tree: PyTree, xp: Any = jnp) -> Float[Array, "n"]:
     """Every float in a pytree, in the order of its leaves."""
-    return jnp.concatenate([jnp.ravel(x) for x in jax.tree.leaves(tree) if is_float(x)])
+    return xp.concatenate([xp.ravel(x) for x in jax.tree.leaves(tree) if is_float(x)])
 
 
 def with_numbers(tree: Tree, numbers: Any) -> Tree:

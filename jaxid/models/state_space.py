@@ -14,7 +14,7 @@ from jaxid.models.base import Sampling, coefficients
 from jaxid.models.control import continuous_control_system, import_control
 from jaxid.models.integration import integrate_linear
 from jaxid.models.linear import LinearModel
-from jaxid.models.parameters import Parameter, Role, array_parameters, numbers_of
+from jaxid.models.parameters import Parameter, Role, array_parameters, is_finite, numbers_of
 from jaxid.models.solvers import Solver
 from jaxid.numerics.realisation import invariant_zeros, leading_noise, transfer_coefficients
 from jaxid.numerics.sampling import held_input, simulate_state_space
@@ -56,7 +56,9 @@ class StateSpace(LinearModel):
         return self._forms["TransferFunction"](num, den)
 
     def poles(self) -> Complex[Array, "n"]:
-        return jnp.linalg.eigvals(self.A)
+        if checks.is_traced(self.A) or not is_finite(a := np.asarray(self.A)):
+            return jnp.linalg.eigvals(self.A)
+        return jax.device_put(np.linalg.eigvals(a) + 0j)
 
     def zeros(self) -> Complex[Array, "m"]:
         return jnp.asarray(invariant_zeros(*map(np.asarray, (self.A, self.B, self.C, self.D))))

@@ -25,7 +25,7 @@ from jaxid.models.text import transfer_latex, transfer_text
 from jaxid.numerics.filters import StateVariableFilter, rational_response
 from jaxid.numerics.polynomials import multiply, polynomial_growth
 from jaxid.numerics.sampling import Clock, Hold, held_input
-from jaxid.numerics.trees import replace
+from jaxid.numerics.trees import in_turn, on_host, replace
 
 _ROUNDING = 1e-12  # a delay of whole samples must not gain a state by it
 
@@ -48,10 +48,10 @@ class _Channels(LinearModel):
         return self._table()[i][j]
 
     def poles(self) -> Complex[Array, "n"]:
-        return jnp.concatenate([_roots(g.den) for g in self._channels()], axis=-1)
+        return _all_roots([g.den for g in self._channels()])
 
     def zeros(self) -> Complex[Array, "m"]:
-        return jnp.concatenate([_roots(g.num) for g in self._channels()], axis=-1)
+        return _all_roots([g.num for g in self._channels()])
 
     def to_state_space(self, *, pade: int | None = None) -> Any:
         forms = [g._rational(pade)._observer_form() for g in self._channels()]
@@ -168,6 +168,22 @@ class _Channels(LinearModel):
         parts = lax.map(respond, (nums, dens, order, delays, jnp.arange(ny * nu) % nu, free))
         return sum((parts[j::nu] for j in range(1, nu)), parts[::nu]).T
 
+    def _free_responses(
+        self, u: Float[Array, "N nu"], sampling: Sampling, solver: Solver
+    ) -> Float[Array, "n N ny"]:
+        if solver is not None:
+            return super()._free_responses(u, sampling, solver)
+        channels, (ny, nu), clock = self._channels(), self.shape, sampling[0]
+
+        def of_states(den: Array, order: Array) -> Array:
+            svf = StateVariableFilter.of(den, order, clock)
+            return svf.run(svf.taps[1:], jnp.zeros_like(u[:, :1]), clock, x0=svf.impulse_state())
+
+        rows = in_turn(of_states, *padded_coefficients(channels)[1:])
+        outputs = np.eye(ny, dtype=u.dtype).repeat(nu, 0)
+        own = zip(channels, rows, outputs, strict=True)
+        return jnp.concatenate([row[: len(g.den) - 1, :, None] * y for g, row, y in own])
+
     def _repr_latex_(self) -> str | None:
         if checks.is_traced(self) or self._is_batch():
             return None
@@ -236,7 +252,7 @@ class TransferFunction(_Channels):
         return lti
 
     def _normalised(self) -> "TransferFunction":
-        leading = self.den[jnp.argmax(self.den != 0)]
+        leading = self.den[(self.den != 0).argmax()]
         return replace(self, num=self.num / leading, den=self.den / leading)
 
     def _rational(self, pade: int | None) -> "TransferFunction":
@@ -356,14 +372,21 @@ def padded_coefficients(
     return nums / dens[:, :1], dens[:, 1:] / dens[:, :1], n - leading
 
 
+def _all_roots(polynomials: list[Array]) -> Complex[Array, "*runs m"]:
+    roots = on_host([_roots(polynomial) for polynomial in polynomials])
+    if checks.is_traced(roots):
+        return jnp.concatenate(roots, axis=-1)
+    return jax.device_put(np.concatenate(roots, axis=-1))
+
+
 def _roots(polynomial: Float[Array, "*runs n"]) -> Complex[Array, "*runs m"]:
     if polynomial.ndim > 1:
         return jax.vmap(_roots)(polynomial)
     if checks.is_traced(polynomial):
         return jnp.roots(polynomial, strip_zeros=False)
-    if not np.isfinite(polynomial).all():
+    if not np.isfinite(np.asarray(polynomial)).all():
         return jnp.full(len(polynomial) - 1, complex("nan"))
-    return jnp.asarray(np.roots(polynomial) + 0j)
+    return jax.device_put(np.roots(np.asarray(polynomial)) + 0j)
 
 
 def ramp_rate(num: Float[Array, "m"], den: Float[Array, "n"]) -> tuple[Array, Int[Array, ""]]:

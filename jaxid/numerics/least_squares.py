@@ -4,17 +4,38 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
+from jaxid.numerics.recurrence import steps_are_cheap
+
+_PART = 2048  # samples
 _SMALL = 24  # unknowns, up to which a loop is quicker than the calls to LAPACK
 
 
 def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
     """The square root. At zero its derivative is zero, where that of `sqrt` would spread NaN."""
     return jnp.where(x == 0, 0, jnp.sqrt(jnp.where(x == 0, 1, x)))
+
+
+@jax.custom_jvp
+def inner_products(a: Float[Array, "p N"], b: Float[Array, "q N"]) -> Float[Array, "p q"]:
+    """a bᵀ. A CPU takes long rows in parts that stay in its cache, which is five times as fast."""
+    parts = a.shape[1] // _PART
+    if parts < 8 or not steps_are_cheap():
+        return a @ b.T
+
+    def add(k: Array, total: Array) -> Array:
+        left, right = (lax.dynamic_slice_in_dim(x, k * _PART, _PART, 1) for x in (a, b))
+        return total + left @ right.T
+
+    return lax.fori_loop(0, parts, add, a[:, parts * _PART :] @ b[:, parts * _PART :].T)
+
+
+inner_products.defjvps(lambda da, _, a, b: da @ b.T, lambda db, _, a, b: a @ db.T)
 
 
 def column_scale(gram: Float[Array, "p p"]) -> Float[Array, "p"]:

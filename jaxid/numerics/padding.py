@@ -6,13 +6,14 @@ from jaxtyping import Array
 
 Size = TypeVar("Size", int, Array)
 _SMALLEST = 256  # samples, below which a fit's time is all overhead
-_LONG = 8192  # samples, above which the arithmetic outweighs an occasional compilation
+LONG = 8192  # samples, above which the arithmetic outweighs an occasional compilation
 
 
 def padded_length(length: int) -> int:
-    """Four sizes an octave, and eight for long records: a quarter or an eighth more at most."""
-    unit = max(_SMALLEST, _next_power(length) // (8 if length <= _LONG else 16))
-    return round_up(length, unit)
+    """Two sizes an octave, four from 2,048 samples on, and eight for long records."""
+    power = _next_power(length)
+    sizes = 2 if length <= LONG // 4 else 4 if length <= LONG else 8
+    return round_up(length, max(_SMALLEST, power // (2 * sizes)))
 
 
 def padded_count(experiments: int) -> int:

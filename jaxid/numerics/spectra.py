@@ -1,5 +1,7 @@
 """What a signal's spectrum says: its tones, its time scales, its correlations."""
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
@@ -41,10 +43,12 @@ def power(z: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
     return z.real**2 + z.imag**2
 
 
-def correlate(a: Float[Array, "... N"], b: Float[Array, "... N"], lags: int) -> Array:
+def correlate(
+    a: Float[Array, "... N"], b: Float[Array, "... N"], lags: int, xp: Any = jnp
+) -> Array:
     """Σₜ a[t] b[t - k] for k = 0, ..., lags - 1."""
-    size = fast_length(a.shape[-1] + lags)
-    return jnp.fft.irfft(jnp.fft.rfft(a, size) * jnp.fft.rfft(b, size).conj(), size)[..., :lags]
+    size, fft = fast_length(a.shape[-1] + lags), xp.fft
+    return fft.irfft(fft.rfft(a, size) * fft.rfft(b, size).conj(), size)[..., :lags]
 
 
 def convolve(x: Float[Array, "N"], taps: Float[Array, "k"]) -> Float[Array, "N"]:

@@ -36,6 +36,24 @@ def take(array: Array, index: Any) -> Array:
     return jax.device_put(np.asarray(array)[index])
 
 
+def put(array: Any, index: Any, value: Any) -> Any:
+    """A copy with `value` at `index`, made on the host if both are there."""
+    if not isinstance(array, np.ndarray) or isinstance(value, jax.Array):
+        return jnp.asarray(array).at[index].set(value)
+    array = array.copy()
+    array[index] = value
+    return array
+
+
+def on_host(tree: Tree) -> Tree:
+    """With NumPy's arrays for the known ones, whose arithmetic then compiles nothing."""
+    return jax.tree.map(lambda x: np.asarray(x) if _is_known(x) else x, tree)
+
+
+def _is_known(leaf: object) -> bool:
+    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+
+
 def batched(function: Callable[..., Tree], *arguments: object) -> Tree:
     """`vmap`, which an axis of length one skips: XLA compiles plain loops far better."""
     if len(jax.tree.leaves(arguments)[0]) > 1:

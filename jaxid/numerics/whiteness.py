@@ -1,6 +1,7 @@
 """Ljung and Box's test of whether errors are white."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jaxid.numerics.gaps import closed_up
@@ -21,7 +22,7 @@ def autocorrelation(
 
 def ljung_box(r: Float[Array, "... lags+1"], count: Float[Array, "..."]) -> Float[Array, "..."]:
     """For white errors this is χ², with a degree of freedom for each lag."""
-    pairs = jnp.maximum(count[..., None] - jnp.arange(1, r.shape[-1], dtype=r.dtype), 1)
+    pairs = (count[..., None] - np.arange(1, r.shape[-1], dtype=r.dtype)).clip(min=1)
     return count * (count + 2) * (r[..., 1:] ** 2 / pairs).sum(-1)
 
 

@@ -24,7 +24,9 @@ from jaxid.models.parameters import is_finite
 from jaxid.models.solvers import FixedStep
 from jaxid.models.state_space import StateSpace
 from jaxid.numerics.sampling import Clock
-from jaxid.plot.bands import DRAWS, draw_with_band, draws_of
+from jaxid.numerics.trees import on_host
+from jaxid.plot import linear
+from jaxid.plot.bands import DRAWS, draw_with_band, draws_of, stacked
 from jaxid.plot.canvas import grid, literal, returned
 from jaxid.plot.measured import draw_measured, measured
 
@@ -66,8 +68,8 @@ def bode(
         w = _frequencies(model) if data is None else np.geomspace(points[0], points[-1], _POINTS)
         w = _with_resonances(w, model)
     w = np.asarray(w, float)
-    nominal = _magnitude_and_phase(model, w, batch=False)
-    scattered = None if draws is None else _magnitude_and_phase(draws, w, batch=True)
+    nominal = [x[0] for x in _magnitude_and_phase(stacked([model]), w)]
+    scattered = None if draws is None else _magnitude_and_phase(draws, w)
     if data is not None:
         guide = np.apply_along_axis(lambda phase: np.interp(points, w, phase), 0, nominal[1])
         shown = (points >= w.min()) & (points <= w.max())
@@ -88,18 +90,19 @@ def cloud(
     """The Bode plots of up to 200 runs of a Monte Carlo study, with the true model in black."""
     if not isinstance(fits, Fit) or fits.params.ndim != 2:
         raise DataError("fits must be a Fit with one leading axis of runs, as monte_carlo returns.")
-    first = _linear(fits[int(np.argmax(fits.converged))])
+    fits = on_host(fits)
+    first = _linear(fits[int(np.argmax(np.asarray(fits.converged)))])
     w = _frequencies(truth or first) if w is None else np.asarray(w, float)
     axes = grid(ax, 2 * first.shape[0], first.shape[1], height=1.9)
-    runs = _magnitude_and_phase(fits[:DRAWS].model, w, batch=True)
-    true = None if truth is None else _magnitude_and_phase(truth, w, batch=False)
+    runs = _magnitude_and_phase(fits[:DRAWS].model, w)
+    true = None if truth is None else _magnitude_and_phase(stacked([truth]), w)
     for i, j in _channels(fits, first, axes, 2):
         for part in (0, 1):
             one = axes[2 * i + part, j]
             colour = one.plot([], [], label=label and literal(label))[0].get_color()
             one.plot(w, runs[part][..., i, j].T, color=colour, alpha=0.15, lw=0.7)
             if true is not None:
-                one.plot(w, true[part][:, i, j], "k--", lw=1, zorder=3)
+                one.plot(w, true[part][0, :, i, j], "k--", lw=1, zorder=3)
     return _finish_bode(axes, label)
 
 
@@ -133,11 +136,14 @@ def step(
     size, level = (np.broadcast_to(np.asarray(x, float), inputs) for x in (size, level))
     start, local = _operating_point(model, level)
     times = np.linspace(0, _settling_time(local), 400) if t is None else np.asarray(t, float)
-    clock = Clock(jnp.asarray(times[-1] / len(times)), jnp.append(0, jnp.append(0, times)))
-    models = jax.tree.map(lambda x: x[None] if eqx.is_array(x) else x, cast(model, float))
-    solver = remembered(fit).solver  # fixed steps were made for the data's clock, not for this one
-    solver = model._forward_mode(None if isinstance(solver, FixedStep) else solver)
-    nominal = np.asarray(_steps(draws or models, clock, (level, size), start, solver))
+    models, solver = draws or stacked([model]), remembered(fit).solver
+    if linear.is_plain(models) and _is_even_from_zero(times):
+        nominal = size * linear.step_responses(models, times[1], len(times))
+    else:
+        clock = Clock(np.array(times[-1] / len(times)), np.r_[0, 0, times])  # type: ignore[arg-type]
+        # Fixed steps were made for the data's clock, not for this one.
+        solver = model._forward_mode(None if isinstance(solver, FixedStep) else solver)
+        nominal = np.asarray(_steps(cast(models, float), clock, (level, size), start, solver))
     axes = grid(ax, *nominal.shape[2:])
     for i, j in _channels(fit, model, axes, 1):
         others = draws and nominal[..., i, j]
@@ -167,7 +173,7 @@ def poles_zeros(fit: Any, *, label: str | None = None, ax: Any = None) -> Any:
         size = np.abs(np.append(poles, zeros)).max(initial=0)
         one.update_datalim([(0, -0.3 * size), (0, 0.3 * size)])  # real roots span no height
         if draws is not None:
-            drawn = jax.vmap(lambda model, i=i, j=j: model[i, j])(draws)
+            drawn = draws[i, j] if hasattr(draws, "_channels") else _channel(draws, i, j)
             roots = np.concatenate(
                 [np.roots(p) for p in (*np.asarray(drawn.num), *np.asarray(drawn.den))]
             )
@@ -195,6 +201,10 @@ def _finite(fit: Any) -> Any:
     if not is_finite(model):
         raise DataError("The model's numbers are not finite, so there is nothing to plot.")
     return model
+
+
+def _is_even_from_zero(times: np.ndarray) -> bool:
+    return len(times) > 1 and times[1] > 0 and np.allclose(times / times[1], range(len(times)))
 
 
 @compiled
@@ -232,18 +242,28 @@ def _operating_point(model: Any, level: np.ndarray) -> tuple[str, Any]:
 
 
 @compiled
-def _responses(model: Any, w: Any, batch: bool) -> Any:
+def _channel(models: Any, i: int, j: int) -> Any:
+    return jax.vmap(lambda model: model[i, j])(models)
+
+
+@compiled
+def _responses(models: Any, w: Any) -> Any:
     def split(model: Any) -> tuple:
-        """The delay's phase stands apart: it is too steep to unwrap."""
         prompt = model._undelayed()
         lags = [0.0 if prompt is model else model[index].delay for index in np.ndindex(model.shape)]
-        return prompt._at(1j * w), w[:, None, None] * jnp.array(lags).reshape(model.shape)
+        return prompt._at(1j * w), jnp.array(lags).reshape(model.shape)
 
-    return jax.vmap(split)(model) if batch else split(model)
+    return jax.vmap(split)(models)
 
 
-def _magnitude_and_phase(model: Any, w: np.ndarray, batch: bool) -> tuple[np.ndarray, np.ndarray]:
-    response, lag = map(np.asarray, _responses(model, w, batch))
+def _magnitude_and_phase(models: Any, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The delay's phase stands apart: it is too steep to unwrap."""
+    if linear.is_plain(models):
+        with np.errstate(all="ignore"):
+            response, delays = linear.undelayed_responses(models, w), linear.delays(models)
+    else:
+        response, delays = on_host(_responses(models, w))
+    lag = w[:, None, None] * delays[:, None]
     phase = np.unwrap(np.angle(response), axis=-3)
     phase -= 2 * np.pi * (phase[..., :1, :, :] > 0.6 * np.pi)  # a negative gain starts at -180°
     with np.errstate(divide="ignore"):

@@ -8,7 +8,7 @@ from jaxid._checks import DataError
 from jaxid.analysis import validation
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
-from jaxid.numerics.trees import replace
+from jaxid.numerics.trees import on_host, replace
 from jaxid.plot.bands import simulation_error
 from jaxid.plot.canvas import MEASURED, WARNING, draw_samples, grid, literal, returned
 from jaxid.plot.measured import measured
@@ -20,7 +20,7 @@ def data(data: Data | list[Data], *, ax: Any = None) -> Any:
     is drawn as a Bode plot."""
     if isinstance(data, FrequencyData):
         return bode(data, ax=ax)
-    records = experiments_of(data, driven=False)
+    records = on_host(experiments_of(data, driven=False))
     outputs, inputs = records[0].output_names, records[0].input_names
     inputs += ("reference",) * (records[0].reference is not None)
     axes = grid(ax, len(outputs) + len(inputs), height=1.6)
@@ -53,21 +53,21 @@ def compare(fit: Any, data: Data | None = None, *, label: str | None = None, ax:
         drawn = replace(own, response=result.simulated, std=None, _step=None)
         return (
             _responses(own, drawn, label, ax)
-            if fit is result
+            if isinstance(fit, validation.Comparison)
             else bode(fit, data=data, label=label, ax=ax)
         )
-    record, error = result.data, simulation_error(fit, result.data)
+    record, error, t = result.data, simulation_error(fit, result.data), np.asarray(result.data.t)
     axes, kind = grid(ax, len(record.output_names)), result._kind()
     label = f"{label}, {kind}" if label and kind != "simulated" else label
     for i, one in enumerate(axes.flat):
         if not one.lines:
-            draw_samples(one, record.t, record.y[:, i], color=MEASURED, label="measured")
+            draw_samples(one, t, record.y[:, i], color=MEASURED, label="measured")
         name = f"{kind if label is None else literal(label)}, BFR {result.bfr[i]:.1f} %"
         y = np.asarray(result.simulated)[:, i]
-        colour = one.plot(record.t, y, lw=1.2, label=name)[0].get_color()
+        colour = one.plot(t, y, lw=1.2, label=name)[0].get_color()
         if error is not None:
             reach = np.minimum(1.96 * error[:, i], 2 * np.ptp(y))
-            one.fill_between(record.t, y - reach, y + reach, color=colour, alpha=0.25, lw=0)
+            one.fill_between(t, y - reach, y + reach, color=colour, alpha=0.25, lw=0)
         one.set_ylabel(literal(record.output_names[i]))
         one.legend(
             loc="lower right",
@@ -83,7 +83,7 @@ def compare(fit: Any, data: Data | None = None, *, label: str | None = None, ax:
 
 def disturbance(result: validation.Comparison, *, loads: Any = (), ax: Any = None) -> Any:
     """What the inputs do not explain, with the `loads` of a fit marked."""
-    axes = grid(ax, len(result.data.output_names))
+    axes, result = grid(ax, len(result.data.output_names)), on_host(result)
     for i, one in enumerate(axes.flat):
         draw_samples(one, result.data.t, result.residuals[:, i])
         one.set_ylabel(literal(result.data.output_names[i]))
@@ -101,7 +101,7 @@ def residuals(fit: Any, data: Data | None = None, *, lags: int = 25, ax: Any = N
     if isinstance(result.data, FrequencyData):
         return _response_errors(result, ax)
     outputs, inputs = result.data.output_names, result.data.input_names
-    white, cross = result.whiteness(lags), result.input_correlation(lags)
+    white, cross = on_host((result.whiteness(lags), result.input_correlation(lags)))
     axes = grid(ax, len(outputs), 1 + len(inputs))
     for (i, column), one in np.ndenumerate(axes):
         test, index = (white, (i,)) if column == 0 else (cross, (i, column - 1))
@@ -110,10 +110,10 @@ def residuals(fit: Any, data: Data | None = None, *, lags: int = 25, ax: Any = N
             one.set_axis_off()
             continue
         one.axhspan(-test.band[index], test.band[index], color=MEASURED, alpha=0.25, lw=0)
-        colour = "C0" if test.passed[index] else WARNING
+        colour = "C0" if (passed := np.asarray(test.passed)[index]) else WARNING
         one.vlines(test.lags, 0, test.correlation[:, *index], color=colour)
         subject = "whiteness" if column == 0 else f"against {inputs[column - 1]}"
-        verdict = "passed" if test.passed[index] else "failed"
+        verdict = "passed" if passed else "failed"
         one.set_title(literal(f"{outputs[i]}, {subject}: {verdict}"), fontsize="medium")
     for one in axes[-1]:
         one.set_xlabel("lag in samples")
@@ -174,7 +174,7 @@ def _response_errors(result: Any, ax: Any) -> Any:
 
 def _comparison(fit: Any, data: Data | None) -> validation.Comparison:
     if isinstance(fit, validation.Comparison):
-        return fit
+        return on_host(fit)
     if not isinstance(data, Data | FrequencyData):
         raise DataError("Give a Comparison, or a fit and one Data to compare it with.")
-    return validation.compare(fit, data)
+    return on_host(validation.compare(fit, data))

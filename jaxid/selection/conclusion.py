@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float
@@ -16,6 +17,7 @@ from jaxid.estimation.noise import has_gaps
 from jaxid.estimation.options import Constraints
 from jaxid.estimation.transfer.layout import Layout
 from jaxid.estimation.transfer.problem import Outputs, Problem
+from jaxid.estimation.transfer.programs import assembled
 from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.result import Fit, only_params
@@ -27,7 +29,7 @@ from jaxid.methods.refined_iv.rivc import conclude, trimmed_noise
 from jaxid.methods.refined_iv.search import ONE_START, Effort
 from jaxid.methods.refined_iv.starts import start_at_model
 from jaxid.models.transfer import from_table
-from jaxid.numerics.padding import round_up
+from jaxid.numerics.padding import LONG, round_up
 from jaxid.numerics.trees import replace, row, take
 from jaxid.selection.explorer import Outcome, within_reach
 from jaxid.selection.moves import NOISE_ORDERS, Candidate, Load
@@ -93,7 +95,7 @@ def final_fit(
         delay=np.zeros(structure.shape),  # type: ignore[arg-type]
         max_delay=None
         if max_delay is None
-        else jnp.pad(max_delay, ((0, 0), (0, len(loads))), constant_values=np.inf),
+        else np.pad(max_delay, ((0, 0), (0, len(loads))), constant_values=np.inf),
         init=None,
         cutoff=None,
         constraints=Constraints(),
@@ -108,10 +110,11 @@ def final_fit(
     layout = _shared_layout(request.layout)
     starts = _starts(rows, layout, angles)
     gaps = bool(orders.any() and has_gaps(experiments))
-    verdict, details, residuals, severities = _polish(
+    polish = _POLISH[starts is not None and experiments.y.size <= LONG]
+    *found, residuals, severities = polish(
         request.outputs(layout), starts, orders, request.needed, gaps
     )
-    fit = _assemble(request, layout, verdict, details)
+    fit = assembled(request, "identify", layout, *found)
     fit = trimmed_noise(fit) if orders.any() else fit
     if loads:
         plant = joined([candidate._replace(loads=()) for candidate in candidates])
@@ -139,10 +142,9 @@ def _starts(rows: Sequence[Sequence[Any]], layout: Layout, angles: np.ndarray) -
     return den, delay, angles
 
 
-@compiled
 def _polish(
     outputs: Outputs, starts: tuple | None, orders: Any, needed: ArrayLike, gaps: bool
-) -> tuple[Verdict, dict, Array, Array]:
+) -> tuple[Experiments, Verdict, dict, Array, Array]:
     """The nearest optimum to the `starts`."""
     outputs, layout = outputs.scaled(), outputs.layout
     stopping = Stopping(_TOL, _MAX_STEPS, _TOL * any(layout.noise))
@@ -163,12 +165,11 @@ def _polish(
     own = outputs.experiments
     errors = (own.y - estimates.at.simulated.T.reshape(own.y.shape)) * own.units.y_size
     verdict = judge(own, estimates, "auto", needed)
-    return verdict, details, jnp.where(own.observed, errors, jnp.nan), estimates.severity
+    errors = jnp.where(own.observed, errors, jnp.nan)
+    return own.opening(), verdict, details, errors, estimates.severity
 
 
-@compiled
-def _assemble(request: Request, layout: Layout, verdict: Verdict, details: dict) -> Fit:
-    return request.assemble("identify", request.outputs(layout).scaled(), verdict, details)
+_POLISH = {brief: compiled(_polish, brief) for brief in (False, True)}
 
 
 def setup_of(candidates: Sequence[Candidate]) -> Setup:
@@ -201,7 +202,7 @@ def _without_loads(
                 size,
             ]
         )
-    details: dict[str, Any] = fit.details | {"loads": jnp.asarray(np.array(table))}
+    details: dict[str, Any] = fit.details | {"loads": jax.device_put(np.array(table))}
     if "balance" in details:
         details["balance"] = take(fit.balance, (0, 0) if (ny, nu) == (1, 1) else np.s_[:, :nu])
     names = plant.parameters(count)

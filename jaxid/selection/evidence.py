@@ -1,9 +1,11 @@
 """Tests on the host, for the search and the diagnoses: of feedback, loads and nonlinearity."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
+
+from jaxid.numerics.spectra import fast_length
 
 Signal = Float[np.ndarray, "N"]
 Filter = tuple[np.ndarray, np.ndarray]  # D and C: D/C whitens the noise
@@ -25,7 +27,7 @@ class Test(NamedTuple):
 def added_value(target: Signal, known: np.ndarray, tested: np.ndarray) -> Test:
     """Whether the `tested` columns explain what the `known` ones leave. The test is a score test
     that holds for errors of uneven size. Rows with a NaN are left out."""
-    from scipy.stats import chi2
+    from scipy.special import chdtrc
 
     table = np.column_stack([target, tested, known])
     table = table[np.isfinite(table).all(1)]
@@ -43,8 +45,17 @@ def added_value(target: Signal, known: np.ndarray, tested: np.ndarray) -> Test:
     scores = left[:, 1:] * left[:, :1]
     statistic = (scores @ np.linalg.lstsq(scores, np.ones(len(scores)), 1e-10)[0]).sum()
     return Test(
-        float(fitted @ fitted / (left[:, 0] @ left[:, 0])), float(chi2.sf(statistic, count - 1))
+        float(fitted @ fitted / (left[:, 0] @ left[:, 0])), float(chdtrc(count - 1, statistic))
     )
+
+
+def filtered(num: Any, den: Any, x: np.ndarray) -> np.ndarray:
+    """SciPy's `lfilter` along axis 0, whose import would take a fifth of a cached `jaxid fit`."""
+    from scipy.linalg import get_lapack_funcs
+
+    right = np.apply_along_axis(np.convolve, 0, x.reshape(len(x), -1), num)[: len(x)]
+    band = np.outer(den, np.ones(len(x)))
+    return get_lapack_funcs("tbtrs", (band, right))(band, right, "L")[0].reshape(x.shape)
 
 
 def lagged(x: np.ndarray, lags: range) -> np.ndarray:
@@ -57,13 +68,13 @@ def lagged(x: np.ndarray, lags: range) -> np.ndarray:
 def correlation_time(errors: Float[np.ndarray, "E N"], count: float) -> float:
     """In samples: 1 + 2 Σ ρ², by which a regressor as coloured as the errors loses evidence. It
     is one if the errors may be white. Missing errors are zero."""
-    from scipy.stats import chi2
+    from scipy.special import chdtri
 
     power = (np.abs(np.fft.rfft(errors, 2 * errors.shape[1])) ** 2).sum(0)
     covariances = np.fft.irfft(power)[: max(int(count / len(errors)) // 10, 2)]
     squares = (covariances[1:] / (covariances[0] or 1)) ** 2
     near = squares[:_WHITE_LAGS]
-    if not count * near.sum() > chi2.isf(SIGNIFICANT, len(near)):
+    if not count * near.sum() > chdtri(len(near), SIGNIFICANT):
         return 1.0
     fading = np.argmax(np.append(covariances[_WHITE_LAGS + 1 :], 0) <= 0)
     return float(1 + 2 * squares[: _WHITE_LAGS + fading].sum())
@@ -125,12 +136,10 @@ def is_a_controller(u: Signal, y: Signal) -> bool:
 
 def seems_unstable(u: Float[np.ndarray, "N nu"], y: Signal) -> bool:
     """Whether a long autoregression on y and u has a real root well outside the unit circle."""
-    from scipy.signal import lfilter
-
     rows = np.flatnonzero(~np.isnan(y))
     signals = np.column_stack([np.interp(np.arange(len(y)), rows, y[rows]), u])
     signals, memories = signals - signals.mean(0), np.exp(-1 / np.geomspace(0.3, len(y) / 10, 10))
-    past = np.stack([lfilter([0, 1 - a], [1, -a], signals, axis=0) for a in memories], axis=2)
+    past = np.stack([filtered([0, 1 - a], [1, -a], signals) for a in memories], axis=2)
     known = np.column_stack([np.ones(len(y)), memories ** np.arange(len(y))[:, None]])
     table = np.hstack([past.reshape(len(y), -1), known])
     size = np.maximum(np.linalg.norm(table, axis=0), 1e-300)
@@ -149,11 +158,9 @@ def whitening_filter(residuals: Signal) -> Filter:
 
 def whitened(x: np.ndarray, noise: Filter) -> np.ndarray:
     """Along axis 0, with lines across the gaps. The gaps and the filter's start are NaN."""
-    from scipy.signal import lfilter
-
     rows = np.flatnonzero(np.isfinite(x.reshape(len(x), -1)).all(1))
     bridged = np.apply_along_axis(lambda c: np.interp(np.arange(len(x)), rows, c[rows]), 0, x)
-    white = lfilter(*noise, bridged - bridged[0], axis=0) + 0 * x
+    white = filtered(*noise, bridged - bridged[0]) + 0 * x
     white[: len(noise[0]) - 1] = np.nan
     return white
 
@@ -161,14 +168,14 @@ def whitened(x: np.ndarray, noise: Filter) -> np.ndarray:
 def likeliest_step(errors: Signal, response: Signal, noise: Filter) -> tuple[int, float]:
     """The row at which a step with this `response` explains most of the whitened `errors`, and
     the share that it explains."""
-    from scipy.signal import fftconvolve, lfilter
 
     def at_each_row(x: Signal, taps: Signal) -> Signal:
-        return fftconvolve(x[::-1], taps)[: len(x)][::-1]
+        size = fast_length(len(x) + len(taps))
+        return np.fft.irfft(np.fft.rfft(x, size) * np.fft.rfft(taps, size).conj())[: len(x)]
 
-    observed, shape = np.isfinite(errors), lfilter(*noise, response)
+    observed, shape = np.isfinite(errors), filtered(*noise, response)
     # The offset gives way to the step, so what they have in common does not count.
-    level = observed * lfilter(*noise, np.ones(len(errors)))
+    level = observed * filtered(*noise, np.ones(len(errors)))
     level /= np.linalg.norm(level) or 1
     errors = np.nan_to_num(errors)
     errors = errors - level * (level @ errors)
@@ -193,9 +200,7 @@ def step_response(poles: np.ndarray, length: int) -> Signal:
 
 
 def response_to(x: np.ndarray, poles: np.ndarray) -> np.ndarray:
-    from scipy.signal import lfilter
-
     x = x.astype(complex)
     for root in np.exp(-np.abs(poles.real) + 1j * poles.imag):
-        x = lfilter([1 - root if root != 1 else 1], [1, -root], x, axis=0)
+        x = filtered([1 - root if root != 1 else 1], [1, -root], x)
     return x.real

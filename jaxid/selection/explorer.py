@@ -22,6 +22,7 @@ from jaxid.estimation.initial_state import best_mix
 from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.transfer.layout import Layout, Parts
 from jaxid.estimation.transfer.problem import Problem, pose, scaled, to_physical
+from jaxid.estimation.transfer.programs import slots
 from jaxid.estimation.transfer.sensitivities import linearise
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.setup import LossName
@@ -160,16 +161,8 @@ class Explorer:
         )
 
     def _posed(self, structure: Structure) -> tuple:
-        delay, longest = (
-            None if x is None else tuple(x.tolist()) for x in (self.delay, self.max_delay)
-        )
-        return (
-            self.experiments,
-            self.layout,
-            *_slots(self.layout, structure, delay, longest),
-            self.delay,
-            self.loss,
-        )
+        own = row(slots(self.layout, structure, self.delay, self.max_delay)[:2], 0)
+        return self.experiments, self.layout, *own, self.delay, self.loss
 
 
 class Workers:
@@ -201,19 +194,6 @@ def side_by_side(function: Callable[[Any], T], items: Iterable) -> list[T]:
         return list(pool.map(function, items))
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-@functools.lru_cache(4096)
-def _slots(
-    layout: Layout, structure: Structure, delay: tuple | None, max_delay: tuple | None
-) -> tuple:
-    parameters = structure.parameters(layout.experiments, max_delay and np.array([max_delay]))
-    for j, time in enumerate(delay or ()):
-        known = parameters.of_channels([(0, j)]) & parameters.having(Role.DELAY)
-        parameters = parameters.fix(known & ~parameters.estimated, time)
-    return row(
-        (layout.pad(structure, parameters), (structure.orders(), structure.integrator_counts())), 0
-    )
 
 
 def _pose(experiments: Experiments, layout: Layout, parameters: Parameters, *rest: Any) -> Problem:

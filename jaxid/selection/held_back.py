@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 
 from jaxid.analysis.validation import compare
@@ -97,8 +97,7 @@ def levelled(fit: Fit, records: Sequence[Data]) -> Fit:
     for k, p in enumerate(fit._parameters()):
         if p.role == Role.OFFSET and fit._setup.stable:
             params[k] = offset[p.output] = offset[p.output] + level[p.output]
-    fit = replace(fit, params=jnp.asarray(params), offset=jnp.asarray(offset))
+    fit = replace(fit, params=jax.device_put(params), offset=jax.device_put(offset))
     variances = np.nanvar(np.vstack([record.y for record in records]), 0)
-    return replace(
-        fit, rt2=jnp.asarray(1 - np.nanvar(residuals_of(fit), 0) / variances, offset.dtype)
-    )
+    rt2 = 1 - np.nanvar(residuals_of(fit), 0) / variances
+    return replace(fit, rt2=jax.device_put(rt2.astype(offset.dtype)))

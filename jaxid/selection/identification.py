@@ -4,6 +4,7 @@ import itertools
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
@@ -103,7 +104,7 @@ def identify(
         fit = replace(fit, status=status_of(int(Severity.dependent_inputs)), cov=unknown)
     notes = explanation.notes(searches, records, hold, firsts, strides)
     details = fit.details | (
-        {"held_back_bfr": jnp.asarray(np.array(scores))} if np.isfinite(scores).any() else {}
+        {"held_back_bfr": jax.device_put(np.array(scores))} if np.isfinite(scores).any() else {}
     )
     fit = held_back.levelled(replace(fit, notes=notes, hold=hold, details=details), cleaned)
     return warn_if_failed(diagnosed(fit, cleaned, residuals))
@@ -159,7 +160,7 @@ def _cleaned(
         y = np.array(record.y)
         for i, search in enumerate(searches):
             y[firsts[e] + strides[e] * np.flatnonzero(search.ignored[e]), i] = np.nan
-        cleaned.append(replace(record, y=jnp.asarray(y), hold=hold or record.hold))
+        cleaned.append(replace(record, y=jax.device_put(y), hold=hold or record.hold))
     return cleaned
 
 

@@ -55,8 +55,8 @@ def test_padded_sizes_are_few_stable_and_tight():
     lengths = np.unique(np.geomspace(1, 1e7, 3000).astype(int)).tolist()
     for length in lengths:
         size = padded_length(length)
-        assert length <= size <= max(1.25 * length, length + 255) and padded_length(size) == size
-    assert len({padded_length(length) for length in range(500, 5001)}) == 12
+        assert length <= size <= max(1.25 * length, length + 511) and padded_length(size) == size
+    assert len({padded_length(length) for length in range(500, 5001)}) == 10
     assert [padded_count(n) for n in (1, 2, 3, 5, 9, 17)] == [1, 2, 4, 8, 12, 24]
 
 

@@ -227,3 +227,19 @@ def test_the_winding_plant(measured):
     fit = srivc(estimation, systems.WINDING_POLES, systems.WINDING_ZEROS)
     np.testing.assert_allclose(fit.params, systems.WINDING_REFERENCE, rtol=0.01)
     np.testing.assert_allclose(jaxid.compare(fit, validation).bfr, [80.2, 65.0, 89.6], atol=0.2)
+
+
+def test_white_errors_look_like_noise_however_the_record_is_padded():
+    from jaxid.estimation.transfer.request import Request
+    from jaxid.methods.refined_iv.search import looks_like_noise
+
+    rng = np.random.default_rng(0)
+    request = Request.read([jaxid.Data(*rng.normal(size=(2, 1040)), dt=1)], 1, 0)
+    errors = np.pad(rng.normal(size=(400, 1040)), ((0, 0), (0, 496)))
+
+    @jax.jit
+    def passing(request, errors):
+        problem = request.outputs(request.layout).scaled().problem(0)
+        return jax.vmap(lambda own: looks_like_noise(problem, own))(errors).mean()
+
+    assert passing(request, errors) > 0.95

@@ -6,7 +6,9 @@ from scipy import linalg, signal
 
 from jaxid.numerics import polynomials, realisation
 from jaxid.numerics.exponential import exponentials
-from jaxid.numerics.recurrence import linear_recurrence
+from jaxid.numerics.least_squares import inner_products
+from jaxid.numerics.loops import thinning_loop
+from jaxid.numerics.recurrence import linear_recurrence, states
 from jaxid.numerics.spectra import correlate, fast_length
 
 rng = np.random.default_rng
@@ -35,6 +37,42 @@ def test_recurrence_matches_dlsim(length):
         np.testing.assert_allclose(
             jax.jit(linear_recurrence)(form, readout, u, x0), expected, atol=1e-12
         )
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (37, 3, 3)])
+def test_an_accelerator_joins_steps_in_pairs(shape, monkeypatch):
+    a, forcing, x = map(rng(4).standard_normal, [shape, (37, 2, 3), (2, 3)])
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    traced = jax.jit(lambda *own: states(*own)).trace(0.5 * a, forcing, x)
+    assert "scan" not in str(traced.jaxpr)
+    found = traced.lower().compile()(0.5 * a, forcing, x)
+    for k, own in enumerate(np.broadcast_to(0.5 * a, (37, 3, 3))):
+        np.testing.assert_allclose(found[k], x, atol=1e-11)
+        x = x @ own.T + forcing[k]
+
+
+@pytest.mark.parametrize("runs", [5, 160])
+def test_a_thinned_loop_ends_as_each_run_would(runs):
+    limits, widths = np.where(np.arange(runs) % 50 == 1, 40, np.arange(runs) % 3), []
+
+    def seen(x):
+        return widths.append(x.size) or x
+
+    def triangle(limit):
+        def step(state):
+            k = jax.pure_callback(seen, state[0], state[0], vmap_method="expand_dims")
+            return k + 1, state[1] + k * limit
+
+        return thinning_loop(lambda state: state[0] < limit, step, (jnp.int32(0), 0 * limit))[1]
+
+    np.testing.assert_array_equal(jax.vmap(triangle)(limits), limits**2 * (limits - 1) // 2)
+    assert sum(widths) == (200 if runs == 5 else 2 * 160 + 38 * 10)
+
+
+def test_long_rows_are_multiplied_in_parts():
+    a, b = rng(5).standard_normal((2, 3, 20_001))
+    np.testing.assert_allclose(inner_products(a, b), a @ b.T, atol=1e-9)
+    np.testing.assert_allclose(jax.grad(lambda a: inner_products(a, b).sum())(a)[0], b.sum(0))
 
 
 def test_stabilise_mirrors_exactly_the_unstable_roots():

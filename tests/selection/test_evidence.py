@@ -57,3 +57,10 @@ def test_a_spike_is_an_outlier_and_the_crest_of_a_smooth_wave_is_not():
     y[[300, 301]] += 0.5
     flagged, _ = outliers(y[None] + t / 1e3, t[None] / 1e3, np.zeros((1, 1000), bool))
     assert np.flatnonzero(flagged).tolist() == [300, 301]
+
+
+def test_the_hosts_filter_is_scipys():
+    x = np.random.default_rng(0).normal(size=(50, 3))
+    for num, den, signal in [([1, -0.5, 0.2], [1, 0.7], x), ([0, 2], [1, 0.5j], x[:, 0] + 0j)]:
+        expected = lfilter(num, den, signal, axis=0)
+        np.testing.assert_allclose(evidence.filtered(num, den, signal), expected)

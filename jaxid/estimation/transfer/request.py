@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -34,6 +34,13 @@ from jaxid.models.parameters import Role
 from jaxid.numerics.trees import Tree, replace, row
 
 _PLAIN = Setup()
+
+
+class Start(NamedTuple):
+    """What the caller gave, which may be neither."""
+
+    init: LinearModel | None
+    cutoff: Float[Array, ""] | None
 
 
 @jax.tree_util.register_dataclass
@@ -110,17 +117,18 @@ class Request:
         )
 
     @property
+    def start(self) -> Start:
+        return Start(self.init, self.cutoff)
+
+    @property
     def layout(self) -> Layout:
         return Layout.holding(self.structure, len(self.experiments.u), self.noise)
 
     @property
     def parameters(self) -> Parameters:
         """With the value of every entry that is fixed."""
-        own = self.structure.parameters(len(self.experiments.u), self.max_delay)
-        known = own.having(Role.DELAY) & ~own.estimated & np.isnan(own.value)
-        table = np.zeros(self.structure.shape) if self.delay is None else self.delay
-        channels = tuple(np.array([(p.output or 0, p.input or 0) for p in own.entries]).T)
-        result = self.constraints.on(own.fix(known, table[channels]))
+        own = self.structure.with_delays(len(self.experiments.u), self.delay, self.max_delay)
+        result = self.constraints.on(own)
         # Offsets and states are measured from the data's own origin, so they stay as they were.
         kept = own.having(Role.NUISANCE | Role.BALANCE)
         result = jax.tree.map(

@@ -240,4 +240,6 @@ def bridged(problem: Problem, signal: Float[Array, "*k rows"]) -> Float[Array, "
 
 
 def by_row(rows: Float[Array, "E nu k N"]) -> Float[Array, "nu*k rows"]:
+    if len(rows) == 1 and rows.size:  # joined while folded, so that XLA cancels both reorderings
+        return unfold(fold(rows[0]).reshape(-1, rows.shape[-1]))
     return rows.transpose(1, 2, 0, 3).reshape(rows.shape[1] * rows.shape[2], -1)

@@ -99,6 +99,13 @@ class Structure:
         result = result.fix(result.of_channels(absent) & ~result.having(Role.MONIC), 0.0)
         return result.tie_denominators(0 if self.common_denominator else self.shape[1] - self.loads)
 
+    def with_delays(self, experiments: int, delay: Any, max_delay: Any) -> Parameters:
+        """`parameters`, with the known delays at their values in the table `delay`."""
+        own = self.parameters(experiments, max_delay)
+        known = own.having(Role.DELAY) & ~own.estimated & np.isnan(own.value)
+        channels = tuple(np.array([(p.output or 0, p.input or 0) for p in own.entries]).T)
+        return own.fix(known, 0.0 if delay is None else delay[channels])
+
     def result(self, values: Float[Array, "p"], experiments: int = 1) -> Result:
         """The model, offsets and states that have these `values` of `parameters`."""
         (ny, nu), channels = self.shape, []

@@ -44,6 +44,7 @@ from jaxid.numerics.spectra import high_pass
 from jaxid.numerics.trees import batched
 
 Instrument = Literal["output", "input"]
+_ROUGH = 0.01  # as in `Stopping`: a start need not be exact
 _DRIFT = 0.5  # of the poles' mean speed: what is slower counts as drift
 
 
@@ -127,12 +128,12 @@ def _delay_iv(request: Request, guess: Array | None, instrument: Instrument) -> 
 
 def first_estimate(problem: Problem, request: Request, guess: Array | None) -> Float[Array, "P"]:
     """The paper asks its user for F₀ and δ₀. What is not given comes from SRIVC's search."""
-    start = given_start(problem, request, jnp.int32(0))
+    start = given_start(problem, request.start, jnp.int32(0))
     if guess is not None:
         guess = (guess / problem.experiments.units.time).astype(problem.dtype)
         problem = problem.fixing(Role.DELAY, guess)
         start = None if start is None else problem.feasible(start)
-    stopping = Stopping(request.tol, request.max_steps)
+    stopping = Stopping(request.tol, request.max_steps, _ROUGH)
     return search(problem, stopping, Effort.usual(problem.layout), start).theta
 
 

@@ -16,12 +16,13 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind, invert
-from jaxid.estimation.finish import Estimate, estimator, hand_over
+from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.noise import check_clock, has_gaps
 from jaxid.estimation.options import check_samples
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.estimation.transfer.request import Request
+from jaxid.estimation.transfer.programs import fit_of
+from jaxid.estimation.transfer.request import Start
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed
@@ -104,26 +105,23 @@ def rivc(
     check_samples(
         records, [structure.count(i, len(records)) + p + q for i in range(structure.shape[0])]
     )
-    fit = _rivc(replace(request, noise=(p, q)), candidates, has_gaps(request.experiments))
+    # The noise model converges only linearly, so a fall of `tol` variances is small enough too.
+    stopping = Stopping(request.tol, request.max_steps, request.tol)
+    instrumented = request.experiments.reference is not None
+    hidden = sum(candidates[-1]) * structure.shape[0] * instrumented
+    settings = stopping, candidates, has_gaps(request.experiments)
+    fit = fit_of(replace(request, noise=(p, q)), "rivc", _estimate, settings, hidden)
     return hand_over(fit if len(candidates) == 1 else trimmed_noise(fit), records, setup)
 
 
-@estimator
-def _rivc(request: Request, candidates: tuple[tuple[int, int], ...], gaps: bool | None) -> Fit:
-    # The noise model converges only linearly, so a fall of `tol` variances is small enough too.
-    stopping = Stopping(request.tol, request.max_steps, request.tol)
-
-    def estimate(problem: Problem, i: Array) -> tuple[Estimate, dict]:
-        start, problem = given_start(problem, request, i), with_noise(problem, gaps)
-        optimum, orders = search_with_noise(
-            frozen(problem), stopping, frozen(start), np.array(candidates)
-        )
-        angles = problem.layout.split(optimum.theta).noise
-        return conclude(adapting(problem, angles, in_use(problem, orders)), optimum, stopping)
-
-    instrumented = request.experiments.reference is not None
-    hidden = sum(candidates[-1]) * request.structure.shape[0] * instrumented
-    return request.solve("rivc", estimate, hidden)
+def _estimate(problem: Problem, i: Array, given: Start, settings: tuple) -> tuple[Estimate, dict]:
+    stopping, candidates, gaps = settings
+    start, problem = given_start(problem, given, i), with_noise(problem, gaps)
+    optimum, orders = search_with_noise(
+        frozen(problem), stopping, frozen(start), np.array(candidates)
+    )
+    angles = problem.layout.split(optimum.theta).noise
+    return conclude(adapting(problem, angles, in_use(problem, orders)), optimum, stopping)
 
 
 def conclude(problem: Problem, optimum: Optimum, stopping: Stopping) -> tuple[Estimate, dict]:

@@ -7,7 +7,6 @@ input could explain, and until several starts have agreed on the best optimum.
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxid.estimation.transfer.layout import Layout
@@ -16,6 +15,7 @@ from jaxid.fit.status import Severity
 from jaxid.methods.refined_iv.iteration import Stopping, iterate
 from jaxid.methods.refined_iv.optimum import Optimum, unvisited
 from jaxid.methods.refined_iv.starts import output_band, propose
+from jaxid.numerics.loops import thinning_loop
 from jaxid.numerics.spectra import band_sums, power, spectrum
 from jaxid.numerics.trees import choose, replace
 
@@ -92,7 +92,7 @@ def search(
 
     nothing = unvisited(problem, jnp.zeros(problem.layout.size, problem.dtype))
     start = _State(nothing, jnp.int32(0), jnp.int32(0), jnp.array(False))
-    return lax.while_loop(unfinished, attempt, start).best
+    return thinning_loop(unfinished, attempt, start).best
 
 
 def looks_like_noise(problem: Problem, errors: Array) -> Array:
@@ -110,7 +110,9 @@ def _is_noise(problem: Problem, errors: Array, inputs: Complex[Array, "E nu F"])
     """
     e = spectrum(problem.residual.by_experiment(errors))
     level = power(e).mean(1, keepdims=True)
-    cross = band_sums(power(inputs), _BANDS)[0] * level[:, None]
+    # Padding with zeros makes neighbouring bins alike, so a band holds fewer independent ones.
+    padding = 2 * (e.shape[1] - 1) / jnp.maximum(problem.experiments.lengths, 1).astype(level.dtype)
+    cross = band_sums(power(inputs), _BANDS)[0] * (level * padding[:, None])[:, None]
     coherence = power(band_sums(e[:, None] * inputs.conj(), _BANDS)[0]) / cross
     coherence, count = jnp.where(cross > 0, coherence, 0).sum(), (cross > 0).sum()
     line, bins = jnp.where(level > 0, power(e) / level, 0).max(), (level > 0).sum() * e.shape[1]

@@ -12,10 +12,11 @@ from jaxid import _checks as checks
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
-from jaxid.estimation.finish import Estimate, estimator, hand_over
+from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.estimation.transfer.request import Request
+from jaxid.estimation.transfer.programs import fit_of
+from jaxid.estimation.transfer.request import Request, Start
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, LossName
@@ -115,16 +116,17 @@ def srivc(
     return hand_over(solve(request, update == "backfit"), records, setup)
 
 
-@estimator
 def solve(request: Request, backfit: bool = False) -> Fit:
     stopping = Stopping(request.tol, request.max_steps * _BACKFITTING**backfit, backfit=backfit)
+    return fit_of(request, "srivc", _estimate, stopping)
 
-    def estimate(problem: Problem, i: Array) -> tuple[Estimate, dict]:
-        start = frozen(given_start(problem, request, i))
-        effort = Effort.usual(problem.layout, start is not None)
-        found = estimate_at(problem, search(frozen(problem), stopping, effort, start))
-        if problem.experiments.reference is not None:
-            found = closed_loop.refine(problem, found, stopping)
-        return simulated_estimate(problem, found), {}
 
-    return request.solve("srivc", estimate)
+def _estimate(
+    problem: Problem, i: Array, given: Start, stopping: Stopping
+) -> tuple[Estimate, dict]:
+    start = frozen(given_start(problem, given, i))
+    effort = Effort.usual(problem.layout, start is not None)
+    found = estimate_at(problem, search(frozen(problem), stopping, effort, start))
+    if problem.experiments.reference is not None:
+        found = closed_loop.refine(problem, found, stopping)
+    return simulated_estimate(problem, found), {}

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.estimation.transfer.request import Request
+from jaxid.estimation.transfer.request import Start
 from jaxid.methods.refined_iv.delay_scan import delay_scan, other_peak
 from jaxid.methods.refined_iv.optimum import Optimum
 from jaxid.models.transfer import padded_coefficients
@@ -97,16 +97,17 @@ def start_at(
     return problem.feasible(parts.flat())
 
 
-def given_start(problem: Problem, request: Request, i: Int[Array, ""]) -> Float[Array, "P"] | None:
+def given_start(problem: Problem, given: Start, i: Int[Array, ""]) -> Float[Array, "P"] | None:
     """Output i's start from `init`, or with every denominator (s + cutoff)ⁿ."""
-    n, shape = problem.layout.n, request.structure.shape
-    if request.init is not None:
-        channels = [request.init[index] for index in np.ndindex(shape)]
+    n = problem.layout.n
+    if given.init is not None:
+        shape = given.init.shape
+        channels = [given.init[index] for index in np.ndindex(shape)]
         den = padded_coefficients(channels, n=n)[1][:, :n].reshape(*shape, n)[i]
         delay = jnp.stack([g.delay for g in channels]).reshape(shape)[i]
         return start_at_model(problem, den * problem.present[:, None], delay)
-    if request.cutoff is not None:
-        speed = jnp.log(request.cutoff * problem.experiments.units.time).astype(problem.dtype)
+    if given.cutoff is not None:
+        speed = jnp.log(given.cutoff * problem.experiments.units.time).astype(problem.dtype)
         return start_at(problem, batched(lambda k: _real_poles(speed, speed, k, n), problem.lags))
     return None
 

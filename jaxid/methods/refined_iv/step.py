@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.sensitivities import prediction_gain, simulate
-from jaxid.numerics.least_squares import column_scale, solve_scaled
+from jaxid.numerics.least_squares import column_scale, inner_products, solve_scaled
 from jaxid.numerics.recurrence import fold
 
 
@@ -32,7 +32,7 @@ def normal_equations(
     filtered = residual.weigh(fold(prefilter(pull / share)), at.weights)
     if not problem.layout.stable:  # the prediction of an unstable plant is made from y already
         filtered *= prediction_gain(problem, theta) == 1
-    return at, at.gram.at[:, den].add(-(at.folded @ filtered.T))
+    return at, at.gram.at[:, den].add(-inner_products(at.folded, filtered))
 
 
 def increment(

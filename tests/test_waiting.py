@@ -1,0 +1,62 @@
+"""What compiles, and what must not."""
+
+import jax
+import matplotlib.pyplot as plt
+import numpy as np
+import pytest
+
+import jaxid
+from jaxid import Data, StateSpace, TransferFunction, plot
+
+RNG = np.random.default_rng(0)
+PLANT = TransferFunction([-1, 2], [1, 1.2, 2], 0.33)
+U = np.repeat(RNG.choice([-1.0, 1.0], 50), 10)
+COMPILED = []
+jax.monitoring.register_event_duration_secs_listener(
+    lambda event, _, **facts: event.endswith("backend_compile_duration") and COMPILED.append(facts)
+)
+
+
+@pytest.fixture(scope="module")
+def fitted():
+    data = Data(U, PLANT.simulate(U, dt=0.1)[:, 0] + 0.05 * RNG.normal(size=500), dt=0.1)
+    return data, jaxid.srivc(data, 2, 1, delay=0.33)
+
+
+@pytest.fixture
+def compiled(fitted):
+    COMPILED.clear()
+    yield COMPILED
+    plt.close("all")
+
+
+def test_lengths_and_nearby_orders_share_the_search(fitted, compiled):
+    data, fit = fitted
+    assert jaxid.srivc(data[:450], 2, 1, delay=0.33).converged and not compiled
+    simple = jaxid.srivc(data, 1, delay=0.33)
+    assert [facts["fun_name"] for facts in compiled] == ["jit(_assembled)"]
+    exact = jax.jit(lambda data: jaxid.srivc(data, 1, delay=0.33))(data)
+    np.testing.assert_allclose([simple.params, simple.stderr], [exact.params, exact.stderr], 1e-5)
+
+
+def test_records_printing_and_plots_compile_nothing(fitted, compiled):
+    data, fit = fitted
+    jaxid.compare(fit, data)
+    compiled.clear()
+    jittered = Data(U[:77], U[:77], t=np.cumsum(RNG.uniform(1, 2, 77)))
+    result = jaxid.compare(fit, data[:457])
+    texts = fit, fit._repr_html_(), fit._repr_latex_(), fit.model, result, jittered[5:], data[::2]
+    assert all(map(str, texts)) and result.simulated.shape == (457, 1)
+    for draw in (plot.bode, plot.step, plot.poles_zeros):
+        draw(fit)
+    plot.data(jittered), plot.compare(fit, data), plot.residuals(result)
+    assert not compiled
+
+
+@pytest.mark.parametrize("model", [PLANT, StateSpace([[-1, 3], [0, -2]], [0, 1], [1, 0], 0.5)])
+def test_the_plotted_curves_are_the_models(model):
+    t, y = plot.step(model).lines[0].get_data()
+    np.testing.assert_allclose(y, model.step(t), atol=1e-10)
+    w, gain = plot.bode(model)[0].lines[0].get_data()
+    np.testing.assert_allclose(10 ** (gain / 20), abs(model.frequency_response(w)))
+    plt.close("all")
