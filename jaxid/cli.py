@@ -1,6 +1,7 @@
 """The `jaxid` command: arguments in, library calls, text out."""
 
 import contextlib
+import gc
 import json
 import sys
 import time
@@ -88,6 +89,7 @@ def _jaxid() -> None:
     """Identify continuous-time models from sampled data."""
     with contextlib.suppress(OSError, RuntimeError):  # without a cache it is only slower
         use_cache()
+    gc.freeze()  # or every collection walks through all that the imports made
 
 
 @_jaxid.command()

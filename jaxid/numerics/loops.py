@@ -65,7 +65,9 @@ def thinning_loop(
         left, advance = (partial(jax.vmap(each, axes), constants) for each in (goes, once))
         state = lax.while_loop(lambda state: left(state).sum() > runs // _FEW, advance, state)
         (slow,) = jnp.nonzero(left(state), size=runs // _FEW, fill_value=runs)  # past the end
-        theirs = [x[slow] if own else x for x, own in zip(constants, varying[0], strict=True)]
+        theirs = [
+            jnp.asarray(x)[slow] if own else x for x, own in zip(constants, varying[0], strict=True)
+        ]
         ends = jax.vmap(whole, axes)(theirs, [x[slow] for x in state])
         return [x.at[slow].set(end) for x, end in zip(state, ends, strict=True)], [True] * len(
             state

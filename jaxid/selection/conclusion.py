@@ -138,7 +138,7 @@ def _starts(rows: Sequence[Sequence[Any]], layout: Layout, angles: np.ndarray) -
     )
     for i, j in np.ndindex(delay.shape):
         if (g := rows[i][j]) is not None:
-            den[i, j, : len(g.den) - 1], delay[i, j] = np.asarray(g.den)[1:], g.delay
+            den[i, j, : len(g.den) - 1], delay[i, j] = np.asarray(g.den)[1:], float(g.delay)
     return den, delay, angles
 
 

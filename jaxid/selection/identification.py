@@ -1,7 +1,9 @@
 """`identify`: from a record to a model, with every choice made and explained."""
 
 import itertools
+import operator
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import jax
@@ -12,6 +14,7 @@ from jaxtyping import ArrayLike
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.progress import progress_bar
+from jaxid.analysis.validation import compare
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.finish import hand_over
@@ -19,6 +22,7 @@ from jaxid.estimation.options import check_samples
 from jaxid.estimation.transfer.structure import read_max_delay, table
 from jaxid.fit.result import Fit, quietly, warn_if_failed
 from jaxid.fit.status import Severity, status_of
+from jaxid.models.transfer import from_table
 from jaxid.numerics.trees import replace
 from jaxid.selection import explanation, held_back
 from jaxid.selection.conclusion import Account, final_fit, setup_of
@@ -91,7 +95,11 @@ def identify(
         cleaned = _cleaned(records, searches, hold, firsts, strides)
         for _ in range(_ATTEMPTS):
             accounts = [_in_the_record(search, firsts, strides) for search in searches]
-            fit, residuals, failed = final_fit(cleaned, accounts, longest)
+            jobs = (
+                partial(final_fit, cleaned, accounts, longest),
+                partial(_rehearse, cleaned, accounts),
+            )
+            fit, residuals, failed = side_by_side(operator.call, jobs)[0]
             fit = hand_over(fit, records, setup_of([candidate for candidate, _ in accounts]))
             if fit.converged or int(fit.status) >= int(status_of(int(Severity.unexciting_input))):
                 break
@@ -108,6 +116,14 @@ def identify(
     )
     fit = held_back.levelled(replace(fit, notes=notes, hold=hold, details=details), cleaned)
     return warn_if_failed(diagnosed(fit, cleaned, residuals))
+
+
+def _rehearse(records: Sequence[Data], accounts: Sequence[Account]) -> None:
+    """Compile the comparison that follows a fit, while the fit itself is being compiled."""
+    rows = [outcome.channels()[: len(own.channels)] for own, outcome in accounts if outcome.usable]
+    setup = setup_of([candidate for candidate, _ in accounts])
+    if len(rows) == len(accounts) and setup.stable and setup.integrators is None:
+        compare(from_table(rows), records[0])
 
 
 def _active_inputs(u: np.ndarray, names: Sequence[str]) -> list[int]:
