@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxid._checks import is_traced
 from jaxid.data.record import Data
-from jaxid.numerics.gaps import bridge, neighbours
+from jaxid.numerics.gaps import any_gap, bridge, neighbours
 from jaxid.numerics.padding import padded_count, padded_length, round_up
 from jaxid.numerics.recurrence import BLOCK
 from jaxid.numerics.sampling import Clock, Hold, held_input
@@ -174,9 +174,17 @@ class Experiments:
 
     def bridged(self, signals: Float[Array, "*k E N"], i: int = 0) -> Float[Array, "*k E N"]:
         """With straight lines across the samples that output i lacks."""
-        around = neighbours(self.observed[..., i])
-        before, after = (jnp.broadcast_to(side, signals.shape) for side in around)
-        return bridge(signals, (before, after), self.clock.times)
+        observed = self.observed[..., i]
+
+        def across_gaps() -> Array:
+            before, after = (jnp.broadcast_to(side, signals.shape) for side in neighbours(observed))
+            return bridge(signals, (before, after), self.clock.times)
+
+        def to_the_end() -> Array:
+            last = signals[..., np.arange(len(observed)), jnp.maximum(observed.sum(1) - 1, 0)]
+            return jnp.where(observed, signals, last[..., None])
+
+        return lax.cond(any_gap(observed), across_gaps, to_the_end)
 
     def cut(self, count: int, length: int) -> "Experiments":
         """`count` segments of each experiment. Each has one row more, where the next begins."""

@@ -16,7 +16,8 @@ from jaxtyping import Array, Float, Int
 
 from jaxid.numerics.exponential import small_matmul
 
-_GROUP = 8  # unknowns to a call of LAPACK, whose overhead outweighs the arithmetic of one
+# Unknowns to a call of LAPACK, whose overhead outweighs the arithmetic of one.
+_GROUP, _SOLVED = 8, 24
 
 
 def triangularise(
@@ -50,7 +51,7 @@ def triangularise(
 
     shapes = (-(-capacity // _GROUP), _GROUP, width + dense), (span + dense, span + dense)
     start = tuple(jnp.zeros(shape, first.dtype) for shape in shapes)
-    rows, last = lax.fori_loop(jnp.int32(0), _groups(count), absorb, start)
+    rows, last = lax.fori_loop(jnp.int32(0), _groups(count, _GROUP), absorb, start)
     return rows.reshape(-1, width + dense)[:capacity], last[span:, span:]
 
 
@@ -58,20 +59,20 @@ def back_substitute(
     band: Float[Array, "capacity width"], right: Float[Array, "capacity k"], count: Int[Array, ""]
 ) -> Float[Array, "capacity k"]:
     """Solve with the banded rows of `triangularise`. Unknowns past `count` are zero."""
-    (capacity, width), last = band.shape, _groups(count) - 1
+    (capacity, width), last = band.shape, _groups(count, _SOLVED) - 1
     used = ((jnp.arange(capacity) < count) & (band[:, 0] != 0))[:, None]
-    spare, unit = ((0, -capacity % _GROUP), (0, 0)), jnp.eye(1, width, dtype=band.dtype)
+    spare, unit = ((0, -capacity % _SOLVED), (0, 0)), jnp.eye(1, width, dtype=band.dtype)
     band = jnp.where(jnp.pad(used, spare), jnp.pad(band, spare), unit)
     right = jnp.pad(jnp.where(used, right, 0), spare)
 
     def solve_group(k: Array, x: Array) -> Array:
-        i = _GROUP * (last - k)
-        rows, own = (lax.dynamic_slice_in_dim(part, i, _GROUP) for part in (band, right))
+        i = _SOLVED * (last - k)
+        rows, own = (lax.dynamic_slice_in_dim(part, i, _SOLVED) for part in (band, right))
         rows, later = (
             _staggered(rows[:, None])[:, 0],
-            lax.dynamic_slice_in_dim(x, i + _GROUP, width - 1),
+            lax.dynamic_slice_in_dim(x, i + _SOLVED, width - 1),
         )
-        solved = solve_triangular(rows[:, :_GROUP], own - small_matmul(rows[:, _GROUP:], later))
+        solved = solve_triangular(rows[:, :_SOLVED], own - small_matmul(rows[:, _SOLVED:], later))
         return lax.dynamic_update_slice_in_dim(x, solved, i, 0)
 
     x = jnp.zeros((len(band) + width, right.shape[1]), right.dtype)
@@ -102,15 +103,16 @@ def differentiable(
     return x - solve(*jax.vjp(solve, x)[1](pull - lax.stop_gradient(pull)))
 
 
-def _groups(count: Array) -> Array:
+def _groups(count: Array, size: int) -> Array:
     """One loop length for a whole batch: with several, each step would copy every array."""
-    return -(-eqxi.unvmap_max(count).astype(jnp.int32) // _GROUP)
+    return -(-eqxi.unvmap_max(count).astype(jnp.int32) // size)
 
 
 def _staggered(bands: Float[Array, "g rows width"]) -> Float[Array, "g rows g+width-1"]:
     """Band i moved i columns to the right."""
-    last = len(bands) - 1
-    return jnp.stack([jnp.pad(band, ((0, 0), (i, last - i))) for i, band in enumerate(bands)])
+    g, _, width = bands.shape
+    flat = jnp.pad(bands.swapaxes(0, 1), ((0, 0), (0, 0), (0, g))).reshape(-1, g * (width + g))
+    return flat[:, :-g].reshape(-1, g, width + g - 1).swapaxes(0, 1)
 
 
 def _aligned(rows: Float[Array, "g g+width-1"]) -> Float[Array, "g width"]:

@@ -1,5 +1,6 @@
 """Signals with missing samples."""
 
+import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -11,6 +12,11 @@ def latest(marked: Bool[Array, "... N"]) -> Int[Array, "... N"]:
     """The last marked position at or before each one; -1 where there is none."""
     index = jnp.arange(marked.shape[-1], dtype=jnp.int32)
     return lax.cummax(jnp.where(marked, index, -1), marked.ndim - 1)
+
+
+def any_gap(observed: Bool[Array, "... N"]) -> Bool[Array, ""]:
+    """Whether a sample is missing before the last one; under `vmap`, in any run."""
+    return eqxi.unvmap_any(jnp.any(observed[..., 1:] & ~observed[..., :-1]))
 
 
 def neighbours(observed: Bool[Array, "... N"]) -> Neighbours:
@@ -43,9 +49,7 @@ def closed_up(x: Float[Array, "... N"], observed: Bool[Array, "N"]) -> Float[Arr
         place = jnp.where(observed, jnp.cumsum(observed) - 1, len(observed))
         return jnp.zeros_like(x).at[..., place].set(x, mode="drop")
 
-    return lax.cond(
-        jnp.any(observed[1:] & ~observed[:-1]), close, lambda: jnp.where(observed, x, 0)
-    )
+    return lax.cond(any_gap(observed), close, lambda: jnp.where(observed, x, 0))
 
 
 def opened_up(x: Float[Array, "... M"], observed: Bool[Array, "N"]) -> Float[Array, "... N"]:

@@ -67,9 +67,8 @@ def high_pass(
     place = jnp.where(place < size + length // 2, place, place - 2 * size) % (2 * length)
     tones = jnp.fft.rfft(x[..., jnp.minimum(place, 2 * length - 1 - place)])
     w2 = (np.pi * np.arange(size + 1) / size).astype(x.dtype) ** 2
-    return jnp.fft.irfft(tones * w2 / (w2 + corner**2 + jnp.finfo(x.dtype).tiny))[
-        ..., : x.shape[-1]
-    ]
+    gain = w2 / (w2 + corner**2 + jnp.finfo(x.dtype).tiny)
+    return jnp.fft.irfft(tones * gain)[..., : x.shape[-1]]
 
 
 def band_sums(x: Inexact[Array, "... F"], count: int) -> tuple[Array, Int[np.ndarray, "bands"]]:

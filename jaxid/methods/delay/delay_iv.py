@@ -39,7 +39,8 @@ from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role
 from jaxid.numerics.padding import round_up
 from jaxid.numerics.polynomials import root_radius
-from jaxid.numerics.recurrence import BLOCK
+from jaxid.numerics.recurrence import BLOCK, linear_recurrence
+from jaxid.numerics.sampling import Clock
 from jaxid.numerics.spectra import high_pass
 from jaxid.numerics.trees import batched
 
@@ -247,4 +248,12 @@ def _instruments(
 
 
 def _integral(problem: Problem, signal: Float[Array, "rows"]) -> Float[Array, "rows"]:
-    return filtered_output(problem, jnp.zeros(1, signal.dtype), jnp.asarray(1), signal)[1]
+    """Of a signal that is linear between its samples."""
+    total = jnp.ones((1, 2), signal.dtype), jnp.eye(1, 2, dtype=signal.dtype)
+
+    def experiment(clock: Clock, x: Array) -> Array:
+        areas = clock.gaps() * (x + jnp.append(x[1:], 0)) / 2
+        return linear_recurrence(*total, areas[:, None], jnp.zeros(1, x.dtype))[0]
+
+    signals = problem.residual.by_experiment(signal)
+    return batched(experiment, problem.experiments.clock, signals).ravel()

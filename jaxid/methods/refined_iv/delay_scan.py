@@ -43,7 +43,11 @@ def delay_scan(problem: Problem, den: Float[Array, "nu n"], best: Optimum) -> Fl
             if residual.noise is not None:
                 steady = replace(residual.noise, strides=None, gaps=False)
                 x = steady.whiten(x[:, None], jnp.ones((1, length), bool))[0][:, 0]
-            return _equations(x, target, observed, clock, layout.offset)
+            equations = _equations(x, target, observed, clock, layout.offset)
+            if layout.experiments == 1:  # whose step is the unit of time
+                return equations
+            samples = jnp.round(jnp.arange(length) / clock.step).astype(jnp.int32)
+            return equations[..., jnp.minimum(samples, length - 1)]
 
         equations = batched(
             experiment, problem.experiments.clock, held, residual.by_experiment(target), observed
@@ -80,7 +84,7 @@ def other_peak(scan: Float[Array, "N"], avoid: Float[Array, ""]) -> Float[Array,
 
 
 def _equations(x: Array, target: Array, observed: Array, clock: Clock, offset: bool) -> Array:
-    """[XᵀX, Xᵀy; yᵀX, 0] for X delayed by 0, 1, ... time units, along the last axis."""
+    """[XᵀX, Xᵀy; yᵀX, 0] for X delayed by 0, 1, ... samples, along the last axis."""
     width, length = x.shape
     grid = jnp.arange(length, dtype=x.dtype)
     if clock.times is not None:
@@ -99,5 +103,4 @@ def _equations(x: Array, target: Array, observed: Array, clock: Clock, offset: b
     gram += jnp.diag((x**2).sum(1))[..., None] * jnp.finfo(x.dtype).eps ** 0.5
     right = correlate(target, x, length)
     bottom = jnp.pad(right, ((0, 1), (0, 0)))[None]
-    equations = jnp.concatenate([jnp.concatenate([gram, right[:, None]], axis=1), bottom])
-    return equations[..., jnp.minimum(jnp.round(grid / clock.step).astype(jnp.int32), length - 1)]
+    return jnp.concatenate([jnp.concatenate([gram, right[:, None]], axis=1), bottom])

@@ -35,7 +35,7 @@ class Effort(NamedTuple):
     def usual(layout: Layout, started: bool = False) -> "Effort":
         """A start that the caller gave is the only one, unless there is a delay to search for."""
         if layout.free_delay:  # a wrong delay can hide in a zero and leave little trace
-            return Effort(6 * layout.inputs, 18 + 6 * layout.inputs, 5 + layout.inputs)
+            return Effort(6 * layout.inputs - 2, 18 + 6 * layout.inputs, 5 + layout.inputs)
         return ONE_START if started else Effort(1, 10 + 2 * layout.inputs, 4)
 
 

@@ -56,10 +56,9 @@ def _score_spectrum(
 
     wh = 2 * jnp.pi * jnp.arange(size // 2 + 1, dtype=dtype) / size * horizon.astype(dtype)
     average, difference = jnp.sinc(wh / (2 * jnp.pi)), 2j * jnp.sin(wh / 2)
-    k = jnp.arange(n + 1)[:, None]
     white = power(
-        (jnp.append(1, at.theta[:n])[:, None] * difference ** (n - k) * average**k).sum(0)
-    )
+        sum(a * difference ** (n - k) * average**k for k, a in enumerate([1, *at.theta[:n]]))
+    )  # type: ignore[arg-type]
     white *= autocovariance[0] / white.mean()
     # The measured one can dip to zero, so half of what white noise would give is its floor.
     return jnp.where(robust, jnp.maximum(measured, white / 2), white)

@@ -3,7 +3,6 @@
 import dataclasses
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
@@ -14,13 +13,9 @@ from jaxid.methods.sagara.regression import simulate, solve
 from jaxid.numerics.trees import replace
 
 _COARSE = 8  # horizons over the whole range
-_FINE = np.array([-1, 1, -2, 2]) / 3  # coarse steps from the best of them
 _EXCERPT, _PARTS = 4096, 16  # a long record is judged on this many samples, or on one such part
 _ACTIVE = 0.7071  # of the most that the inputs move in any stretch
-_ROUGH, _TRIAL_STEPS = (
-    1e-3,
-    {False: 4, True: 10},
-)  # enough to rank models; absolute errors take more
+_ROUGH, _TRIAL_STEPS = 3e-2, {False: 4, True: 10}  # enough to rank; absolute errors take more
 
 
 def choose_horizon(
@@ -40,17 +35,20 @@ def choose_horizon(
         cost = jnp.mean(errors if equation.absolute else errors**2, where=observed)
         return jnp.where(jnp.isfinite(cost) & (at.weights.sum() > equation.size), cost, jnp.inf)
 
-    def attempt(best: tuple[Array, Array], k: Array) -> tuple[tuple, tuple]:
-        coarse = k < _COARSE
-        rung = jnp.where(coarse, k + 1, best[1] + jnp.asarray(_FINE)[k - _COARSE])
-        horizon = jnp.round(ratio ** jnp.minimum(rung, _COARSE)).astype(jnp.int32)
-        cost = misfit(horizon)
-        leads = coarse & (cost < best[0])
-        return (jnp.where(leads, cost, best[0]), jnp.where(leads, k + 1, best[1])), (cost, horizon)
+    def horizon_at(rung: Array) -> Array:
+        return jnp.round(ratio ** jnp.minimum(rung, _COARSE)).astype(jnp.int32)
 
-    start = jnp.array(jnp.inf, y.dtype), jnp.array(1)
-    costs, horizons = lax.scan(attempt, start, jnp.arange(_COARSE + len(_FINE)))[1]
-    return horizons[jnp.argmin(costs)]
+    def attempt(k: Array, tried: tuple[Array, Array]) -> tuple[Array, Array]:
+        """After the coarse rungs, a third of one to each side, and two to the better side."""
+        rungs, costs = tried
+        thirds = jnp.array([-1, 1, jnp.where(costs[-3] < costs[-2], -2, 2)], rungs.dtype)
+        fine = rungs[jnp.argmin(costs[:_COARSE])] + thirds[k - _COARSE] / 3
+        rung = jnp.where(k < _COARSE, k + 1, fine)
+        return rungs.at[k].set(rung), costs.at[k].set(misfit(horizon_at(rung)))
+
+    untried = jnp.full(_COARSE + 3, jnp.inf, y.dtype)
+    rungs, costs = lax.fori_loop(0, len(untried), attempt, (untried, untried))
+    return horizon_at(rungs[jnp.argmin(costs)])
 
 
 def _most_excited(experiments: Experiments, equation: Equation) -> Experiments:

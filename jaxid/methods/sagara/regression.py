@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -13,7 +12,7 @@ from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.fixed_point import implicit
 from jaxid.estimation.initial_state import free_run
 from jaxid.methods.sagara.equation import Equation, usable_rows
-from jaxid.numerics.gaps import bridge, neighbours
+from jaxid.numerics.gaps import any_gap, bridge, neighbours
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 from jaxid.numerics.polynomials import stabilise
 from jaxid.numerics.sampling import Clock
@@ -107,8 +106,8 @@ def _regression(
     u = experiments.u[..., list(equation.inputs)].swapaxes(1, 2)
     forcing = equation.forcing(filtered(u, experiments.is_ramp()))
 
-    measured, observed = filtered(bridge(y, gaps)[:, None], True)[:, :, 0], experiments.observed
-    gapped = eqxi.unvmap_any((observed[:, 1:] & ~observed[:, :-1]).any())
+    measured = filtered(bridge(y, gaps)[:, None], True)[:, :, 0]
+    gapped = any_gap(experiments.observed[..., 0])
 
     def instrumented(theta: Array) -> tuple[Array, Array]:
         auxiliary = simulate(equation, experiments, theta, horizon)
@@ -131,7 +130,12 @@ def _regression(
 
     remaining = jnp.cumsum(lengths[::-1])[::-1, None]  # until the end of the last experiment
     age = jnp.maximum(remaining - 1 - jnp.arange(y.shape[1]), 0).astype(dtype)
-    return usable_rows(*gaps, False, n, horizon) * forgetting.astype(dtype) ** age, renew
+    usable = lax.cond(
+        gapped,
+        lambda: usable_rows(*gaps, False, n, horizon),
+        lambda: experiments.observed[..., 0] & (jnp.arange(y.shape[1]) >= n * horizon),
+    )
+    return usable * forgetting.astype(dtype) ** age, renew
 
 
 def _weights(equation: Equation, at: Solution) -> Float[Array, "E N"]:
