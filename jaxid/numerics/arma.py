@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.numerics.exponential import small_matmul
+from jaxid.numerics.gaps import any_gap
 from jaxid.numerics.recurrence import linear_recurrence, varying_filter
 
 _LONGEST_STRIDE = 32  # ticks: a longer skip counts as this long
@@ -45,11 +46,11 @@ def autoregression(autocovariance: Float[Array, "p+1"], count: Array) -> Float[A
     return models[jnp.nanargmin(count * jnp.log(variances) + 2 * index[1:]), 1:]
 
 
-def from_reflections(reflections: Float[Array, "p"]) -> Float[Array, "p"]:
+def from_reflections(reflections: Float[Any, "p"], xp: Any = jnp) -> Float[Array, "p"]:
     """The coefficients after the leading 1. Stable whenever every reflection is within ±1."""
     coefficients = reflections[:0]
     for reflection in reflections:
-        coefficients = jnp.append(coefficients + reflection * coefficients[::-1], reflection)
+        coefficients = xp.append(coefficients + reflection * coefficients[::-1], reflection)
     return coefficients
 
 
@@ -101,9 +102,7 @@ def whiten(
         return errors * lax.rsqrt(variances), (observed * jnp.log(variances)).sum()
 
     if gaps is None:
-        gapped = jnp.any(observed[1:] & ~observed[:-1]) | (
-            strides is not None and jnp.any(strides > 1)
-        )
+        gapped = any_gap(observed) | (strides is not None and jnp.any(strides > 1))
         white, log_determinant = lax.cond(eqxi.unvmap_any(gapped), across_gaps, steady)
     else:
         white, log_determinant = across_gaps() if gaps else steady()

@@ -2,12 +2,8 @@
 
 import dataclasses
 import functools
-import os
-from collections.abc import Callable, Iterable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
-from threading import Lock
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +33,6 @@ from jaxid.models.transfer import TransferFunction
 from jaxid.numerics.trees import replace, row
 from jaxid.selection import evidence
 
-T = TypeVar("T")
 _FASTEST = 5  # radians a sample, and one more for each pole
 _TOL, _NEGLIGIBLE = 1e-5, 0.05  # as in `Stopping`: enough to rank models
 
@@ -163,37 +158,6 @@ class Explorer:
     def _posed(self, structure: Structure) -> tuple:
         own = row(slots(self.layout, structure, self.delay, self.max_delay)[:2], 0)
         return self.experiments, self.layout, *own, self.delay, self.loss
-
-
-class Workers:
-    """Runs fits side by side, one a core, under a progress bar."""
-
-    def __init__(self, bar: Any) -> None:
-        self.bar, self.compiled, self.compiling = bar, set[object](), dict[object, Lock]()
-
-    def map(
-        self, function: Callable[[Any], T], items: Iterable, program: Callable = type
-    ) -> list[T]:
-        """The first item of each `program` runs before the others, or all would compile it."""
-
-        def counted(item: Any) -> T:
-            lock = self.compiling.setdefault(key := program(item), Lock())
-            with lock:
-                results = [] if key in self.compiled else [function(item)]
-                self.compiled.add(key)
-            result = results[0] if results else function(item)
-            self.bar.update()
-            return result
-
-        return side_by_side(counted, items)
-
-
-def side_by_side(function: Callable[[Any], T], items: Iterable) -> list[T]:
-    pool = ThreadPoolExecutor(os.cpu_count())
-    try:
-        return list(pool.map(function, items))
-    finally:
-        pool.shutdown(cancel_futures=True)
 
 
 def _pose(experiments: Experiments, layout: Layout, parameters: Parameters, *rest: Any) -> Problem:

@@ -14,6 +14,7 @@ from jaxtyping import ArrayLike
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.progress import progress_bar
+from jaxid._runtime.threads import Workers, side_by_side
 from jaxid.analysis.validation import compare
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
@@ -27,7 +28,6 @@ from jaxid.numerics.trees import replace
 from jaxid.selection import explanation, held_back
 from jaxid.selection.conclusion import Account, final_fit, setup_of
 from jaxid.selection.diagnoses import diagnosed, idle_inputs
-from jaxid.selection.explorer import Workers, side_by_side
 from jaxid.selection.frequency import identify_response
 from jaxid.selection.moves import Conditions
 from jaxid.selection.record import searched_part, signals_of

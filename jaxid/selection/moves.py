@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxid.estimation.transfer.structure import Structure
+from jaxid.numerics.arma import from_reflections
 from jaxid.selection.explorer import Start
 
 NOISE_ORDERS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))
@@ -127,16 +128,8 @@ def absorbing(move: Move, j: int, limit: int, step: float) -> Iterator[Move]:
 
 def noise_filter(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """D and C."""
-
-    def polynomial(reflections: np.ndarray) -> np.ndarray:
-        coefficients = np.ones(1)
-        for reflection in reflections:
-            mirrored = np.append(0, coefficients[::-1])
-            coefficients = np.append(coefficients, 0) + reflection * mirrored
-        return coefficients
-
-    reflections, p = np.tanh(angles), NOISE_ORDERS[-1][0]
-    return polynomial(reflections[:p]), polynomial(reflections[p:])
+    d, c = np.split(np.tanh(angles), [NOISE_ORDERS[-1][0]])
+    return np.append(1, from_reflections(d, np)), np.append(1, from_reflections(c, np))
 
 
 def smaller(move: Move, j: int, step: float) -> Iterator[Move]:

@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.progress import progress_bar
+from jaxid._runtime.threads import Workers
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.experiments import Experiments
@@ -26,7 +27,7 @@ from jaxid.methods.refined_iv.search import Effort
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.base import Initial
 from jaxid.models.transfer import from_table
-from jaxid.selection.explorer import Explorer, Outcome, Workers
+from jaxid.selection.explorer import Explorer, Outcome
 from jaxid.selection.frequency import ResponseExplorer
 from jaxid.selection.order_table import OrderTable
 

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
+from jaxid._runtime.threads import Workers
 from jaxid.data.record import Data
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.noise import has_gaps
@@ -13,7 +14,7 @@ from jaxid.methods.refined_iv.search import ONE_START, Effort
 from jaxid.numerics.padding import padded_count, round_up
 from jaxid.numerics.trees import replace
 from jaxid.selection import evidence
-from jaxid.selection.explorer import Explorer, Outcome, Start, Workers
+from jaxid.selection.explorer import Explorer, Outcome, Start
 from jaxid.selection.moves import NOISE_ORDERS, Candidate, Channel, Conditions, Move
 from jaxid.selection.record import load_inputs, signals_of
 from jaxid.selection.score import effective_samples, holds_a_disturbance, score

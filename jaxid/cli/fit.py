@@ -1,42 +1,25 @@
-"""The `jaxid` command: arguments in, library calls, text out."""
+"""`jaxid fit`."""
 
-import contextlib
-import gc
-import json
-import sys
-import time
-import warnings
-from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import click
-import jax
-import numpy as np
 
-from jaxid._checks import HOLDS, INITIALS, DataError
-from jaxid._runtime.disk_cache import use_cache
+from jaxid._checks import HOLDS, INITIALS
 from jaxid.analysis.validation import compare
-from jaxid.data import signals
-from jaxid.data.record import Data
+from jaxid.cli import facts
 from jaxid.estimation.losses import LOSSES
-from jaxid.fit.result import Fit
-from jaxid.fit.status import FitWarning
 from jaxid.io.read import read
 from jaxid.io.response import FREQUENCY_UNITS, read_response
 from jaxid.io.storage import save
 from jaxid.methods.process import process
 from jaxid.methods.refined_iv.rivc import rivc
 from jaxid.methods.refined_iv.srivc import srivc
-from jaxid.models.transfer import TransferFunction, is_absent, ramp_rate
-from jaxid.montecarlo.summary import summarize
-from jaxid.montecarlo.sweep import monte_carlo
 from jaxid.plot.page import report
 from jaxid.selection.diagnoses import diagnosed
 from jaxid.selection.frequency import with_misfits
 from jaxid.selection.identification import identify
 
-NOT_CONVERGED = 3
 _WITH_POLES = [
     "poles",
     "zeros",
@@ -57,67 +40,11 @@ _OF_ANY_FILE = {"sheet", "encoding", "decimal"}
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
-def main(arguments: Sequence[str] | None = None) -> None:
-    """Run the command. Any error is one line on standard error."""
-    for stream in (sys.stdout, sys.stderr):
-        if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # a console may lack ± and →
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FitWarning)
-            code = _jaxid.main(arguments, "jaxid", standalone_mode=False) or 0
-    except click.exceptions.NoArgsIsHelpError as error:
-        click.echo(error.format_message())
-        code = 0
-    except click.ClickException as error:
-        code = _fail(error.format_message(), error.exit_code)
-    except click.Abort:
-        code = _fail("interrupted.", 130)
-    except (DataError, OSError) as error:
-        code = _fail(str(error), 1)
-    sys.exit(code)
+class _NotConverged(click.ClickException):
+    exit_code = 3
 
 
-def _fail(message: str, code: int) -> int:
-    click.echo(f"jaxid: {' '.join(message.split())}", err=True)
-    return code
-
-
-@click.group(context_settings={"help_option_names": ["-h", "--help"]})
-@click.version_option(package_name="jaxid")
-def _jaxid() -> None:
-    """Identify continuous-time models from sampled data."""
-    with contextlib.suppress(OSError, RuntimeError):  # without a cache it is only slower
-        use_cache()
-    gc.freeze()  # or every collection walks through all that the imports made
-
-
-@_jaxid.command()
-@click.option("--runs", default=200, show_default=True, help="Runs of the Monte Carlo study.")
-def demo(runs: int) -> None:
-    """Identify a simulated plant, validate it, and repeat it under new noise."""
-    plant, dt = TransferFunction([-0.5, 1], [1, 0.6, 1]), 0.05
-    input_key, noise_key, study_key = jax.random.split(jax.random.key(0), 3)
-    u = signals.rbs(input_key, 4000, clock=20)
-    x = plant.simulate(u, dt=dt)
-
-    def record(key: jax.Array) -> Data:
-        return Data(u, signals.add_noise(key, x, snr_db=20), dt=dt)
-
-    def trial(key: jax.Array) -> Fit:
-        return srivc(record(key)[:2000], poles=2, zeros=1)
-
-    click.echo(f"A simulated plant, with noise at 20 dB:\n  {plant}\n")
-    fit = trial(noise_key)
-    click.echo(f"Identified from 2,000 samples:\n{fit}\n")
-    click.echo(f"Validated on the next 2,000:\n  {compare(fit, record(noise_key)[2000:])}\n")
-    began = time.perf_counter()
-    fits = monte_carlo(trial, study_key, runs)
-    click.echo(f"Monte Carlo study, in {time.perf_counter() - began:.1f} s with compilation:")
-    click.echo(summarize(fits, plant))
-
-
-@_jaxid.command("fit")
+@click.command("fit")
 @click.argument("file", type=_FILE)
 @click.option(
     "--input",
@@ -226,7 +153,7 @@ def fit_file(
     as_process: bool,
     spectral: bool,
     **options: Any,
-) -> int:
+) -> None:
     """Fit transfer functions to the columns of FILE.
 
     The exit code is 1 for bad data, 2 for bad arguments, and 3 if the fit did not converge.
@@ -275,15 +202,7 @@ def fit_file(
         if record
     }
     if as_json:
-        click.echo(
-            json.dumps(
-                _finite(
-                    {name: c.bfr.tolist() for name, c in scores.items()}
-                    | _facts(fit)
-                    | {"horizon": horizon}
-                )
-            )
-        )
+        click.echo(facts.as_json(fit, scores, horizon))
     else:
         click.echo(fit)
         for title, comparison in zip(
@@ -295,7 +214,8 @@ def fit_file(
         report(fit, data, page, validation=held, title=file.name)
     for kind, text in fit.warnings.items():
         click.echo(f"jaxid: warning ({kind}): {text}", err=True)
-    return 0 if fit.converged else _fail(str(fit.status), NOT_CONVERGED)
+    if not fit.converged:
+        raise _NotConverged(str(fit.status))
 
 
 def _check_kind(given: set[str], spectral: bool, as_process: bool) -> None:
@@ -351,45 +271,3 @@ def _check_targets(targets: list[Path | None], sources: list[Path | None]) -> No
         if not path.resolve().parent.is_dir():
             raise click.UsageError(f"Cannot write {path}: its folder does not exist.")
         taken.append(path.resolve())
-
-
-def _facts(fit: Fit) -> dict[str, Any]:
-    channels = [
-        {
-            "input": fit.input_names[j],
-            "output": fit.output_names[i],
-            "num": g.num.tolist(),
-            "den": g.den.tolist(),
-            "delay": float(g.delay),
-            "gain": float(g.dc_gain()),
-            "integrators": int(ramp_rate(g.num, g.den)[1]),
-            "ramp_rate": float(ramp_rate(g.num, g.den)[0]) if g.den[-1] == 0 else None,
-        }
-        for i, j in np.ndindex(fit.model.shape)
-        if not is_absent(g := fit.model[i, j])
-    ]
-    return {
-        "channels": channels,
-        "outputs": list(fit.output_names),
-        "offset": fit.offset.tolist(),
-        "balance": fit.balance.tolist() if "balance" in fit.details else None,
-        "noise": {"num": fit.noise.num.tolist(), "den": fit.noise.den.tolist()}
-        if "noise" in fit.details
-        else None,
-        "rt2": fit.rt2.tolist(),
-        "param_names": list(fit.param_names),
-        "params": fit.params.tolist(),
-        "stderr": fit.stderr.tolist(),
-        "converged": bool(fit.converged),
-        "status": fit.status.name,
-        "message": fit.status.message,
-        "notes": list(fit.notes),
-        "warnings": fit.warnings,
-        "held_back_bfr": fit.held_back_bfr.tolist() if "held_back_bfr" in fit.details else None,
-        "loads": fit.loads.tolist() if "loads" in fit.details else None,
-    }
-
-
-def _finite(value: Any) -> Any:
-    """JSON has no NaN or infinity; they become null."""
-    return jax.tree.map(lambda x: None if isinstance(x, float) and not np.isfinite(x) else x, value)

@@ -1,0 +1,40 @@
+"""Running and compiling on all cores. XLA does both without Python's lock."""
+
+import os
+from collections.abc import Callable, Iterable
+from concurrent.futures import ThreadPoolExecutor
+from threading import Lock
+from typing import Any, TypeVar
+
+T = TypeVar("T")
+
+
+class Workers:
+    """Runs fits side by side, one a core, under a progress bar."""
+
+    def __init__(self, bar: Any) -> None:
+        self.bar, self.compiled, self.compiling = bar, set[object](), dict[object, Lock]()
+
+    def map(
+        self, function: Callable[[Any], T], items: Iterable, program: Callable = type
+    ) -> list[T]:
+        """The first item of each `program` runs before the others, or all would compile it."""
+
+        def counted(item: Any) -> T:
+            lock = self.compiling.setdefault(key := program(item), Lock())
+            with lock:
+                results = [] if key in self.compiled else [function(item)]
+                self.compiled.add(key)
+            result = results[0] if results else function(item)
+            self.bar.update()
+            return result
+
+        return side_by_side(counted, items)
+
+
+def side_by_side(function: Callable[[Any], T], items: Iterable) -> list[T]:
+    pool = ThreadPoolExecutor(os.cpu_count())
+    try:
+        return list(pool.map(function, items))
+    finally:
+        pool.shutdown(cancel_futures=True)
