@@ -5,6 +5,12 @@ theme:
   font: false
 nav:
   - Start: index.md
+  - Worked examples:
+      - A step test: examples/step-test.md
+      - A process that drifts: examples/drift.md
+      - An unstable plant in a loop: examples/unstable.md
+      - Several inputs and outputs: examples/multivariable.md
+      - A nonlinear benchmark: examples/nonlinear.md
   - Choosing a method: choosing.md
   - Data and models: data.md
   - Reading files: files.md

@@ -60,3 +60,26 @@ def test_the_plotted_curves_are_the_models(model):
     w, gain = plot.bode(model)[0].lines[0].get_data()
     np.testing.assert_allclose(10 ** (gain / 20), abs(model.frequency_response(w)))
     plt.close("all")
+
+
+class Spring(jaxid.LinearODE):
+    mass: int
+    stiffness: float
+    key: jax.Array | None = None
+
+    def matrices(self):
+        return jax.numpy.array([[0, 1], [-self.stiffness / self.mass, -0.1]]), [0, 1], [1, 0], 0
+
+
+def test_what_numpy_cannot_take_is_still_plotted_and_printed():
+    undamped = StateSpace([[0, 1], [-1, 0]], [0, 1], [1, 0])
+    for model, peak in ((undamped, 100), (Spring(2, 2.0), 19), (Spring(2, 2), 19)):
+        assert plot.bode(model)[0].lines[0].get_ydata().max() > peak
+    plt.close("all")
+    key = jaxid.numerics.trees.on_host(Spring(2, 2.0, jax.random.key(3))).key
+    assert key == jax.random.key(3)
+
+
+def test_a_known_step_stays_known_under_jit():
+    data = Data(U, U, dt=0.25)
+    assert jax.jit(lambda x: x * float(data.dt))(2.0) == 0.5

@@ -50,7 +50,7 @@ def _split(tree: Any) -> tuple[_Frame, list[Any]]:
 
 
 def compiled(function: Function, brief: bool = False) -> Function:
-    """What is `brief` runs for less time than optimising it would take."""
+    """`brief` turns XLA's optimiser off, for a program that runs too briefly to repay it."""
 
     def flat(frame: _Frame, arrays: list[Any]) -> tuple[_Frame, list[Any]]:
         _newly_traced.set()

@@ -32,8 +32,13 @@ class Workers:
         return side_by_side(counted, items)
 
 
+def cores() -> int:
+    """Those that this process may use, which on a cluster's node are not all."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def side_by_side(function: Callable[[Any], T], items: Iterable) -> list[T]:
-    pool = ThreadPoolExecutor(os.cpu_count())
+    pool = ThreadPoolExecutor(cores())
     try:
         return list(pool.map(function, items))
     finally:

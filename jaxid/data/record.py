@@ -111,7 +111,8 @@ class Data(eqx.Module):
     def dt(self) -> Float[Array, ""] | None:
         """The sampling interval, or None where sampling is irregular."""
         step = self._clock.step
-        return checks.as_jax(step, step.dtype) if self._clock.times is None else None
+        with jax.ensure_compile_time_eval():  # what is known stays known under jit
+            return checks.as_jax(step, step.dtype) if self._clock.times is None else None
 
     @property
     def _sampling(self) -> tuple[Clock, Float[Array, ""], Hold]:

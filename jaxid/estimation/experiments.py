@@ -159,10 +159,11 @@ class Experiments:
         return replace(self, y=only(self.y), observed=only(self.observed), scale=units)
 
     def opening(self) -> "Experiments":
-        """The first rows, which hold the units and the operating point in any length's shape."""
-        times = None if self.clock.times is None else self.clock.times[:, :BLOCK]
-        rows = {name: getattr(self, name)[:, :BLOCK] for name in ("u", "y", "observed")}
-        return replace(self, **rows, clock=replace(self.clock, times=times), reference=None)
+        """Only the first rows: the units and the operating point, in one shape for all lengths."""
+        rows = self.u, self.y, self.observed, self.reference, self.clock.times
+        u, y, observed, reference, times = jax.tree.map(lambda x: x[:, :BLOCK], rows)
+        clock = replace(self.clock, times=times)
+        return replace(self, u=u, y=y, observed=observed, reference=reference, clock=clock)
 
     def held(self, u: Float[Array, "E N m"] | None = None) -> Float[Array, "E m N k"]:
         """`numerics.sampling.held_input` of each input, under each experiment's own hold."""

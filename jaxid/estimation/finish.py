@@ -146,7 +146,7 @@ def assemble(
 
     severity = jnp.maximum(verdict.severity, worst(not_finite=~jnp.isfinite(params).all()))
     # No finite error bar may stand beside a parameter that the data do not determine.
-    unknown = jnp.diag(jnp.full_like(params, jnp.inf))
+    unknown = unknown_cov(params)
     cov = jnp.where(
         severity >= int(Severity.undetermined), unknown, slope @ verdict.cov.matrix @ slope.T
     )
@@ -171,12 +171,16 @@ def assemble(
         aic=verdict.deviance + 2 * free,
         bic=verdict.deviance + free * jnp.log(count.mean()),
         details=details or {},
-        param_names=tuple(parameters.entries[k].name for k in listed),
+        param_names=parameters.names,
         method=method,
         initial=initial,
         input_names=(),
         output_names=(),
     )
+
+
+def unknown_cov(params: Float[Array, "p"]) -> Float[Array, "p p"]:
+    return jnp.diag(jnp.full_like(params, jnp.inf))
 
 
 def finish_without_covariance(
@@ -207,7 +211,7 @@ def finish_without_covariance(
         aic=deviance + 2 * free,
         bic=deviance + free * jnp.log(count.mean()),
         details=details,
-        param_names=tuple(parameters.entries[k].name for k in listed),
+        param_names=parameters.names,
         method=method,
         initial=initial,
         input_names=(),

@@ -66,6 +66,11 @@ class Parameters:
         """Free or tied: what `Fit.params` lists."""
         return self.owner != _FIXED
 
+    @property
+    def names(self) -> tuple[str, ...]:
+        """Of those that are estimated."""
+        return tuple(self.entries[k].name for k in np.flatnonzero(self.estimated))
+
     def having(self, role: Role) -> Bool[np.ndarray, "p"]:
         return np.array([entry.role in role for entry in self.entries], bool)
 
@@ -77,7 +82,7 @@ class Parameters:
         spellings = {name, name.replace(" ", "")} if isinstance(name, str) and name else set()
         found = np.array([not spellings.isdisjoint((p.name, *p.groups)) for p in self.entries])
         if not found.any() and name not in optional:
-            names = [p.name for p, used in zip(self.entries, self.estimated, strict=True) if used]
+            names = list(self.names)
             raise DataError(f"{argument} names {name!r}, but the parameters are {names}.")
         return found
 

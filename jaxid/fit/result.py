@@ -31,8 +31,8 @@ from jaxid.numerics.trees import on_host, put, replace, take
 class Fit(eqx.Module):
     """An estimated model and how sure it is. Under `vmap` every array gains a leading axis.
 
-    A fit remembers its loss, common denominator, fixed parameters, bounds and solver. `compare`
-    and `init=fit` use them unless told otherwise.
+    A fit remembers the options that it was made with. `compare` and `init=fit` use them unless
+    told otherwise.
 
     Attributes:
         model: The model.

@@ -5,7 +5,8 @@ Format 1 is {"format": "jaxid.fit", "version": 1, "fit": ..., "sha256": ...}. A 
 not finite is a string. The checksum covers the fit's compact JSON with sorted keys. `schema`
 has the names of the types and their fields, and a status is stored by its name.
 
-Format 2 adds nonlinear models, and a user's own as {"own": class name, "leaves": {path: array}}.
+Format 2 adds process and nonlinear models, the solvers `FixedStep` and `Adaptive`, and a user's own
+model as {"own": class name, "leaves": {path: array}}.
 A fit that needs none of that is still written as format 1.
 """
 

@@ -9,7 +9,6 @@ import contextlib
 import functools
 import io
 import itertools
-import os
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
@@ -19,12 +18,13 @@ from typing import Any
 
 import numpy as np
 
+from jaxid._runtime.threads import cores
 from jaxid.io.cells import LONGEST_CELL, Column, kind_of, numbers_of, packed, tidy
 from jaxid.io.grid import Grid, Layout
 from jaxid.io.text_rows import COMMENT, Lines, rows_of
 
 _BLOCK = 1 << 22  # characters
-_THREADS = min(os.cpu_count() or 1, 7) + 1
+_THREADS = min(cores(), 7) + 1
 _LAST_LINES = 50  # may hold totals
 _COMMENT_LINE = re.compile("\n" + COMMENT.pattern)
 Block = tuple[np.ndarray, list[np.ndarray]]  # the rows' numbers, and each chosen column's cells

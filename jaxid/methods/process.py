@@ -14,6 +14,7 @@ from jaxid._runtime.compilation import compiled
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
+from jaxid.estimation.finish import unknown_cov
 from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.transfer.structure import Delays
 from jaxid.fit.result import Fit, quietly, warn_if_failed
@@ -117,7 +118,7 @@ def process(
             note = f"The best real poles are double: {together}. Try underdamped=True."
             fit = replace(fit, notes=(note,))
     if not checks.is_traced(fit) and linear.status.name in _OF_THE_DATA and "delay" not in limits:
-        unknown = jnp.diag(jnp.full_like(fit.params, jnp.inf))
+        unknown = unknown_cov(fit.params)
         cov = fit.cov if linear.status == "delay_at_bound" else unknown
         fit = replace(fit, status=linear.status, cov=cov)
     return warn_if_failed(replace(fit, method="process", steps=linear.steps + fit.steps))

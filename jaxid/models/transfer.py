@@ -360,10 +360,10 @@ def as_channels(model: LinearModel) -> TransferMatrix:
 
 
 def padded_coefficients(
-    channels: Sequence[TransferFunction], width: int = 1, n: int = 1
+    channels: Sequence[TransferFunction], n: int = 1
 ) -> tuple[Float[Array, "c width"], Float[Array, "c n"], Int[Array, "c"]]:
     """Numerators, monic denominators and orders in the layout of `numerics.filters`."""
-    width = max(width, *(len(g.num) for g in channels))
+    width = max(len(g.num) for g in channels)
     n = max(n, *(len(g.den) - 1 for g in channels))
     nums = jnp.stack([jnp.pad(g.num, (width - len(g.num), 0)) for g in channels])
     dens = jnp.stack([jnp.pad(g.den, (n + 1 - len(g.den), 0)) for g in channels])

@@ -1,7 +1,6 @@
 """A trial compiled to run a chunk of keys on all local devices."""
 
 import math
-import os
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
@@ -17,6 +16,7 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compile_options
 from jaxid._runtime.memory_maps import guard
+from jaxid._runtime.threads import cores
 from jaxid.montecarlo.trace import trace_of
 
 # A CPU takes one run after another, which stays in cache and lets each stop when it converges.
@@ -26,6 +26,7 @@ _MEMORY_SHARE = 0.4  # of a device, for each of the two chunks that are under wa
 _USUAL_MEMORY = 4e9  # bytes, where a device does not tell
 
 _executables: OrderedDict[Hashable, Any] = OrderedDict()
+guard.holders.append(_executables)
 _compiling = threading.Lock()
 
 
@@ -79,8 +80,7 @@ class Program:
     @property
     def threads(self) -> int:
         """XLA runs such small loops on one core, so each core gets a chunk of its own."""
-        cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-        return max(1, (cores or 1) // len(self.devices)) if self.on_cpu else 2
+        return max(1, cores() // len(self.devices)) if self.on_cpu else 2
 
     def run(self, start: int, stop: int) -> list[np.ndarray]:
         """The result's leaves for runs `start` to `stop`, which are at most `capacity` apart."""
@@ -101,13 +101,13 @@ class Program:
         with _compiling:
             if self._executable is None:
                 identity = self.trace.identity, tuple(self.traced), self.width, self.on_cpu
-                if identity not in _executables:
-                    if guard.make_room():
-                        _executables.clear()
-                    _executables[identity] = self._lower(arguments).compile(compile_options())
+                if (found := _executables.get(identity)) is None:
+                    guard.make_room()
+                    found = self._lower(arguments).compile(compile_options())
+                    _executables[identity] = found
                     if len(_executables) > 12:
                         _executables.popitem(last=False)
-                self._executable = _executables[identity]
+                self._executable = found
         return self._executable
 
     def _lower(self, arguments: tuple) -> Any:

@@ -54,7 +54,7 @@ def held_input(u: Float[Array, "N m"], clock: Clock, hold: Hold) -> Float[Array,
 def generator(
     a: Float[Array, "n n"], b: Float[Array, "n m"], held: Float[Array, "N k"], clock: Clock
 ) -> Float[Array, "n+k n+k"]:
-    """M for z = [x; value; rise], where `held` comes from `held`."""
+    """M for z = [x; value; rise], where `held` comes from `held_input`."""
     (n, m), k = b.shape, held.shape[1]
     top = jnp.concatenate([a, b, jnp.zeros((n, k - m), a.dtype)], axis=1)
     return jnp.concatenate([top, jnp.eye(k, n + k, n + m, dtype=a.dtype) / clock.step])

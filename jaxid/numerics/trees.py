@@ -51,7 +51,9 @@ def on_host(tree: Tree) -> Tree:
 
 
 def _is_known(leaf: object) -> bool:
-    return isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+        return False
+    return not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def batched(function: Callable[..., Tree], *arguments: object) -> Tree:

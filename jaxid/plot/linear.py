@@ -19,6 +19,7 @@ def is_plain(models: Any) -> bool:
 def undelayed_responses(models: Any, w: np.ndarray) -> Complex[np.ndarray, "runs k ny nu"]:
     s = 1j * w
     if isinstance(models, StateSpace):
+        s = s + 1e-14 * abs(s).max()  # NumPy's solve raises on a pole
         a, b, c, d = (x[:, None] for x in (models.A, models.B, models.C, models.D))
         return c @ np.linalg.solve(s[:, None, None] * np.eye(a.shape[-1]) - a, b) + d
     at = np.polynomial.polynomial.polyval

@@ -3,34 +3,28 @@
 from collections.abc import Iterator
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.scipy.linalg import block_diag
 
 from jaxid._checks import DataError
-from jaxid._runtime.compilation import compiled
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
 from jaxid.estimation.options import remembered
 from jaxid.fit.result import Fit
-from jaxid.models.base import Model, cast
-from jaxid.models.connections import Connection
+from jaxid.models.base import Model
 from jaxid.models.linear import LinearModel
-from jaxid.models.ode import ODE
 from jaxid.models.parameters import is_finite
-from jaxid.models.solvers import FixedStep
-from jaxid.models.state_space import StateSpace
-from jaxid.numerics.sampling import Clock
 from jaxid.numerics.trees import on_host
-from jaxid.plot import linear
 from jaxid.plot.bands import DRAWS, draw_with_band, draws_of, stacked
 from jaxid.plot.canvas import grid, literal, returned
 from jaxid.plot.measured import draw_measured, measured
-
-_POINTS = 600
+from jaxid.plot.traces import (
+    POINTS,
+    channel_of,
+    frequencies,
+    magnitude_and_phase,
+    step_curves,
+    with_resonances,
+)
 
 
 def bode(
@@ -41,6 +35,7 @@ def bode(
     Args:
         fit: A linear model, a `Fit` of one, or a `FrequencyData`.
         w: Frequencies in radians per unit of time; by default those of `data`, or around the poles.
+            `data` itself may stand here.
         label: The model's name in the legend.
         ax: Two rows of axes for each output, and a column for each input. Those of an earlier
             call add another model to it.
@@ -65,11 +60,11 @@ def bode(
                 f"The model has shape {model.shape}, but data has {response.shape[1:]}."
             )
     if w is None:
-        w = _frequencies(model) if data is None else np.geomspace(points[0], points[-1], _POINTS)
-        w = _with_resonances(w, model)
+        w = frequencies(model) if data is None else np.geomspace(points[0], points[-1], POINTS)
+        w = with_resonances(w, model)
     w = np.asarray(w, float)
-    nominal = [x[0] for x in _magnitude_and_phase(stacked([model]), w)]
-    scattered = None if draws is None else _magnitude_and_phase(draws, w)
+    nominal = [x[0] for x in magnitude_and_phase(stacked([model]), w)]
+    scattered = None if draws is None else magnitude_and_phase(draws, w)
     if data is not None:
         guide = np.apply_along_axis(lambda phase: np.interp(points, w, phase), 0, nominal[1])
         shown = (points >= w.min()) & (points <= w.max())
@@ -92,10 +87,10 @@ def cloud(
         raise DataError("fits must be a Fit with one leading axis of runs, as monte_carlo returns.")
     fits = on_host(fits)
     first = _linear(fits[int(np.argmax(np.asarray(fits.converged)))])
-    w = _frequencies(truth or first) if w is None else np.asarray(w, float)
+    w = frequencies(truth or first) if w is None else np.asarray(w, float)
     axes = grid(ax, 2 * first.shape[0], first.shape[1], height=1.9)
-    runs = _magnitude_and_phase(fits[:DRAWS].model, w)
-    true = None if truth is None else _magnitude_and_phase(stacked([truth]), w)
+    runs = magnitude_and_phase(fits[:DRAWS].model, w)
+    true = None if truth is None else magnitude_and_phase(stacked([truth]), w)
     for i, j in _channels(fits, first, axes, 2):
         for part in (0, 1):
             one = axes[2 * i + part, j]
@@ -134,16 +129,7 @@ def step(
     if not inputs or {np.size(size), np.size(level)} - {1, inputs}:
         raise DataError(f"size and level need one number, or one for each of the {inputs} inputs.")
     size, level = (np.broadcast_to(np.asarray(x, float), inputs) for x in (size, level))
-    start, local = _operating_point(model, level)
-    times = np.linspace(0, _settling_time(local), 400) if t is None else np.asarray(t, float)
-    models, solver = draws or stacked([model]), remembered(fit).solver
-    if linear.is_plain(models) and _is_even_from_zero(times):
-        nominal = size * linear.step_responses(models, times[1], len(times))
-    else:
-        clock = Clock(np.array(times[-1] / len(times)), np.r_[0, 0, times])  # type: ignore[arg-type]
-        # Fixed steps were made for the data's clock, not for this one.
-        solver = model._forward_mode(None if isinstance(solver, FixedStep) else solver)
-        nominal = np.asarray(_steps(cast(models, float), clock, (level, size), start, solver))
+    times, nominal = step_curves(model, draws, t, (level, size), remembered(fit).solver)
     axes = grid(ax, *nominal.shape[2:])
     for i, j in _channels(fit, model, axes, 1):
         others = draws and nominal[..., i, j]
@@ -173,7 +159,7 @@ def poles_zeros(fit: Any, *, label: str | None = None, ax: Any = None) -> Any:
         size = np.abs(np.append(poles, zeros)).max(initial=0)
         one.update_datalim([(0, -0.3 * size), (0, 0.3 * size)])  # real roots span no height
         if draws is not None:
-            drawn = draws[i, j] if hasattr(draws, "_channels") else _channel(draws, i, j)
+            drawn = draws[i, j] if hasattr(draws, "_channels") else channel_of(draws, i, j)
             roots = np.concatenate(
                 [np.roots(p) for p in (*np.asarray(drawn.num), *np.asarray(drawn.den))]
             )
@@ -201,103 +187,6 @@ def _finite(fit: Any) -> Any:
     if not is_finite(model):
         raise DataError("The model's numbers are not finite, so there is nothing to plot.")
     return model
-
-
-def _is_even_from_zero(times: np.ndarray) -> bool:
-    return len(times) > 1 and times[1] > 0 and np.allclose(times / times[1], range(len(times)))
-
-
-@compiled
-def _steps(models: Any, clock: Clock, inputs: tuple, initial: Any, solver: Any) -> Any:
-    (level, size), after = inputs, np.arange(len(clock.times))[:, None] > 0  # type: ignore[arg-type]
-    arrays, rest = eqx.partition(models, eqx.is_array)
-
-    def response(arrays: Any) -> Any:
-        model = eqx.combine(arrays, rest)
-        before = 0 if isinstance(model, LinearModel) else level
-
-        def to(change: Any) -> Any:
-            sampling = clock, 0 * clock.step, "zoh"
-            return model._replay(before + after * change, sampling, initial, None, solver)[2:]
-
-        return jnp.moveaxis(lax.map(to, jnp.diag(size)), 0, -1)
-
-    return lax.map(response, arrays)
-
-
-def _operating_point(model: Any, level: np.ndarray) -> tuple[str, Any]:
-    """How a step response starts, and a linear model with about its time scales."""
-    if isinstance(model, LinearModel):
-        return "rest", model
-    matrices, start = model._state_matrices(), "settled" if hasattr(model, "_curves") else "rest"
-    if isinstance(model, ODE):
-        u, model = jnp.asarray(level), cast(model, float)
-        model._check_inputs((1, len(level)))
-        x = model._steady_state(0 * u[0], u)
-        x, start = (x, "settled") if np.isfinite(x).all() else (model._default_state(), "rest")
-        slope = jax.jacfwd(lambda x: jnp.asarray(model.vector_field(0.0, x, u)).ravel())(x)
-        matrices = [np.nan_to_num(slope, posinf=0, neginf=0)]
-    a = block_diag(np.zeros((1, 1)), *matrices)
-    return start, StateSpace(a, a[0], a[0])
-
-
-@compiled
-def _channel(models: Any, i: int, j: int) -> Any:
-    return jax.vmap(lambda model: model[i, j])(models)
-
-
-@compiled
-def _responses(models: Any, w: Any) -> Any:
-    def split(model: Any) -> tuple:
-        prompt = model._undelayed()
-        lags = [0.0 if prompt is model else model[index].delay for index in np.ndindex(model.shape)]
-        return prompt._at(1j * w), jnp.array(lags).reshape(model.shape)
-
-    return jax.vmap(split)(models)
-
-
-def _magnitude_and_phase(models: Any, w: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The delay's phase stands apart: it is too steep to unwrap."""
-    if linear.is_plain(models):
-        with np.errstate(all="ignore"):
-            response, delays = linear.undelayed_responses(models, w), linear.delays(models)
-    else:
-        response, delays = on_host(_responses(models, w))
-    lag = w[:, None, None] * delays[:, None]
-    phase = np.unwrap(np.angle(response), axis=-3)
-    phase -= 2 * np.pi * (phase[..., :1, :, :] > 0.6 * np.pi)  # a negative gain starts at -180°
-    with np.errstate(divide="ignore"):
-        return 20 * np.log10(np.abs(response)), np.degrees(phase - lag)
-
-
-def _poles(model: Any) -> np.ndarray:
-    return np.asarray((model._rational(1) if isinstance(model, Connection) else model).poles())
-
-
-def _frequencies(model: Any) -> np.ndarray:
-    poles = np.abs(_poles(model))
-    poles = poles[poles > 1e-6 * poles.max(initial=0)]
-    low, high = (poles.min(), poles.max()) if len(poles) else (1.0, 1.0)
-    return np.geomspace(low / 20, high * 10, _POINTS)
-
-
-def _with_resonances(w: np.ndarray, model: Any) -> np.ndarray:
-    """The nearest point moves onto each peak, which a grid would cut off."""
-    w, peaks = w.copy(), _poles(model).imag
-    for peak in peaks[(peaks > w.min()) & (peaks < w.max())]:
-        w[np.argmin(abs(w - peak))] = peak
-    return w
-
-
-def _settling_time(model: Any) -> float:
-    poles = np.asarray(model.poles())
-    poles = poles[np.abs(poles) > 1e-6 * np.abs(poles).max(initial=0)]
-    decay = np.maximum(np.abs(poles.real), 0.05 * np.abs(poles))
-    if (poles.real > 0).any():  # it never settles: show it grow twentyfold
-        decay = np.maximum(decay, poles.real.max() * 5 / 3)
-    parts = jax.tree.leaves(model, is_leaf=lambda part: hasattr(part, "delay"))
-    delays = [float(getattr(part, "delay", 0)) for part in parts]
-    return (5 / decay.min() if len(poles) else max(*delays, 1.0)) + max(delays)
 
 
 def _channels(fit: Any, model: Any, axes: np.ndarray, rows: int) -> Iterator[tuple[int, int]]:

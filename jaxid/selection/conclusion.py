@@ -205,10 +205,9 @@ def _without_loads(
     details: dict[str, Any] = fit.details | {"loads": jax.device_put(np.array(table))}
     if "balance" in details:
         details["balance"] = take(fit.balance, (0, 0) if (ny, nu) == (1, 1) else np.s_[:, :nu])
-    names = plant.parameters(count)
     return replace(
         fit,
         model=from_table([[fit.model[i, j] for j in range(nu)] for i in range(ny)]),
-        param_names=tuple(names.entries[k].name for k in np.flatnonzero(names.estimated)),
+        param_names=plant.parameters(count).names,
         details=details,
     )

@@ -212,7 +212,7 @@ def _disturbances(fit: Fit, i: int, output: _Output) -> Iterator[tuple[str, str]
 
 
 def _nonlinear(output: _Output) -> Iterator[tuple[str, str]]:
-    """Squares and cubes of each input through its channel's poles, and of the simulated output."""
+    """Squares and cubes of the simulated output, and of that and each input through the poles."""
     # Under one step, any slow misfit is some function of the output.
     if output.is_one_step:
         return
@@ -228,6 +228,10 @@ def _nonlinear(output: _Output) -> Iterator[tuple[str, str]]:
             late = np.r_[np.full(lag, u[0]), u][: len(u)]
             powers = evidence.response_to(standardised(late)[:, None] ** np.arange(4), poles)
             linear, curved = linear + [*powers.T[:2]], curved + [*powers.T[2:]]
+    if (poles := next((p for p in output.poles if p is not None), None)) is not None:
+        # As a hardening spring does, a curve of the output may act back on the plant.
+        powers = evidence.response_to(np.nan_to_num(simulated)[:, None] ** np.arange(1, 4), poles)
+        linear, curved = linear + [powers[:, 0]], curved + [*powers.T[1:]]
     # A state that was fitted to a drift leaves a transient in both the residuals and the output.
     linear += [*output.free_responses(len(residuals)).T]
     known, tested = np.column_stack(linear), np.column_stack(curved)

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from jaxid.numerics.spectra import fast_length
+from jaxid.numerics.spectra import correlate
 
 Signal = Float[np.ndarray, "N"]
 Filter = tuple[np.ndarray, np.ndarray]  # D and C: D/C whitens the noise
@@ -170,8 +170,7 @@ def likeliest_step(errors: Signal, response: Signal, noise: Filter) -> tuple[int
     the share that it explains."""
 
     def at_each_row(x: Signal, taps: Signal) -> Signal:
-        size = fast_length(len(x) + len(taps))
-        return np.fft.irfft(np.fft.rfft(x, size) * np.fft.rfft(taps, size).conj())[: len(x)]
+        return correlate(x, taps, len(x), np)  # type: ignore[arg-type, return-value]
 
     observed, shape = np.isfinite(errors), filtered(*noise, response)
     # The offset gives way to the step, so what they have in common does not count.

@@ -42,7 +42,7 @@ def notes(
     initial, offset, _ = first.current.conditions
     lines.append(
         f"The plant {_STARTS[initial]}, with {'an' if offset else 'no'} offset: no simpler "
-        "account fits as well, and no richer one significantly better."
+        "model fits as well, and no richer one significantly better."
     )
     if hold:
         between = "ramps" if hold == "foh" else "stands still"

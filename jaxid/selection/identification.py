@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
@@ -18,7 +17,7 @@ from jaxid._runtime.threads import Workers, side_by_side
 from jaxid.analysis.validation import compare
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.finish import hand_over
+from jaxid.estimation.finish import hand_over, unknown_cov
 from jaxid.estimation.options import check_samples
 from jaxid.estimation.transfer.structure import read_max_delay, table
 from jaxid.fit.result import Fit, quietly, warn_if_failed
@@ -101,14 +100,14 @@ def identify(
             )
             fit, residuals, failed = side_by_side(operator.call, jobs)[0]
             fit = hand_over(fit, records, setup_of([candidate for candidate, _ in accounts]))
-            if fit.converged or int(fit.status) >= int(status_of(int(Severity.unexciting_input))):
+            if fit.converged or Severity[fit.status.name] >= Severity.unexciting_input:
                 break
             blamed = list(itertools.compress(searches, failed)) or searches
             if not any([search.step_down() for search in blamed]):  # noqa: C419
                 break
 
     if _dependent(u[..., active]):
-        unknown = jnp.diag(fit.params * 0 + jnp.inf)
+        unknown = unknown_cov(fit.params)
         fit = replace(fit, status=status_of(int(Severity.dependent_inputs)), cov=unknown)
     notes = explanation.notes(searches, records, hold, firsts, strides)
     details = fit.details | (

@@ -248,3 +248,13 @@ def test_missing_outputs_and_rounded_times_in_a_long_file(read, small_blocks):
     data = read("t,u,y" + "".join(f"\n{j / 30:.2f},{j % 2},{y[j]}" for j in k))
     assert data.dt == pytest.approx(1 / 30, rel=1e-12)
     np.testing.assert_array_equal(np.isnan(data.y[:, 0]), y == "Bad")
+
+
+def test_an_object_that_is_stored_with_its_fields_is_read(tmp_path):
+    from scipy.io.matlab import MatlabObject
+
+    fields = np.empty((1, 1), [(name, object) for name in ("OutputData", "InputData", "Ts")])
+    fields[0, 0] = np.arange(5.0) ** 2, np.arange(5.0), 0.5
+    savemat(tmp_path / "z.mat", {"z": MatlabObject(fields, "iddata")})
+    data = jaxid.read(tmp_path / "z.mat", inputs="z.InputData", outputs="z.OutputData")
+    assert data.dt == 0.5 and data.y[-1, 0] == 16

@@ -73,6 +73,16 @@ def test_only_a_curved_valve_is_called_nonlinear(rng, power, warnings):
     assert list(fit.warnings) == warnings
 
 
+def test_a_hardening_spring_is_called_nonlinear(rng):
+    from jaxid.selection.diagnoses import diagnosed
+
+    u, x = rng.normal(size=N), np.zeros(N + 1)
+    for k in range(1, N):
+        x[k + 1] = 1.7 * x[k] - 0.9 * x[k - 1] - 0.02 * x[k] ** 3 + 0.1 * u[k]
+    data = Data(u, x[:N] + 0.01 * rng.normal(size=N), dt=1)
+    assert "nonlinear" in diagnosed(jaxid.srivc(data, 2, 1), [data]).warnings
+
+
 def test_an_output_that_owes_nothing_to_the_input_is_a_poor_fit(rng):
     assert "poor_fit" in identify(Data(steps(rng, 30), rng.normal(size=N).cumsum(), dt=1)).warnings
 

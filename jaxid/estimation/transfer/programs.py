@@ -26,19 +26,19 @@ from jaxid.numerics.trees import replace
 Method = Callable[[Problem, Array, Start, Any], tuple[Estimate, dict]]
 
 
-def fit_of(request: Request, name: str, method: Method, settings: Any, hidden: int = 0) -> Fit:
-    """`Request.solve` for a `method` that is defined once, and so can stand for its program."""
+def fit_of(request: Request, name: str, method: Method, settings: Any) -> Fit:
+    """As `Request.solve`. `method` keys the compiled program, so it must not be a closure."""
     own, experiments = request.constraints, request.experiments
     particular = request.init is not None or own.fixed or own.bounds
     if particular or experiments.y[..., 0].size > LONG or is_traced(request):
-        return _in_one_program(request, name, method, settings, hidden)
+        return _in_one_program(request, name, method, settings)
     layout = request.layout
     n = round_up(layout.n, 2)
     layout = dataclasses.replace(layout, n=n, width=max(n, layout.width))
     *posed, needed = slots(layout, request.structure, request.delay, request.max_delay)
     outputs = Outputs(experiments, layout, *posed, request.delay, request.loss)  # type: ignore[call-arg]
     found = _searched(outputs, needed, request.covariance, method, request.start, settings)
-    return assembled(request, name, layout, *found, hidden)
+    return assembled(request, name, layout, *found)
 
 
 def slots(layout: Layout, structure: Structure, delay: Any, max_delay: Any) -> tuple:
@@ -62,17 +62,14 @@ def assembled(
     opening: Experiments,
     verdict: Verdict,
     details: dict,
-    hidden: int = 0,
 ) -> Fit:
     """`opening` is that of the scaled experiments."""
-    return _assembled(replace(request, experiments=opening), name, layout, verdict, details, hidden)
+    return _assembled(replace(request, experiments=opening), name, layout, verdict, details)
 
 
 @compiled
-def _assembled(
-    request: Request, name: str, layout: Layout, verdict: Verdict, details: dict, hidden: int
-) -> Fit:
-    return request.assemble(name, request.outputs(layout), verdict, details, hidden)
+def _assembled(request: Request, name: str, layout: Layout, verdict: Verdict, details: dict) -> Fit:
+    return request.assemble(name, request.outputs(layout), verdict, details)
 
 
 @compiled
@@ -91,5 +88,5 @@ def _searched(
 
 
 @estimator
-def _in_one_program(request: Request, name: str, method: Method, settings: Any, hidden: int) -> Fit:
-    return request.solve(name, lambda *own: method(*own, request.start, settings), hidden)  # type: ignore[call-arg]
+def _in_one_program(request: Request, name: str, method: Method, settings: Any) -> Fit:
+    return request.solve(name, lambda *own: method(*own, request.start, settings))  # type: ignore[call-arg]

@@ -183,6 +183,10 @@ class Request:
             values = jnp.where(found, physical[slots], parameters.value).astype(physical.dtype)
             return structure.result(values, layout.experiments)
 
+        if self.experiments.reference is not None and "noise" in details:  # it has left θ
+            hidden += sum(
+                (x[..., 1:] != 0).sum() for x in (details["noise"].num, details["noise"].den)
+            )
         details = details if len(problems) > 1 else row(details, 0)
         return assemble(method, parameters, verdict, to_result, structure.initial, details, hidden)
 

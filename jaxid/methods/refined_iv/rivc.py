@@ -107,10 +107,8 @@ def rivc(
     )
     # The noise model converges only linearly, so a fall of `tol` variances is small enough too.
     stopping = Stopping(request.tol, request.max_steps, request.tol)
-    instrumented = request.experiments.reference is not None
-    hidden = sum(candidates[-1]) * structure.shape[0] * instrumented
     settings = stopping, candidates, has_gaps(request.experiments)
-    fit = fit_of(replace(request, noise=(p, q)), "rivc", _estimate, settings, hidden)
+    fit = fit_of(replace(request, noise=(p, q)), "rivc", _estimate, settings)
     return hand_over(fit if len(candidates) == 1 else trimmed_noise(fit), records, setup)
 
 

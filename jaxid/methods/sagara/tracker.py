@@ -21,7 +21,7 @@ from jaxid.methods.sagara.equation import (
     read_horizon,
 )
 from jaxid.methods.sagara.recursion import State, initial_state, rows_of, run
-from jaxid.methods.sagara.tracking import names_of, params_of
+from jaxid.methods.sagara.tracking import params_of
 from jaxid.models.transfer import TransferFunction, TransferMatrix, from_table
 from jaxid.numerics.sampling import Hold
 
@@ -87,7 +87,7 @@ class Tracker:
         span = self._equation.poles * int(horizon) + longest_gap(int(horizon)) + 1
         self._recent = np.full((span, inputs + 1), np.nan, blank.y.dtype)
         self._state = initial_state(self._equation, blank.y.dtype)
-        self.param_names, self.samples = names_of(structure), 0
+        self.param_names, self.samples = structure.parameters().names, 0
 
     def update(self, u: ArrayLike, y: ArrayLike) -> np.ndarray:
         """Take one sample, or a block with time along axis 0. NaN and inf are skipped.

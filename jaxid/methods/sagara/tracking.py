@@ -13,7 +13,7 @@ from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.fixed_point import unless_failed
 from jaxid.estimation.options import require_uniform
-from jaxid.estimation.transfer.structure import Orders, Structure, read_structure
+from jaxid.estimation.transfer.structure import Orders, read_structure
 from jaxid.methods.sagara.equation import Equation, Method, Rule, read_forgetting, read_horizon
 from jaxid.methods.sagara.horizon import choose_horizon
 from jaxid.methods.sagara.recursion import initial_state, rows_of, run
@@ -75,7 +75,9 @@ def track(
     equation = Equation.read(structure, 0, method, rule, [records[0].hold])
     horizon = read_horizon(horizon, equation, [len(records[0])])
     params, chosen = _track(Experiments.of(records), equation, horizon, read_forgetting(forgetting))
-    return Track(take(params, slice(len(records[0]))), records[0].t, chosen, names_of(structure))
+    return Track(
+        take(params, slice(len(records[0]))), records[0].t, chosen, structure.parameters().names
+    )
 
 
 @partial(unless_failed, usable=lambda found: jnp.isfinite(found[0]).all())
@@ -99,8 +101,3 @@ def _track(
 def params_of(equation: Equation, theta: Array, horizon: Array, dt: Array) -> Array:
     kept = np.append(equation.positions(), np.full(int(equation.offset), -1))
     return equation.physical(theta, horizon.astype(dt.dtype) * dt)[..., kept]
-
-
-def names_of(structure: Structure) -> tuple[str, ...]:
-    parameters = structure.parameters()
-    return tuple(parameters.entries[k].name for k in np.flatnonzero(parameters.estimated))

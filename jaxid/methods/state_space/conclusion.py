@@ -9,7 +9,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
 from jaxid.data.record import Data
-from jaxid.estimation.finish import Estimate, Result, finish, hand_over
+from jaxid.estimation.finish import Estimate, Result, finish, hand_over, unknown_cov
 from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.residual import Residual
 from jaxid.fit.result import Fit
@@ -86,9 +86,7 @@ def conclude(
         details=trial.details | {"indices": jnp.asarray(indices), "bias": bias},
         needed=jnp.full((ny, nu), -(-n // nu) + indices.max() + problem.feedthrough),
     )
-    return replace(
-        fit, cov=jnp.where(trial.stable, fit.cov, jnp.diag(jnp.full_like(bias, jnp.inf)))
-    )
+    return replace(fit, cov=jnp.where(trial.stable, fit.cov, unknown_cov(bias)))
 
 
 def with_search(fit: Fit, records: Sequence[Data], searched: dict[str, Array]) -> Fit:

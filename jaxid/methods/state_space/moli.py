@@ -73,6 +73,8 @@ def moli(
         mu: How strongly the barycentre favours the best candidate; 100 / (least merit) by default.
         merit: A JAX function of the measured and the simulated outputs, both (N, ny), whose value
             the tuning lowers. By default the mean over the outputs of |y - ŷ| / |y - mean y|.
+            The experiments lie end to end, with NaN where y is missing. Define it once: a new
+            function compiles anew.
         covariance: As in `srivc`.
 
     Returns:
