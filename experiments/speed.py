@@ -2,7 +2,8 @@
 
 Name parts to run only those: python -m experiments.speed baseline growth. Run it on an idle
 machine. Rivals are timed in turn, several times over, and the medians compared. With
-`--against` another checkout, each part runs on both packages in turn.
+`--against` another checkout, each part runs on both packages in turn. `--only sagara,pda` keeps
+to those estimators.
 """
 
 import argparse
@@ -566,7 +567,7 @@ def files(report):
     report.table(f"Reading a CSV file of {size // 10**6} MB", header, rows)
 
 
-def against(report, other, part, rounds):
+def against(report, other, part, rounds, only):
     """Each figure of a part with this package and with the other's: the best of a few rounds."""
     here, runs = Path(__file__).parents[1], {}
     for _, root in itertools.product(range(rounds), (Path(other).resolve(), here)):
@@ -575,6 +576,7 @@ def against(report, other, part, rounds):
             Path(folder, "experiments").symlink_to(here / "experiments")
             call = [sys.executable, "-m", "experiments.speed", part, f"--out={folder}"]
             call += [f"--data={report.data}", *["--quick"] * report.quick]
+            call += [f"--only={only}"] * bool(only)
             subprocess.run(call, cwd=folder, check=True, stdout=subprocess.DEVNULL)
             for header, *rows in json.loads(Path(folder, "speed.json").read_text()):
                 labels = [k for k, cell in enumerate(rows[0]) if k == 0 or isinstance(cell, str)]
@@ -609,7 +611,7 @@ def main(argv=None):
         )
     }
     parser = argparse.ArgumentParser(add_help=False)
-    for option in ("--peers", "--against", "--out", "--data"):
+    for option in ("--peers", "--against", "--out", "--data", "--only"):
         parser.add_argument(option)
     parser.add_argument("--rounds", type=int, default=2)
     parser.add_argument("parts", nargs="*")
@@ -617,6 +619,8 @@ def main(argv=None):
     rest += [f"--{name}={value}" for name in ("out", "data") if (value := getattr(options, name))]
     if unknown := set(options.parts) - set(parts):
         parser.error(f"there is no part {unknown}; the parts are {list(parts)}")
+    for name in set(ESTIMATORS) - set(options.only.split(",")) if options.only else ():
+        del ESTIMATORS[name]
     report = Report("speed", __doc__, rest)
     report.text(
         f"JAX {jax.__version__} on {jax.device_count()} {jax.devices()[0].device_kind}, "
@@ -624,7 +628,7 @@ def main(argv=None):
     )
     for name in options.parts or parts:
         if options.against and name != "peers":
-            against(report, options.against, name, options.rounds)
+            against(report, options.against, name, options.rounds, options.only)
         else:
             parts[name](report, *[options.peers] * (name == "peers"))
 

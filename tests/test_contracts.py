@@ -38,7 +38,7 @@ def estimate(name, u, y, unit, dtype=None):
     return ESTIMATORS[name](Data(u, y, dt=DT * unit, dtype=dtype), unit)
 
 
-def batch(name):
+def batch(name, differentiated):
     """A run in each of the `UNITS`, then a step either way in y, u, dt and any cutoff."""
 
     def run(u, y, unit, change):
@@ -49,6 +49,8 @@ def batch(name):
             fit = ESTIMATORS[name](data, unit * (1 + h[3]))
             return abs(fit.model.frequency_response(W / unit)).sum(), fit
 
+        if not differentiated:
+            return response(change)[1], None, None, None
         # The two halves of `jacfwd` and `grad`, which so share one compilation of the search.
         value, slope, fit = jax.linearize(response, change, has_aux=True)
         return fit, value, jax.vmap(slope)(jnp.eye(4)), jax.linear_transpose(slope, change)(1.0)[0]
@@ -60,15 +62,22 @@ def batch(name):
     return jax.jit(jax.vmap(run))(u, y, units[:, 0], changes)
 
 
-@every_estimator
+# Their derivatives take minutes to compile, so those wait for --all.
+COSTLY = {"rivc", "lssvf", "ivgpmf", "iterative_prediction", "moli", "subspace", "pda"}
+BATCHES = [(name, name not in COSTLY) for name in ESTIMATORS]
+BATCHES += [pytest.param(name, True, marks=pytest.mark.slow) for name in sorted(COSTLY)]
+
+
+@pytest.mark.parametrize(("name", "differentiated"), BATCHES)
 def test_a_batch_has_right_derivatives_and_equals_a_plain_call_in_any_units_beside_bad_runs(
-    name, tmp_path
+    name, differentiated, tmp_path
 ):
-    fits, values, forward, reverse = batch(name)
-    differences = (values[5:9] - values[9:]) / (2 * STEP)
-    for derivatives in (forward, reverse):
-        np.testing.assert_allclose(derivatives[0], differences, rtol=1e-3, atol=1e-7)
-    assert not reverse[3:5].any()  # a failed run adds nothing to a gradient
+    fits, values, forward, reverse = batch(name, differentiated)
+    if differentiated:
+        differences = (values[5:9] - values[9:]) / (2 * STEP)
+        for derivatives in (forward, reverse):
+            np.testing.assert_allclose(derivatives[0], differences, rtol=1e-3, atol=1e-7)
+        assert not reverse[3:5].any()  # a failed run adds nothing to a gradient
     assert fits.converged[:5].tolist() == [True, True, True, False, False]
     assert "cannot determine" in str(fits.status[3])
 

@@ -28,11 +28,11 @@ def on_a_clock(h):
 
 
 CASES = {
-    "a noise model and the errors": of_noise,
     "a bound": lambda h: jaxid.srivc(data(0), 2, bounds={"a1": (3.2 + h, None)}).params.sum(),
     "forgetting": lambda h: jaxid.track(data(0), 2, horizon=15, forgetting=0.98 + h).params[-1, 0],
 }
 SLOW = {
+    "a noise model and the errors": of_noise,
     "sample times": on_a_clock,
     "moli across gaps": lambda h: jaxid.moli(data(h, GAPS), (2,), cutoff=3.0).model.dc_gain(),
     "pda's penalty": lambda h: jaxid.pda(data(0), 2, penalty=9 + 100 * h, tol=1e-8).params.sum(),

@@ -25,7 +25,14 @@ PAGES = [
 ]
 
 
-@pytest.mark.parametrize("path", sorted(filter(source_of, PAGES)), ids=lambda path: path.name)
+SLOW = {"grey_box", "tuning_by_gradient", "srivc_against_coe"}
+CASES = [
+    pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.stem in SLOW))
+    for path in sorted(filter(source_of, PAGES))
+]
+
+
+@pytest.mark.parametrize("path", CASES)
 def test_the_examples_run(path, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     exec(compile(source_of(path), path, "exec"), {"__name__": "__main__"})

@@ -19,6 +19,7 @@ def noisy(model, u=U, snr=35):
     return Data(u, add_noise(key(1), model.simulate(u, dt=DT), snr), dt=DT)
 
 
+@pytest.mark.slow
 def test_a_refit_keeps_ties_fixed_parameters_bounds_delays_and_loss(tmp_path):
     def plant(b0):
         lags = TransferFunction([b0], [1, 1.5], 0.23), TransferFunction([2.0], [1, 1.5])
@@ -86,6 +87,7 @@ class Stiff(jaxid.ODE):
         return x[1:]
 
 
+@pytest.mark.slow
 def test_compare_uses_the_fits_solver():
     data = noisy(TransferFunction([1], [1, 2]), U[:60])
     fit = coe(data, init=Stiff(1.5, jnp.zeros(2)), solver=diffrax.Kvaerno5())

@@ -34,6 +34,7 @@ def test_it_reaches_srivcs_estimate(reference, optimizer, rtol):
     assert np.isnan(fit.history[fit.steps :]).all()
 
 
+@pytest.mark.slow
 def test_it_shares_srivcs_options():
     plant = TransferFunction([2], [1, 1.5], 0.42)
     y = add_noise(key(0), plant.simulate(U, dt=DT, x0=[1.0]), 25).at[::40].add(9) + 3
@@ -64,6 +65,7 @@ def test_a_free_state_space_is_determined_up_to_its_basis(reference):
         coe(Data(sine, PLANT.simulate(sine, dt=DT), dt=DT), init=GUESS.to_state_space(), fixed="D")
 
 
+@pytest.mark.slow
 def test_an_ode_from_two_experiments_with_unknown_states():
     truth, starts = Pendulum(4.0, 0.5, 2.0, jnp.zeros(2)), np.array([[0.5, 0.0], [-0.3, 0.4]])
     records = [

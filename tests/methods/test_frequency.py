@@ -54,6 +54,7 @@ def test_twenty_poles():
     assert (abs(fit.params - np.r_[truth.num, truth.den[1:], truth.delay]) < 4 * fit.stderr).all()
 
 
+@pytest.mark.slow
 def test_integrators_unstable_poles_and_relative_weights_on_two_inputs():
     plant = TransferMatrix([[TransferFunction([2], [1, 3, 0]), TransferFunction([3], [1, -1])]])
     data = measured(plant, known=False)

@@ -36,6 +36,7 @@ def test_an_integrator_and_its_balance_are_exact_without_noise(initial, tmp_path
     assert jaxid.compare(jaxid.load(tmp_path / "fit.json"), data, initial=initial).bfr[0] > 99.99
 
 
+@pytest.mark.slow
 def test_coe_and_srivc_agree_on_two_integrating_inputs_in_two_experiments():
     plant = TransferMatrix([[TransferFunction([1], [1, 2, 0]), TransferFunction([-0.2], [1, 0])]])
     u = np.c_[U + 3, V - 7]
@@ -60,6 +61,7 @@ def unstable():
     return data, srivc(data, 2, stable=False, delay="estimate", offset=True, initial="estimate")
 
 
+@pytest.mark.slow
 def test_an_unstable_plant_with_a_delay(unstable):
     data, fit = unstable
     assert within_errors(fit, [2, 3.5, -2, 0.2, 32]) and "(unstable)" in str(fit)
@@ -79,6 +81,7 @@ def test_an_unstable_model_is_compared_and_plotted_without_blowing_up(unstable):
     assert np.abs(jaxid.plot.step(fit).get_ylim()).max() < 200
 
 
+@pytest.mark.slow
 def test_an_unstable_plant_beside_a_stable_input_with_missing_samples():
     lag = TransferFunction([1], [1, 1])
     load = np.asarray(lag.simulate(U, dt=DT))[:, 0]
@@ -116,6 +119,7 @@ def test_a_constant_set_point_is_a_status(controller):
         assert fit.status == "closed_loop" and np.isinf(fit.stderr).all()
 
 
+@pytest.mark.slow
 def test_auto_finds_a_wandering_level_on_a_clock_that_jitters_and_skips():
     t = DT * (np.arange(1000) + RNG.uniform(-0.1, 0.1, 1000))
     kept = np.flatnonzero((RNG.random(1000) > 0.2) | (np.diff(U, prepend=0) != 0))
@@ -138,6 +142,7 @@ def test_predictions_are_those_of_the_noise_model():
         assert f"{k}-step prediction" in str(result)
 
 
+@pytest.mark.slow
 def test_fixed_and_bounded_parameters_mean_what_they_do_in_coe():
     late = TransferFunction(LAG.num, LAG.den, 0.33)
     data = Data(U, late.simulate(U, dt=DT)[:, 0] + 0.05 * NOISE, dt=DT)
@@ -183,6 +188,7 @@ def test_a_reference_is_checked_and_follows_its_record():
         srivc([data, Data(U, V, dt=DT)], 1)
 
 
+@pytest.mark.slow
 def test_a_stable_plant_is_the_same_when_unstable_poles_are_admitted():
     plant, u = TransferFunction([2], [1, 1.3, 2]), jaxid.signals.rbs(jax.random.key(0), 600, 10)
     y = jaxid.signals.add_noise(jax.random.key(1), plant.simulate(u, dt=0.1), 20)

@@ -47,6 +47,7 @@ def test_fixed_and_bounded_parameters_of_an_integrator():
     assert fit.model.gain == pytest.approx(0.3, rel=0.02) and "delay" not in fit.param_names
 
 
+@pytest.mark.slow
 def test_an_underdamped_pair_in_frequency_and_real_poles_that_meet():
     w = np.geomspace(0.05, 10, 80)
     exact = TransferFunction([3], [4, 2 * 0.8 * 2, 1], 0.2).frequency_response(w)

@@ -8,6 +8,7 @@ from experiments.systems import DT, S1, garnier_inputs
 U = garnier_inputs(1500)
 
 
+@pytest.mark.slow
 def test_least_squares_is_biased_and_says_so_while_iv_is_not():
     plant = jaxid.TransferMatrix([[S1[0, 0], jaxid.TransferFunction([2], [1, 0.6, 1])]])
     x = plant.simulate(U, dt=DT)

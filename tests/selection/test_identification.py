@@ -52,6 +52,7 @@ def test_a_constant_input_is_a_step_from_zero():
     assert "step from zero to 5" in str(fit) and "fitted whole" in str(fit)
 
 
+@pytest.mark.slow
 def test_it_names_an_idle_input_and_finds_the_hold():
     u = np.asarray(jax.random.normal(key(3), (400,)))
     y = add_noise(key(4), TransferFunction([3], [1, 3]).simulate(u, dt=0.1, hold="foh"), 30)

@@ -95,6 +95,7 @@ def test_the_fast_first_samples_after_a_step_are_not_outliers(rng):
     assert "outlier" not in str(fit)
 
 
+@pytest.mark.slow
 def test_a_long_record_is_searched_in_part_and_fitted_whole(rng):
     u = steps(rng, 400, 24_000)
     fit = identify(Data(u, respond([2], [150, 1], u) + 0.3 * rng.normal(size=len(u)), dt=1))
@@ -114,6 +115,7 @@ def test_a_controller_is_not_returned_as_the_plant(rng):
     assert not fit.converged or "uncertain_gain" in fit.warnings
 
 
+@pytest.mark.slow
 def test_resonances_that_a_noise_model_could_swallow_stay_in_the_plant():
     case = plant_suite.make("resonant", 28)
     model = identify(Data(case["u"], case["y"], dt=case["dt"])).model
@@ -130,6 +132,7 @@ def test_a_sensor_that_answers_within_the_sample_does_not_spoil_the_gain(measure
 @pytest.mark.parametrize(
     "seed", [2000, *(pytest.param(k, marks=pytest.mark.slow) for k in (2001, 2002, 2003))]
 )
+@pytest.mark.slow
 def test_two_integrators_that_follow_a_random_walk_are_not_trusted(seed):
     rng = np.random.default_rng(seed)
     assert "poor_fit" in identify(Data(steps(rng, 40), rng.normal(size=N).cumsum(), dt=1)).warnings

@@ -4,9 +4,7 @@ y = Σ αⱼ (s - p)ʲ / (s + p)ʲ⁺¹ u is linear in α, and needs y only wher
 """
 
 from collections.abc import Sequence
-from functools import partial
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -16,7 +14,7 @@ from jaxid import _checks as checks
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import Estimate, estimator, hand_over
-from jaxid.estimation.fixed_point import frozen, implicit
+from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.transfer.prefilters import filtered_inputs
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Request
@@ -25,7 +23,6 @@ from jaxid.fit.setup import Setup
 from jaxid.models.parameters import Role
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.polynomials import from_roots
-from jaxid.numerics.trees import row
 
 _GRID, _ZOOMS = 16, 4
 
@@ -99,27 +96,20 @@ def _regression(problem: Problem, p: Array, n: int) -> tuple[Array, Float[Array,
 def best_pole(problem: Problem, n: int) -> Float[Array, ""]:
     """The best of a grid from the record's length to the step, on ever finer grids."""
 
-    def cost(problem: Problem, log_p: Array) -> Array:
-        errors = problem.residual.simulation_errors(laguerre_prediction(problem, jnp.exp(log_p), n))
+    known = frozen(problem)
+
+    def cost(log_p: Array) -> Array:
+        errors = known.residual.simulation_errors(laguerre_prediction(known, jnp.exp(log_p), n))
         return (errors**2).sum()
 
-    def zoom(span: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+    def zoom(_: int, span: Array) -> Array:
         grid = jnp.linspace(span[0], span[1], _GRID)
-        costs = lax.map(partial(cost, frozen(problem)), grid)
-        k, spacing = jnp.nanargmin(costs), grid[1] - grid[0]
-        # A parabola's vertex moves smoothly with the data, where a grid's best point jumps.
-        left, middle, right = costs[jnp.clip(k + np.arange(-1, 2), 0, _GRID - 1)]
-        inner = (k > 0) & (k < _GRID - 1) & (left + right > 2 * middle)
-        shift = jnp.where(inner, (left - right) / (2 * (left + right) - 4 * middle), 0)
-        return grid[k] + jnp.array([-spacing, spacing]), (grid[k] + shift * spacing, inner)
-
-    def slope(problem: Problem, log_p: Array) -> tuple[Array, None]:
-        return jax.jacfwd(lambda x: cost(problem, x[0]))(log_p), None
+        best = grid[jnp.nanargmin(lax.map(cost, grid))]
+        return best + jnp.array([-1, 1], span.dtype) * (grid[1] - grid[0])
 
     span = jnp.log(jnp.array([1 / problem.experiments.lengths.max(), 2], problem.dtype))
-    best, inner = row(lax.scan(zoom, span, length=_ZOOMS)[1], -1)
-    moving = inner.astype(best.dtype).reshape(1, 1)
-    return jnp.exp(implicit(slope, problem, best[None], None, moving)[0][0])
+    # A derivative keeps this grid point, which counts in steps.
+    return jnp.exp(lax.fori_loop(0, _ZOOMS, zoom, span).mean()) / problem.experiments.clock.step[0]
 
 
 def _numerators(p: Float[Array, ""], n: int) -> Float[Array, "n n"]:
