@@ -114,10 +114,10 @@ class _Probe(eqx.Module):
 
 
 # Equinox knows these objects in a module's structure by their identity, which a pickle would lose.
-_STRUCTURE: Any = jax.tree.structure(_Probe()).node_data()
+_STRUCTURE: Any = jax.tree.structure(_Probe())
 _MARKERS = [
     part
-    for part in jax.tree.leaves(_STRUCTURE[1], lambda x: type(x) is not tuple)
+    for part in jax.tree.leaves(_STRUCTURE.node_data()[1], lambda x: type(x) is not tuple)
     if type(part) is object or type(part).__module__.startswith("equinox")
 ]
 

@@ -101,27 +101,26 @@ def _compared(
             _check_order(fit.input_names, record.input_names, "inputs")
             _check_order(fit.output_names, record.output_names, "outputs")
             record = replace(record, hold=fit.hold or record.hold)
-        details, offset = (
-            ({}, np.zeros(record.y.shape[1])) if fit is None else (fit.details, fit.offset)
-        )
-        *parts, noise = cast(
+        details = {} if fit is None else fit.details
+        offset: Any = np.zeros(record.y.shape[1]) if fit is None else fit.offset
+        own_model, offset, balance, noise = cast(
             (model, offset, details.get("balance"), details.get("noise")), record.y.dtype
         )
         bounded = isinstance(model, LinearModel) and _is_unstable(model, record, setup.stable)
-        # With nothing traced, no reverse-mode derivative can follow.
-        solver = (
-            setup.solver if checks.is_traced((parts, record)) else model._forward_mode(setup.solver)
-        )
-        options = initial, solver, horizon and min(horizon, len(record)), bounded
+        traced = checks.is_traced((own_model, offset, balance, record))
         # A bounded simulation runs back from the last row, and a solver's steps are not free.
-        shared = isinstance(model, LinearModel) and not bounded and setup.solver is None
-        shared &= not checks.is_traced((parts, record))
-        own = _padded(record) if shared else record
+        shared = isinstance(model, LinearModel) and not (bounded or traced) and setup.solver is None
         result = scored_simulation(
-            *parts,
+            own_model,
+            offset,
+            balance,
             noise if horizon or whitened else None,
-            own,
-            *options,
+            _padded(record) if shared else record,
+            initial,
+            # With nothing traced, no reverse-mode derivative can follow.
+            setup.solver if traced else model._forward_mode(setup.solver),
+            horizon and min(horizon, len(record)),
+            bounded,
             setup.common_denominator,
             whitened,
         )

@@ -102,10 +102,8 @@ class Data(eqx.Module):
         if checks.is_traced((self._start, self._clock)):
             return self._start + self._clock.elapsed(len(self))
         step, times = np.asarray(self._clock.step), self._clock.times  # the host compiles nothing
-        times = (
-            step * np.arange(len(self), dtype=step.dtype) if times is None else np.asarray(times)
-        )
-        return jax.device_put(np.asarray(self._start) + times)
+        elapsed = step * np.arange(len(self), dtype=step.dtype) if times is None else times
+        return jax.device_put(np.asarray(self._start) + np.asarray(elapsed))
 
     @property
     def dt(self) -> Float[Array, ""] | None:

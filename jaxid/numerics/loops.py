@@ -8,6 +8,7 @@ import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.tree import unflatten
 from jaxtyping import Array, Bool
 
 from jaxid.numerics.trees import Tree, choose
@@ -41,17 +42,18 @@ def thinning_loop(
     (constants, closures), (first, states) = map(jax.tree.flatten, (arrays, start))
 
     def functions(constants: list) -> list[Callable]:
-        return [partial(each) for each in eqx.combine(closures.unflatten(constants), static)]
+        return [partial(each) for each in eqx.combine(unflatten(closures, constants), static)]
 
     def whole(constants: list, state: list) -> list:
-        return jax.tree.leaves(lax.while_loop(*functions(constants), states.unflatten(state)))
+        going, step = functions(constants)
+        return jax.tree.leaves(lax.while_loop(going, step, unflatten(states, state)))
 
     def once(constants: list, state: list) -> list:
-        (going, step), own = functions(constants), states.unflatten(state)
+        (going, step), own = functions(constants), unflatten(states, state)
         return jax.tree.leaves(choose(going(own), step(own), own))
 
     def goes(constants: list, state: list) -> Array:
-        return functions(constants)[0](states.unflatten(state))
+        return functions(constants)[0](unflatten(states, state))
 
     loop = jax.custom_batching.custom_vmap(whole)
 
@@ -62,15 +64,15 @@ def thinning_loop(
         state = [x if own else jnp.broadcast_to(x, (runs, *jnp.shape(x))) for x, own in pairs]
         if runs < _WIDE:
             return jax.vmap(whole, axes)(constants, state), [True] * len(state)
-        left, advance = (partial(jax.vmap(each, axes), constants) for each in (goes, once))
+        left = partial(jax.vmap(goes, axes), constants)
+        advance = partial(jax.vmap(once, axes), constants)
         state = lax.while_loop(lambda state: left(state).sum() > runs // _FEW, advance, state)
         (slow,) = jnp.nonzero(left(state), size=runs // _FEW, fill_value=runs)  # past the end
         theirs = [
             jnp.asarray(x)[slow] if own else x for x, own in zip(constants, varying[0], strict=True)
         ]
         ends = jax.vmap(whole, axes)(theirs, [x[slow] for x in state])
-        return [x.at[slow].set(end) for x, end in zip(state, ends, strict=True)], [True] * len(
-            state
-        )
+        state = [x.at[slow].set(end) for x, end in zip(state, ends, strict=True)]
+        return state, [True] * len(state)
 
-    return states.unflatten(loop(constants, first))
+    return unflatten(states, loop(constants, first))

@@ -20,7 +20,7 @@ def undelayed_responses(models: Any, w: np.ndarray) -> Complex[np.ndarray, "runs
     s = 1j * w
     if isinstance(models, StateSpace):
         s = s + 1e-14 * abs(s).max()  # NumPy's solve raises on a pole
-        a, b, c, d = (x[:, None] for x in (models.A, models.B, models.C, models.D))
+        a, b, c, d = (np.asarray(x)[:, None] for x in (models.A, models.B, models.C, models.D))
         return c @ np.linalg.solve(s[:, None, None] * np.eye(a.shape[-1]) - a, b) + d
     at = np.polynomial.polynomial.polyval
     values = [at(s, g.num.T[::-1]) / at(s, g.den.T[::-1]) for g in models._channels()]

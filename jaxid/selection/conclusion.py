@@ -90,12 +90,12 @@ def final_fit(
         Experiments.of(extended),
         np.array([c.noise for c in candidates], np.int32),
     )
+    if max_delay is not None:
+        max_delay = np.pad(max_delay, ((0, 0), (0, len(loads))), constant_values=np.inf)
     request = Request(
         experiments=experiments,
         delay=np.zeros(structure.shape),  # type: ignore[arg-type]
-        max_delay=None
-        if max_delay is None
-        else np.pad(max_delay, ((0, 0), (0, len(loads))), constant_values=np.inf),
+        max_delay=max_delay,  # type: ignore[arg-type]
         init=None,
         cutoff=None,
         constraints=Constraints(),
@@ -111,10 +111,10 @@ def final_fit(
     starts = _starts(rows, layout, angles)
     gaps = bool(orders.any() and has_gaps(experiments))
     polish = _POLISH[starts is not None and experiments.y.size <= LONG]
-    *found, residuals, severities = polish(
+    opening, verdict, details, residuals, severities = polish(
         request.outputs(layout), starts, orders, request.needed, gaps
     )
-    fit = assembled(request, "identify", layout, *found)
+    fit = assembled(request, "identify", layout, opening, verdict, details)
     fit = trimmed_noise(fit) if orders.any() else fit
     if loads:
         plant = joined([candidate._replace(loads=()) for candidate in candidates])

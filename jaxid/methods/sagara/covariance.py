@@ -56,9 +56,8 @@ def _score_spectrum(
 
     wh = 2 * jnp.pi * jnp.arange(size // 2 + 1, dtype=dtype) / size * horizon.astype(dtype)
     average, difference = jnp.sinc(wh / (2 * jnp.pi)), 2j * jnp.sin(wh / 2)
-    white = power(
-        sum(a * difference ** (n - k) * average**k for k, a in enumerate([1, *at.theta[:n]]))
-    )  # type: ignore[arg-type]
+    terms = [a * difference ** (n - k) * average**k for k, a in enumerate([1, *at.theta[:n]])]
+    white = power(sum(terms[1:], terms[0]))
     white *= autocovariance[0] / white.mean()
     # The measured one can dip to zero, so half of what white noise would give is its floor.
     return jnp.where(robust, jnp.maximum(measured, white / 2), white)
