@@ -1,6 +1,7 @@
 import os
 
 import matplotlib
+import numpy as np
 import pytest
 
 matplotlib.use("Agg")
@@ -38,6 +39,13 @@ def measured():
         return data_folder() / name
 
     return path
+
+
+@pytest.fixture(autouse=True)
+def same_draws(request):
+    """A module's `RNG` starts afresh, so that no test depends on which ran before it."""
+    if rng := getattr(request.module, "RNG", None):
+        rng.bit_generator.state = np.random.default_rng(1).bit_generator.state  # not the import's 0
 
 
 @pytest.fixture(autouse=True)

@@ -23,6 +23,7 @@ _MOST_POINTS = 2048
 _WIDENINGS = 1.6 ** np.arange(7)
 _AGREEMENT = 2.0  # standard deviations, which noise exceeds once in fifty
 _SPARE = 3  # bins beyond the unknowns, on each side, from which the noise is measured
+_TINY = np.finfo(float).tiny ** 0.5
 _BLOCK = 256  # frequencies at a time, which bounds the memory
 
 
@@ -105,14 +106,18 @@ def _local(
             phi, z = regressors, xp.concatenate([times_powers(r[near]), transients], -1)
             z = z @ (_inverse(z, xp) @ (_adjoint(z) @ phi))
         inverse = _inverse(z, xp)
-        theta = inverse @ (_adjoint(z) @ measured)
-        noise = (abs(measured - phi @ theta) ** 2).sum((1, 2)) / (
-            used.sum((1, 2)) - repeats * phi.shape[2]
-        ).clip(1)
-        noise = (
-            noise + np.finfo(float).eps * (abs(output) ** 2).mean() + np.finfo(float).tiny ** 0.5
-        )
-        variance = (noise * repeats)[:, None] * xp.diagonal(inverse, axis1=1, axis2=2).real[:, :nu]
+        solution = inverse @ _adjoint(z)
+        theta = solution @ measured
+        # The equation's error is D times the noise, and least squares makes D small where it can.
+        denominator = 1 if r is not None else 1 + powers[:, 1:] @ theta[:, -_DEGREE:]
+        gains = (used * abs(denominator) ** 2)[..., 0]
+        freedom = (used.sum((1, 2)) - repeats * phi.shape[2]).clip(1) / used.sum((1, 2))
+        noise = (abs(measured - phi @ theta) ** 2).sum((1, 2)) / (freedom * gains.sum(1))
+        noise += np.finfo(float).eps * (abs(output) ** 2).mean() + _TINY
+        shares = abs(solution[:, :nu]) ** 2 + _TINY
+        gain = (shares * gains[:, None]).sum(2) / shares.sum(2)
+        unit = xp.diagonal(inverse, axis1=1, axis2=2).real[:, :nu]
+        variance = (noise * repeats)[:, None] * gain * unit
         driven = (abs(u[near] @ theta[:, :nu]) ** 2).mean((1, 2))
         results.append((theta[:, :nu, 0], xp.sqrt(abs(variance)), driven / (driven + noise)))
     return tuple(xp.stack(part, 1) for part in zip(*results, strict=True))
@@ -126,7 +131,7 @@ def _inverse(columns: Any, xp: Any) -> Any:
     """Of the Gram matrix. Columns that the bins cannot tell apart get a huge variance."""
     gram, eps = _adjoint(columns) @ columns, np.finfo(float).eps
     energy = xp.diagonal(gram, axis1=1, axis2=2).real
-    scale = (energy + eps**2 * energy.max(0) + np.finfo(float).tiny ** 0.5) ** -0.5
+    scale = (energy + eps**2 * energy.max(0) + _TINY) ** -0.5
     both = scale[:, :, None] * scale[:, None]
     return both * xp.linalg.inv(both * gram + 1e3 * eps * np.eye(gram.shape[1]))
 

@@ -104,6 +104,19 @@ def test_the_estimate_from_a_record_has_no_leakage_and_gives_the_plant():
     np.testing.assert_allclose(jaxid.srivc(found, 2, 1).params, [1, 4, 0.05, 4], rtol=0.01)
 
 
+def test_the_circles_of_a_smooth_response_hold_it():
+    # Its local denominators are undetermined, so they can hide noise from the residuals.
+    b, a, _ = signal.cont2discrete(([1], [1, 1]), 0.1)
+    inside = []
+    for u, noise in RNG.normal(size=(8, 2, 1000)):
+        y = signal.lfilter(b.ravel(), a, u) + 0.1 * noise
+        found = jaxid.frequency_response(Data(u, y, dt=0.1))
+        angle = 0.1 * np.asarray(found.w)
+        exact = signal.freqz(b.ravel(), a, angle)[1] * 1j * angle / -np.expm1(-1j * angle)
+        inside.append(abs(found.response - exact) < 1.73 * found.std)
+    assert 0.86 < np.mean(inside) < 0.99
+
+
 def test_a_reference_removes_the_bias_of_a_loop():
     plant, r = TransferFunction([1], [1, 1]), RNG.normal(size=4000)
     u, y = closed_loop(plant, ([3.0], [1.0]), r, RNG.normal(size=4000), 0.1)
