@@ -1,4 +1,4 @@
-"""From the accounts that the search chose to one `Fit` on the whole record."""
+"""From the candidates that the search chose to one `Fit` on the whole record."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -36,7 +36,7 @@ from jaxid.selection.moves import NOISE_ORDERS, Candidate, Load
 from jaxid.selection.record import load_inputs
 from jaxid.selection.trials import TIER
 
-Account = tuple[Candidate, Outcome]
+Winner = tuple[Candidate, Outcome]
 _TOL, _MAX_STEPS = 1e-6, 200
 
 
@@ -61,16 +61,16 @@ def joined(candidates: Sequence[Candidate]) -> Structure:
 
 
 def final_fit(
-    records: Sequence[Data], accounts: Sequence[Account], max_delay: np.ndarray | None
+    records: Sequence[Data], winners: Sequence[Winner], max_delay: np.ndarray | None
 ) -> tuple[Fit, Float[np.ndarray, "E N ny"], Bool[np.ndarray, "ny"]]:
     """The fit, its residuals, and the outputs whose iteration failed.
 
     `records` have the chosen hold, and NaN for the outliers.
     """
-    candidates, nu = [candidate for candidate, _ in accounts], records[0].u.shape[1]
+    candidates, nu = [candidate for candidate, _ in winners], records[0].u.shape[1]
     loads: list[Load] = [load for candidate in candidates for load in candidate.loads]
     structure, rows, before = joined(candidates), [], 0
-    for candidate, outcome in accounts:
+    for candidate, outcome in winners:
         own, count = outcome.channels() if outcome.usable else [], len(candidate.loads)
         rows.append(
             own
@@ -106,7 +106,7 @@ def final_fit(
         max_steps=_MAX_STEPS,
         noise=NOISE_ORDERS[-1] if orders.any() else (0, 0),
     )
-    angles = np.nan_to_num([outcome.parts.noise[: sum(request.noise)] for _, outcome in accounts])
+    angles = np.nan_to_num([outcome.parts.noise[: sum(request.noise)] for _, outcome in winners])
     layout = _shared_layout(request.layout)
     starts = _starts(rows, layout, angles)
     gaps = bool(orders.any() and has_gaps(experiments))

@@ -1,4 +1,4 @@
-"""How an account simulates the end of a record when it is fitted to the rest."""
+"""How a candidate simulates the end of a record when it is fitted to the rest."""
 
 from collections.abc import Sequence
 
@@ -36,7 +36,7 @@ def rows_to_hold_back(search: Search) -> np.ndarray:
 
 
 def validated(search: Search) -> float:
-    """Settle on an account that has not failed, and give its held-back BFR.
+    """Settle on a candidate that has not failed, and give its held-back BFR.
 
     A noise model that is wrong, or stands in for an input, may cost the plant its simulation.
     Unless a drift or a loop calls for one, the held-back data decide whether to do without it.

@@ -25,7 +25,7 @@ from jaxid.fit.status import Severity, status_of
 from jaxid.models.transfer import from_table
 from jaxid.numerics.trees import replace
 from jaxid.selection import explanation, held_back
-from jaxid.selection.conclusion import Account, final_fit, setup_of
+from jaxid.selection.conclusion import Winner, final_fit, setup_of
 from jaxid.selection.diagnoses import diagnosed, idle_inputs
 from jaxid.selection.frequency import identify_response
 from jaxid.selection.moves import Conditions
@@ -93,13 +93,13 @@ def identify(
         hold = None if {record.hold for record in records} == {hold} else hold
         cleaned = _cleaned(records, searches, hold, firsts, strides)
         for _ in range(_ATTEMPTS):
-            accounts = [_in_the_record(search, firsts, strides) for search in searches]
+            winners = [_in_the_record(search, firsts, strides) for search in searches]
             jobs = (
-                partial(final_fit, cleaned, accounts, longest),
-                partial(_rehearse, cleaned, accounts),
+                partial(final_fit, cleaned, winners, longest),
+                partial(_rehearse, cleaned, winners),
             )
             fit, residuals, failed = side_by_side(operator.call, jobs)[0]
-            fit = hand_over(fit, records, setup_of([candidate for candidate, _ in accounts]))
+            fit = hand_over(fit, records, setup_of([candidate for candidate, _ in winners]))
             if fit.converged or Severity[fit.status.name] >= Severity.unexciting_input:
                 break
             blamed = list(itertools.compress(searches, failed)) or searches
@@ -117,11 +117,11 @@ def identify(
     return warn_if_failed(diagnosed(fit, cleaned, residuals))
 
 
-def _rehearse(records: Sequence[Data], accounts: Sequence[Account]) -> None:
+def _rehearse(records: Sequence[Data], winners: Sequence[Winner]) -> None:
     """Compile the comparison that follows a fit, while the fit itself is being compiled."""
-    rows = [outcome.channels()[: len(own.channels)] for own, outcome in accounts if outcome.usable]
-    setup = setup_of([candidate for candidate, _ in accounts])
-    if len(rows) == len(accounts) and setup.stable and setup.integrators is None:
+    rows = [outcome.channels()[: len(own.channels)] for own, outcome in winners if outcome.usable]
+    setup = setup_of([candidate for candidate, _ in winners])
+    if len(rows) == len(winners) and setup.stable and setup.integrators is None:
         compare(from_table(rows), records[0])
 
 
@@ -179,7 +179,7 @@ def _cleaned(
     return cleaned
 
 
-def _in_the_record(search: Search, firsts: Sequence[int], strides: Sequence[int]) -> Account:
+def _in_the_record(search: Search, firsts: Sequence[int], strides: Sequence[int]) -> Winner:
     """With the loads' rows counted in the whole record."""
     loads = (
         load._replace(row=firsts[load.experiment] + strides[load.experiment] * load.row)

@@ -40,7 +40,7 @@ class Conditions(NamedTuple):
 
 
 class Candidate(NamedTuple):
-    """One account of an output: a plant, and its disturbance."""
+    """A model of one output: a plant, and its disturbance."""
 
     channels: tuple[Channel | None, ...]
     conditions: Conditions

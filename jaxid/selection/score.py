@@ -1,4 +1,4 @@
-"""The one criterion by which `identify` compares accounts of an output."""
+"""The one criterion by which `identify` compares the candidates of an output."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from jaxid.selection.moves import Candidate
 _ROUNDING = 1e-11  # of the output's variance: below this, errors are arithmetic and not evidence
 _UNEVEN, _FEWEST = 1.5, 30  # below this, unevenness may be chance; and the least effective samples
 ROUGH = 500  # samples, at which a parameter costs about 1 % of the errors' variance
-# Surcharges, in parameters, on accounts that are less physical than others which fit alike.
+# Surcharges, in parameters, on candidates that are less physical than others which fit alike.
 _FAILED, _FEEDTHROUGH, _LOAD, _UNSTABLE = 4, 2, 2, 10
 _SLOW = 0.1  # in the logarithm of the errors' variance
 _CYCLES = 2  # in the record, below which a mode is slow

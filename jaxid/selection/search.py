@@ -26,7 +26,7 @@ _NEAR_ZERO = 200  # radians a record, up to which a pole may be an integrator in
 
 
 class Search(Trials):
-    """Which accounts of an output to try, and in what order."""
+    """Which candidates of an output to try, and in what order."""
 
     pruned = False
 
@@ -54,7 +54,7 @@ class Search(Trials):
         return self.current != before
 
     def for_simulation(self) -> None:
-        """On to the account with the least simulation errors."""
+        """On to the candidate with the least simulation errors."""
         self.disturbed, plain = False, self.current._replace(noise=(0, 0))
         self.fit([(plain, self.outcome.start)], Effort(2, 4, 2), again=True)
         self.current = plain
@@ -82,7 +82,7 @@ class Search(Trials):
                 break
 
     def _past_a_surcharge(self) -> bool:
-        """An account that fits best but is not physical, or whose pole ran off, shows the way."""
+        """A candidate that fits best but is not physical, or whose pole ran off, shows the way."""
         best = min(self.ranked(), key=lambda c: plain_score(self.tried[c], self.samples()))
         if best == self.current:
             return False
@@ -90,7 +90,7 @@ class Search(Trials):
         return self.take(m for j in self.active for m in moves.smaller(move, j, self.step))
 
     def under(self, conditions: Sequence[Conditions]) -> np.ndarray:
-        """The scores of the present account under each of the `conditions`."""
+        """The scores of the present candidate under each of the `conditions`."""
         options = [(self.current.under(each), self.outcome.start) for each in conditions]
         self.fit(options, ONE_START)
         # Noise that wanders can stand in for an offset or a state, but a simulation cannot.

@@ -1,4 +1,4 @@
-"""The accounts of one output that have been fitted, and the best of them."""
+"""The candidates of one output that have been fitted, and the best of them."""
 
 from collections.abc import Iterable, Sequence
 
@@ -24,7 +24,7 @@ WORTH_A_TRY = 3  # times the price of a parameter, that a fit must promise
 
 
 class Trials:
-    """`current` is the best account so far."""
+    """`current` is the best candidate so far."""
 
     def __init__(
         self,
@@ -43,10 +43,12 @@ class Trials:
         self.experiments = Experiments.of([record.select(outputs=output) for record in records])
         self.gaps, self.ignored = bool(has_gaps(self.experiments)), np.zeros(self.y.shape, bool)
         self.limit, self.tried = min(TIER, self.most), dict[Candidate, Outcome]()
-        self.disturbed = True  # whether an account may hold a disturbance or an integrator
+        self.disturbed = True  # whether a candidate may hold a disturbance or an integrator
         self.answering = set(active if records[0].reference is not None else ())
         self.most_samples = np.inf
-        self.origins = dict[Candidate, float]()  # the `log_variance` of the account it started from
+        self.origins = dict[
+            Candidate, float
+        ]()  # the `log_variance` of the candidate it started from
 
         channels = tuple(
             Channel(1, 0, False) if j in active else None for j in range(self.u.shape[2])
@@ -69,7 +71,7 @@ class Trials:
         price: float = 1.0,
         again: bool = False,
     ) -> bool:
-        """Move to the best of the options, if it is better than the present account."""
+        """Move to the best of the options, if it is better than the present candidate."""
         options, room = list(options), max(self.outcome.count / 3, self.outcome.parameters)
         wanted = [
             (candidate, start)
@@ -105,7 +107,7 @@ class Trials:
         return sorted(filter(self._is_admitted, same), key=self.score)
 
     def step_down(self, worst: Severity = Severity.converged) -> bool:
-        """To the best account that is simpler and has not failed."""
+        """To the best candidate that is simpler and has not failed."""
         for candidate in self.ranked():
             outcome = self.tried[candidate]
             if outcome.severity <= worst and outcome.parameters < self.outcome.parameters:
@@ -179,7 +181,7 @@ class Trials:
         return self.disturbed or candidate.is_plain
 
     def _is_open(self, candidate: Candidate) -> bool:
-        """Not tried yet, or only from an account far worse than the present one."""
+        """Not tried yet, or only from a candidate far worse than the present one."""
         if candidate not in self.tried:
             return True
         lag = min(self.origins[candidate], self.tried[candidate].log_variance)
@@ -187,7 +189,7 @@ class Trials:
         return lag * self.samples() > WORTH_A_TRY * np.log(self.outcome.count)
 
     def _tie(self, candidate: Candidate, price: float) -> float:
-        """The `log_variance` at which the candidate would score as the present account does."""
+        """The `log_variance` at which the candidate would score as the present candidate does."""
         if self.current not in self.tried:
             return np.inf
         samples, size = self.samples(), _size(candidate, len(self.records))
