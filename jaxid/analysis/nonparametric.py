@@ -98,20 +98,21 @@ def _local(
     repeats = len(offsets) / (
         len(offsets) - np.maximum(width - np.minimum(bins, size / 2 - bins), 0)
     )
+    count, unknowns = used.sum((1, 2)), regressors.shape[2] + _DEGREE * (r is None)
+    freedom = (count - repeats * unknowns).clip(1) / count
+    if r is not None:  # instruments, which cannot stand in for a denominator's terms
+        z = xp.concatenate([times_powers(r[near]), transients], -1)
+        phi, z = regressors, z @ (_inverse(z, xp) @ (_adjoint(z) @ regressors))
     for output in y.T:
         measured = output[near][..., None]
         if r is None:
             z = phi = xp.concatenate([regressors, -measured * powers[:, 1:]], -1)
-        else:  # instruments from the reference, which cannot stand in for a denominator's terms
-            phi, z = regressors, xp.concatenate([times_powers(r[near]), transients], -1)
-            z = z @ (_inverse(z, xp) @ (_adjoint(z) @ phi))
         inverse = _inverse(z, xp)
         solution = inverse @ _adjoint(z)
         theta = solution @ measured
         # The equation's error is D times the noise, and least squares makes D small where it can.
         denominator = 1 if r is not None else 1 + powers[:, 1:] @ theta[:, -_DEGREE:]
         gains = (used * abs(denominator) ** 2)[..., 0]
-        freedom = (used.sum((1, 2)) - repeats * phi.shape[2]).clip(1) / used.sum((1, 2))
         noise = (abs(measured - phi @ theta) ** 2).sum((1, 2)) / (freedom * gains.sum(1))
         noise += np.finfo(float).eps * (abs(output) ** 2).mean() + _TINY
         shares = abs(solution[:, :nu]) ** 2 + _TINY

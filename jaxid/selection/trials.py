@@ -46,9 +46,7 @@ class Trials:
         self.disturbed = True  # whether a candidate may hold a disturbance or an integrator
         self.answering = set(active if records[0].reference is not None else ())
         self.most_samples = np.inf
-        self.origins = dict[
-            Candidate, float
-        ]()  # the `log_variance` of the candidate it started from
+        self.origins = dict[Candidate, float]()  # the `log_variance` that each started from
 
         channels = tuple(
             Channel(1, 0, False) if j in active else None for j in range(self.u.shape[2])
@@ -189,7 +187,7 @@ class Trials:
         return lag * self.samples() > WORTH_A_TRY * np.log(self.outcome.count)
 
     def _tie(self, candidate: Candidate, price: float) -> float:
-        """The `log_variance` at which the candidate would score as the present candidate does."""
+        """The `log_variance` at which the candidate would score as the present one does."""
         if self.current not in self.tried:
             return np.inf
         samples, size = self.samples(), _size(candidate, len(self.records))
