@@ -30,7 +30,6 @@ from jaxid.numerics import finite_horizon
 from jaxid.numerics.filters import derivatives
 from jaxid.numerics.polynomials import from_roots
 from jaxid.numerics.sampling import Clock, Hold, held_input
-from jaxid.numerics.trees import replace
 
 __all__ = ["integrals", "poisson_moments", "prefilter", "sensitivities", "svf"]
 
@@ -123,7 +122,7 @@ def sensitivities(
         raise DataError("data must be one jaxid.Data: use Data(u, y, dt=...).")
     check_matches(model.model if isinstance(model, Fit) else model, data)
     if isinstance(model, Fit) and estimate_delay is None and not fixed:
-        return _of_fit(model, replace(data, hold=model.hold or data.hold))
+        return _of_fit(model, model._as_held(data))
     plant, free = free_parameters(model, estimate_delay, fixed)
     names = tuple(p.name for k, p in enumerate(plant._parameters()) if k in free)
     return _of_model(cast(plant, data.y.dtype), names, data, remembered(model).solver)

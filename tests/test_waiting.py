@@ -19,7 +19,8 @@ jax.monitoring.register_event_duration_secs_listener(
 
 @pytest.fixture(scope="module")
 def fitted():
-    data = Data(U, PLANT.simulate(U, dt=0.1)[:, 0] + 0.05 * RNG.normal(size=500), dt=0.1)
+    noise = 0.05 * np.random.default_rng(2).normal(size=500)
+    data = Data(U, PLANT.simulate(U, dt=0.1)[:, 0] + noise, dt=0.1)
     return data, jaxid.srivc(data, 2, 1, delay=0.33)
 
 

@@ -103,11 +103,12 @@ def _local(
     if r is not None:  # instruments, which cannot stand in for a denominator's terms
         z = xp.concatenate([times_powers(r[near]), transients], -1)
         phi, z = regressors, z @ (_inverse(z, xp) @ (_adjoint(z) @ regressors))
+        inverse = _inverse(z, xp)
     for output in y.T:
         measured = output[near][..., None]
         if r is None:
             z = phi = xp.concatenate([regressors, -measured * powers[:, 1:]], -1)
-        inverse = _inverse(z, xp)
+            inverse = _inverse(z, xp)
         solution = inverse @ _adjoint(z)
         theta = solution @ measured
         # The equation's error is D times the noise, and least squares makes D small where it can.

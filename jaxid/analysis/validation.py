@@ -100,7 +100,7 @@ def _compared(
         if fit is not None:
             _check_order(fit.input_names, record.input_names, "inputs")
             _check_order(fit.output_names, record.output_names, "outputs")
-            record = replace(record, hold=fit.hold or record.hold)
+            record = fit._as_held(record)
         details = {} if fit is None else fit.details
         offset: Any = np.zeros(record.y.shape[1]) if fit is None else fit.offset
         own_model, offset, balance, noise = cast(

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
 from jaxid._checks import as_jax, is_traced, warn
 from jaxid._runtime.console import printable
+from jaxid.data.record import Data
 from jaxid.fit import printing, uncertainty
 from jaxid.fit.setup import Names, Setup
 from jaxid.fit.status import NAMES, FitWarning, Status
@@ -210,6 +211,10 @@ class Fit(eqx.Module):
                 state.at[place].set(self.params[names.index(p.name)]) if p.name in names else state
             )
         return state
+
+    def _as_held(self, record: Data) -> Data:
+        """The record under the hold that the fit was made with."""
+        return replace(record, hold=self.hold or record.hold)
 
     def _estimates(self, role: Role) -> bool:
         return any(p.role in role for p in self._parameters())

@@ -19,7 +19,6 @@ from jaxid.data.record import Data
 from jaxid.fit.result import Fit
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import is_finite
-from jaxid.numerics.trees import replace
 from jaxid.plot import responses, signals
 from jaxid.plot.curves import curves
 from jaxid.plot.measured import measured
@@ -94,7 +93,7 @@ def report(
 
 def _frequency_response(fit: Fit, data: Data, note: str) -> str:
     try:
-        dots = frequency_response(replace(data, hold=fit.hold or data.hold))
+        dots = frequency_response(fit._as_held(data))
         note += " The dots are estimated from the record with no model."
     except DataError:  # such as an irregular clock
         dots = None

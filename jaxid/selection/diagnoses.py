@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,6 +23,12 @@ _HELPS, _LONG_ENOUGH = 0.05, 200  # of the prediction errors' variance; and samp
 _UNCERTAIN = 0.25  # a standard error, over the gain
 _OPENING = 2  # rows, in which a logger may still show values from before the experiment
 _LONGEST = 20_000  # rows that the regressions take
+
+
+class _Finding(NamedTuple):
+    kind: str
+    evidence: str
+    remedy: str
 
 
 @dataclass(frozen=True)
@@ -70,14 +77,17 @@ def diagnosed(fit: Fit, records: Sequence[Data], residuals: np.ndarray | None = 
             found += _poor_fit(fit, i, output, bool(disturbances))
             found += _uncertain_gains(fit, i, output)
     if np.isinf(np.asarray(fit.cov)).any():  # the residuals of an arbitrary model mean little
-        found = [(kind, text) for kind, text in found if kind in ("feedback", "idle_input")]
-    sentences = {kind: [text for other, text in found if other == kind] for kind in ORDER}
-    return replace(
-        fit,
-        _warnings=tuple(
-            (kind, " ".join(dict.fromkeys(texts))) for kind, texts in sentences.items() if texts
-        ),
-    )
+        found = [finding for finding in found if finding.kind in ("feedback", "idle_input")]
+    kinds = {kind: [finding for finding in found if finding.kind == kind] for kind in ORDER}
+    return replace(fit, _warnings=tuple((kind, _text(of)) for kind, of in kinds.items() if of))
+
+
+def _text(findings: Sequence[_Finding]) -> str:
+    """A remedy stands once, after all the evidence that calls for it."""
+    grouped: dict[str, list[str]] = {}
+    for finding in findings:
+        grouped.setdefault(finding.remedy, []).append(finding.evidence)
+    return " ".join(" ".join([*found, remedy]) for remedy, found in grouped.items())
 
 
 def idle_inputs(u: np.ndarray) -> list[int]:
@@ -103,18 +113,18 @@ def _output(fit: Fit, record: Data, residuals: np.ndarray, i: int) -> _Output:
     return _Output(fit.output_names[i], t, u, y[:, i], residuals, noise, poles, lags)
 
 
-def _idle_inputs(fit: Fit, records: Sequence[Data]) -> Iterator[tuple[str, str]]:
+def _idle_inputs(fit: Fit, records: Sequence[Data]) -> Iterator[_Finding]:
     u = signals_of(records)[0]
     for j in idle_inputs(u):
         how = "never changes" if np.ptp(u[..., j]) == 0 else "changes only in the first rows"
-        yield (
+        yield _Finding(
             "idle_input",
-            f"{fit.input_names[j]} {how}, so the record cannot show its effect. Move it during "
-            "the experiment.",
+            f"{fit.input_names[j]} {how}, so the record cannot show its effect.",
+            "Move each input during the experiment.",
         )
 
 
-def _poor_fit(fit: Fit, i: int, output: _Output, disturbed: bool) -> Iterator[tuple[str, str]]:
+def _poor_fit(fit: Fit, i: int, output: _Output, disturbed: bool) -> Iterator[_Finding]:
     """A disturbance that has its own warning does not count."""
     rows = np.isfinite(output.residuals)
     y, residuals = output.y[rows], output.residuals[rows]
@@ -130,25 +140,23 @@ def _poor_fit(fit: Fit, i: int, output: _Output, disturbed: bool) -> Iterator[tu
     bfr = 100 * (1 - residuals.std() / y.std())
     worst, where = (held_back, "held-back data") if held_back < bfr else (bfr, "the fitted data")
     if not worst >= POOR:
-        yield (
+        yield _Finding(
             "poor_fit",
-            (
-                f"The model simulates {fit.output_names[i]} on {where} with a BFR of only "
-                f"{worst:.0f} %. Look for an input that is missing, or move the inputs further."
-            ),
+            f"The model simulates {output.name} on {where} with a BFR of only {worst:.0f} %.",
+            "Look for an input that is missing, or move the inputs further.",
         )
     elif "noise" in fit.details and not output.is_one_step and len(y) >= _LONG_ENOUGH:
         # A slow plant can follow any curve that wanders, but it cannot foretell its next step.
         alone = np.nanvar(evidence.whitened(output.y, evidence.whitening_filter(output.y)))
         if np.nanvar(evidence.whitened(output.residuals, output.noise)) > (1 - _HELPS) * alone:
-            yield (
+            yield _Finding(
                 "poor_fit",
-                f"The inputs hardly help to predict {output.name} beyond its own past, so the "
-                "fit may be chance. Move the inputs further.",
+                f"The inputs hardly help to predict {output.name} beyond its own past.",
+                "The fit may be chance. Move the inputs further.",
             )
 
 
-def _feedback(fit: Fit, record: Data, output: _Output) -> Iterator[tuple[str, str]]:
+def _feedback(fit: Fit, record: Data, output: _Output) -> Iterator[_Finding]:
     if record.reference is not None:
         return
     modelled = "noise" in fit.details
@@ -159,26 +167,24 @@ def _feedback(fit: Fit, record: Data, output: _Output) -> Iterator[tuple[str, st
     if share := max(shares):
         name = fit.input_names[np.argmax(shares)]
         found = f"{name} answers the noise in {output.name}, which explains {100 * share:.0f} %"
-        yield "feedback", f"{found} of its moves: the loop was closed. {remedy}"
+        yield _Finding("feedback", f"{found} of its moves: the loop was closed.", remedy)
         return
     if (
         fit.status == "closed_loop"
         or any(p is not None and (p.real > 0).any() for p in output.poles)
         and not fit._setup.stable
     ):
-        yield "feedback", f"A controller must have held {output.name}. {remedy}"
+        yield _Finding("feedback", f"A controller must have held {output.name}.", remedy)
 
 
-def _disturbances(fit: Fit, i: int, output: _Output) -> Iterator[tuple[str, str]]:
+def _disturbances(fit: Fit, i: int, output: _Output) -> Iterator[_Finding]:
     size = np.nanstd(output.y)
     loads = [row for row in np.asarray(fit.details.get("loads", np.zeros((0, 4)))) if row[0] == i]
     for _, _, time, height in loads:
-        yield (
+        yield _Finding(
             "load_step",
-            (
-                f"{output.name} took an unmeasured step of {height:+.3g} at t = {time:.5g}. The "
-                "fit allows for it, but a simulation lacks it. Log its cause as an input."
-            ),
+            f"{output.name} took an unmeasured step of {height:+.3g} at t = {time:.5g}.",
+            "The fit allows for it, but a simulation lacks it. Log its cause as an input.",
         )
     if loads:
         return
@@ -187,13 +193,11 @@ def _disturbances(fit: Fit, i: int, output: _Output) -> Iterator[tuple[str, str]
     response = evidence.step_response(poles, len(output.t))
     row, step = evidence.likeliest_step(output.residuals, response, (np.ones(1), np.ones(1)))
     if step > max(drift, _DOMINANT) and output.is_material(step) and fit.method != "identify":
-        yield (
+        yield _Finding(
             "load_step",
-            (
-                f"An unmeasured step near t = {output.t[row]:.5g} explains {100 * step:.0f} % of "
-                f"the residuals of {output.name}. Log its cause as an input, or let "
-                "identify allow for it."
-            ),
+            f"An unmeasured step near t = {output.t[row]:.5g} explains {100 * step:.0f} % of the "
+            f"residuals of {output.name}.",
+            "Log its cause as an input, or let identify allow for it.",
         )
     elif drift > _DOMINANT and output.is_material(drift):
         remedy = (
@@ -201,17 +205,15 @@ def _disturbances(fit: Fit, i: int, output: _Output) -> Iterator[tuple[str, str]
             if "noise" in fit.details
             else "It biases this fit: give it a noise model"
         )
-        yield (
+        yield _Finding(
             "drift",
-            (
-                f"{output.name} drifts by {np.ptp(slow):.3g} ({100 * slow.std() / size:.0f} % of "
-                f"its standard deviation) for a reason that no input shows. {remedy}. Log its "
-                "cause as an input if you can."
-            ),
+            f"{output.name} drifts by {np.ptp(slow):.3g} ({100 * slow.std() / size:.0f} % of its "
+            "standard deviation) for a reason that no input shows.",
+            f"{remedy}. Log its cause as an input if you can.",
         )
 
 
-def _nonlinear(output: _Output) -> Iterator[tuple[str, str]]:
+def _nonlinear(output: _Output) -> Iterator[_Finding]:
     """Squares and cubes of the simulated output, and of that and each input through the poles."""
     # Under one step, any slow misfit is some function of the output.
     if output.is_one_step:
@@ -245,18 +247,16 @@ def _nonlinear(output: _Output) -> Iterator[tuple[str, str]]:
         and share > _NONLINEAR_SHARE
         and output.is_material(share * (1 - evidence.drift(residuals)[1]))
     ):
-        yield (
+        yield _Finding(
             "nonlinear",
-            (
-                f"Squares and cubes of the signals explain {100 * share:.0f} % of the residuals "
-                f"of {output.name}, so the model holds only for inputs like these. Use smaller "
-                "moves, or fit a nonlinear model: hammerstein_wiener, wiener_hammerstein, "
-                "neural_ode, or your own ODE with coe."
-            ),
+            f"Squares and cubes of the signals explain {100 * share:.0f} % of the residuals of "
+            f"{output.name}.",
+            "The model holds only for inputs like these. Use smaller moves, or fit a nonlinear "
+            "model: hammerstein_wiener, wiener_hammerstein, neural_ode, or your own ODE with coe.",
         )
 
 
-def _uncertain_gains(fit: Fit, i: int, output: _Output) -> Iterator[tuple[str, str]]:
+def _uncertain_gains(fit: Fit, i: int, output: _Output) -> Iterator[_Finding]:
     for j, poles in enumerate(output.poles):
         if poles is None or np.std(output.u[:, j]) == 0 and len(output.poles) > 1:
             continue
@@ -268,11 +268,9 @@ def _uncertain_gains(fit: Fit, i: int, output: _Output) -> Iterator[tuple[str, s
             else np.nanstd(output.y - output.residuals) / (np.std(output.u[:, j]) or np.inf)
         )
         if error > _UNCERTAIN * max(abs(gain), typical / len(output.poles)):
-            yield (
+            yield _Finding(
                 "uncertain_gain",
-                (
-                    f"The {'ramp rate' if integrators else 'gain'} from {fit.input_names[j]} to "
-                    f"{output.name} is {gain:.3g} ± {error:.2g}. Hold the input at each level for "
-                    "longer, or move it further."
-                ),
+                f"The {'ramp rate' if integrators else 'gain'} from {fit.input_names[j]} to "
+                f"{output.name} is {gain:.3g} ± {error:.2g}.",
+                "Hold the input at each level for longer, or move it further.",
             )

@@ -18,7 +18,7 @@ MAX_CANDIDATES = 10_000
 _CONTENDERS = 3  # the leaders are fitted again with srivc's full search
 
 Choice = tuple[int | None, int]  # one channel's poles and zeros
-Candidate = tuple[Choice, ...]
+OrderSet = tuple[Choice, ...]  # a candidate: one choice for each input
 
 
 class Contest:
@@ -36,11 +36,11 @@ class Contest:
         self.explorer, self.output, self.criterion = explorer, output, criterion
         self.template = dataclasses.replace(largest, free_delay=(largest.free_delay[output],))
         self.validation, self.workers = validation, workers
-        self.outcomes: dict[Candidate, Outcome] = {}
-        self.searched: set[Candidate] = set()
-        self.bfr: dict[Candidate, float] = {}
+        self.outcomes: dict[OrderSet, Outcome] = {}
+        self.searched: set[OrderSet] = set()
+        self.bfr: dict[OrderSet, float] = {}
 
-    def enter(self, candidates: Iterator[Candidate]) -> None:
+    def enter(self, candidates: Iterator[OrderSet]) -> None:
         layout = self.explorer.layout
         effort = (
             Effort(3 * layout.inputs, 6 * layout.inputs, 3)
@@ -55,7 +55,7 @@ class Contest:
         layout, searched = self.explorer.layout, self.searched
         effort = Effort.usual(layout)
 
-        def refit(c: Candidate) -> Outcome:
+        def refit(c: OrderSet) -> Outcome:
             return self.explorer.fit(
                 self._structure(c), effort, self.outcomes[c].start, max_steps=100
             )
@@ -65,8 +65,8 @@ class Contest:
             self._run(leaders, refit)
             searched.update(leaders)
 
-    def _run(self, candidates: list[Candidate], fit: Callable[[Candidate], Outcome]) -> None:
-        def scored(candidate: Candidate) -> tuple[Outcome, float]:
+    def _run(self, candidates: list[OrderSet], fit: Callable[[OrderSet], Outcome]) -> None:
+        def scored(candidate: OrderSet) -> tuple[Outcome, float]:
             outcome = fit(candidate)
             return outcome, self.validation and self.explorer.validate(outcome, self.validation)
 
@@ -76,11 +76,11 @@ class Contest:
                 result[1],
             )
 
-    def _structure(self, candidate: Candidate) -> Structure:
+    def _structure(self, candidate: OrderSet) -> Structure:
         poles, zeros = order_tables([candidate])
         return dataclasses.replace(self.template, poles=poles, zeros=zeros)
 
-    def ranking(self) -> list[Candidate]:
+    def ranking(self) -> list[OrderSet]:
         outcomes = self.outcomes
         # One that only ran out of steps in the quick fit stays in, until it has had a thorough one.
         failed = {
@@ -91,7 +91,7 @@ class Contest:
         floor = min(o.unexplained for o in good) + 0.01
         ceiling = min((o.yic for o in good if o.unexplained < floor), default=0) + 3
 
-        def merit(candidate: Candidate) -> tuple:
+        def merit(candidate: OrderSet) -> tuple:
             o = outcomes[candidate]
             if self.criterion != "yic":
                 score = self._scores(candidate)[self.criterion] * (
@@ -104,7 +104,7 @@ class Contest:
 
         return sorted(outcomes, key=merit)
 
-    def _scores(self, candidate: Candidate) -> dict[str, float]:
+    def _scores(self, candidate: OrderSet) -> dict[str, float]:
         o = self.outcomes[candidate]
         aic, bic = (
             o.count * o.log_variance + price * o.parameters for price in (2, math.log(o.count))
@@ -112,7 +112,7 @@ class Contest:
         scores = {"rt2": 1 - o.unexplained, "yic": o.yic, "aic": aic, "bic": bic}
         return scores | ({"validation": self.bfr[candidate]} if self.validation else {})
 
-    def row(self, name: str, rank: int, candidate: Candidate) -> dict[str, Any]:
+    def row(self, name: str, rank: int, candidate: OrderSet) -> dict[str, Any]:
         o = self.outcomes[candidate]
         return {
             "output": name,

@@ -83,6 +83,16 @@ def test_a_hardening_spring_is_called_nonlinear(rng):
     assert "nonlinear" in diagnosed(jaxid.srivc(data, 2, 1), [data]).warnings
 
 
+def test_a_remedy_stands_once_for_several_outputs(rng):
+    from jaxid.selection.diagnoses import diagnosed
+
+    u = np.repeat(rng.uniform(0, 2, N // 20), 20)
+    y = np.column_stack([respond([1], [tau, 1], u**2) for tau in (3, 6)])
+    data = Data(u, y + 0.01 * rng.normal(size=y.shape), dt=1)
+    text = diagnosed(jaxid.srivc(data, 1, offset=True), [data]).warnings["nonlinear"]
+    assert "of y1." in text and "of y2." in text and text.count("Use smaller moves") == 1
+
+
 def test_an_output_that_owes_nothing_to_the_input_is_a_poor_fit(rng):
     assert "poor_fit" in identify(Data(steps(rng, 30), rng.normal(size=N).cumsum(), dt=1)).warnings
 

@@ -57,7 +57,7 @@ def read_objective(
     if model is not None:
         check_matches(model, records[0])
     if fit is not None:
-        records = tuple(replace(record, hold=fit.hold or record.hold) for record in records)
+        records = tuple(map(fit._as_held, records))
     offset = bool(fit is not None and fit._estimates(Role.OFFSET) if offset is None else offset)
     initial = initial or ("rest" if fit is None else fit.initial)
     checks.one_of("initial", initial, checks.INITIALS)

@@ -15,18 +15,17 @@ from jaxid.estimation.fixed_point import frozen, implicit
 from jaxid.estimation.options import read_setup
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.structure import Delays, Orders
-from jaxid.fit.result import Fit, warn_if_failed
+from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, LossName, Names
 from jaxid.methods.coe import shooting, training
 from jaxid.methods.coe.accuracy import with_steps_checked
 from jaxid.methods.coe.call import read_objective
 from jaxid.methods.coe.conclusion import conclude
 from jaxid.methods.coe.descent import descend, uses_residuals
-from jaxid.methods.coe.frequency import fit_any_model, fit_transfer_functions
+from jaxid.methods.coe.frequency import coe_of_response
 from jaxid.methods.coe.objective import Objective
 from jaxid.models.base import Initial, Model
 from jaxid.models.solvers import Solver
-from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.numerics.trees import replace, take
 
 _STEPS = {True: 200, False: 5000}  # by default, for least-squares solvers and for others
@@ -121,25 +120,20 @@ def coe(
             raise DataError(
                 "offset, initial, solver, segments, batch and validation are for records in time."
             )
-        steps = steps or _STEPS[uses_residuals(optimizer)]
+        limit = steps or _STEPS[uses_residuals(optimizer)]
         given: dict[str, Any] = {"fixed": fixed, "bounds": bounds, "stable": stable, "loss": loss}
         given |= {"max_delay": max_delay, "cutoff": cutoff, "covariance": covariance, "tol": tol}
-        given |= {"common_denominator": common_denominator, "max_steps": steps}
-        usual = optimizer is None and penalty is None and not positive
-        rational = isinstance(
-            getattr(init, "model", init), TransferFunction | TransferMatrix | None
+        given |= {"common_denominator": common_denominator, "max_steps": limit}
+        return coe_of_response(
+            data,
+            init,
+            (poles, zeros, integrators, delay),
+            given,
+            (setup, constraints),
+            penalty,
+            search=lambda objective: minimise(objective, optimizer, tol, limit, covariance),
+            plain=optimizer is None and penalty is None and not positive,
         )
-        if poles is not None or init is None or (usual and rational):
-            # Normal equations lose a high order's poles, so these take srivc's steps, by QR.
-            init = fit_transfer_functions(data, init, (poles, zeros, integrators, delay), given)
-            if usual:
-                return warn_if_failed(replace(init, method="coe"))
-            delay, setup = None, replace(setup, integrators=init._setup.integrators)
-        options = optimizer, tol, steps, covariance
-        fit = fit_any_model(
-            data, init, (setup, constraints), delay, penalty, lambda at: minimise(at, *options)
-        )
-        return hand_over(fit, [data], setup)
 
     records = experiments_of(data, driven=poles is not None)
     objective, setup = read_objective(

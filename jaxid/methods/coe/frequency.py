@@ -13,17 +13,18 @@ from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.data.frequency import FrequencyData
 from jaxid.estimation.experiments import Experiments
-from jaxid.estimation.finish import Result
+from jaxid.estimation.finish import Result, hand_over
 from jaxid.estimation.options import Constraints
 from jaxid.estimation.parameters import Parameters, integrating
 from jaxid.estimation.spectrum import Spectrum, check_matches_response, check_points
-from jaxid.fit.result import Fit, quietly
+from jaxid.fit.result import Fit, quietly, warn_if_failed
 from jaxid.fit.setup import Setup
 from jaxid.methods.coe import start
 from jaxid.methods.coe.call import as_fitted, check_parameters
 from jaxid.methods.coe.objective import Mode, Objective
 from jaxid.methods.frequency.fit import fit_response
 from jaxid.models.base import cast
+from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.trees import replace
 
@@ -42,7 +43,31 @@ class ResponseObjective(Objective):
         return jnp.zeros(len(theta), bool)
 
 
-def fit_transfer_functions(data: FrequencyData, init: Any, structure: tuple, options: dict) -> Fit:
+def coe_of_response(
+    data: FrequencyData,
+    init: Any,
+    structure: tuple,
+    options: dict,
+    given: tuple[Setup, Constraints],
+    penalty: Callable | None,
+    *,
+    search: Callable[[Objective], Fit],
+    plain: bool,
+) -> Fit:
+    """`structure` and `options` are in `srivc`'s terms. A `plain` call asks for nothing more."""
+    (poles, *_, delay), (setup, constraints) = structure, given
+    rational = isinstance(getattr(init, "model", init), TransferFunction | TransferMatrix)
+    if poles is not None or init is None or (plain and rational):
+        # Normal equations lose a high order's poles, so these take srivc's steps, by QR.
+        init = _fit_transfer_functions(data, init, structure, options)
+        if plain:
+            return warn_if_failed(replace(init, method="coe"))
+        delay, setup = None, replace(setup, integrators=init._setup.integrators)
+    fit = _fit_any_model(data, init, (setup, constraints), delay, penalty, search)
+    return hand_over(fit, [data], setup)
+
+
+def _fit_transfer_functions(data: FrequencyData, init: Any, structure: tuple, options: dict) -> Fit:
     (poles, zeros, integrators, delay), fit = structure, init if isinstance(init, Fit) else None
     if init is None and poles is None:
         raise DataError("Give poles, for a transfer function, or init, a model to start from.")
@@ -54,7 +79,7 @@ def fit_transfer_functions(data: FrequencyData, init: Any, structure: tuple, opt
         return fit_response(data, poles, zeros, integrators, init=init, delay=delay, **options)
 
 
-def fit_any_model(
+def _fit_any_model(
     data: FrequencyData,
     init: Any,
     given: tuple[Setup, Constraints],
