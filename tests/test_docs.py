@@ -15,7 +15,7 @@ def source_of(path):
     if path.suffix == ".md":  # a block marked `py` needs the reader's own files or cluster
         return "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M))
     cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
-    return re.sub(r"(?m)^RUNS = \d+", "RUNS = 4", "\n".join("".join(c["source"]) for c in cells))
+    return "\n".join("".join(cell["source"]) for cell in cells)
 
 
 PAGES = [
@@ -33,9 +33,12 @@ CASES = [
 
 
 @pytest.mark.parametrize("path", CASES)
-def test_the_examples_run(path, tmp_path, monkeypatch, capsys):
+def test_the_examples_run(path, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
-    exec(compile(source_of(path), path, "exec"), {"__name__": "__main__"})
+    source = source_of(path)
+    if path.stem in SLOW and not request.config.getoption("--optimised"):
+        source = re.sub(r"(?m)^RUNS = \d+", "RUNS = 4", source)
+    exec(compile(source, path, "exec"), {"__name__": "__main__"})
     plt.close("all")
     printed = capsys.readouterr().out
     assert "NOT CONVERGED" not in printed

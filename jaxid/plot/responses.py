@@ -82,7 +82,10 @@ def bode(
 def cloud(
     fits: Fit, truth: Any = None, w: Any = None, *, label: str | None = None, ax: Any = None
 ) -> Any:
-    """The Bode plots of up to 200 runs of a Monte Carlo study, with the true model in black."""
+    """The Bode plots of up to 200 runs of a Monte Carlo study, with the true model in black.
+
+    Runs far from the others are drawn darker.
+    """
     if not isinstance(fits, Fit) or fits.params.ndim != 2:
         raise DataError("fits must be a Fit with one leading axis of runs, as monte_carlo returns.")
     fits = on_host(fits)
@@ -95,10 +98,20 @@ def cloud(
         for part in (0, 1):
             one = axes[2 * i + part, j]
             colour = one.plot([], [], label=label and literal(label))[0].get_color()
-            one.plot(w, runs[part][..., i, j].T, color=colour, alpha=0.15, lw=0.7)
+            curves = runs[part][..., i, j]
+            lines = one.plot(w, curves.T, color=colour, lw=0.7)
+            for line, stray in zip(lines, _strays(curves), strict=True):
+                line.set_alpha(0.9 if stray else 0.15)
             if true is not None:
                 one.plot(w, true[part][0, :, i, j], "k--", lw=1, zorder=3)
     return _finish_bode(axes, label)
+
+
+def _strays(curves: np.ndarray) -> np.ndarray:
+    """The runs far from the crowd, which would be too faint to see on their own."""
+    curves = np.nan_to_num(curves)
+    distance = abs(curves - np.median(curves, 0)).max(1)
+    return distance > 10 * np.median(distance)
 
 
 def step(

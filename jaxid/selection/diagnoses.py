@@ -167,7 +167,7 @@ def _feedback(fit: Fit, record: Data, output: _Output) -> Iterator[_Finding]:
     if share := max(shares):
         name = fit.input_names[np.argmax(shares)]
         found = f"{name} answers the noise in {output.name}, which explains {100 * share:.0f} %"
-        yield _Finding("feedback", f"{found} of its moves: the loop was closed.", remedy)
+        yield _Finding("feedback", f"{found} of its moves, as in a closed loop.", remedy)
         return
     if (
         fit.status == "closed_loop"
@@ -207,8 +207,8 @@ def _disturbances(fit: Fit, i: int, output: _Output) -> Iterator[_Finding]:
         )
         yield _Finding(
             "drift",
-            f"{output.name} drifts by {np.ptp(slow):.3g} ({100 * slow.std() / size:.0f} % of its "
-            "standard deviation) for a reason that no input shows.",
+            f"{output.name} drifts by {np.ptp(slow):.3g} for a reason that no input shows. The "
+            f"drift's standard deviation is {100 * slow.std() / size:.0f} % of the signal's.",
             f"{remedy}. Log its cause as an input if you can.",
         )
 

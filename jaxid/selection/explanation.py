@@ -41,8 +41,8 @@ def notes(
             lines.append(f"{name}: {_outliers(places, len(records))}")
     initial, offset, _ = first.current.conditions
     lines.append(
-        f"The plant {_STARTS[initial]}, with {'an' if offset else 'no'} offset: no simpler "
-        "model fits as well, and no richer one significantly better."
+        f"The plant {_STARTS[initial]}, with {'an' if offset else 'no'} offset: "
+        "the simplest choice that fits."
     )
     if hold:
         between = "ramps" if hold == "foh" else "stands still"

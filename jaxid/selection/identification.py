@@ -88,7 +88,7 @@ def identify(
         ]
         run(searches, allowed)
         scores = side_by_side(held_back.validated, searches)
-        bar.set_description("Fitting the whole record")
+        bar.set_description_str("Fitting the whole record")
         hold = searches[0].current.conditions.hold
         hold = None if {record.hold for record in records} == {hold} else hold
         cleaned = _cleaned(records, searches, hold, firsts, strides)
