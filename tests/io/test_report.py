@@ -1,6 +1,7 @@
 import html
 import types
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
@@ -51,6 +52,10 @@ def test_plots_draw_the_models_own_curves(awkward):
 
     runs = jax.tree.map(lambda x: jnp.stack([x] * 3), fit)
     assert len(jaxid.plot.cloud(runs, fit.model, w)[0, 0].lines) == 1 + 3 + 1
+    models = [jaxid.TransferFunction([gain], [1, 1]) for gain in (1, 1.01, 0.99, 5, 1.02)]
+    fits = [eqx.tree_at(lambda fit: fit.model, fit, model) for model in models]
+    lines = jaxid.plot.cloud(jax.tree.map(lambda *x: jnp.stack(x), *fits), w=w)[0].lines[1:]
+    assert [line.get_alpha() > 0.5 for line in lines] == [False, False, False, True, False]
     plt.close("all")
 
 
