@@ -8,6 +8,10 @@ import os
 
 import jax
 
+# It notes the state of the source files, which must be done before the others are read.
+from jaxid._runtime import environment as _environment  # noqa: F401
+
+# isort: split
 from jaxid import filters, plot, signals, smooth
 from jaxid._checks import DataError
 from jaxid._runtime.disk_cache import use_cache

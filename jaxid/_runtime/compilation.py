@@ -12,9 +12,10 @@ from typing import Any, TypeVar, cast
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
 
+from jaxid._internals import is_untraced
 from jaxid._runtime.disk_cache import cache
+from jaxid._runtime.lapack import without_batched_lapack
 from jaxid._runtime.memory_maps import guard
 
 Function = TypeVar("Function", bound=Callable)
@@ -28,7 +29,6 @@ _OPTIONS: dict[str, Any] = {
     _LEVEL: 1,  # the higher levels only take longer
 }
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
-_UNTRACED = get_opaque_trace_state()
 _newly_traced = threading.Event()
 
 
@@ -54,9 +54,11 @@ def compiled(function: Function, brief: bool = False) -> Function:
 
     def flat(frame: _Frame, arrays: list[Any]) -> tuple[_Frame, list[Any]]:
         _newly_traced.set()
-        args, kwargs = frame.filled(arrays)
+        args, kwargs = frame.filled(without_batched_lapack(arrays))
         with jax.default_matmul_precision("highest"):  # a GPU's default has ten bits in float32
-            return _split(function(*args, **kwargs))
+            frame, results = _split(function(*args, **kwargs))
+        # A gradient's backward pass may be a program of its own, and it begins at the results.
+        return frame, without_batched_lapack(results)
 
     flat.__name__ = flat.__qualname__ = function.__name__
     name = f"{function.__module__}.{function.__qualname__}{'.brief' * brief}"
@@ -70,7 +72,7 @@ def compiled(function: Function, brief: bool = False) -> Function:
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> Any:
-        is_outermost = get_opaque_trace_state() == _UNTRACED
+        is_outermost = is_untraced()
         if is_outermost and _newly_traced.is_set():
             _newly_traced.clear()
             guard.make_room()

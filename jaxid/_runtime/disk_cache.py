@@ -9,20 +9,18 @@ import hashlib
 import io
 import os
 import pickle
-import platform
-import sys
 import types
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
-import equinox as eqx
 import jax
 import numpy as np
 
-from jaxid._runtime.files import write_atomically
+from jaxid._internals import equinox_sentinels, settings
+from jaxid._runtime.environment import machine, release, result_settings
+from jaxid._runtime.files import remove_drafts, write_atomically
 from jaxid._runtime.memory_maps import guard
-from jaxid._runtime.release import release
 
 _VERSIONED = {"jaxid", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg"}
 _DIGEST = 32  # bytes
@@ -67,9 +65,9 @@ class DiskCache:
         if self.folder is None:
             return jitted
         kinds = tuple((x.shape, str(x.dtype), getattr(x, "weak_type", False)) for x in arrays)
-        call = name, frame, kinds, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        call = name, frame, kinds, str(list(settings().values()))
         if (found := self.loaded.get(call)) is None:
-            key = _key(call) if _is_usable() else None
+            key = _key(name, frame, kinds) if _is_usable() else None
             found = (
                 jitted
                 if key is None
@@ -96,12 +94,14 @@ class DiskCache:
         with contextlib.suppress(Exception):  # without the entry it is only slower
             entry = serialize_executable.serialize(program)[::2]
             _Writer(stream := io.BytesIO()).dump(entry)
-            if _Reader(io.BytesIO(content := stream.getvalue())).load() == entry:
+            is_whole = _Reader(io.BytesIO(content := stream.getvalue())).load() == entry
+            if is_whole and release() is not None:  # Tracing may have imported changed code.
                 write_atomically(path, hashlib.sha256(content).digest() + content)
                 self._trim(path.parent)
         return program
 
     def _trim(self, folder: Path) -> None:
+        remove_drafts(folder)
         entries = [(path.stat(), path) for path in folder.glob("*.program")]
         total = 0
         for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
@@ -109,17 +109,8 @@ class DiskCache:
                 path.unlink(missing_ok=True)
 
 
-class _Probe(eqx.Module):
-    field: int = 0
-
-
-# Equinox knows these objects in a module's structure by their identity, which a pickle would lose.
-_STRUCTURE: Any = jax.tree.structure(_Probe())
-_MARKERS = [
-    part
-    for part in jax.tree.leaves(_STRUCTURE.node_data()[1], lambda x: type(x) is not tuple)
-    if type(part) is object or type(part).__module__.startswith("equinox")
-]
+# A pickle would copy these, and Equinox would no longer recognise them.
+_MARKERS = equinox_sentinels()
 
 
 class _Writer(pickle.Pickler):
@@ -136,43 +127,34 @@ class _Describer(pickle.Pickler):
     """Refuses code whose changes the release would not show."""
 
     def reducer_override(self, part: Any) -> Any:
+        if part is types.FunctionType:  # It has no name under which pickle could find it.
+            return str, ("function",)
         owner = part if isinstance(part, type | types.FunctionType) else type(part)
         if owner.__module__.partition(".")[0] not in _VERSIONED:
             raise pickle.PicklingError(owner)
         return NotImplemented
 
 
-def _key(call: tuple) -> str | None:
+def _key(*call: Any) -> str | None:
+    """None where the call and the running code do not settle which program it would trace."""
     describer = _Describer(description := io.BytesIO())
     describer.fast = True  # equal values then give equal bytes, whether or not they are one object
     try:
         describer.dump(call)
     except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
         return None
-    settings = sorted((name, str(value)) for name, value in jax.config.values.items())
-    context = repr((_machine(), settings, os.environ.get("XLA_FLAGS")))
+    if (code := release()) is None:
+        return None
+    context = repr((code, sorted(result_settings().items()), machine()))
     return hashlib.sha256(description.getvalue() + context.encode()).hexdigest()[:32]
 
 
 def _is_usable() -> bool:
-    """XLA cannot store again what JAX's own cache has loaded."""
+    """XLA cannot store again what JAX's own cache has loaded, and debugging needs the trace."""
     config: Any = jax.config
     alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
-    return alone and not (
-        config.jax_compilation_cache_dir or config.jax_disable_jit or config.jax_debug_nans
-    )
-
-
-@functools.cache
-def _machine() -> tuple:
-    try:
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-    except OSError:  # the processor's features are unknown, so keep to this very machine
-        lines = [f"model {platform.processor()} {platform.node()}"]
-    processor = sorted(
-        {line for line in lines if line.startswith(("model", "flags", "Features", "CPU part"))}
-    )
-    return release(), np.__version__, sys.version, platform.machine(), processor
+    debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+    return alone and not (config.jax_compilation_cache_dir or debugging)
 
 
 @functools.cache

@@ -1,13 +1,16 @@
 """Writing a file so that it is either whole or as it was."""
 
+import contextlib
 import errno
 import os
+import re
 import secrets
 import shutil
 import time
 from pathlib import Path
 
 _WAIT_FOR_READER = 5.0  # seconds
+_DRAFT = re.compile(r"\..+\.[0-9a-f]{8}\.tmp")
 
 
 def write_atomically(path: str | os.PathLike, content: bytes, *, replace: bool = True) -> None:
@@ -16,11 +19,26 @@ def write_atomically(path: str | os.PathLike, content: bytes, *, replace: bool =
     if named.exists() and not named.is_file():
         return _write_through(named, content)
     target = named.resolve()
-    if not target.parent.is_dir():
-        raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
+    while target.parent.is_dir():
+        if _write_by_draft(target, content, replace):
+            return None
+    raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
+
+
+def remove_drafts(folder: Path) -> None:
+    """Remove what killed writers have left. A writer that is still at work starts again."""
+    for path in folder.glob(".*.tmp"):
+        if _DRAFT.fullmatch(path.name):
+            with contextlib.suppress(OSError):
+                path.unlink()
+
+
+def _write_by_draft(target: Path, content: bytes, replace: bool) -> bool:
+    """False if `remove_drafts` took the draft away."""
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
+    file = draft.open("wb")
     try:
-        with draft.open("wb") as file:
+        with file:
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
@@ -30,8 +48,13 @@ def write_atomically(path: str | os.PathLike, content: bytes, *, replace: bool =
             draft.replace(target)
         else:
             _create(draft, target)
+    except FileNotFoundError:
+        if draft.exists():
+            raise
+        return False
     finally:
         draft.unlink(missing_ok=True)
+    return True
 
 
 def _create(draft: Path, target: Path) -> None:

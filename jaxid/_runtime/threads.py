@@ -6,6 +6,8 @@ from concurrent.futures import ThreadPoolExecutor
 from threading import Lock
 from typing import Any, TypeVar
 
+from jaxid._internals import settings, under_settings
+
 T = TypeVar("T")
 
 
@@ -37,9 +39,20 @@ def cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def with_these_settings(function: Callable[..., T]) -> Callable[..., T]:
+    """For another thread, which would not see a caller's `with jax.enable_x64(False)`."""
+    wanted = settings()
+
+    def call(*arguments: Any) -> T:
+        with under_settings(wanted):
+            return function(*arguments)
+
+    return call
+
+
 def side_by_side(function: Callable[[Any], T], items: Iterable) -> list[T]:
     pool = ThreadPoolExecutor(cores())
     try:
-        return list(pool.map(function, items))
+        return list(pool.map(with_these_settings(function), items))
     finally:
         pool.shutdown(cancel_futures=True)

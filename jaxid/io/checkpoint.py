@@ -16,19 +16,14 @@ import jax
 import numpy as np
 
 from jaxid._checks import DataError, warn
-from jaxid._runtime.files import write_atomically
-from jaxid.io.manifest import Likeness, Manifest
+from jaxid._runtime.files import remove_drafts, write_atomically
+from jaxid.io.manifest import Manifest
 from jaxid.io.schema import leaves_of
+from jaxid.montecarlo.fingerprint import rerun_difference
 from jaxid.montecarlo.program import Program
 from jaxid.montecarlo.workers import Span
 
-_RERUN = 8
-_AGREEMENT = 0.005  # of the scatter between runs: room for another machine or release
 _TRUST = "If it is the same study, pass trust_checkpoint=True once."
-_DOUBTS = {
-    Likeness.EDITED: "the trial's code was edited",
-    Likeness.UNRECORDED: "format 1 does not record the trial's constants",
-}
 
 
 class Checkpoint:
@@ -46,11 +41,13 @@ class Checkpoint:
         stored = manifest.stored()
         if stored is None and not trusted:
             raise DataError(f"{manifest.path} is damaged, so its study is unknown. {_TRUST}")
-        if stored and stored["key"] != manifest.content["key"]:
+        if stored and stored["key"] != manifest.ours.key:
             raise self._foreign("its key differs")
-        self.likeness = manifest.likeness(stored) if stored else Likeness.UNRECORDED
-        if self.likeness is Likeness.OTHER_CONSTANTS and not trusted:
-            raise self._foreign("the trial holds other numbers or settings", _TRUST)
+        if stored and not trusted and (reason := manifest.difference(stored)):
+            raise self._foreign(reason, _TRUST)
+        self.is_certain = stored is not None and manifest.is_certainly_ours(stored)
+        self.has_only_the_key = stored is not None and stored["format"] == 1
+        remove_drafts(self.folder)
 
     def store(self, span: Span, leaves: list[np.ndarray]) -> None:
         content, path = io.BytesIO(), self.folder / f"{span[0]}-{span[1]}.npz"
@@ -63,26 +60,25 @@ class Checkpoint:
 
     def finished(self) -> Iterator[tuple[Span, list[np.ndarray]]]:
         """The stored chunks. A damaged one is passed over, and so computed again."""
-        same = self.likeness is Likeness.SAME_TRACE
-        verify = not self.trusted and (not same or self.program.trace.calls_python)
         found = misfits = 0
         for span, arrays in self._chunks():
             if (leaves := self._leaves(arrays, span)) is None:
                 misfits += 1
                 continue
-            if verify and not found:
-                self._verify(span, leaves)
+            if not (found or self.is_certain or self.trusted):
+                self._repeat_some(span, leaves)
             found += 1
             yield span, leaves
-        if misfits and not found and not same:
+        if misfits and not found and not self.is_certain:
             raise self._foreign("its results have other fields, shapes or types")
-        if self.likeness in _DOUBTS and found and not self.trusted:
+        if self.has_only_the_key and found and not self.trusted:
             warn(
-                f"Whether {self.folder} holds this study cannot be told: {_DOUBTS[self.likeness]}. "
-                "A few runs were repeated and agree, so it is resumed, but a change to a rare "
-                f"event would not show. If there is one, name a new folder. {_TRUST}"
+                f"Whether {self.folder} holds this study cannot be told: format 1 does not record "
+                "the trial's constants. A few runs were repeated and agree, so it is resumed, but "
+                "a change to a rare event would not show. If there is one, name a new folder. "
+                f"{_TRUST}"
             )
-        elif not same:
+        elif not self.is_certain:
             self.manifest.write(replace=True)
 
     def _chunks(self) -> Iterator[tuple[Span, dict[str, np.ndarray]]]:
@@ -113,22 +109,10 @@ class Checkpoint:
         leaves = [stored[key] for key in self._keys()]
         return leaves if [(leaf.shape, leaf.dtype) for leaf in leaves] == forms else None
 
-    def _verify(self, span: Span, leaves: list[np.ndarray]) -> None:
-        count = min(_RERUN, span[1] - span[0])
-        runs = [self.program.run(i, i + 1) for i in range(span[0], span[0] + _RERUN)]
-        for name, derived, old, *parts in zip(self.names, self.derived, leaves, *runs, strict=True):
-            if derived:  # a release may refine what it says about an estimate
-                continue
-            new = np.concatenate(parts)
-            if new.dtype.kind in "fc":
-                eps, scatter = np.finfo(new.dtype).eps, np.where(np.isfinite(new), new, 0).std(0)
-                # An iteration stops within about the root of the precision.
-                room = max(_AGREEMENT, 200 * eps**0.5) * scatter
-                same = np.allclose(old[:count], new[:count], max(1e-6, 100 * eps), room, True)
-            else:  # a count of steps may differ between machines
-                same = name.endswith("steps") or np.array_equal(old[:count], new[:count])
-            if not same:
-                raise self._foreign(f"run {span[0]} now gives another result{name}", _TRUST)
+    def _repeat_some(self, span: Span, leaves: list[np.ndarray]) -> None:
+        """A release may refine what it says about an estimate, so `derived` fields may differ."""
+        if reason := rerun_difference(self.program, span[0], leaves, self.derived):
+            raise self._foreign(reason, _TRUST)
 
     def _foreign(self, reason: str, otherwise: str = "") -> DataError:
         return DataError(

@@ -16,6 +16,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
+from jaxid._runtime.lapack import without_batched_lapack
 from jaxid.models.base import Sampling
 from jaxid.models.linear import LinearModel, Sampled
 from jaxid.models.solvers import Solver
@@ -55,8 +56,8 @@ class Connection(LinearModel):
         return series(_constant(np.eye(ny)[[i]]), series(self, _constant(np.eye(nu)[:, [j]])))
 
     # Under `jit` every delay is unknown, so a plain loop is a `Connection` too, and has these.
-    num = property(lambda self: self._rational(None)[0, 0].num)
-    den = property(lambda self: self._rational(None)[0, 0].den)
+    num = property(lambda self: self._rational(None)._only_channel().num)
+    den = property(lambda self: self._rational(None)._only_channel().den)
 
     def poles(self) -> Complex[Array, "n"]:
         if self.kind == "loop":
@@ -82,7 +83,8 @@ class Connection(LinearModel):
     def _at(self, s: Complex[Array, "k"]) -> Complex[Array, "k ny nu"]:
         g, h = self.first._at(s), self.second._at(s)
         if self.kind == "loop":
-            return jnp.linalg.solve(jnp.eye(self.shape[0], dtype=g.dtype) + g @ h, g)
+            closure = jnp.eye(self.shape[0], dtype=g.dtype) + g @ h
+            return jnp.linalg.solve(without_batched_lapack(closure), g)
         return g @ h if self.kind == "series" else g + h
 
     def _gain(self) -> Float[Array, "ny nu"]:
@@ -193,7 +195,7 @@ def loop(g: Any, h: Any, pade: int | None = None) -> Any:
         den = jnp.polyadd(multiply(g.den, h.den), multiply(g.num, h.num))
         return TransferFunction(multiply(g.num, h.den), den)
     # y, and the input of g, from [x; the state of h; the loop's input].
-    y = jnp.linalg.solve(closure, jnp.hstack([c, -d @ p, d]))
+    y = jnp.linalg.solve(without_batched_lapack(closure), jnp.hstack([c, -d @ p, d]))
     v = jnp.hstack([jnp.zeros_like(b.T), -p, jnp.eye(len(p), dtype=p.dtype)]) - q @ y
     rates, n = jnp.vstack([b @ v, f @ y]), len(a) + len(e)
     return StateSpace(block_diag(a, e) + rates[:, :n], rates[:, n:], y[:, :n], y[:, n:])

@@ -160,7 +160,7 @@ class LinearModel(Model):
         xp = jnp if checks.is_traced(times) else np
         grid = xp.concatenate([xp.zeros(1), xp.maximum(times, 0), xp.abs(times[-1:]) * 2 + 1e-30])
         steps = [np.tile(unit, (len(grid), 1)) for unit in np.eye(self.shape[1])]
-        responses = jnp.stack([self.simulate(u, t=grid)[1:-1] for u in steps], axis=-1)
+        responses = jnp.stack([self._at_rest().simulate(u, t=grid)[1:-1] for u in steps], axis=-1)
         return self._squeeze(jnp.where(times[:, None, None] < 0, 0, responses))
 
     def _replay(
@@ -207,6 +207,17 @@ class LinearModel(Model):
         if shape[1] != self.shape[1]:
             hint = " It looks transposed: time runs along axis 0." * (shape[0] == self.shape[1])
             raise DataError(f"u has shape {shape}, but the model has {self.shape[1]} inputs.{hint}")
+
+    def _only_channel(self) -> Any:
+        if self.shape != (1, 1):
+            raise AttributeError(
+                "This model has several channels. Take one, as in model[0, 1].num."
+            )
+        return self[0, 0]
+
+    def _at_rest(self) -> "LinearModel":
+        """The same without an initial state of its own."""
+        return self
 
     def _channel_index(self, index: Any) -> tuple[int, int]:
         if not (isinstance(index, tuple) and len(index) == 2):

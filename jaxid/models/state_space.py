@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
+from jaxid._runtime.lapack import without_batched_lapack
 from jaxid.models.base import Sampling, coefficients
 from jaxid.models.control import continuous_control_system, import_control
 from jaxid.models.integration import integrate_linear
@@ -57,7 +58,7 @@ class StateSpace(LinearModel):
 
     def poles(self) -> Complex[Array, "n"]:
         if checks.is_traced(self.A) or not is_finite(a := np.asarray(self.A)):
-            return jnp.linalg.eigvals(self.A)
+            return jnp.linalg.eigvals(without_batched_lapack(self.A))
         return jax.device_put(np.linalg.eigvals(a) + 0j)
 
     def zeros(self) -> Complex[Array, "m"]:
@@ -67,7 +68,9 @@ class StateSpace(LinearModel):
         return self
 
     def to_control(self, *, pade: int | None = None) -> Any:
-        return import_control().ss(*map(np.asarray, (self.A, self.B, self.C, self.D)))
+        matrices = map(np.asarray, (self.A, self.B, self.C, self.D))
+        # Both options have defaults that a user can change for the whole process.
+        return import_control().ss(*matrices, dt=0, remove_useless_states=False)
 
     @classmethod
     def from_control(cls, system: Any) -> "StateSpace":
@@ -78,12 +81,11 @@ class StateSpace(LinearModel):
 
     def _at(self, s: Complex[Array, "k"]) -> Complex[Array, "k ny nu"]:
         identity = jnp.eye(len(self.A), dtype=self.A.dtype)
-        return jax.vmap(
-            lambda s: self.C @ jnp.linalg.solve(s * identity - self.A, self.B) + self.D
-        )(s)
+        shifted = without_batched_lapack(s[:, None, None] * identity - self.A)
+        return jax.vmap(lambda matrix: self.C @ jnp.linalg.solve(matrix, self.B) + self.D)(shifted)
 
     def _gain(self) -> Float[Array, "ny nu"]:
-        gain = self.D - self.C @ jnp.linalg.solve(self.A, self.B)
+        gain = self.D - self.C @ jnp.linalg.solve(without_batched_lapack(self.A), self.B)
         if checks.is_traced(gain) or gain.ndim > 2 or np.isfinite(gain).all():
             return gain
         if not all(np.isfinite(m).all() for m in (self.A, self.B, self.C, self.D)):

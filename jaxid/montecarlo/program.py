@@ -15,6 +15,8 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compile_options
+from jaxid._runtime.environment import result_settings
+from jaxid._runtime.lapack import without_batched_lapack
 from jaxid._runtime.memory_maps import guard
 from jaxid._runtime.threads import cores
 from jaxid.montecarlo.trace import trace_of
@@ -43,7 +45,7 @@ class Program:
         runs: int = _WIDEST,
     ) -> None:
         self.trial, self.key, self.traced = trial, key, traced
-        self.devices = jax.local_devices()
+        self.devices, self.settings = jax.local_devices(), result_settings()
         self.on_cpu = is_cpu(self.devices[0])
         share = -(-runs // len(self.devices))
         usual = _CPU_CHUNK if self.on_cpu else min(1 << (share - 1).bit_length(), _WIDEST)
@@ -100,7 +102,8 @@ class Program:
     def _compiled(self, arguments: tuple) -> Any:
         with _compiling:
             if self._executable is None:
-                identity = self.trace.identity, tuple(self.traced), self.width, self.on_cpu
+                layout = tuple(self.traced), self.width, self.on_cpu
+                identity = self.trace.identity, str(self.settings), layout
                 if (found := _executables.get(identity)) is None:
                     guard.make_room()
                     found = self._lower(arguments).compile(compile_options())
@@ -112,6 +115,8 @@ class Program:
 
     def _lower(self, arguments: tuple) -> Any:
         def on_device(first: Array, count: Array, key: PRNGKeyArray, traced: dict) -> list[Array]:
+            first, count, key, traced = without_batched_lapack((first, count, key, traced))
+
             def one(i: Array) -> list[Array]:
                 return self._run(jax.random.fold_in(key, first[0] + i), traced)
 

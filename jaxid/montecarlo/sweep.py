@@ -110,7 +110,9 @@ def _study(recipe: tuple, runs: int, folder: Any, trusted: bool, client: Any, ba
         size = min(size, len(program.devices) * -(-runs // (4 * workers * len(program.devices))))
     spans = [(a, min(a + size, runs)) for a in range(0, runs, size) if not done[a : a + size].all()]
     finished = (
-        run_locally(program, spans) if client is None else run_on_cluster(client, recipe, spans)
+        run_locally(program, spans)
+        if client is None
+        else run_on_cluster(client, program, recipe, spans)
     )
     for span, leaves in finished:
         keep(span, leaves)

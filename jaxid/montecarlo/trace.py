@@ -5,14 +5,17 @@ longer than a sweep of a thousand runs. Only what JAX documents of a jaxpr is re
 whatever else it holds counts as different unless it is equal.
 """
 
+import dataclasses
 import enum
 import hashlib
 import weakref
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+_HAS_LASTING_TEXT = str, bytes, int, float, complex, slice, type, np.dtype, enum.Enum
 
 
 class Trace(NamedTuple):
@@ -20,15 +23,12 @@ class Trace(NamedTuple):
     numbers: tuple[np.ndarray, ...]  # the literals and constants
     bits: str  # a digest of those
     objects: tuple[Hashable, ...]  # what has no lasting text, such as a callback
+    calls_python: bool  # for values, which the trace then does not determine
 
     @property
     def identity(self) -> Hashable:
         """Equal, within a process, only for traces that compute the same thing."""
         return self.steps, self.bits, self.objects
-
-    @property
-    def calls_python(self) -> bool:
-        return any(map(callable, self.objects))
 
 
 # JAX reuses the jaxpr of a jitted call, so each estimator is read once.
@@ -54,6 +54,7 @@ class _Reader:
         self.numbers: list[np.ndarray] = []
         self.objects: list[Hashable] = []
         self.variables: dict[Any, int] = {}
+        self.calls_python = False
 
     def read(self, jaxpr: Any) -> Trace:
         self.value(list(getattr(jaxpr, "consts", ())))
@@ -66,10 +67,13 @@ class _Reader:
                 if _is_jaxpr(value) or not (has_program and _is_rule(value)):
                     self.word(name)
                     self.value(value)
+                    self.calls_python |= _is_callback(value) and bool(equation.outvars)
             self.atoms([*equation.invars, *equation.outvars])
         self.atoms(jaxpr.outvars)
         digests = self.steps.hexdigest(), self.bits.hexdigest()
-        return Trace(digests[0], tuple(self.numbers), digests[1], tuple(self.objects))
+        return Trace(
+            digests[0], tuple(self.numbers), digests[1], tuple(self.objects), self.calls_python
+        )
 
     def word(self, text: object) -> None:
         self.steps.update(f"{text};".encode())
@@ -94,14 +98,19 @@ class _Reader:
             self.bits.update(inner.bits.encode())
             self.numbers += inner.numbers
             self.objects += inner.objects
+            self.calls_python |= inner.calls_python
         elif isinstance(value, list | tuple):
             self.word(len(value))
             for entry in value:
                 self.value(entry)
-        elif value is None or isinstance(value, str | int | float | np.dtype | enum.Enum):
+        elif isinstance(value, Mapping):
+            self.value(sorted(value.items(), key=lambda item: str(item[0])))
+        elif value is None or isinstance(value, _HAS_LASTING_TEXT):
             self.word(value)
-        elif hasattr(value, "__array__") and not isinstance(value, type):
+        elif hasattr(value, "__array__"):
             self.number(value)
+        elif dataclasses.is_dataclass(value) and not callable(value):
+            self.value([getattr(value, field.name) for field in dataclasses.fields(value)])
         else:
             self.word(type(value).__name__)
             self.objects.append(_comparable(value))
@@ -113,6 +122,10 @@ def _is_jaxpr(value: Any) -> bool:
 
 def _is_rule(value: Any) -> bool:
     return callable(value) or hasattr(value, "call_wrapped")
+
+
+def _is_callback(value: Any) -> bool:
+    return callable(value) and not isinstance(value, type) and not _is_jaxpr(value)
 
 
 def _comparable(value: Any) -> Hashable:

@@ -3,12 +3,12 @@
 from functools import partial
 from typing import Any
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxid._internals import any_run
 from jaxid.numerics.exponential import small_matmul
 from jaxid.numerics.gaps import any_gap
 from jaxid.numerics.recurrence import linear_recurrence, varying_filter
@@ -103,7 +103,7 @@ def whiten(
 
     if gaps is None:
         gapped = any_gap(observed) | (strides is not None and jnp.any(strides > 1))
-        white, log_determinant = lax.cond(eqxi.unvmap_any(gapped), across_gaps, steady)
+        white, log_determinant = lax.cond(any_run(gapped), across_gaps, steady)
     else:
         white, log_determinant = across_gaps() if gaps else steady()
     white, tops = jnp.where(observed, white, 0), jnp.pad(root, ((0, 0), (k, 0)))

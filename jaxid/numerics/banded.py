@@ -6,7 +6,6 @@ already make large.
 
 from collections.abc import Callable
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -14,6 +13,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float, Int
 
+from jaxid._internals import most_of_any_run
 from jaxid.numerics.exponential import small_matmul
 
 # Unknowns to a call of LAPACK, whose overhead outweighs the arithmetic of one.
@@ -105,7 +105,7 @@ def differentiable(
 
 def _groups(count: Array, size: int) -> Array:
     """One loop length for a whole batch: with several, each step would copy every array."""
-    return -(-eqxi.unvmap_max(count).astype(jnp.int32) // size)
+    return -(-most_of_any_run(count).astype(jnp.int32) // size)
 
 
 def _staggered(bands: Float[Array, "g rows width"]) -> Float[Array, "g rows g+width-1"]:

@@ -8,13 +8,13 @@ surface the state slides along it, on Filippov's mixture of the two fields: so a
 from collections.abc import Callable
 from typing import Literal, NamedTuple
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxid._internals import any_run, differentiable_while_loop
 from jaxid.numerics.switches import Switches
 from jaxid.numerics.trees import choose
 
@@ -84,7 +84,7 @@ def across_events(
 
         def rate(since: Array, x: Array) -> Array:
             return lax.cond(
-                eqxi.unvmap_any(modes.sliding.any()),
+                any_run(modes.sliding.any()),
                 lambda: flow(field, modes, t + since, x).rate,
                 lambda: field(modes.level, t + since, x)[0],
             )
@@ -105,9 +105,9 @@ def across_events(
         return choose(clear, taken, shortened)
 
     first = *start, jnp.zeros_like(whole), whole, jnp.int32(0), jnp.array(False)
-    return eqxi.while_loop(lambda s: ~s[-1], attempt, first, max_steps=_TRIES, kind=loop, base=8)[
-        :2
-    ]
+    return differentiable_while_loop(
+        lambda s: ~s[-1], attempt, first, max_steps=_TRIES, kind=loop, base=8
+    )[:2]
 
 
 def _switched(

@@ -1,11 +1,12 @@
 """The matrix exponential for many step lengths at once."""
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
+
+from jaxid._internals import any_run
 
 _TERMS = 24
 _RADIUS = 2.0  # the series is exact to float64 rounding up to this norm
@@ -77,13 +78,13 @@ def _square_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> 
         def square(e: Array) -> Array:
             return jnp.where(k < count, _square_once(e), e)
 
-        return lax.cond(eqxi.unvmap_any(k < count), square, lambda e: e, e), None
+        return lax.cond(any_run(k < count), square, lambda e: e, e), None
 
     @jax.checkpoint
     def bounded(e: Array) -> Array:
         return lax.scan(step, e, jnp.arange(_MAX_HALVINGS, dtype=count.dtype))[0]
 
     def squared(e: Array) -> Array:
-        return lax.cond(eqxi.unvmap_any(count > 0), bounded, lambda e: e, e)
+        return lax.cond(any_run(count > 0), bounded, lambda e: e, e)
 
     return jax.jvp(squared, (excess,), (tangents[0],))

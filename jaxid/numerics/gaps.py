@@ -1,9 +1,10 @@
 """Signals with missing samples."""
 
-import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
+
+from jaxid._internals import any_run
 
 Neighbours = tuple[Int[Array, "... N"], Int[Array, "... N"]]
 
@@ -16,7 +17,7 @@ def latest(marked: Bool[Array, "... N"]) -> Int[Array, "... N"]:
 
 def any_gap(observed: Bool[Array, "... N"]) -> Bool[Array, ""]:
     """Whether a sample is missing before the last one; under `vmap`, in any run."""
-    return eqxi.unvmap_any(jnp.any(observed[..., 1:] & ~observed[..., :-1]))
+    return any_run(jnp.any(observed[..., 1:] & ~observed[..., :-1]))
 
 
 def neighbours(observed: Bool[Array, "... N"]) -> Neighbours:

@@ -4,13 +4,13 @@ from collections.abc import Callable
 from functools import partial
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.tree import unflatten
 from jaxtyping import Array, Bool
 
+from jaxid._internals import any_run
 from jaxid.numerics.trees import Tree, choose
 
 _WIDE, _FEW = 128, 16  # runs, and one in how many may go on alone
@@ -26,7 +26,7 @@ def bounded_loop(
         return choose(going(state), step(state), state)
 
     def perhaps(state: Tree, _: None) -> tuple[Tree, None]:
-        return lax.cond(eqxi.unvmap_any(going(state)), advance, lambda same: same, state), None
+        return lax.cond(any_run(going(state)), advance, lambda same: same, state), None
 
     return lax.scan(perhaps, start, length=most)[0]
 

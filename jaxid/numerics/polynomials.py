@@ -3,11 +3,12 @@
 Nothing here calls `eig`, which on a GPU goes back to the host.
 """
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
+
+from jaxid._internals import any_run
 
 _MOST_INTEGRATORS = 20
 
@@ -94,7 +95,7 @@ def stabilise(den: Float[Array, "n"], order: Int[Array, ""] | int) -> Float[Arra
         flipped = from_roots(lax.complex(-jnp.abs(roots.real), roots.imag), order)
         return jnp.where(stable, den, flipped)
 
-    return lax.cond(eqxi.unvmap_any(~stable), mirrored, lambda: den)
+    return lax.cond(any_run(~stable), mirrored, lambda: den)
 
 
 @stabilise.defjvp

@@ -13,7 +13,7 @@ import pytest
 
 import jaxid
 from jaxid import DataError, monte_carlo
-from jaxid.io import manifest
+from jaxid._runtime import environment, files
 from jaxid.montecarlo.program import Program
 
 KEY = jax.random.key(7)
@@ -41,6 +41,16 @@ def in_a_long_array(chance):
     return lambda key: rare(key, jax.numpy.asarray(table)[-1])
 
 
+def as_a_small_coefficient(chance):
+    denominator = np.array([1e-12 * chance, 1e-6, 1])
+    return lambda key: rare(key, 1e12 * jax.numpy.asarray(denominator)[0])
+
+
+def in_a_callback(chance):
+    scalar = jax.ShapeDtypeStruct((), float)
+    return lambda key: rare(key, jax.pure_callback(lambda: np.float64(chance), scalar))
+
+
 def in_a_global(chance):
     SETTINGS.chance = chance
     return lambda key: rare(key, SETTINGS.chance)
@@ -62,7 +72,7 @@ def upgrade(monkeypatch):
             self.trace = self.trace._replace(steps=self.trace.steps[::-1])
 
         monkeypatch.setattr(Program, "__init__", retraced)
-        monkeypatch.setattr(manifest, "release", lambda: "next")
+        monkeypatch.setattr(environment, "release", lambda: "next")
 
     return install
 
@@ -99,7 +109,16 @@ def test_another_study_is_refused(tmp_path, trial, key):
 
 @pytest.mark.parametrize("upgraded", [False, True])
 @pytest.mark.parametrize(
-    "study", [closing_over, inside_a_loop, in_a_long_array, in_a_global, written_out]
+    "study",
+    [
+        closing_over,
+        inside_a_loop,
+        in_a_long_array,
+        as_a_small_coefficient,
+        in_a_callback,
+        in_a_global,
+        written_out,
+    ],
 )
 def test_a_change_in_a_rare_event_is_refused(tmp_path, upgrade, study, upgraded):
     monte_carlo(study(0.002), KEY, 16, chunk=16, checkpoint=tmp_path)
@@ -113,7 +132,7 @@ def test_a_change_in_a_rare_event_is_refused(tmp_path, upgrade, study, upgraded)
 
 
 @pytest.mark.parametrize("upgraded", [False, True])
-def test_the_user_decides_what_cannot_be_told(tmp_path, upgrade, upgraded):
+def test_an_edited_trial_is_refused_until_the_user_vouches_for_it(tmp_path, upgrade, upgraded):
     first = monte_carlo(lambda key: draw(key) < 9.0, KEY, 8, checkpoint=tmp_path)
     if upgraded:
         upgrade()
@@ -121,11 +140,48 @@ def test_the_user_decides_what_cannot_be_told(tmp_path, upgrade, upgraded):
     def edited(key):
         return draw(key) <= 9.0
 
-    with pytest.warns(UserWarning, match="cannot be told.*trust_checkpoint"):
+    with pytest.raises(DataError, match="edited.*trust_checkpoint"):
         monte_carlo(edited, KEY, 8, checkpoint=tmp_path)
     for trust in (True, False):  # once is enough
         again = monte_carlo(edited, KEY, 8, checkpoint=tmp_path, trust_checkpoint=trust)
         np.testing.assert_array_equal(again, first)
+
+
+def test_a_change_within_rounding_that_moves_the_result_is_refused(tmp_path):
+    def study(gain):
+        return lambda key: draw(key) + 1e14 * (jax.numpy.asarray(gain) - 1)
+
+    monte_carlo(study(1.0), KEY, 8, checkpoint=tmp_path)
+    with pytest.raises(DataError, match="another result"):
+        monte_carlo(study(1 + 1e-14), KEY, 8, checkpoint=tmp_path)
+
+
+def test_a_setting_that_changes_results_is_refused_and_one_that_reports_is_not(tmp_path):
+    first = monte_carlo(lambda key: draw(key) > 9, KEY, 8, checkpoint=tmp_path)
+    with jax.threefry_partitionable(False), pytest.raises(DataError, match="threefry"):
+        monte_carlo(lambda key: draw(key) > 9, KEY, 8, checkpoint=tmp_path)
+    with jax.checking_leaks():
+        assert (monte_carlo(lambda key: draw(key) > 9, KEY, 8, checkpoint=tmp_path) == first).all()
+
+
+def test_format_2_resumes_and_tells_another_study(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[1] / "fixtures/checkpoint_v2", tmp_path / "s")
+    marked = mark(folder / "0-1.npz")["result"]
+    with pytest.raises(DataError, match="other numbers"):
+        monte_carlo(closing_over(0.003), KEY, 4, checkpoint=folder)
+    assert monte_carlo(closing_over(0.002), KEY, 4, checkpoint=folder)[0] == marked[0]
+    assert json.loads((folder / "study.json").read_text())["format"] == 3
+
+
+def test_drafts_of_a_killed_writer_go_and_a_living_writer_starts_again(tmp_path, monkeypatch):
+    monte_carlo(draw, KEY, 8, checkpoint=tmp_path)
+    (tmp_path / ".8-16.npz.0123abcd.tmp").write_bytes(b"half a file")
+    monte_carlo(draw, KEY, 8, checkpoint=tmp_path)
+    assert not list(tmp_path.glob(".*"))
+    sweeps = [tmp_path]
+    monkeypatch.setattr(files.os, "fsync", lambda _: sweeps and files.remove_drafts(sweeps.pop()))
+    files.write_atomically(tmp_path / "whole", b"content")
+    assert (tmp_path / "whole").read_bytes() == b"content" and not sweeps
 
 
 def stored_study(key):
@@ -147,7 +203,7 @@ def test_format_1_resumes_from_its_chunks_and_says_what_it_cannot_tell(tmp_path)
     np.testing.assert_array_equal(fits.params[1:2], marked["result.params"])
     assert fits.converged.all()
     monte_carlo(stored_study, KEY, 3, checkpoint=folder, trust_checkpoint=True)
-    assert json.loads((folder / "study.json").read_text())["format"] == 2
+    assert json.loads((folder / "study.json").read_text())["format"] == 3
     assert (monte_carlo(stored_study, KEY, 3, checkpoint=folder).params == fits.params).all()
 
 
