@@ -19,17 +19,19 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data
-from jaxid.estimation.options import check_matches, free_parameters, remembered
+from jaxid.estimation.options import check_channel_order, check_matches, free_parameters
 from jaxid.estimation.replay import replay
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Names
 from jaxid.models.base import Model, cast, values_of, with_values
+from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role
 from jaxid.models.transfer import TransferFunction
 from jaxid.numerics import finite_horizon
 from jaxid.numerics.filters import derivatives
 from jaxid.numerics.polynomials import from_roots
 from jaxid.numerics.sampling import Clock, Hold, held_input
+from jaxid.numerics.trees import replace
 
 __all__ = ["integrals", "poisson_moments", "prefilter", "sensitivities", "svf"]
 
@@ -101,7 +103,8 @@ def prefilter(
     """Every column of the signal through one transfer function. The shape stays the same."""
     if not isinstance(model, Model) or getattr(model, "shape", None) != (1, 1):
         raise DataError("model must be linear, with one input and one output: a TransferFunction.")
-    return _each_signal(_prefilter, signal, dt, t, hold, model).reshape(np.shape(signal))
+    plant = model._at_rest() if isinstance(model, LinearModel) else model
+    return _each_signal(_prefilter, signal, dt, t, hold, plant).reshape(np.shape(signal))
 
 
 def sensitivities(
@@ -121,11 +124,15 @@ def sensitivities(
     if not isinstance(data, Data):
         raise DataError("data must be one jaxid.Data: use Data(u, y, dt=...).")
     check_matches(model.model if isinstance(model, Fit) else model, data)
+    check_channel_order(model, data)
     if isinstance(model, Fit) and estimate_delay is None and not fixed:
         return _of_fit(model, model._as_held(data))
-    plant, free = free_parameters(model, estimate_delay, fixed)
+    plant, free = free_parameters(model, estimate_delay, fixed or None)
     names = tuple(p.name for k, p in enumerate(plant._parameters()) if k in free)
-    return _of_model(cast(plant, data.y.dtype), names, data, remembered(model).solver)
+    plant = cast(plant, data.y.dtype)
+    if isinstance(model, Fit):
+        return _of_fitted_model(replace(model, model=plant), names, model._as_held(data))
+    return _of_model(plant, names, data)
 
 
 def _each_signal(
@@ -164,22 +171,28 @@ def _prefilter(clock: Clock, hold: Hold, model: Model, x: Array) -> Array:
 
 
 @compiled
-def _of_model(model: Model, names: tuple[str, ...], data: Data, solver: Any) -> Array:
+def _of_model(model: Model, names: tuple[str, ...], data: Data) -> Array:
     def simulated(values: Array) -> Array:
-        return with_values(model, names, values)._respond(data.u, data._sampling, None, solver)
+        return with_values(model, names, values)._respond(data.u, data._sampling)
 
     return jax.jacfwd(simulated)(values_of(model, names))
 
 
 @compiled
 def _of_fit(fit: Fit, data: Data) -> Array:
-    def simulated(params: Array) -> Array:
-        moved = fit._with_params(params)
-        balance = moved.balance.reshape(fit.model.shape) if "balance" in fit.details else None
-        x0 = moved._first_state() if fit._estimates(Role.STATE) else None
-        sampling, solver = data._sampling, fit._setup.solver
-        return moved.offset + replay(
-            moved.model, balance, data.u, sampling, fit.initial, x0, solver
-        )
+    return jax.jacfwd(lambda params: _as_fitted(fit._with_params(params), data))(fit.params)
 
-    return jax.jacfwd(simulated)(fit.params)
+
+@compiled
+def _of_fitted_model(fit: Fit, names: tuple[str, ...], data: Data) -> Array:
+    def simulated(values: Array) -> Array:
+        return _as_fitted(replace(fit, model=with_values(fit.model, names, values)), data)
+
+    return jax.jacfwd(simulated)(values_of(fit.model, names))
+
+
+def _as_fitted(fit: Fit, data: Data) -> Float[Array, "N ny"]:
+    balance = fit.balance.reshape(fit.model.shape) if "balance" in fit.details else None
+    x0 = fit._first_state() if fit._estimates(Role.STATE) else None
+    sampling, solver = data._sampling, fit._setup.solver
+    return fit.offset + replay(fit.model, balance, data.u, sampling, fit.initial, x0, solver)

@@ -7,6 +7,7 @@ import pytest
 
 import jaxid
 from jaxid import Data, DataError, TransferFunction
+from jaxid.numerics.recurrence import BLOCK
 
 PLANT, DT = TransferFunction([3], [1, 2.8, 4]), 0.05
 U = np.asarray(jaxid.signals.rbs(jax.random.key(0), 800, 20))
@@ -28,10 +29,31 @@ ESTIMATORS = {
     "moli": lambda data, _: jaxid.moli(data, (2,)),
     "subspace": lambda data, _: jaxid.subspace(data, 2),
     "pda": lambda data, _: jaxid.pda(data, 3),
+    "process": lambda data, _: jaxid.process(data, 2, underdamped=True, delay=0, initial="rest"),
+    "hammerstein_wiener": lambda data, _: jaxid.hammerstein_wiener(
+        data, 2, sides="output", knots=4
+    ),
 }
+# These search a structure or their own settings, and so refuse to be traced.
+SEARCHES = {
+    "identify": lambda data, _: jaxid.identify(data),
+    "select_order": lambda data, _: jaxid.select_order(data, 2).best,
+    "wiener_hammerstein": lambda data, _: jaxid.wiener_hammerstein(data, (1, 1), knots=4),
+    "neural_ode": lambda data, _: jaxid.neural_ode(data, 2, width=2, max_steps=40),
+}
+WITH_A_REFERENCE = {"srivc", "rivc", "coe", "process", "identify"}
 every_estimator = pytest.mark.parametrize("name", ESTIMATORS)
 #                 time, u, y
 UNITS = np.array([[1, 1, 1], [1e-6, 1e6, 1e-6], [1e6, 1e-6, 1e6], [1, 1, 1], [1, 1, 1]])
+
+
+def response(model, w):
+    """Of a block model, the linear block's times the mean slope of its curve."""
+    if isinstance(model, jaxid.HammersteinWiener):
+        curve = model.output_curves[0]
+        slope = (curve(curve.high) - curve(curve.low)) / (curve.high - curve.low)
+        return slope * model.linear.frequency_response(w)
+    return model.frequency_response(w)
 
 
 def estimate(name, u, y, unit, dtype=None):
@@ -42,17 +64,17 @@ def batch(name, differentiated):
     """A run in each of the `UNITS`, then a step either way in y, u, dt and any cutoff."""
 
     def run(u, y, unit, change):
-        def response(h):
+        def size(h):
             data = Data(
                 u + h[1] * np.cos(0.07 * K), y + h[0] * np.sin(0.05 * K), dt=DT * unit * (1 + h[2])
             )
             fit = ESTIMATORS[name](data, unit * (1 + h[3]))
-            return abs(fit.model.frequency_response(W / unit)).sum(), fit
+            return abs(response(fit.model, W / unit)).sum(), fit
 
         if not differentiated:
-            return response(change)[1], None, None, None
+            return size(change)[1], None, None, None
         # The two halves of `jacfwd` and `grad`, which so share one compilation of the search.
-        value, slope, fit = jax.linearize(response, change, has_aux=True)
+        value, slope, fit = jax.linearize(size, change, has_aux=True)
         return fit, value, jax.vmap(slope)(jnp.eye(4)), jax.linear_transpose(slope, change)(1.0)[0]
 
     units = np.vstack([UNITS, np.ones((8, 3))])
@@ -64,6 +86,7 @@ def batch(name, differentiated):
 
 # Their derivatives take minutes to compile, so those wait for --all.
 COSTLY = {"rivc", "lssvf", "ivgpmf", "iterative_prediction", "moli", "subspace", "pda"}
+COSTLY |= {"process", "hammerstein_wiener"}
 BATCHES = [(name, name not in COSTLY) for name in ESTIMATORS]
 BATCHES += [pytest.param(name, True, marks=pytest.mark.slow) for name in sorted(COSTLY)]
 
@@ -84,32 +107,69 @@ def test_a_batch_has_right_derivatives_and_equals_a_plain_call_in_any_units_besi
     u, y = U.copy(), Y.copy()
     plain = estimate(name, u, y, 1.0)
     assert np.array_equal(u, U) and np.array_equal(y, Y)
-    expected = plain.model.frequency_response(W)
+    expected = response(plain.model, W)
     np.testing.assert_allclose(expected, PLANT.frequency_response(W), rtol=0.03)
     in_batch = dict(zip(fits.param_names, fits.stderr[0], strict=True))  # pda's are padded
     np.testing.assert_allclose([in_batch[n] for n in plain.param_names], plain.stderr, rtol=1e-3)
     for run, (time, u_unit, y_unit) in enumerate(UNITS[:3]):
-        response = fits[run].model.frequency_response(W / time) * u_unit / y_unit
-        np.testing.assert_allclose(response, expected, rtol=1e-5)
+        rescaled = response(fits[run].model, W / time) * u_unit / y_unit
+        np.testing.assert_allclose(rescaled, expected, rtol=1e-5)
         np.testing.assert_allclose(fits.rt2[run], plain.rt2, rtol=1e-7)
     assert name in str(plain) and "<table>" in plain._repr_html_()
     jaxid.save(plain, tmp_path / "fit.json")
     jax.tree.map(np.testing.assert_array_equal, jaxid.load(tmp_path / "fit.json"), plain)
 
 
+def scan_lengths(jaxpr):
+    for equation in jaxpr.eqns:
+        yield equation.params.get("length", 0) * (equation.primitive.name == "scan")
+        for inner in jax.tree.leaves(list(equation.params.values())):
+            yield from scan_lengths(inner) if hasattr(inner, "eqns") else ()
+
+
+@pytest.fixture
+def as_on_an_accelerator(monkeypatch):
+    """JAX keeps traces apart by their settings, so one that changes nothing here is changed too."""
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    with jax.default_prng_impl("rbg"):
+        yield
+
+
 @every_estimator
-def test_it_lowers_for_cuda_in_float32_without_the_host(name):
+def test_it_lowers_for_cuda_in_float32_without_the_host(name, as_on_an_accelerator):
     single = jax.jit(lambda u, y: estimate(name, u, y, 1.0, jnp.float32).params)
-    exported = jax.export.export(single, platforms=["cuda"])(
-        *(jax.ShapeDtypeStruct((800,), "float32"),) * 2
-    )
+    signals = (jax.ShapeDtypeStruct((800,), "float32"),) * 2
+    exported = jax.export.export(single, platforms=["cuda"])(*signals)
+    assert len(U) // BLOCK not in set(scan_lengths(single.trace(*signals).jaxpr))  # the CPU's way
     assert exported.out_avals[0].dtype == jnp.float32
     products = [line for line in exported.mlir_module().splitlines() if "dot_general " in line]
     assert products and all("HIGHEST" in line for line in products)
     assert "callback" not in exported.mlir_module() and "geev" not in exported.mlir_module()
 
 
-@every_estimator
+@pytest.mark.parametrize("name", SEARCHES)
+def test_a_search_refuses_a_trace_by_name(name):
+    with pytest.raises(DataError, match=f"{name}.*jit"):
+        jax.jit(lambda y: SEARCHES[name](Data(U, y, dt=DT), 1.0))(Y)
+
+
+@pytest.mark.parametrize("name", SEARCHES)
+def test_a_search_finds_the_same_in_any_units(name):
+    def simulated(time, u_unit, y_unit):
+        data = Data(u_unit * U, y_unit * Y, dt=DT * time)
+        return jaxid.compare(SEARCHES[name](data, time), data).simulated[:, 0] / y_unit
+
+    usual, rescaled = simulated(*UNITS[0]), simulated(*UNITS[1])
+    assert np.std(usual - Y) < 0.03 * np.std(Y) and np.std(usual - rescaled) < 0.003 * np.std(Y)
+
+
+@pytest.mark.parametrize("name", sorted({*ESTIMATORS, *SEARCHES} - WITH_A_REFERENCE))
+def test_a_method_that_cannot_use_a_reference_says_so(name):
+    with pytest.raises(jaxid.FitWarning, match="reference"):  # The tests make it an error.
+        (ESTIMATORS | SEARCHES)[name](Data(U, Y, dt=DT, reference=U), 1.0)
+
+
+@pytest.mark.parametrize("name", ESTIMATORS | SEARCHES)
 def test_bad_input_is_refused(name):
     for data, cause in [
         (Data(U[:3], Y[:3], dt=DT), "samples"),
@@ -117,7 +177,7 @@ def test_bad_input_is_refused(name):
         ((U, Y), "jaxid.Data"),
     ]:
         with pytest.raises(DataError, match=cause):
-            ESTIMATORS[name](data, 1.0)
+            (ESTIMATORS | SEARCHES)[name](data, 1.0)
 
 
 def test_float32_is_within_a_fifth_of_a_standard_error():

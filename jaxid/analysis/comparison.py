@@ -34,6 +34,7 @@ class Comparison(eqx.Module):
 
     def whiteness(self, lags: int = 25) -> CorrelationTest:
         """The autocorrelation of each output's residuals at lags 1 to `lags`, (lags, ny).
+        Lags beyond a third of the record are left out.
 
         A fit's noise model is undone first. A failure means coloured noise or missing dynamics.
         """

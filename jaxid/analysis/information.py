@@ -13,7 +13,7 @@ from jaxid._runtime.compilation import compiled
 from jaxid.estimation.options import free_parameters, read_setup
 from jaxid.estimation.parameters import Parameters, identifiable_directions
 from jaxid.fit.result import Fit
-from jaxid.fit.setup import Names
+from jaxid.fit.setup import Fixed
 from jaxid.models.base import Model, values_of, with_values
 from jaxid.models.solvers import Solver
 from jaxid.numerics.least_squares import column_scale, invert_gram
@@ -26,11 +26,11 @@ def cramer_rao(
     *,
     dt: ArrayLike | None = None,
     t: ArrayLike | None = None,
-    hold: Hold = "zoh",
+    hold: Hold | None = None,
     noise_std: ArrayLike = 1.0,
     observed: ArrayLike | None = None,
     estimate_delay: bool | None = None,
-    fixed: Names = (),
+    fixed: Fixed | None = None,
     solver: Solver = None,
 ) -> Float[Array, "p p"]:
     """The covariance bound for an experiment from rest with white Gaussian output noise.
@@ -40,13 +40,15 @@ def cramer_rao(
 
     Args:
         model: Any model, or a `Fit` of one.
-        u: The input, with `dt` or `t`, `hold` and `solver` as in `simulate`.
+        u: The input, with `dt` or `t`, `hold` and `solver` as in `simulate`. The hold is by
+            default that of a fit, or else `"zoh"`.
         noise_std: The noise's standard deviation: one number, or one for each output.
         observed: False where an output sample will be missing, (N,) or (N, ny).
         estimate_delay: Whether the delays of transfer functions are parameters. By default only
             if `model` is a `Fit` that estimated one.
-        fixed: Names of parameters that are known, as in `coe`.
+        fixed: Parameters that are known, as in `coe`. By default those that a fit held fixed.
     """
+    hold = hold or (model.hold if isinstance(model, Fit) else None) or "zoh"
     solver = read_setup(model, solver=solver)[0].solver
     model, free = free_parameters(model, estimate_delay, fixed)
     names = [p.name for k, p in enumerate(model._parameters()) if k in free]

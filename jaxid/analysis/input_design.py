@@ -1,6 +1,5 @@
 """Inputs that make an experiment as informative as their amplitude allows."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -13,6 +12,7 @@ from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.analysis.information import cramer_rao
 from jaxid.estimation.options import free_parameters, read_setup
+from jaxid.fit.setup import Fixed
 from jaxid.models.base import values_of
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role
@@ -30,7 +30,7 @@ def design_input(
     clock: int = 1,
     noise_std: ArrayLike = 1.0,
     estimate_delay: bool | None = None,
-    fixed: str | Sequence[str] = (),
+    fixed: Fixed | None = None,
     solver: Any = None,
     optimizer: Any = None,
     steps: int = 200,
@@ -69,7 +69,7 @@ def design_input(
         "dt": checks.positive("dt", dt),
         "noise_std": noise_std,
         "estimate_delay": any(p.role == Role.DELAY for p in parameters),
-        "fixed": fixed,
+        "fixed": tuple(p.name for p in model._parameters() if p.name and p.name not in names),
         "solver": solver,
     }
     sizes = length, checks.whole_number("clock", clock, 1), checks.whole_number("steps", steps)

@@ -160,10 +160,12 @@ def _checked(data: Data | Sequence[Data]) -> tuple[Data, ...]:
                 "frequency_response needs a uniform clock. If the times are only rounded, build "
                 "the Data with dt."
             )
+        steps = record._clock.step, first._clock.step
+        same_step = checks.is_traced(steps) or np.isclose(*steps, rtol=1e-6, atol=0)
+        if record.hold != first.hold or not same_step:
+            raise DataError("The records differ in dt or hold. Estimate each one's response alone.")
         if checks.is_traced(records):
             continue
-        if record.hold != first.hold or not np.isclose(record.dt, first.dt, rtol=1e-6, atol=0):  # type: ignore[arg-type]
-            raise DataError("The records differ in dt or hold. Estimate each one's response alone.")
         if (missing := np.isnan(np.asarray(record.y))).any():
             row, i = np.argwhere(missing)[0]
             raise DataError(

@@ -13,7 +13,7 @@ from jaxid.analysis.response_comparison import compare_response
 from jaxid.analysis.simulation import scored_simulation
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.options import check_matches, read_setup
+from jaxid.estimation.options import check_channel_order, check_matches, read_setup
 from jaxid.estimation.spectrum import check_matches_response
 from jaxid.fit.result import Fit
 from jaxid.models.base import Initial, Model, cast
@@ -70,6 +70,9 @@ def compare(
     if isinstance(data, FrequencyData):
         if horizon is not None:
             raise DataError("horizon is for records in time. Leave it out.")
+        if initial != "estimate" or solver is not None:
+            checks.warn_unused("initial or solver", "a frequency response is not simulated")
+        check_channel_order(fit_or_model, data)
         check_matches_response(model := getattr(fit_or_model, "model", fit_or_model), data)
         return compare_response(model, data)
     return _compared(fit_or_model, data, initial, solver, horizon)
@@ -98,8 +101,7 @@ def _compared(
     for record in experiments_of(data, driven=False):
         check_matches(model, record)
         if fit is not None:
-            _check_order(fit.input_names, record.input_names, "inputs")
-            _check_order(fit.output_names, record.output_names, "outputs")
+            check_channel_order(fit, record)
             record = fit._as_held(record)
         details = {} if fit is None else fit.details
         offset: Any = np.zeros(record.y.shape[1]) if fit is None else fit.offset
@@ -107,6 +109,8 @@ def _compared(
             (model, offset, details.get("balance"), details.get("noise")), record.y.dtype
         )
         bounded = isinstance(model, LinearModel) and _is_unstable(model, record, setup.stable)
+        if bounded and solver is not None:
+            checks.warn_unused("solver", "an unstable model's bounded solution is found exactly")
         traced = checks.is_traced((own_model, offset, balance, record))
         # A bounded simulation runs back from the last row, and a solver's steps are not free.
         shared = isinstance(model, LinearModel) and not (bounded or traced) and setup.solver is None
@@ -165,11 +169,3 @@ def _is_unstable(model: LinearModel, record: Data, stable: bool) -> bool:
     )
     growth = poles.real.max(initial=0) * float(record._clock.step) * len(record)
     return bool(growth > (_OVERFLOW if stable else 0))
-
-
-def _check_order(fitted: tuple[str, ...], given: tuple[str, ...], kind: str) -> None:
-    if fitted != given and set(fitted) == set(given):
-        raise DataError(
-            f"The fit's {kind} are {list(fitted)} but the data's are {list(given)}. Reorder them "
-            f"with data.select({kind}={list(fitted)})."
-        )

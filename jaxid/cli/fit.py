@@ -161,7 +161,11 @@ def fit_file(
     given = {name: value for name, value in options.items() if value is not None and value != ()}
     structure: dict[str, Any] = {n: given.pop(n) for n in _WITH_POLES if n in given}
     spectral |= bool(_OF_A_RESPONSE & set(given))
-    _check_kind({*given, *structure, *["detrend"] * detrend}, spectral, as_process)
+    _check_kind(
+        {*given, *structure, *["detrend"] * detrend, *["horizon"] * (horizon is not None)},
+        spectral,
+        as_process,
+    )
     if structure and "poles" not in structure and not as_process:
         raise click.UsageError(
             f"--{next(iter(structure)).replace('stable', 'unstable')} needs "
@@ -170,7 +174,10 @@ def fit_file(
     for name in {"poles", "zeros", "integrators", "delay", "noise"} & set(structure):
         structure[name] = _per_input(name, structure[name])
     for name in {"fixed", "bounds"} & set(structure):
-        structure[name] = dict(_assignment(name, text) for text in structure[name])
+        pairs = [_assignment(name, text) for text in structure[name]]
+        structure[name] = dict(pairs)
+        if not set(pairs) <= structure[name].items():
+            raise click.UsageError(f"--{name} gives one parameter two values. Give it once.")
     if {"noise", "loss"} <= set(structure):
         raise click.UsageError("--noise fits a Gaussian likelihood, so it takes no --loss.")
     if (

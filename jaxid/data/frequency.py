@@ -67,6 +67,11 @@ class FrequencyData(eqx.Module):
         """From python-control's `FrequencyResponseData`, as `control.frd` makes it."""
         if not hasattr(system, "omega"):
             raise DataError(f"Expected python-control's FRD, not {type(system).__name__}.")
+        if system.isdtime(strict=True):
+            raise DataError(
+                "The response is that of a system in discrete time, and holds the lag of its "
+                "sampling. To take it as it is, use FrequencyData(w, response)."
+            )
         values = system.frdata if hasattr(system, "frdata") else system.fresp
         names = {"input_names": system.input_labels, "output_names": system.output_labels}
         return cls(system.omega, np.moveaxis(values, -1, 0), **names)
@@ -98,11 +103,14 @@ class FrequencyData(eqx.Module):
         response, std = jax.tree.map(
             lambda x: take(x, (slice(None), *index)), (self.response, self.std)
         )
+        coherence = None  # An output's coherence is with all the inputs together.
+        if self.coherence is not None and len(set(ins.tolist())) == self.shape[1]:
+            coherence = take(self.coherence, np.s_[:, outs if response.ndim > 1 else outs[0]])
         return replace(
             self,
             response=response,
             std=std,
-            coherence=None,
+            coherence=coherence,
             input_names=tuple(self.input_names[j] for j in ins),
             output_names=tuple(self.output_names[i] for i in outs),
         )

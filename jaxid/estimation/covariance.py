@@ -2,12 +2,12 @@
 
 from typing import Literal, NamedTuple
 
-import equinox.internal as eqxi
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxid import _checks as checks
+from jaxid._internals import any_run
 from jaxid.estimation.residual import Linearisation
 from jaxid.numerics.arma import autoregression
 from jaxid.numerics.gaps import closed_up, opened_up
@@ -102,7 +102,7 @@ def of_one_output(
         return robust()
     coloured = is_coloured(r, count)
     # The outer test lets a whole batch skip the robust branch; under vmap the inner one selects.
-    return lax.cond(eqxi.unvmap_any(coloured), lambda: lax.cond(coloured, robust, white), white)
+    return lax.cond(any_run(coloured), lambda: lax.cond(coloured, robust, white), white)
 
 
 def across_outputs(stacked: Covariance) -> Float[Array, "ny p ny p"]:

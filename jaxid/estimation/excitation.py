@@ -6,12 +6,12 @@ solvable, and the errors small, while a lone sine or twin inputs leave the model
 
 from functools import partial, reduce
 
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxid._internals import any_run
 from jaxid.estimation.experiments import Experiments
 from jaxid.fit.status import worst
 from jaxid.numerics.least_squares import column_scale, inner_products, invert_gram, solve_scaled
@@ -82,7 +82,7 @@ def _answers_outputs(
     sizes = jnp.diagonal(gram)
     related = (gram**2 > _DRIVEN * jnp.outer(sizes, sizes)) & (sizes > _ROUNDING * counted.sum())
     driven = related[:nu, nu:].any(1)
-    return driven & lax.cond(eqxi.unvmap_any(driven), lambda: batched(of_input, u), lambda: driven)
+    return driven & lax.cond(any_run(driven), lambda: batched(of_input, u), lambda: driven)
 
 
 def _lagged(padded: Float[Array, "k N+lags-1"], lags: int) -> list[Float[Array, "k N"]]:

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
@@ -16,7 +17,8 @@ from jaxid.estimation.losses import LOSSES
 from jaxid.estimation.parameters import Parameters, integrating
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, LossName, Names, Setup
-from jaxid.models.base import Model
+from jaxid.fit.status import FitWarning
+from jaxid.models.base import Model, with_values
 from jaxid.models.parameters import Role
 from jaxid.models.solvers import Solver, check_solver, in_both_modes
 
@@ -44,6 +46,21 @@ class Constraints:
 
 def remembered(init: object) -> Setup:
     return init._setup if isinstance(init, Fit) else Setup()
+
+
+def as_held_by(init: object, records: Sequence[Data]) -> tuple[Data, ...]:
+    """The records under the hold that a fit in `init` was made with."""
+    return tuple(map(init._as_held, records) if isinstance(init, Fit) else records)
+
+
+def warn_of_reference(method: str, records: Sequence[Data]) -> None:
+    """For a method that has no form for a closed loop."""
+    if records[0].reference is not None:
+        checks.warn(
+            f"{method} cannot use the data's reference, so feedback may bias it. Use srivc, rivc, "
+            "coe, process or identify, or build the Data without a reference.",
+            FitWarning,
+        )
 
 
 def read_setup(
@@ -121,9 +138,10 @@ def _number(name: str, value: Any) -> Array | None:
 
 
 def free_parameters(
-    given: Model | Fit, estimate_delay: bool | None, fixed: Names
+    given: Model | Fit, estimate_delay: bool | None, fixed: Fixed | None
 ) -> tuple[Model, tuple[int, ...]]:
-    """The model, and the places of its free numbers."""
+    """The model, with any values in `fixed`, and the places of its free numbers. By default what a
+    fit held fixed stays so."""
     model = given.model if isinstance(given, Fit) else given
     if not isinstance(model, Model):
         raise DataError(f"Expected a jaxid model or Fit, not {type(model).__name__}.")
@@ -133,10 +151,16 @@ def free_parameters(
     parameters = parameters.release(parameters.having(Role.DELAY) & bool(estimate_delay))
     parameters = parameters.fix(parameters.of_channels(model._absent_channels()))
     parameters = parameters.fix(integrating(parameters, remembered(given).integrators))
-    free = read_setup(None, fixed=fixed)[1].on(parameters).free
-    if not free.any():
+    parameters = read_setup(given, fixed=fixed, bounds={})[1].on(parameters)
+    if not parameters.free.any():
         raise DataError("The model has no free parameter: none holds a float, or all are fixed.")
-    return model, tuple(np.flatnonzero(free).tolist())
+    for name, value in fixed.items() if isinstance(fixed, Mapping) else ():
+        named = [
+            parameters.entries[k].name for k in np.flatnonzero(parameters.named("", name, [name]))
+        ]
+        if value is not None:
+            model = with_values(model, named, jnp.full(len(named), value, float))
+    return model, tuple(np.flatnonzero(parameters.free).tolist())
 
 
 def read_cutoff(cutoff: ArrayLike, records: Sequence[Data]) -> Array:
@@ -162,6 +186,17 @@ def check_matches(model: object, record: Data) -> None:
             f"The model has {shape[0]} outputs and {shape[1]} inputs, but the data has {ny} and "
             f"{nu}. Use data.select to match them."
         )
+
+
+def check_channel_order(first: Any, second: Any) -> None:
+    """Refuse a fit or data that has another's channels in another order. A model has no names."""
+    for kind in ("input", "output"):
+        expected, given = (getattr(x, f"{kind}_names", ()) for x in (first, second))
+        if expected != given and set(expected) == set(given):
+            raise DataError(
+                f"The fit's {kind}s are {list(expected)} but the data's are {list(given)}. Reorder "
+                f"them with data.select({kind}s={list(expected)})."
+            )
 
 
 def check_samples(records: Sequence[Data], parameters: int | Sequence[int]) -> None:

@@ -3,12 +3,12 @@
 from typing import NamedTuple
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxid._internals import any_run
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.losses import measure
 from jaxid.estimation.noise import Noise
@@ -121,4 +121,4 @@ class Residual(eqx.Module):
             ).T
 
         none = jnp.zeros((len(noise.angles), len(errors)), errors.dtype)
-        return lax.cond(eqxi.unvmap_any(noise.adapting), slopes, lambda: none)
+        return lax.cond(any_run(noise.adapting), slopes, lambda: none)

@@ -91,6 +91,8 @@ def load(path: str | os.PathLike, template: Model | None = None) -> Fit:
         )
     if isinstance(fit.model, _Own):
         fit = replace(fit, model=_filled(template, fit.model, fit.params.ndim - 1, path))
+    elif template is not None:
+        _check_class(template, type(fit.model).__name__, path)
     warn_if_narrowed(path, document["fit"]["fields"]["params"]["dtype"])
     return fit
 
@@ -110,6 +112,15 @@ def _numbers(model: Model) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): x for path, x in leaves if eqx.is_array_like(x)}
 
 
+def _check_class(template: object, stored: str, path: object) -> None:
+    """Another class with the same fields would take the numbers, and give them another meaning."""
+    if type(template).__name__ != stored:
+        raise DataError(
+            f"{path} holds a {stored}, but the template is a {type(template).__name__}. Pass a "
+            f"{stored}."
+        )
+
+
 def _filled(template: Model | None, own: _Own, batch: int, path: object) -> Model:
     """The file's arrays have `batch` leading axes of runs."""
     if not isinstance(template, Model):
@@ -117,6 +128,7 @@ def _filled(template: Model | None, own: _Own, batch: int, path: object) -> Mode
             f"{path} holds the numbers of a {own.name}, but not its code. Pass any {own.name} "
             "with the same shapes: load(path, template)."
         )
+    _check_class(template, own.name, path)
     if "x0" in vars(template) and ".x0" in own.leaves:  # a fit holds its state as one array
         template = replace(template, x0=np.zeros(np.shape(own.leaves[".x0"])[batch:]))
     stored = {name: np.shape(x)[batch:] for name, x in own.leaves.items()}

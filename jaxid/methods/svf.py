@@ -19,7 +19,7 @@ from jaxid._checks import DataError
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import Estimate, estimator, hand_over
-from jaxid.estimation.options import read_cutoff
+from jaxid.estimation.options import read_cutoff, warn_of_reference
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.instruments import instrumented_estimate, solve_instrumented
 from jaxid.estimation.transfer.prefilters import filtered_inputs, filtered_output
@@ -95,6 +95,7 @@ def _fit(
     covariance: CovarianceKind,
 ) -> Fit:
     records = experiments_of(data)
+    warn_of_reference(method, records)
     cutoff = read_cutoff(cutoff, records)
     request = Request.read(
         records,

@@ -1,5 +1,6 @@
 """`Model`: all that estimators, validation and plots may ask of a model."""
 
+import inspect
 from collections.abc import Sequence
 from typing import Any, Literal, Self
 
@@ -44,6 +45,9 @@ class Model(eqx.Module):
         def simulate(self, u, **sampling):
             return self.linear.simulate(jnp.tanh(self.steepness * u), **sampling)
     ```
+
+    A record on a uniform clock gives it `dt`, and any other `t`. If the model depends on the time
+    itself, make `t` an argument without a default: it then always gets the record's own times.
     """
 
     def simulate(
@@ -97,7 +101,10 @@ class Model(eqx.Module):
         """`simulate` on checked arrays. The built-in models override this one instead."""
         clock, start, hold = sampling
         options: dict[str, Any] = {"hold": hold, "x0": x0, "solver": solver}
-        options |= {"dt": clock.step} if clock.times is None else {"t": start + clock.times}
+        if clock.times is None and not _needs_times(self):
+            options["dt"] = clock.step
+        else:
+            options["t"] = start + clock.elapsed(len(u))
         y = self.simulate(u, **{name: x for name, x in options.items() if x is not None})
         if jnp.shape(y)[:1] != u.shape[:1]:
             raise DataError(f"simulate must return a row for each sample, not {jnp.shape(y)}.")
@@ -253,6 +260,11 @@ def coefficients(name: str, value: ArrayLike) -> Array:
     if not checks.is_traced(array) and not (abs(array) < float("inf")).all():
         raise DataError(f"{name} must be finite, not {array.tolist()}.")
     return array
+
+
+def _needs_times(model: Model) -> bool:
+    times = inspect.signature(model.simulate).parameters.get("t")
+    return times is not None and times.default is inspect.Parameter.empty
 
 
 @compiled

@@ -18,7 +18,8 @@ class LinearODE(LinearModel):
     """x' = A x + B u, y = C x + D u, with matrices made from physical parameters.
 
     Subclass it with one field for each parameter. It is simulated exactly, however stiff, and has
-    the responses and connections of any linear model. It starts from a field `x0`, if it has one.
+    the responses and connections of any linear model. A simulation starts from a field `x0`, if
+    it has one. Step responses and connections start from rest.
 
     ```python
     class Oscillator(jaxid.LinearODE):
@@ -61,6 +62,9 @@ class LinearODE(LinearModel):
 
     def _gain(self) -> Float[Array, "ny nu"]:
         return self.to_state_space()._gain()
+
+    def _at_rest(self) -> StateSpace:
+        return self.to_state_space()
 
     def _is_batch(self) -> bool:
         return False

@@ -35,8 +35,8 @@ class ProcessModel(_Channels):
     integrators: int = eqx.field(static=True)
     _shape: tuple[int, int] = eqx.field(static=True)
 
-    num = property(lambda self: self[0, 0].num)
-    den = property(lambda self: self[0, 0].den)
+    num = property(lambda self: self._only_channel().num)
+    den = property(lambda self: self._only_channel().den)
 
     def __getattr__(self, name: str) -> Any:
         lags = {f"T{k}": lag for k, lag in enumerate(self.__dict__.get("lags", ()), 1)}

@@ -76,7 +76,8 @@ class _Channels(LinearModel):
     def to_control(self, *, pade: int | None = None) -> Any:
         table = [[g._rational(pade) for g in row] for row in self._table()]
         nums = [[np.asarray(g.num) for g in row] for row in table]
-        return import_control().tf(nums, [[np.asarray(g.den) for g in row] for row in table])
+        dens = [[np.asarray(g.den) for g in row] for row in table]
+        return import_control().tf(nums, dens, dt=0)  # Its default may have been made discrete.
 
     @classmethod
     def from_control(cls, system: Any) -> "TransferFunction | TransferMatrix":

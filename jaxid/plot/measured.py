@@ -6,7 +6,7 @@ import numpy as np
 
 from jaxid.analysis.nonparametric import frequency_response
 from jaxid.data.frequency import FrequencyData
-from jaxid.plot.canvas import MEASURED
+from jaxid.plot.canvas import MEASURED, literal
 
 _VAGUE = 0.5  # of its size: a point with a larger standard deviation is not drawn
 _NEIGHBOURS = 31
@@ -25,7 +25,9 @@ def measured(data: Any) -> tuple[np.ndarray, np.ndarray]:
     return w[order], response.reshape(len(w), *data.shape)[order]
 
 
-def draw_measured(axes: np.ndarray, w: np.ndarray, response: np.ndarray, guide: Any) -> None:
+def draw_measured(
+    axes: np.ndarray, w: np.ndarray, response: np.ndarray, guide: Any, label: str | None = None
+) -> None:
     """Each phase is drawn within half a turn of `guide`, or else unwrapped."""
     style = {"marker": ".", "ms": 3, "ls": "none", "color": MEASURED, "zorder": 1}
     for i, j in np.ndindex(response.shape[1:]):
@@ -34,5 +36,7 @@ def draw_measured(axes: np.ndarray, w: np.ndarray, response: np.ndarray, guide: 
         phase = np.degrees(np.unwrap(np.angle(own)))
         if guide is not None:
             phase -= 360 * np.round((phase - guide[kept, i, j]) / 360)
-        axes[2 * i, j].plot(w[kept], 20 * np.log10(abs(own)), label="measured", **style)
+        axes[2 * i, j].plot(
+            w[kept], 20 * np.log10(abs(own)), label=literal(label or "measured"), **style
+        )
         axes[2 * i + 1, j].plot(w[kept], phase, **style)

@@ -141,11 +141,14 @@ def _against_records(fit: Fit, data: Data, validation: Data | None) -> list[str]
 
 
 def _figure(heading: str, note: str, shape: tuple[int, int], draw: Callable, subject: Any) -> str:
+    from matplotlib import style
     from matplotlib.figure import Figure  # not pyplot: no window opens and no figure lingers
 
-    size = max(9.0, 3.2 * shape[1]), max(3.2, 2.0 * shape[0])
-    figure, image = Figure(figsize=size, layout="constrained"), io.BytesIO()
-    draw(subject, ax=figure.subplots(*shape))
-    figure.savefig(image, format="png", dpi=min(120, 6000 / max(size)), metadata={"Software": None})
+    size, image = (max(9.0, 3.2 * shape[1]), max(3.2, 2.0 * shape[0])), io.BytesIO()
+    with style.context("default"):  # A user's style may be dark, or need LaTeX.
+        figure = Figure(figsize=size, layout="constrained")
+        draw(subject, ax=figure.subplots(*shape))
+        dpi = min(120, 6000 / max(size))
+        figure.savefig(image, format="png", dpi=dpi, metadata={"Software": None})
     source = "data:image/png;base64," + base64.b64encode(image.getvalue()).decode()
     return f'<h2>{heading}</h2><p>{note}</p><img alt="{heading}" src="{source}">'

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from jaxid._checks import DataError
+from jaxid._checks import DataError, warn_unused
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
-from jaxid.estimation.options import remembered
+from jaxid.estimation.options import as_held_by, check_channel_order, remembered
 from jaxid.fit.result import Fit
 from jaxid.models.base import Model
 from jaxid.models.linear import LinearModel
@@ -43,18 +43,24 @@ def bode(
             is then drawn where it stands out of the noise.
     """
     if isinstance(fit, FrequencyData):
+        if w is not None or data is not None:
+            warn_unused("w or data", "measured points are drawn as they are")
         axes = grid(ax, 2 * fit.shape[0], fit.shape[1], height=1.9)
-        draw_measured(axes, *measured(fit), None)
+        draw_measured(axes, *measured(fit), None, label)
         for i, j in np.ndindex(fit.shape):
             axes[2 * i, j].set_title(
                 literal(f"{fit.input_names[j]} → {fit.output_names[i]}"), fontsize="medium"
             )
         return _finish_bode(axes, label)
     model, draws = _linear(fit), draws_of(fit)
-    w, data = (None, w) if isinstance(w, Data | FrequencyData) else (w, data)
+    if isinstance(w, Data | FrequencyData):
+        if data is not None:
+            raise DataError("bode draws one data, and was given two. Call it again with ax=.")
+        w, data = None, w
     axes = grid(ax, 2 * model.shape[0], model.shape[1], height=1.9)
     if data is not None:
-        points, response = measured(data)
+        check_channel_order(fit, data)
+        points, response = measured(as_held_by(fit, [data])[0] if isinstance(data, Data) else data)
         if response.shape[1:] != model.shape:
             raise DataError(
                 f"The model has shape {model.shape}, but data has {response.shape[1:]}."

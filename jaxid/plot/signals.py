@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxid._checks import DataError
@@ -152,6 +153,8 @@ def _responses(data: FrequencyData, fitted: FrequencyData, label: str | None, ax
         own = response[:, i, j]
         axes[2 * i, j].plot(w, 20 * np.log10(abs(own)), label=label and literal(label))
         axes[2 * i + 1, j].plot(w, np.degrees(np.unwrap(np.angle(own))))
+    if label:
+        axes[0, 0].legend(fontsize="small")
     return returned(axes)
 
 
@@ -172,8 +175,16 @@ def _response_errors(result: Any, ax: Any) -> Any:
     return returned(axes)
 
 
+def _values(data: Any) -> list[bytes]:
+    return [np.asarray(leaf).tobytes() for leaf in jax.tree.leaves(data)]
+
+
 def _comparison(fit: Any, data: Data | None) -> validation.Comparison:
     if isinstance(fit, validation.Comparison):
+        if data is not None and _values(data) != _values(fit.data):
+            raise DataError(
+                "A Comparison holds the data that it was made on. For other data, give the fit."
+            )
         return on_host(fit)
     if not isinstance(data, Data | FrequencyData):
         raise DataError("Give a Comparison, or a fit and one Data to compare it with.")

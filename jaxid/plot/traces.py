@@ -53,7 +53,7 @@ def _steps(models: Any, clock: Clock, inputs: tuple, initial: Any, solver: Any) 
 
     def response(arrays: Any) -> Any:
         model = eqx.combine(arrays, rest)
-        before = 0 if isinstance(model, LinearModel) else level
+        model, before = (model._at_rest(), 0) if isinstance(model, LinearModel) else (model, level)
 
         def to(change: Any) -> Any:
             sampling = clock, 0 * clock.step, "zoh"

@@ -13,10 +13,12 @@ from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.losses import LOSSES
+from jaxid.estimation.options import check_channel_order
 from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.structure import Delays, Orders, table
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import LossName, Setup
+from jaxid.fit.status import FitWarning
 from jaxid.methods.frequency.fit import read_response_call
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.base import Initial
@@ -82,9 +84,16 @@ def select_order(
     if validation is not None and spectral:
         if not isinstance(validation, FrequencyData) or validation.shape != records[0].shape:
             raise DataError("validation must be a FrequencyData with the same channels.")
+        check_channel_order(data, validation)
         others = [validation]
     elif validation is not None:
         others = experiments_of([*records, *experiments_of(validation)])[len(records) :]  # type: ignore[arg-type]
+    if not spectral and records[0].reference is not None:
+        checks.warn(
+            "select_order ranks the candidates without the data's reference, so feedback may "
+            "favour the wrong orders. Only the best one's fit uses it. Use identify.",
+            FitWarning,
+        )
     choices = _choices(records[0], min_poles, max_poles, max_zeros)
     total = sum(count_candidates(row, common_denominator) for row in choices)
     if search == "exhaustive" and total > MAX_CANDIDATES:

@@ -102,6 +102,8 @@ class Request:
             )
         if constraints.fixed:
             structure, known = _with_fixed_delays(structure, known, constraints)
+        if max_delay is not None and not structure.has_free_delay:
+            checks.warn_unused("max_delay", 'it limits only a delay that is "estimate"')
         return Request(
             experiments=Experiments.of(records),
             delay=known,
@@ -189,6 +191,13 @@ class Request:
             )
         details = details if len(problems) > 1 else row(details, 0)
         return assemble(method, parameters, verdict, to_result, structure.initial, details, hidden)
+
+
+def delays_of(model: LinearModel, fit: Fit | None) -> list[list[Any]]:
+    """The `delay` table of a model. What a fit estimated is estimated again."""
+    free = [(p.output, p.input) for p in fit._parameters() if p.role == Role.DELAY] if fit else []
+    rows, columns = map(range, model.shape)
+    return [["estimate" if (i, j) in free else model[i, j].delay for j in columns] for i in rows]
 
 
 def _with_fixed_delays(

@@ -13,10 +13,10 @@ from jaxid.data.record import Data
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import Result
 from jaxid.estimation.fixed_point import frozen
-from jaxid.estimation.options import Constraints, check_matches, check_samples
+from jaxid.estimation.options import Constraints, as_held_by, check_matches, check_samples
 from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.transfer.problem import LONGEST_DELAY
-from jaxid.estimation.transfer.request import Request
+from jaxid.estimation.transfer.request import Request, delays_of
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Setup
@@ -56,8 +56,7 @@ def read_objective(
         raise DataError("zeros needs poles. Without poles, init gives the structure.")
     if model is not None:
         check_matches(model, records[0])
-    if fit is not None:
-        records = tuple(map(fit._as_held, records))
+    records = as_held_by(init, records)
     offset = bool(fit is not None and fit._estimates(Role.OFFSET) if offset is None else offset)
     initial = initial or ("rest" if fit is None else fit.initial)
     checks.one_of("initial", initial, checks.INITIALS)
@@ -96,7 +95,7 @@ def read_objective(
             records,
             poles,
             zeros,
-            delay=start.delays_of(model, fit) if replayed else delay,
+            delay=delays_of(model, fit) if replayed else delay,
             max_delay=max_delay,
             offset=offset,
             initial=initial,

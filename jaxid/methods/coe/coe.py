@@ -112,6 +112,8 @@ def coe(
         positive=positive,
     )
     read_covariance(covariance)
+    if key is not None and batch is None:
+        checks.warn_unused("key", "only batch draws at random")
     tol = float(checks.positive("tol", tol))
     steps = None if max_steps is None else checks.whole_number("max_steps", max_steps, 1)
     if isinstance(data, FrequencyData):

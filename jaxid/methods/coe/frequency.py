@@ -17,6 +17,7 @@ from jaxid.estimation.finish import Result, hand_over
 from jaxid.estimation.options import Constraints
 from jaxid.estimation.parameters import Parameters, integrating
 from jaxid.estimation.spectrum import Spectrum, check_matches_response, check_points
+from jaxid.estimation.transfer.request import delays_of
 from jaxid.fit.result import Fit, quietly, warn_if_failed
 from jaxid.fit.setup import Setup
 from jaxid.methods.coe import start
@@ -74,7 +75,7 @@ def _fit_transfer_functions(data: FrequencyData, init: Any, structure: tuple, op
     if init is not None:
         check_matches_response(model := init if fit is None else fit.model, data)
         poles, zeros = start.orders_of(model, fit) if poles is None else (poles, zeros)
-        delay = start.delays_of(model, fit) if delay is None else delay
+        delay = delays_of(model, fit) if delay is None else delay
     with quietly():
         return fit_response(data, poles, zeros, integrators, init=init, delay=delay, **options)
 

@@ -1,6 +1,6 @@
 """`Fit.from_model`: the conclusion of `coe`, at a model that something else found."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -35,6 +35,8 @@ def fit_of_model(
         raise DataError(f"model must be a jaxid model, not a {type(model).__name__}.")
     if not isinstance(method, str):
         raise DataError(f"method must be a name, not {method!r}.")
+    if isinstance(fixed, Mapping) and any(value is not None for value in fixed.values()):
+        raise DataError("from_model does not change the model, so fixed takes names, not values.")
     records = experiments_of(data, driven=False)
     setup, constraints = read_setup(None, fixed=fixed, stable=stable)
     objective, setup = read_objective(records, model, setup, constraints)

@@ -12,7 +12,7 @@ from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.result import Fit
 from jaxid.models.base import Model
 from jaxid.models.linear import LinearModel
-from jaxid.models.parameters import Parameter, Role
+from jaxid.models.parameters import Parameter
 from jaxid.models.transfer import TransferFunction, from_table, is_absent
 from jaxid.numerics.trees import replace
 
@@ -30,13 +30,6 @@ def orders_of(model: LinearModel, fit: Fit | None) -> tuple[list, list]:
     rows, columns = map(range, model.shape)
     zeros = [[len(model[i, j].num) - 1 for j in columns] for i in rows]
     return [[poles(i, j) for j in columns] for i in rows], zeros
-
-
-def delays_of(model: LinearModel, fit: Fit | None) -> list[list[Any]]:
-    """The `delay` table of a model. What a fit estimated is estimated again."""
-    free = [(p.output, p.input) for p in fit._parameters() if p.role == Role.DELAY] if fit else []
-    rows, columns = map(range, model.shape)
-    return [["estimate" if (i, j) in free else model[i, j].delay for j in columns] for i in rows]
 
 
 def conformed(model: LinearModel, structure: Structure, delays: Any) -> Model:

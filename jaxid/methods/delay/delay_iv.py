@@ -21,6 +21,7 @@ from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import Estimate, estimator, hand_over
 from jaxid.estimation.fixed_point import frozen, implicit
+from jaxid.estimation.options import warn_of_reference
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.instruments import instrumented_estimate, solve_instrumented
 from jaxid.estimation.transfer.prefilters import filtered_output
@@ -98,6 +99,7 @@ def read_request(
     **options: Any,
 ) -> tuple[Request, Array | None]:
     """The request, and the first guess at the delay if there is one."""
+    warn_of_reference(method, records)
     one_of("instrument", instrument, ("output", "input"))
     if (records[0].u.shape[1], records[0].y.shape[1]) != (1, 1):
         raise DataError(

@@ -15,6 +15,7 @@ from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import Estimate, estimator, hand_over
 from jaxid.estimation.fixed_point import frozen
+from jaxid.estimation.options import warn_of_reference
 from jaxid.estimation.transfer.prefilters import filtered_inputs
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Request
@@ -49,6 +50,7 @@ def laguerre(
     order = checks.whole_number("order", order, 1, checks.MAX_POLES)
     pole = None if pole is None else checks.positive("pole", pole)
     records = experiments_of(data)
+    warn_of_reference("laguerre", records)
     request = Request.read(
         records, order, order - 1, setup=Setup(common_denominator=True), covariance=covariance
     )

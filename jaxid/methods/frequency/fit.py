@@ -91,7 +91,7 @@ def read_response_call(
     """`read_call`, on a record that has only the names."""
     if (
         options.get("offset")
-        or options.get("initial", "rest") != "rest"
+        or options.get("initial") not in (None, "rest")
         or options.get("cutoff") is not None
     ):
         raise DataError("offset, initial and cutoff are for records in time. Leave them out.")
@@ -103,7 +103,9 @@ def read_response_call(
     with jax.ensure_compile_time_eval():
         blank = Data(np.zeros((64 * nu + ny, nu)), np.zeros((64 * nu + ny, ny)), dt=1e30, **names)
     unset = dict.fromkeys(("init", "loss", "common_denominator", "fixed", "bounds", "stable"))
-    request, setup = read_call([blank], poles, zeros, integrators, **unset | options)
+    request, setup = read_call(
+        [blank], poles, zeros, integrators, **unset | options | {"offset": False, "initial": "rest"}
+    )
     check_points(data, request.needed)
     return request, setup
 

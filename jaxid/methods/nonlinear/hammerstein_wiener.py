@@ -11,7 +11,7 @@ from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind, read_covariance
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import hand_over
-from jaxid.estimation.options import read_setup
+from jaxid.estimation.options import read_setup, warn_of_reference
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit, quietly
 from jaxid.fit.setup import LossName
@@ -51,6 +51,7 @@ def hammerstein_wiener(
         A `Fit` of a `HammersteinWiener`.
     """
     records = experiments_of(data)
+    warn_of_reference("hammerstein_wiener", records)
     checks.one_of("sides", sides, ("both", "input", "output"))
     knots, max_steps = read_knots(knots, records), checks.whole_number("max_steps", max_steps, 1)
     setup, constraints = read_setup(None, loss=loss)

@@ -19,7 +19,7 @@ from jaxid._runtime.compilation import compiled
 from jaxid._runtime.progress import progress_bar
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.finish import hand_over
-from jaxid.estimation.options import read_setup
+from jaxid.estimation.options import read_setup, warn_of_reference
 from jaxid.fit.result import Fit, quietly
 from jaxid.fit.status import Severity, status_of
 from jaxid.methods.coe.accuracy import with_steps_checked
@@ -82,6 +82,7 @@ def neural_ode(
         A `Fit` of a `NeuralODE`.
     """
     records = experiments_of(data)
+    warn_of_reference("neural_ode", records)
     states, short = checks.whole_number("states", states, 1), sum(map(len, records)) <= _SHORT
     width = _WIDTHS[short] if width is None else checks.whole_number("width", width, 2)
     key = jax.random.key(0) if key is None else checks.random_key(key)

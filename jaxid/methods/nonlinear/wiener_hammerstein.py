@@ -20,7 +20,7 @@ from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind, read_covariance
 from jaxid.estimation.finish import hand_over
-from jaxid.estimation.options import read_setup
+from jaxid.estimation.options import read_setup, warn_of_reference
 from jaxid.fit.result import Fit, quietly
 from jaxid.fit.setup import LossName
 from jaxid.methods.coe.call import read_objective
@@ -64,6 +64,7 @@ def wiener_hammerstein(
         A `Fit` of a `WienerHammerstein`.
     """
     records = experiments_of(data)
+    warn_of_reference("wiener_hammerstein", records)
     poles, zeros = _pair("poles", poles, 1), _pair("zeros", zeros, 0)
     _check(records, poles, zeros)
     knots, max_steps = read_knots(knots, records), checks.whole_number("max_steps", max_steps, 1)

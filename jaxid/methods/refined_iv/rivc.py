@@ -19,7 +19,7 @@ from jaxid.estimation.covariance import CovarianceKind, invert
 from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.noise import check_clock, has_gaps
-from jaxid.estimation.options import check_samples
+from jaxid.estimation.options import as_held_by, check_samples
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.programs import fit_of
 from jaxid.estimation.transfer.request import Start
@@ -51,13 +51,13 @@ def rivc(
     poles: Orders,
     zeros: Orders = 0,
     *,
-    noise: tuple[int, int] | Literal["auto"] = (1, 1),
+    noise: tuple[int, int] | Literal["auto"] | None = None,
     integrators: Orders | None = None,
     stable: bool | None = None,
-    delay: Delays = 0.0,
+    delay: Delays = None,
     max_delay: ArrayLike | None = None,
-    offset: bool = False,
-    initial: Initial = "rest",
+    offset: bool | None = None,
+    initial: Initial | None = None,
     init: LinearModel | Fit | None = None,
     cutoff: ArrayLike | None = None,
     common_denominator: bool | None = None,
@@ -77,9 +77,10 @@ def rivc(
             and skip samples. With a `reference` the noise model need not be right.
         poles: As in `srivc`.
         noise: (p, q), the autoregressive and moving-average orders, or `"auto"` to choose them
-            up to (3, 3). `fit.noise` is the estimated `NoiseModel`.
+            up to (3, 3). By default (1, 1), or those of a fit in `init`. `fit.noise`
+            is the estimated `NoiseModel`.
     """
-    records, candidates = experiments_of(data), _read_orders(noise)
+    records, candidates = as_held_by(init, experiments_of(data)), _read_orders(noise, init)
     request, setup = read_call(
         records,
         poles,
@@ -167,7 +168,10 @@ def trimmed_noise(fit: Fit) -> Fit:
     return replace(fit, details=fit.details | {"noise": noise})
 
 
-def _read_orders(noise: object) -> tuple[tuple[int, int], ...]:
+def _read_orders(noise: object, init: object) -> tuple[tuple[int, int], ...]:
+    if noise is None:
+        last = init.details.get("noise") if isinstance(init, Fit) else None
+        noise = (1, 1) if last is None else (last.den.shape[-1] - 1, last.num.shape[-1] - 1)
     if isinstance(noise, str) and noise == "auto":
         return AUTO_ORDERS
     if not isinstance(noise, list | tuple) or len(noise) != 2:

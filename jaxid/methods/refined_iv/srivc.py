@@ -14,6 +14,7 @@ from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen
+from jaxid.estimation.options import as_held_by
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.programs import fit_of
 from jaxid.estimation.transfer.request import Request, Start
@@ -40,10 +41,10 @@ def srivc(
     *,
     integrators: Orders | None = None,
     stable: bool | None = None,
-    delay: Delays = 0.0,
+    delay: Delays = None,
     max_delay: ArrayLike | None = None,
-    offset: bool = False,
-    initial: Initial = "rest",
+    offset: bool | None = None,
+    initial: Initial | None = None,
     init: LinearModel | Fit | None = None,
     cutoff: ArrayLike | None = None,
     common_denominator: bool | None = None,
@@ -70,15 +71,17 @@ def srivc(
         integrators: How many of `poles` are exactly at zero, shaped like `poles`; none by default.
             With an offset, `fit.balance` is the input level at which the plant stands still.
         stable: False admits poles on the right, for a plant that a controller held.
-        delay: Dead time, shaped like `poles`. Each entry is a time or `"estimate"`.
+        delay: Dead time, shaped like `poles`. Each entry is a time or `"estimate"`. By default
+            there is none.
         max_delay: The longest delay searched; a quarter of the record by default.
-        offset: Whether to estimate a constant on each output.
-        initial: The state at the first sample: `"rest"`, `"settled"` (steady under the first
-            input row) or `"estimate"`.
-        init: A model or fit of the same orders whose poles are the start. Its delays count only
-            as a start, where they are estimated. By default starts are chosen from the data.
-            A fit also gives the defaults of `integrators`, `stable`, `common_denominator`,
-            `fixed`, `bounds` and `loss`.
+        offset: Whether to estimate a constant on each output; False by default.
+        initial: The state at the first sample: `"rest"`, the default, `"settled"` (steady under
+            the first input row) or `"estimate"`.
+        init: A model or fit of the same orders whose poles are the start. By default starts are
+            chosen from the data. Its delays are the default of `delay`, and those that a fit
+            estimated are estimated again. A fit also gives its hold, and the defaults of
+            `offset`, `initial`, `integrators`, `stable`, `common_denominator`, `fixed`, `bounds`
+            and `loss`.
         cutoff: Start from the poles (s + cutoff)ⁿ instead, in radians per unit of time.
         common_denominator: Whether the channels of each output share one denominator.
         fixed: Names of coefficients or delays to keep as in `init`, or `{name: value}`. `"a0"`
@@ -110,8 +113,10 @@ def srivc(
         max_steps=max_steps,
     )
     if isinstance(data, FrequencyData):
+        if update != "joint":
+            checks.warn_unused("update", "a frequency response is always updated jointly")
         return fit_response(data, poles, zeros, integrators, **options)
-    records = experiments_of(data)
+    records = as_held_by(init, experiments_of(data))
     request, setup = read_call(records, poles, zeros, integrators, **options)
     return hand_over(solve(request, update == "backfit"), records, setup)
 

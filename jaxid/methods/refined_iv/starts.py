@@ -2,12 +2,12 @@
 step from it is then a linear fit of the numerators.
 """
 
-import equinox.internal as eqxi
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxid._internals import any_run
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Start
 from jaxid.methods.refined_iv.delay_scan import delay_scan, other_peak
@@ -80,7 +80,7 @@ def propose(
 
     shifts = jnp.array(_NEAR_DELAYS, band.dtype) * jnp.exp(-band[1])
     near = current + shifts[attempt // 3 // problem.present.sum() % len(shifts)]
-    scanned = lax.cond(eqxi.unvmap_any(kind != 2), peak, lambda: near)
+    scanned = lax.cond(any_run(kind != 2), peak, lambda: near)
     delay = jnp.where(renewed, jnp.where(kind == 2, near, scanned), current)
     # A scan can be drawn to the delay of an input that is correlated, or to an echo in a loop.
     misled = inputs > 1 or not layout.stable or sum(layout.noise) > 0

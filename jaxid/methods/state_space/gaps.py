@@ -9,12 +9,12 @@ from functools import partial
 from typing import NamedTuple
 
 import equinox as eqx
-import equinox.internal as eqxi
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxid._internals import any_run
 from jaxid._runtime.compilation import compiled
 from jaxid.methods.state_space.problem import Problem
 from jaxid.methods.state_space.tuning import Trial, Tuning
@@ -84,7 +84,7 @@ def _refilled(problem: Problem, last: _Pass) -> tuple[Float[Array, "E ny N"], Bo
         errors, outputs = problem.errors(guide), range(problem.shape[0])
         return guide + jnp.stack([problem.experiments.bridged(errors[:, i], i) for i in outputs], 1)
 
-    filled = lax.cond(eqxi.unvmap_any(needed), guided, lambda: problem.y)
+    filled = lax.cond(any_run(needed), guided, lambda: problem.y)
     moving = (last.number == 0) | (
         jnp.mean((filled - last.filled) ** 2, where=inside) > _SETTLED**2
     )

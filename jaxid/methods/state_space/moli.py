@@ -23,6 +23,7 @@ from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import estimator
+from jaxid.estimation.options import warn_of_reference
 from jaxid.fit.result import Fit
 from jaxid.methods.state_space.basis import owners_and_powers
 from jaxid.methods.state_space.conclusion import conclude, with_search
@@ -82,6 +83,7 @@ def moli(
         `mu`, and the estimated `bias` of `params`. A search adds `structures` and their `scores`.
     """
     records = experiments_of(data)
+    warn_of_reference("moli", records)
     problem = Problem.read(records, feedthrough, offset, initial, covariance)
     tuning, ny = Tuning.read(records, cutoff, mu, merit), len(records[0].output_names)
     searched = {}

@@ -18,6 +18,7 @@ from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import estimator
+from jaxid.estimation.options import warn_of_reference
 from jaxid.fit.result import Fit
 from jaxid.methods.state_space.basis import independent_indices
 from jaxid.methods.state_space.conclusion import conclude, with_search
@@ -67,6 +68,7 @@ def subspace(
         the `scores` of the orders 1, 2, ...
     """
     records = experiments_of(data)
+    warn_of_reference("subspace", records)
     problem = Problem.read(records, feedthrough, offset, initial, covariance)
     tuning, ny = Tuning.read(records, cutoff, mu, merit), len(records[0].output_names)
     searched = {}
