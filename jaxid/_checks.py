@@ -16,6 +16,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxid.numerics.sampling import Clock
+from jaxid.numerics.trees import is_traced
 
 MAX_POLES = 20
 MAX_SIGNALS = 64
@@ -49,10 +50,6 @@ def warn_if_narrowed(path: object, dtype: Any) -> None:
             f"{path} holds {dtype}, but JAX's 64-bit mode is off, so it is loaded in float32. "
             "Set JAX_ENABLE_X64=1 to keep every digit."
         )
-
-
-def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 
 def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:

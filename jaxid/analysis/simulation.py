@@ -13,7 +13,7 @@ from jaxid._runtime.compilation import compiled
 from jaxid.analysis.comparison import Comparison
 from jaxid.analysis.prediction import bounded_residuals, filtered_residuals, prediction_errors
 from jaxid.data.record import Data
-from jaxid.estimation.initial_state import best_mix
+from jaxid.estimation.initial_state import best_mix, best_state
 from jaxid.estimation.replay import replay
 from jaxid.models.base import Initial, Model
 from jaxid.models.linear_ode import LinearODE
@@ -22,7 +22,6 @@ from jaxid.models.solvers import Solver
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import as_channels
 from jaxid.numerics.gaps import bridge, neighbours
-from jaxid.numerics.least_squares import column_scale, levenberg_marquardt
 
 
 @compiled
@@ -88,10 +87,7 @@ def _from_best_state(
 
     x0 = model._default_state().astype(target.dtype)
     if (free := model._free_responses(data.u, data._sampling, solver)) is None:
-        slopes = (weight[..., None] * jax.jacfwd(run)(x0)).reshape(-1, len(x0))
-        scale = 10 * column_scale(slopes.T @ slopes)  # the states' units must not matter
-        z = levenberg_marquardt(lambda z: weight * (target - run(x0 + scale * z)), 0 * x0, 1e-6)[0]
-        return run(x0 + scale * z)
+        return run(best_state(lambda x0: (weight * (target - run(x0))).ravel(), x0))
 
     def weighed(x: Array) -> Array:
         white = x if noise is None else noise.whiten(jnp.where(observed, x, jnp.nan))

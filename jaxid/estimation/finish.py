@@ -104,25 +104,33 @@ def finish(
 def judge(
     experiments: Experiments, estimate: Estimate, covariance: CovarianceKind, needed: ArrayLike
 ) -> Verdict:
-    residual, at = Residual.of(experiments), estimate.at
-    cov, white_cov, determined = _covariance(estimate, residual, covariance)
-    finite, count = jnp.isfinite(experiments.u.sum() + experiments.y.sum()), residual.count
-    severity = jnp.maximum(
-        estimate.severity.max(), worst(undetermined=~determined, not_finite=~finite)
-    )
+    """For records in time, whose inputs may be at fault too."""
+    residual = Residual.of(experiments)
+    faults = worst(not_finite=~jnp.isfinite(experiments.u.sum()))
     if isinstance(needed, jax.Array) or np.any(needed):
-        errors = residual.simulation_errors(at.simulated)
-        severity = jnp.maximum(severity, input_faults(experiments, jnp.asarray(needed), errors))
+        errors = residual.simulation_errors(estimate.at.simulated)
+        faults = jnp.maximum(faults, input_faults(experiments, jnp.asarray(needed), errors))
+    estimate = estimate._replace(severity=jnp.maximum(estimate.severity, faults))
+    return judge_rows(residual, experiments.units.y_size, estimate, covariance)
+
+
+def judge_rows(
+    residual: Residual, sizes: Float[Array, "ny"], estimate: Estimate, covariance: CovarianceKind
+) -> Verdict:
+    """For samples in time or points of a response, which were divided by these `sizes`."""
+    at, count = estimate.at, residual.count
+    cov, white_cov, determined = _covariance(estimate, residual, covariance)
+    faults = worst(undetermined=~determined, not_finite=~jnp.isfinite(residual.y.sum()))
     return Verdict(
         theta=estimate.theta,
         cov=cov,
         white_cov=white_cov,
-        severity=severity,
+        severity=jnp.maximum(estimate.severity.max(), faults),
         steps=estimate.steps.max().astype(jnp.int32),
         free=estimate.directions.any(-2).sum(dtype=count.dtype),
         samples=count,
         unexplained=residual.unexplained(at.simulated),
-        deviance=count @ (jnp.log(at.cost / count) + 2 * jnp.log(experiments.units.y_size)),
+        deviance=count @ (jnp.log(at.cost / count) + 2 * jnp.log(sizes)),
     )
 
 
@@ -133,7 +141,7 @@ def assemble(
     to_result: Callable[[Array], Result],
     initial: Initial,
     details: dict[str, Any] | None = None,
-    hidden: int = 0,
+    hidden: ArrayLike = 0,
 ) -> Fit:
     listed = np.flatnonzero(parameters.estimated)
 
@@ -240,8 +248,10 @@ def _covariance(
     free = directions.any(-2).sum(-1, dtype=residual.y.dtype)
     if shared:
         gram, count = at.gram.reshape(-1, p, p).sum(0), residual.count.sum()
-        gram = gram if estimate.prior is None else gram + estimate.prior
-        inverse, determined = invert(gram, at.cross, directions, estimate.optional)
+        cross = None if at.cross is None else at.cross.reshape(-1, p, p).sum(0)
+        if estimate.prior is not None:
+            gram, cross = gram + estimate.prior, None if cross is None else cross + estimate.prior
+        inverse, determined = invert(gram, cross, directions, estimate.optional)
         inverses = jnp.broadcast_to(inverse, (outputs, p, p))
     else:
         count = residual.count

@@ -1,12 +1,43 @@
-"""The initial state that fits a record best, where the output is linear in it."""
+"""The initial state that fits a record best."""
 
+from collections.abc import Callable
+
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxid.estimation.criterion import Criterion, Quadratic
+from jaxid.estimation.descent import Stopping, descend
+from jaxid.estimation.fixed_point import frozen, implicit
 from jaxid.numerics.filters import StateVariableFilter
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.sampling import Clock
+
+_STOPPING = Stopping(tol=1e-6, max_steps=60)
+
+
+class _Squares(Criterion):
+    errors: Callable[[Float[Array, "n"]], Float[Array, "rows"]]
+
+    def approximate(self, theta: Float[Array, "n"]) -> tuple[Quadratic, None]:
+        slopes, errors = jax.jacfwd(lambda x: (self.errors(x),) * 2, has_aux=True)(theta)
+        cost, rows = errors @ errors, jnp.asarray(len(errors), errors.dtype)
+        return Quadratic(cost, cost / rows, rows, -errors @ slopes, slopes.T @ slopes), None
+
+
+def best_state(
+    errors: Callable[[Float[Array, "n"]], Float[Array, "rows"]], guess: Float[Array, "n"]
+) -> Float[Array, "n"]:
+    """For a nonlinear model. The `errors` are relative to the output's size."""
+    # As a pytree, what the function closes over can be frozen and differentiated.
+    criterion = _Squares(eqx.filter_closure_convert(errors, guess))
+    found = descend(frozen(criterion), frozen(guess), _STOPPING)
+
+    def condition(criterion: _Squares, x0: Array) -> tuple[Array, None]:
+        return criterion.approximate(x0)[0].gradient, None
+
+    return implicit(condition, criterion, found.theta, None, jnp.diag(jnp.ones_like(guess)))[0]
 
 
 def best_mix(

@@ -21,6 +21,7 @@ from jaxid.fit.status import FitWarning
 from jaxid.models.base import Model, with_values
 from jaxid.models.parameters import Role
 from jaxid.models.solvers import Solver, check_solver, in_both_modes
+from jaxid.numerics.trees import replace
 
 POSITIVE = 2.0**-120  # the lower bound of a positive parameter, which float32 holds too
 
@@ -53,14 +54,16 @@ def as_held_by(init: object, records: Sequence[Data]) -> tuple[Data, ...]:
     return tuple(map(init._as_held, records) if isinstance(init, Fit) else records)
 
 
-def warn_of_reference(method: str, records: Sequence[Data]) -> None:
-    """For a method that has no form for a closed loop."""
-    if records[0].reference is not None:
-        checks.warn(
-            f"{method} cannot use the data's reference, so feedback may bias it. Use srivc, rivc, "
-            "coe, process or identify, or build the Data without a reference.",
-            FitWarning,
-        )
+def without_reference(method: str, records: Sequence[Data]) -> tuple[Data, ...]:
+    """For a method that has no form for a closed loop, and says so if the data come from one."""
+    if records[0].reference is None:
+        return tuple(records)
+    checks.warn(
+        f"{method} cannot use the data's reference, so feedback may bias it. Use srivc, rivc, "
+        "process or identify, or build the Data without a reference.",
+        FitWarning,
+    )
+    return tuple(replace(record, reference=None) for record in records)
 
 
 def read_setup(

@@ -13,18 +13,19 @@ from functools import partial
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxid._checks import DataError
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
-from jaxid.estimation.finish import Estimate, estimator, hand_over
-from jaxid.estimation.options import read_cutoff, warn_of_reference
+from jaxid.estimation.finish import Estimate, hand_over
+from jaxid.estimation.options import read_cutoff, without_reference
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.instruments import instrumented_estimate, solve_instrumented
 from jaxid.estimation.transfer.prefilters import filtered_inputs, filtered_output
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.estimation.transfer.request import Request
+from jaxid.estimation.transfer.programs import Method, fit_of
+from jaxid.estimation.transfer.request import Form, Request
 from jaxid.estimation.transfer.sensitivities import bridged, linearise
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
@@ -94,25 +95,21 @@ def _fit(
     delay: Delays,
     covariance: CovarianceKind,
 ) -> Fit:
-    records = experiments_of(data)
-    warn_of_reference(method, records)
+    records = without_reference(method, experiments_of(data))
     cutoff = read_cutoff(cutoff, records)
-    request = Request.read(
-        records,
-        poles,
-        zeros,
-        delay=delay,
-        setup=Setup(common_denominator=True),
-        covariance=covariance,
-    )
+    form, setup = Form(poles, zeros, delay=delay), Setup(common_denominator=True)
+    request = Request.read(records, form, setup, covariance=covariance)
     if request.structure.has_free_delay:
         raise DataError(f'{method} needs a known delay. srivc takes delay="estimate".')
-    return hand_over(_svf(request, cutoff, method), records)
+    return hand_over(fit_of(request, _FixedFilter(method, cutoff)), records)
 
 
-@estimator
-def _svf(request: Request, cutoff: Array, method: str) -> Fit:
-    return request.solve(method, lambda problem, _: (_estimate(problem, cutoff, method), {}))
+class _FixedFilter(Method):
+    name: str  # type: ignore[misc]
+    cutoff: Float[Array, ""]
+
+    def estimate(self, problem: Problem, output: Int[Array, ""]) -> tuple[Estimate, dict]:
+        return _estimate(problem, self.cutoff, self.name), {}
 
 
 def _estimate(problem: Problem, cutoff: Array, method: str) -> Estimate:

@@ -1,9 +1,5 @@
 """Normal equations with columns of any scale, some of which may be empty or dependent."""
 
-from collections.abc import Callable
-from typing import Any
-
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -102,32 +98,6 @@ def semidefinite_factor(matrix: Float[Array, "p p"]) -> Float[Array, "p p"]:
         return rest - jnp.outer(column, column), column
 
     return jnp.tril(lax.scan(peel, matrix, jnp.arange(len(matrix)))[1].T)
-
-
-def marquardt(tol: float) -> Any:
-    """optimistix's solver with Marquardt's own tenfold changes of damping, and with an SVD,
-    since its QR cannot be exported for CUDA."""
-    import lineax as lx
-    import optimistix as optx
-
-    solver: Any = optx.LevenbergMarquardt(rtol=tol, atol=tol, linear_solver=lx.SVD())
-    tenfold: Any = optx.ClassicalTrustRegion(high_cutoff=0.75, high_constant=10, low_constant=0.1)
-    return eqx.tree_at(lambda solver: solver.search, solver, tenfold)
-
-
-def levenberg_marquardt(
-    residuals: Callable[[Array], Array], start: Float[Array, "p"], tol: float
-) -> tuple[Float[Array, "p"], Array]:
-    """The least-squares solution, implicitly differentiable, and whether it was reached."""
-    import optimistix as optx
-
-    def widened(x: Array, _: None) -> Array:  # optimistix works in the default float type only
-        return residuals(x.astype(start.dtype)).astype(float)
-
-    tol = max(tol, 100 * float(jnp.finfo(start.dtype).eps))
-    solver = marquardt(tol)
-    found: Any = optx.least_squares(widened, solver, start.astype(float), max_steps=60, throw=False)
-    return found.value.astype(start.dtype), found.result == optx.RESULTS.successful
 
 
 def invert_gram(

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.core import Tracer
 from jaxtyping import Array, Bool
 
 Tree = TypeVar("Tree")
@@ -29,9 +30,19 @@ def row(tree: Tree, i: Array | int) -> Tree:
     return jax.tree.map(lambda x: x[i] if isinstance(i, int) else jnp.asarray(x)[i], tree)
 
 
+def is_traced(tree: Any) -> bool:
+    """Whether some of its values are unknown, as under `jit`, `vmap` and `grad`."""
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def array_module(*trees: Any) -> Any:
+    """NumPy where all values are known, since every JAX operation would then compile."""
+    return jnp if is_traced(trees) else np
+
+
 def take(array: Array, index: Any) -> Array:
     """`array[index]`. A known array is indexed on the host, which compiles nothing."""
-    if isinstance(array, jax.core.Tracer):
+    if isinstance(array, Tracer):
         return array[index]
     return jax.device_put(np.asarray(array)[index])
 
@@ -51,7 +62,7 @@ def on_host(tree: Tree) -> Tree:
 
 
 def _is_known(leaf: object) -> bool:
-    if not isinstance(leaf, jax.Array) or isinstance(leaf, jax.core.Tracer):
+    if not isinstance(leaf, jax.Array) or isinstance(leaf, Tracer):
         return False
     return not jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 

@@ -1,5 +1,7 @@
 """Ljung and Box's test of whether errors are white."""
 
+from statistics import NormalDist
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
@@ -8,7 +10,6 @@ from jaxid.numerics.gaps import closed_up
 from jaxid.numerics.spectra import correlate
 
 LAGS = 16
-_REJECTED = {0.01: 32.0, 0.001: 39.3}  # quantiles of χ² with `LAGS` degrees of freedom
 
 
 def autocorrelation(
@@ -27,7 +28,10 @@ def ljung_box(r: Float[Array, "... lags+1"], count: Float[Array, "..."]) -> Floa
 
 
 def is_coloured(
-    r: Float[Array, "... lags+1"], count: Float[Array, "..."], level: float = 0.001
+    r: Float[Array, "... k"], count: Float[Array, "..."], level: float = 0.001, lags: int = LAGS
 ) -> Bool[Array, "..."]:
-    """White errors are called coloured with the probability `level`."""
-    return ljung_box(r[..., : LAGS + 1], count) > _REJECTED[level]
+    """By the autocorrelation up to `lags`. White errors are called coloured with the probability
+    `level`. Wilson and Hilferty's formula gives the quantile of χ² to about a per cent."""
+    variance = 2 / (9 * lags)
+    quantile = lags * (1 - variance + NormalDist().inv_cdf(1 - level) * variance**0.5) ** 3
+    return ljung_box(r[..., : lags + 1], count) > quantile

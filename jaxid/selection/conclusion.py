@@ -2,38 +2,45 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data
+from jaxid.estimation.descent import Stopping
 from jaxid.estimation.experiments import Experiments
-from jaxid.estimation.finish import Estimate, Verdict, judge
+from jaxid.estimation.finish import Estimate
 from jaxid.estimation.noise import has_gaps
 from jaxid.estimation.options import Constraints
+from jaxid.estimation.starts import ONE_START
+from jaxid.estimation.transfer.disturbance import LoadStep
 from jaxid.estimation.transfer.layout import Layout
-from jaxid.estimation.transfer.problem import Outputs, Problem
-from jaxid.estimation.transfer.programs import assembled
+from jaxid.estimation.transfer.problem import Problem
+from jaxid.estimation.transfer.programs import (
+    Method,
+    assembled,
+    outputs_of,
+    search_outputs,
+    search_outputs_briefly,
+)
 from jaxid.estimation.transfer.request import Request
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.result import Fit, only_params
 from jaxid.fit.setup import Setup
 from jaxid.fit.status import Severity
-from jaxid.methods.refined_iv.iteration import Stopping
+from jaxid.methods.refined_iv.conclusion import conclude
 from jaxid.methods.refined_iv.noise_search import refit, with_noise
-from jaxid.methods.refined_iv.rivc import conclude, trimmed_noise
-from jaxid.methods.refined_iv.search import ONE_START, Effort
+from jaxid.methods.refined_iv.rivc import trimmed_noise
+from jaxid.methods.refined_iv.search import usual_effort
 from jaxid.methods.refined_iv.starts import start_at_model
 from jaxid.models.transfer import from_table
 from jaxid.numerics.padding import LONG, round_up
 from jaxid.numerics.trees import replace, row, take
 from jaxid.selection.explorer import Outcome, within_reach
-from jaxid.selection.moves import NOISE_ORDERS, Candidate, Load
-from jaxid.selection.record import load_inputs
+from jaxid.selection.moves import NOISE_ORDERS, Candidate
 from jaxid.selection.trials import TIER
 
 Winner = tuple[Candidate, Outcome]
@@ -68,7 +75,7 @@ def final_fit(
     `records` have the chosen hold, and NaN for the outliers.
     """
     candidates, nu = [candidate for candidate, _ in winners], records[0].u.shape[1]
-    loads: list[Load] = [load for candidate in candidates for load in candidate.loads]
+    loads: list[LoadStep] = [load for candidate in candidates for load in candidate.loads]
     structure, rows, before = joined(candidates), [], 0
     for candidate, outcome in winners:
         own, count = outcome.channels() if outcome.usable else [], len(candidate.loads)
@@ -83,7 +90,7 @@ def final_fit(
         )
         before += count
     extended = [
-        replace(r, u=np.hstack([r.u, load_inputs(loads, e, len(r))], dtype=r.u.dtype))
+        replace(r, u=np.hstack([r.u, LoadStep.as_inputs(loads, e, len(r))], dtype=r.u.dtype))
         for e, r in enumerate(records)
     ]
     experiments, orders = (
@@ -110,16 +117,19 @@ def final_fit(
     layout = _shared_layout(request.layout)
     starts = _starts(rows, layout, angles)
     gaps = bool(orders.any() and has_gaps(experiments))
-    polish = _POLISH[starts is not None and experiments.y.size <= LONG]
-    opening, verdict, details, residuals, severities = polish(
-        request.outputs(layout), starts, orders, request.needed, gaps
+    # From good starts a short record takes only a few steps, which do not repay XLA's optimiser.
+    is_brief = starts is not None and experiments.y.size <= LONG
+    (outputs, needed), method = outputs_of(request, layout), _FinalFit(starts, orders, gaps)
+    found = (search_outputs_briefly if is_brief else search_outputs)(
+        outputs, method, needed, "auto"
     )
-    fit = assembled(request, "identify", layout, opening, verdict, details)
+    residuals, severities = (np.asarray(found.details.pop(x)) for x in ("residuals", "severity"))
+    fit = assembled(request, method, layout, found)
     fit = trimmed_noise(fit) if orders.any() else fit
     if loads:
         plant = joined([candidate._replace(loads=()) for candidate in candidates])
         fit = _without_loads(fit, request, plant, records, candidates)
-    return fit, np.asarray(residuals, float), np.asarray(severities) > Severity.converged
+    return fit, np.moveaxis(residuals, 0, 2).astype(float), severities > Severity.converged
 
 
 def _shared_layout(layout: Layout) -> Layout:
@@ -142,34 +152,35 @@ def _starts(rows: Sequence[Sequence[Any]], layout: Layout, angles: np.ndarray) -
     return den, delay, angles
 
 
-def _polish(
-    outputs: Outputs, starts: tuple | None, orders: Any, needed: ArrayLike, gaps: bool
-) -> tuple[Experiments, Verdict, dict, Array, Array]:
-    """The nearest optimum to the `starts`."""
-    outputs, layout = outputs.scaled(), outputs.layout
-    stopping = Stopping(_TOL, _MAX_STEPS, _TOL * any(layout.noise))
+class _FinalFit(Method):
+    """The nearest optimum to each output's start, or without `starts` a full search."""
 
-    def estimate(problem: Problem, i: Array) -> tuple[Estimate, dict]:
-        problem = within_reach(problem)
-        if starts is None:
-            effort, start = Effort.usual(layout), jnp.full(layout.size, jnp.nan, problem.dtype)
+    name: ClassVar[str] = "identify"
+
+    starts: tuple | None
+    noise_orders: Int[ArrayLike, "ny 2"]
+    gaps: bool
+
+    def estimate(self, problem: Problem, output: Int[Array, ""]) -> tuple[Estimate, dict]:
+        problem, layout = within_reach(problem), problem.layout
+        if self.starts is None:
+            effort, start = usual_effort(layout), jnp.full(layout.size, jnp.nan, problem.dtype)
             start = start.at[layout.index.noise].set(0)
         else:
-            effort, (den, delay, angles) = ONE_START, row(starts, i)
+            effort, (den, delay, angles) = ONE_START, row(self.starts, output)
             start = start_at_model(problem, den, delay)
             start = start.at[layout.index.noise].set(angles.astype(problem.dtype))
-        problem = with_noise(problem, gaps) if any(layout.noise) else problem
-        return conclude(*refit(problem, stopping, effort, start, orders[i]), stopping)
+        problem = with_noise(problem, self.gaps) if any(layout.noise) else problem
+        stopping = Stopping(_TOL, _MAX_STEPS, negligible=_TOL * any(layout.noise))
+        posed, optimum = refit(problem, stopping, effort, start, row(self.noise_orders, output))
+        found, details = conclude(posed, optimum, stopping)
 
-    estimates, details = outputs.each(estimate)
-    own = outputs.experiments
-    errors = (own.y - estimates.at.simulated.T.reshape(own.y.shape)) * own.units.y_size
-    verdict = judge(own, estimates, "auto", needed)
-    errors = jnp.where(own.observed, errors, jnp.nan)
-    return own.opening(), verdict, details, errors, estimates.severity
-
-
-_POLISH = {brief: compiled(_polish, brief) for brief in (False, True)}
+        residual, size = problem.residual, problem.experiments.units.y_size
+        errors = jnp.where(residual.observed, (residual.y - found.at.simulated) * size, jnp.nan)
+        return found, details | {
+            "residuals": residual.by_experiment(errors),
+            "severity": found.severity,
+        }
 
 
 def setup_of(candidates: Sequence[Candidate]) -> Setup:

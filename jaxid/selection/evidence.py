@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxid.numerics.spectra import correlate
+from jaxid.numerics.whiteness import is_coloured
 
 Signal = Float[np.ndarray, "N"]
 Filter = tuple[np.ndarray, np.ndarray]  # D and C: D/C whitens the noise
@@ -68,14 +69,12 @@ def lagged(x: np.ndarray, lags: range) -> np.ndarray:
 def correlation_time(errors: Float[np.ndarray, "E N"], count: float) -> float:
     """In samples: 1 + 2 Σ ρ², by which a regressor as coloured as the errors loses evidence. It
     is one if the errors may be white. Missing errors are zero."""
-    from scipy.special import chdtri
-
     power = (np.abs(np.fft.rfft(errors, 2 * errors.shape[1])) ** 2).sum(0)
     covariances = np.fft.irfft(power)[: max(int(count / len(errors)) // 10, 2)]
-    squares = (covariances[1:] / (covariances[0] or 1)) ** 2
-    near = squares[:_WHITE_LAGS]
-    if not count * near.sum() > chdtri(len(near), SIGNIFICANT):
+    r = covariances / (covariances[0] or 1)
+    if not is_coloured(r, np.array(count), SIGNIFICANT, min(_WHITE_LAGS, len(r) - 1)):  # type: ignore[arg-type]
         return 1.0
+    squares = r[1:] ** 2
     fading = np.argmax(np.append(covariances[_WHITE_LAGS + 1 :], 0) <= 0)
     return float(1 + 2 * squares[: _WHITE_LAGS + fading].sum())
 

@@ -5,15 +5,11 @@ from collections.abc import Sequence
 import numpy as np
 
 from jaxid.data.record import Data
+from jaxid.estimation.transfer.disturbance import Arma, InitialState, LoadStep, Offset
 from jaxid.selection.held_back import rows_to_hold_back
 from jaxid.selection.moves import Channel
 from jaxid.selection.search import Search
 
-_STARTS = {
-    "rest": "starts from rest",
-    "settled": "starts settled under the first input row",
-    "estimate": "starts from an estimated state",
-}
 _LISTED = 10  # outliers
 
 
@@ -41,7 +37,7 @@ def notes(
             lines.append(f"{name}: {_outliers(places, len(records))}")
     initial, offset, _ = first.current.conditions
     lines.append(
-        f"The plant {_STARTS[initial]}, with {'an' if offset else 'no'} offset: "
+        f"The plant {InitialState(initial).words()}, with {Offset(offset).words()}: "
         "the simplest choice that fits."
     )
     if hold:
@@ -81,11 +77,11 @@ def _orders(search: Search) -> str:
     candidate, names = search.current, search.records[0].input_names
     parts = [_channel(candidate.channels[j], names[j]) for j in search.active]
     if any(candidate.noise):
-        parts.append(f"ARMA{candidate.noise} noise")
+        parts.append(Arma(*candidate.noise).words())
     if not search.disturbed:
         parts.append("no noise model, which would simulate the held-back third worse")
     if candidate.loads:
-        parts.append(_counted(len(candidate.loads), "load step"))
+        parts.append(LoadStep.words(candidate.loads))
     if candidate.poles == search.most:
         return f"{'; '.join(parts)}. That is the limit on poles: a higher max_poles may fit better."
     return f"{'; '.join(parts)}. More would not fit significantly better."

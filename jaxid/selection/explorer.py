@@ -3,38 +3,39 @@
 import dataclasses
 import functools
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxid._runtime.compilation import compiled
 from jaxid.estimation.covariance import invert
+from jaxid.estimation.descent import Stopping
 from jaxid.estimation.excitation import input_faults
 from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.finish import Estimate
 from jaxid.estimation.initial_state import best_mix
-from jaxid.estimation.parameters import Parameters
+from jaxid.estimation.starts import Effort
 from jaxid.estimation.transfer.layout import Layout, Parts
-from jaxid.estimation.transfer.problem import Problem, pose, scaled, to_physical
-from jaxid.estimation.transfer.programs import slots
+from jaxid.estimation.transfer.problem import Outputs, Problem, to_physical
+from jaxid.estimation.transfer.programs import Method, search_outputs, slots
 from jaxid.estimation.transfer.sensitivities import linearise
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.setup import LossName
 from jaxid.fit.status import Severity, worst
-from jaxid.methods.refined_iv.iteration import Stopping
+from jaxid.methods.refined_iv.conclusion import estimate_at
+from jaxid.methods.refined_iv.leftovers import looks_like_noise
 from jaxid.methods.refined_iv.noise_search import refit, with_noise
-from jaxid.methods.refined_iv.optimum import estimate_at
-from jaxid.methods.refined_iv.search import Effort, looks_like_noise
 from jaxid.methods.refined_iv.starts import start_at_model
 from jaxid.models.parameters import Role
 from jaxid.models.transfer import TransferFunction
 from jaxid.numerics.trees import replace, row
 from jaxid.selection import evidence
 
-_FASTEST = 5  # radians a sample, and one more for each pole
-_TOL, _NEGLIGIBLE = 1e-5, 0.05  # as in `Stopping`: enough to rank models
+_FASTEST = 5  # radians a sample that a channel's pole speeds may add up to, and one more a pole
+_TOL, _NEGLIGIBLE = 1e-5, 0.05  # `Stopping.tol` and `negligible` that are enough to rank models
 
 
 class Start(NamedTuple):
@@ -61,7 +62,7 @@ class Outcome:
     output_variance: float
     unexplained: float
     log_variance: float  # of the errors
-    definition: float  # the mean relative variance of the coefficients
+    relative_variance: float  # the mean of the coefficients' variances over their squares
     unevenness: float  # how much larger the errors are where the model is most active
     explained: bool  # whether nothing that an input could explain is left
     severity: Severity
@@ -70,7 +71,7 @@ class Outcome:
     @property
     def yic(self) -> float:
         with np.errstate(all="ignore"):
-            return float(np.log(self.unexplained) + np.log(self.definition))
+            return float(np.log(self.unexplained) + np.log(self.relative_variance))
 
     @property
     def usable(self) -> bool:
@@ -129,10 +130,18 @@ class Explorer:
         angles = np.zeros(sum(layout.noise), dtype) if start is None else start.angles.astype(dtype)
         for j, poles in enumerate(() if start is None else start.poles):
             den[j] = np.pad(np.atleast_1d(np.poly(poles)).real[1:], (0, layout.n - len(poles)))
-        numbers = np.array([*effort, max_steps, *noise], np.int32)
-        starts = den, delay if start is None else start.delays.astype(dtype), angles
-        posed = self._posed(structure), self.gaps, self.level
-        found = jax.device_get(_fit(*posed, starts, numbers, np.array(rival, dtype)))
+        method = _CandidateFit(
+            start=(den, delay if start is None else start.delays.astype(dtype), angles),
+            effort=np.array(effort, np.int32),
+            max_steps=np.array(max_steps, np.int32),
+            noise_orders=np.array(noise, np.int32),
+            rival=np.array(rival, dtype),
+            level=self.level,
+            gaps=self.gaps,
+        )
+        found = row(
+            jax.device_get(search_outputs(self._outputs(structure), method, None, None).details), 0
+        )
         parts = layout.split(found.pop("theta"))
         found |= {name: value.item() for name, value in found.items() if value.ndim == 0}
         known = np.zeros(layout.inputs) if self.delay is None else self.delay
@@ -152,17 +161,13 @@ class Explorer:
         other = dataclasses.replace(self, experiments=centred, layout=layout)
         plant = np.hstack(outcome.parts[:3]).ravel()
         return float(
-            _validate(other._posed(dataclasses.replace(outcome.structure, **changes)), plant)
+            _validate(other._outputs(dataclasses.replace(outcome.structure, **changes)), plant)
         )
 
-    def _posed(self, structure: Structure) -> tuple:
-        own = row(slots(self.layout, structure, self.delay, self.max_delay)[:2], 0)
-        return self.experiments, self.layout, *own, self.delay, self.loss
-
-
-def _pose(experiments: Experiments, layout: Layout, parameters: Parameters, *rest: Any) -> Problem:
-    offset = (parameters.free & parameters.having(Role.OFFSET)).any()
-    return pose(scaled(experiments, layout, rest[-1], offset), layout, parameters, *rest)
+    def _outputs(self, structure: Structure) -> Outputs:
+        parameters, orders, _ = slots(self.layout, structure, self.delay, self.max_delay)
+        delay: Any = None if self.delay is None else self.delay[None]
+        return Outputs(self.experiments, self.layout, parameters, orders, delay, self.loss)
 
 
 def within_reach(problem: Problem) -> Problem:
@@ -176,28 +181,44 @@ def within_reach(problem: Problem) -> Problem:
     )
 
 
-@compiled
-def _fit(
-    posed: tuple, gaps: bool, level: Any, start: tuple, numbers: Any, rival: Any
-) -> dict[str, Array]:
-    problem = _pose(*posed)
-    units, residual = problem.experiments.units, problem.residual
-    if level is not None:
-        problem = within_reach(replace(problem, level=level / units.u_size))
-    if sum(problem.layout.noise):
-        problem = with_noise(problem, gaps)
-    first = start_at_model(problem, *start[:2]).at[problem.layout.index.noise].set(start[2])
-    rival = residual.count * jnp.exp(rival - 2 * jnp.log(units.y_size[0]))
-    stopping = Stopping(_TOL, numbers[3], _NEGLIGIBLE, rival)
-    problem, optimum = refit(problem, stopping, Effort(*numbers[:3]), first, numbers[4:])
-    found, parameters = estimate_at(problem, optimum), problem.parameters
+class _CandidateFit(Method):
+    """All that varies between candidates is held in arrays, so that they share one program."""
+
+    name: ClassVar[str] = "candidate"
+
+    start: tuple  # the denominators, the delays and the noise model's angles
+    effort: Int[np.ndarray, "3"]
+    max_steps: Int[np.ndarray, ""]
+    noise_orders: Int[np.ndarray, "2"]
+    rival: Float[np.ndarray, ""]
+    level: np.ndarray | None
+    gaps: bool
+
+    def estimate(self, problem: Problem, output: Int[Array, ""]) -> tuple[Any, dict]:
+        units, (den, delay, angles) = problem.experiments.units, self.start
+        if self.level is not None:
+            problem = within_reach(replace(problem, level=self.level / units.u_size))
+        if sum(problem.layout.noise):
+            problem = with_noise(problem, self.gaps)
+        start = start_at_model(problem, den, delay).at[problem.layout.index.noise].set(angles)
+        rival = problem.residual.count * jnp.exp(self.rival - 2 * jnp.log(units.y_size[0]))
+        stopping = Stopping(_TOL, self.max_steps, _NEGLIGIBLE, rival)
+        problem, optimum = refit(problem, stopping, Effort(*self.effort), start, self.noise_orders)  # type: ignore[arg-type]
+        return None, _outcome(problem, estimate_at(problem, optimum))
+
+
+def _outcome(problem: Problem, found: Estimate) -> dict[str, Array]:
+    """The fields of `Outcome` that take the data to find."""
+    units, residual, parameters = problem.experiments.units, problem.residual, problem.parameters
     at, count = found.at, residual.count
     inverse, determined = invert(at.gram, None, found.directions, found.optional)
 
-    used = parameters.estimated & parameters.having(Role.COEFFICIENT)
+    coefficients = parameters.estimated & parameters.having(Role.COEFFICIENT)
     variances = at.variance * count / (count - parameters.free.sum()) * jnp.diagonal(inverse)
-    plant = at.jacobian[: problem.layout.plant_size]
-    leverage = (plant * (inverse[: len(plant), : len(plant)] @ plant)).sum(0)
+    relative_variances = variances / jnp.where(coefficients, found.theta, 1) ** 2
+    # A sample's leverage is its weight in the estimate of the plant.
+    jacobian = at.jacobian[: problem.layout.plant_size]
+    leverage = (jacobian * (inverse[: len(jacobian), : len(jacobian)] @ jacobian)).sum(0)
     needed = parameters.in_each_channel(problem.experiments.shape)
     faults = jnp.maximum(input_faults(problem.experiments, needed), worst(undetermined=~determined))
     return {
@@ -209,7 +230,7 @@ def _fit(
         "output_variance": jnp.var(residual.y, where=residual.observed) * units.y_size[0] ** 2,
         "unexplained": residual.unexplained(at.simulated),
         "log_variance": jnp.log(at.cost / count) + 2 * jnp.log(units.y_size[0]),
-        "definition": jnp.mean(variances / jnp.where(used, found.theta, 1) ** 2, where=used),
+        "relative_variance": jnp.mean(relative_variances, where=coefficients),
         "unevenness": leverage @ at.errors**2 / leverage.sum() / (at.errors**2).sum() * count,
         "explained": looks_like_noise(problem, at.errors),
         "severity": jnp.maximum(found.severity, faults),
@@ -218,17 +239,14 @@ def _fit(
 
 
 @compiled
-def _validate(posed: tuple, plant: Float[np.ndarray, "k"]) -> Float[Array, ""]:
-    problem = _pose(*posed)
+def _validate(outputs: Outputs, plant: Float[np.ndarray, "k"]) -> Float[Array, ""]:
+    problem = outputs.scaled().problem(0)
     parameters, residual = problem.parameters, problem.residual
     at = linearise(
         problem, jnp.pad(plant, (0, problem.layout.size - len(plant))) / parameters.scale
     )
-    free = (at.jacobian * parameters.free[:, None])[len(plant) :]
-    errors = residual.simulation_errors(
-        at.simulated + best_mix(free, at.errors, residual.observed) @ free
-    )
-    return 100 * (
-        1
-        - jnp.sqrt(errors @ errors / residual.count / jnp.var(residual.y, where=residual.observed))
-    )
+    free_responses = (at.jacobian * parameters.free[:, None])[len(plant) :]
+    states = best_mix(free_responses, at.errors, residual.observed)
+    errors = residual.simulation_errors(at.simulated + states @ free_responses)
+    unexplained = errors @ errors / residual.count / jnp.var(residual.y, where=residual.observed)
+    return 100 * (1 - jnp.sqrt(unexplained))

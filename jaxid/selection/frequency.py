@@ -9,10 +9,12 @@ import numpy as np
 from jaxid._runtime.progress import progress_bar
 from jaxid.data.frequency import FrequencyData
 from jaxid.estimation.spectrum import Spectrum, check_points
+from jaxid.estimation.transfer.request import Form, Request
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.result import Fit, quietly, warn_if_failed
+from jaxid.fit.setup import LossName, Setup
 from jaxid.fit.status import Severity
-from jaxid.methods.frequency.fit import fit_groups, read_response_call
+from jaxid.methods.frequency.fit import fit_groups
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.parameters import Role
 from jaxid.numerics.trees import replace
@@ -34,7 +36,7 @@ class Scores:
     count: float
     log_variance: float
     squares: np.ndarray  # of the weighted errors and response
-    definition: float  # the mean relative variance of the coefficients
+    relative_variance: float  # the mean relative variance of the coefficients
     models: list = field(default_factory=list)  # each channel's num, den and delay
     simulated: Any = None
     errors: Any = None
@@ -48,7 +50,7 @@ class Scores:
     @property
     def yic(self) -> float:
         with np.errstate(all="ignore"):
-            return float(np.log(self.unexplained) + np.log(self.definition))
+            return float(np.log(self.unexplained) + np.log(self.relative_variance))
 
     @property
     def bic(self) -> float:
@@ -58,12 +60,11 @@ class Scores:
 
 
 def scored(
-    data: FrequencyData, poles: int, zeros: Any, integrators: int = 0, **options: Any
+    data: FrequencyData, form: Form, loss: LossName = "squared", stable: bool = True
 ) -> Scores:
     """For the inputs of one output, under one denominator."""
-    request = read_response_call(
-        data, poles, zeros, integrators, common_denominator=True, **options
-    )[0]
+    request = Request.read([data], form, Setup(loss, common_denominator=True, stable=stable))
+    poles: Any = form.poles
     ((found, slots),) = fit_groups(data, request)
     own, theta = request.parameters, np.asarray(found.theta)
     values = np.where(own.estimated, theta[slots], own.value)
@@ -82,6 +83,12 @@ def scored(
         float(relative.mean()),
         [(x[: -poles - 2], x[-poles - 2 : -1], x[-1]) for x in np.split(values, ends)],
     )
+
+
+def _limit_on(delay: Any, max_delay: Any) -> Any:
+    """`max_delay`, if there is one and some delay is estimated."""
+    given = None not in np.ravel(np.array(max_delay, object))
+    return max_delay if given and "estimate" in np.ravel(np.array(delay, object)) else None
 
 
 class ResponseExplorer:
@@ -106,7 +113,7 @@ class ResponseExplorer:
             count,
             sum(part.count * part.log_variance for part in parts) / count,
             np.sum([part.squares for part in parts], 0),
-            float(np.mean([part.definition for part in parts])),
+            float(np.mean([part.relative_variance for part in parts])),
             list(models.values()),
         )
 
@@ -114,10 +121,8 @@ class ResponseExplorer:
         if channels not in self._known:
             inputs, poles, zeros = map(list, zip(*channels, strict=True))
             delay, longest = ([own[j] for j in inputs] for own in self._delays)
-            given: Any = {"delay": delay, "max_delay": None if None in longest else longest}
-            self._known[channels] = scored(
-                self.data.select(inputs), poles[0], zeros, **given, **self._options
-            )
+            form = Form(poles[0], zeros, 0, delay, _limit_on(delay, longest))
+            self._known[channels] = scored(self.data.select(inputs), form, **self._options)
         return self._known[channels]
 
     def validate(self, outcome: Scores, data: FrequencyData) -> float:
@@ -145,7 +150,7 @@ def identify_response(data: FrequencyData, most: int, max_delay: Any, progress: 
             [[chosen[i, j][k] for j in range(nu)] for i in range(ny)] for k in range(5)
         )
         given = {"integrators": integrators, "delay": delay, "stable": bool(np.all(stable))}
-        fit = srivc(data, poles, zeros, max_delay=max_delay, **given)  # type: ignore[arg-type]
+        fit = srivc(data, poles, zeros, max_delay=_limit_on(delay, max_delay), **given)  # type: ignore[arg-type]
     notes = tuple(
         f"{data.input_names[j]} → {data.output_names[i]}: BIC chose {n} pole{'s' * (n != 1)}, "
         f"{m} zero{'s' * (m != 1)} and {'a' if lag else 'no'} delay."
@@ -164,7 +169,7 @@ def _choose(data: FrequencyData, most: int, max_delay: Any, bar: Any) -> tuple:
         if not (0 <= m <= n <= most and 0 <= k <= min(n, 2)) or n + m + 3 > points:
             return np.inf
         if choice not in known:
-            found = scored(data, n, m, k, delay=delay, max_delay=max_delay, stable=stable)
+            found = scored(data, Form(n, m, k, delay, _limit_on(delay, max_delay)), stable=stable)
             known[choice] = found.bic + _DECISIVE * (not stable)
             bar.update()
         return known[choice]

@@ -5,9 +5,10 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from jaxid.estimation.transfer.disturbance import LoadStep
 from jaxid.selection import evidence, moves
 from jaxid.selection.explorer import Start
-from jaxid.selection.moves import Load, Move
+from jaxid.selection.moves import Move
 from jaxid.selection.trials import WORTH_A_TRY, Trials
 
 _MOST_LOADS = 4
@@ -59,9 +60,11 @@ def _with_a_load(trials: Trials, start: Start) -> Iterable[Move]:
         if plain < _LASTING:  # one large innovation is no load
             continue
         if -count * np.log1p(-min(share, 0.999)) > WORTH_A_TRY * np.log(count):
-            options.append((share, Load(e, max(row - _LOAD_MARGIN, 1), through), row, poles))
+            options.append((share, LoadStep(e, max(row - _LOAD_MARGIN, 1), through), row, poles))
         elif any(trials.current.noise) and plain > max(0.5, evidence.drift(residuals)[1]):
-            options.append((share, Load(e, max(other - _LOAD_MARGIN, 1), through), other, poles))
+            options.append(
+                (share, LoadStep(e, max(other - _LOAD_MARGIN, 1), through), other, poles)
+            )
     for _, load, row, poles in sorted(options, key=lambda option: -option[0])[:2]:
         used = len(trials.current.channels) + len(trials.current.loads)
         delays = np.append(start.delays[:used], (row - load.row) * trials.step)

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxid.estimation.transfer.disturbance import LoadStep
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.numerics.arma import from_reflections
 from jaxid.selection.explorer import Start
@@ -23,14 +24,6 @@ class Channel(NamedTuple):
     integrators: int = 0
 
 
-class Load(NamedTuple):
-    """An unmeasured step, through the plant's poles or straight onto the output."""
-
-    experiment: int
-    row: int  # before it; its delay from there is estimated
-    through: bool
-
-
 class Conditions(NamedTuple):
     """What holds for all outputs alike."""
 
@@ -45,7 +38,7 @@ class Candidate(NamedTuple):
     channels: tuple[Channel | None, ...]
     conditions: Conditions
     noise: tuple[int, int] = (0, 0)
-    loads: tuple[Load, ...] = ()
+    loads: tuple[LoadStep, ...] = ()
     stable: bool = True
 
     @property

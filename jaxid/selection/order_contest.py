@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from jaxid._runtime.threads import Workers
+from jaxid.estimation.starts import Effort
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.status import Severity, status_of
-from jaxid.methods.refined_iv.search import Effort
+from jaxid.methods.refined_iv.search import usual_effort
 from jaxid.selection.explorer import Explorer, Outcome
 
 MAX_CANDIDATES = 10_000
@@ -53,7 +54,7 @@ class Contest:
     def settle(self) -> None:
         """Give the leaders a thorough search, until the winner has had one."""
         layout, searched = self.explorer.layout, self.searched
-        effort = Effort.usual(layout)
+        effort = usual_effort(layout)
 
         def refit(c: OrderSet) -> Outcome:
             return self.explorer.fit(

@@ -14,12 +14,11 @@ from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.losses import LOSSES
 from jaxid.estimation.options import check_channel_order
-from jaxid.estimation.transfer.request import Request
+from jaxid.estimation.transfer.request import Form, Request
 from jaxid.estimation.transfer.structure import Delays, Orders, table
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import LossName, Setup
 from jaxid.fit.status import FitWarning
-from jaxid.methods.frequency.fit import read_response_call
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.base import Initial
 from jaxid.models.transfer import from_table
@@ -110,13 +109,8 @@ def select_order(
         "loss": loss,
     }
     largest = [[channel[-1] for channel in row] for row in choices]
-    given = {name: options[name] for name in ("delay", "max_delay", "offset", "initial")}
-    if spectral:
-        request = read_response_call(records[0], *order_tables(largest), 0, **options)[0]
-    else:
-        request = Request.read(
-            records, *order_tables(largest), setup=Setup(loss, common_denominator), **given
-        )
+    form = Form(*order_tables(largest), None, delay, max_delay, offset, initial)
+    request = Request.read(records, form, Setup(loss, common_denominator))
 
     def explorer_of(i: int) -> tuple[Any, Any]:
         own, held = (each and [r.select(outputs=i) for r in each] for each in (records, others))

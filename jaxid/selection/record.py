@@ -8,7 +8,6 @@ from jaxtyping import Float
 from jaxid.data.record import Data
 from jaxid.estimation.experiments import Experiments
 from jaxid.numerics.trees import replace
-from jaxid.selection.moves import Load
 
 _SEARCHED = 4096  # samples of a long record
 _RESOLVED = 0.2  # radians a sample, that the output's band may reach once it is decimated
@@ -21,12 +20,6 @@ def signals_of(
     """The inputs and outputs, padded to the longest record. A missing output is NaN."""
     stacked, real = Experiments.of(records), np.s_[: len(records), : max(map(len, records))]
     return np.asarray(stacked.u)[real], np.where(stacked.observed, stacked.y, np.nan)[real]
-
-
-def load_inputs(loads: Sequence[Load | None], e: int, length: int) -> Float[np.ndarray, "N loads"]:
-    """Experiment e's unit steps."""
-    rows = [load.row if load and load.experiment == e else length for load in loads]
-    return 1.0 * (np.arange(length)[:, None] >= np.array(rows, int))
 
 
 def searched_part(record: Data, share: int) -> tuple[Data, int, int]:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxid._runtime.threads import side_by_side
-from jaxid.methods.refined_iv.search import ONE_START, Effort
+from jaxid.estimation.starts import ONE_START, Effort
 from jaxid.numerics.trees import replace
 from jaxid.selection import evidence, moves
 from jaxid.selection.loads import find_loads

@@ -8,15 +8,16 @@ from jaxid._runtime.threads import Workers
 from jaxid.data.record import Data
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.noise import has_gaps
+from jaxid.estimation.starts import ONE_START, Effort
+from jaxid.estimation.transfer.disturbance import LoadStep
 from jaxid.estimation.transfer.layout import Layout
 from jaxid.fit.status import Severity
-from jaxid.methods.refined_iv.search import ONE_START, Effort
 from jaxid.numerics.padding import padded_count, round_up
 from jaxid.numerics.trees import replace
 from jaxid.selection import evidence
 from jaxid.selection.explorer import Explorer, Outcome, Start
 from jaxid.selection.moves import NOISE_ORDERS, Candidate, Channel, Conditions, Move
-from jaxid.selection.record import load_inputs, signals_of
+from jaxid.selection.record import signals_of
 from jaxid.selection.score import effective_samples, holds_a_disturbance, score
 
 TIER = 4  # poles: a program serves this many more than the last one
@@ -220,7 +221,7 @@ class Trials:
         (candidate, start), slots = move, load_slots(move[0])
         (initial, offset, hold), (count, length, nu) = candidate.conditions, experiments.u.shape
         loads = [*candidate.loads, *[None] * (slots - len(candidate.loads))]
-        steps = np.stack([load_inputs(loads, e, length) for e in range(count)])
+        steps = np.stack([LoadStep.as_inputs(loads, e, length) for e in range(count)])
         u = np.concatenate([experiments.u, steps], axis=2, dtype=experiments.u.dtype)
         before = u[:, 0] * (initial != "rest")
         experiments = replace(experiments, u=u - before[:, None])

@@ -230,16 +230,17 @@ def test_the_winding_plant(measured):
 
 
 def test_white_errors_look_like_noise_however_the_record_is_padded():
-    from jaxid.estimation.transfer.request import Request
-    from jaxid.methods.refined_iv.search import looks_like_noise
+    from jaxid.estimation.transfer.programs import outputs_of
+    from jaxid.estimation.transfer.request import Form, Request
+    from jaxid.methods.refined_iv.leftovers import looks_like_noise
 
     rng = np.random.default_rng(0)
-    request = Request.read([jaxid.Data(*rng.normal(size=(2, 1040)), dt=1)], 1, 0)
+    request = Request.read([jaxid.Data(*rng.normal(size=(2, 1040)), dt=1)], Form(1))
     errors = np.pad(rng.normal(size=(400, 1040)), ((0, 0), (0, 496)))
 
     @jax.jit
     def passing(request, errors):
-        problem = request.outputs(request.layout).scaled().problem(0)
+        problem = outputs_of(request, request.layout)[0].scaled().problem(0)
         return jax.vmap(lambda own: looks_like_noise(problem, own))(errors).mean()
 
     assert passing(request, errors) > 0.95

@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxid.estimation.parameters import Parameters
+from jaxid.estimation.transfer.disturbance import Arma, Balance, InitialState, Offset, Terms
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.models.parameters import Parameter, Role
 
@@ -24,7 +25,7 @@ class Parts(NamedTuple):
     den: Float[Array, "nu n"]
     delay: Float[Array, "nu 0or1"]
     offset: Float[Array, "0or1"]
-    inflow: Float[Array, "0ornu"]  # b₀ times the input level at which an integrator is in balance
+    inflow: Float[Array, "0ornu"]  # See `disturbance.Balance`.
     x0: Float[Array, "0orE nu n"]
     noise: Float[Array, "p+q"]
 
@@ -71,9 +72,13 @@ class Layout:
             noise=noise,
         )
 
-    @property
-    def has_states(self) -> bool:
-        return self.initial in ("estimate", "optional")
+    @functools.cached_property
+    def terms(self) -> Terms:
+        """The disturbance, whose slots follow the plant's."""
+        states = InitialState(self.initial, self.experiments, self.inputs, self.n)
+        return Terms(
+            Offset(self.offset), Balance(self.inputs * self.balance), states, Arma(*self.noise)
+        )
 
     @property
     def recentred(self) -> bool:
@@ -86,22 +91,19 @@ class Layout:
 
     @property
     def size(self) -> int:
-        states = self.experiments * self.inputs * self.n * self.has_states
-        return self.plant_size + self.offset + self.inputs * self.balance + states + sum(self.noise)
+        return len(self.entries)
 
     def split(self, theta: Any) -> Parts:
-        channels = theta[: self.plant_size].reshape(self.inputs, -1)
-        dynamics, offset = self.width + self.n, self.plant_size + self.offset
-        states, noise = offset + self.inputs * self.balance, self.size - sum(self.noise)
-        return Parts(
-            channels[:, : self.width],
-            channels[:, self.width : dynamics],
-            channels[:, dynamics:],
-            theta[self.plant_size : offset],
-            theta[offset:states],
-            theta[states:noise].reshape(-1, self.inputs, self.n),
-            theta[noise:],
+        channels, parts, first = (
+            theta[: self.plant_size].reshape(self.inputs, -1),
+            {},
+            self.plant_size,
         )
+        for name, term in self.terms._asdict().items():
+            parts[name] = theta[first : (first := first + len(term.entries()))]
+        parts["x0"] = parts["x0"].reshape(-1, self.inputs, self.n)
+        den = slice(self.width, self.width + self.n)
+        return Parts(channels[:, : den.start], channels[:, den], channels[:, den.stop :], **parts)
 
     @functools.cached_property
     def index(self) -> Parts:
@@ -113,14 +115,8 @@ class Layout:
         """What each slot is for. Slots have no names."""
         roles = [Role.NUMERATOR] * self.width + [Role.DENOMINATOR] * self.n
         roles += [Role.DELAY] * self.free_delay
-        inputs, states = range(self.inputs), np.ndindex(self.index.x0.shape)
-        return (
-            *(Parameter("", role, (), 0, j) for j in inputs for role in roles),
-            *[Parameter("", Role.OFFSET)] * self.offset,
-            *(Parameter("", Role.BALANCE, (), 0, j) for j in inputs if self.balance),
-            *(Parameter("", Role.STATE, (), 0, j, e) for e, j, _ in states),
-            *[Parameter("", Role.NOISE)] * sum(self.noise),
-        )
+        plant = (Parameter("", role, (), 0, j) for j in range(self.inputs) for role in roles)
+        return (*plant, *(entry for term in self.terms for entry in term.entries()))
 
     def slots(self, structure: Structure, parameters: Parameters) -> Int[np.ndarray, "p"]:
         """The place of each of `parameters` in the outputs' θ laid end to end; -1 for none."""

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.parameters import Parameters
+from jaxid.estimation.region import Region
 from jaxid.estimation.residual import Residual
 from jaxid.estimation.transfer.layout import Layout
 from jaxid.fit.setup import LossName
@@ -19,6 +20,7 @@ from jaxid.numerics.polynomials import stabilise
 from jaxid.numerics.trees import Tree, batched, in_turn, replace, row
 
 LONGEST_DELAY = 0.25  # of the record, unless the caller says otherwise
+_LONGEST_NOISE_STEP = 1.0  # of an angle, over which its sensitivity changes e²-fold
 
 
 class Problem(eqx.Module):
@@ -67,6 +69,40 @@ class Problem(eqx.Module):
         own = self.parameters
         return jnp.where(own.estimated, jnp.clip(theta, own.lower, own.upper), own.value)
 
+    def region(self, theta: Float[Array, "P"]) -> Region:
+        own, is_noise = self.parameters, self.parameters.having(Role.NOISE)
+        return Region(
+            free=own.free,
+            lower=jnp.where(own.estimated, own.lower, -jnp.inf),
+            upper=jnp.where(own.estimated, own.upper, jnp.inf),
+            ties=self.directions(),
+            delays=own.having(Role.DELAY),
+            interval=self.experiments.clock.step[0],
+            stability_floor=self._stability_floor(theta) if self.layout.stable else None,
+            longest_step=np.where(is_noise, _LONGEST_NOISE_STEP, np.inf)
+            if is_noise.any()
+            else None,
+        )
+
+    def pinned(self, theta: Float[Array, "P"]) -> Float[Array, "P"]:
+        """As `Region.pinned`, and with each fixed slot following its given value."""
+        own = self.parameters
+        return jnp.where(own.estimated, self.region(theta).pinned(theta), own.value)
+
+    def _stability_floor(self, theta: Float[Array, "P"]) -> Float[Array, "P"]:
+        """The lower bound on each denominator's last coefficient that keeps its slowest pole just
+        left of an integrator."""
+        layout, none = self.layout, jnp.full_like(theta, -jnp.inf)
+        previous = jnp.pad(layout.split(theta).den[:, :-1], ((0, 0), (1, 0)), constant_values=1)
+        slowest = jnp.finfo(theta.dtype).eps ** 0.5 / self.experiments.lengths.max().astype(
+            theta.dtype
+        )
+        is_last = jnp.arange(1, layout.n + 1) == self.lags[:, None]
+        den = jnp.where(is_last, slowest * jnp.abs(previous), -jnp.inf)
+        return jnp.where(
+            self.parameters.estimated, layout.split(none)._replace(den=den).flat(), none
+        )
+
 
 class Outputs(NamedTuple):
     """What every output's problem is made from. Only the layout shapes a compiled program."""
@@ -79,30 +115,26 @@ class Outputs(NamedTuple):
     loss: LossName
 
     def scaled(self) -> "Outputs":
-        layout = self.layout
-        return self._replace(experiments=scaled(self.experiments, layout, self.loss, layout.offset))
+        """An output that has an offset is centred: on its median, if the loss is robust."""
+        experiments, own = self.experiments, self.parameters
+        if self.loss == "squared":
+            typical = experiments.mean_output(experiments.y)
+        else:
+            typical = jnp.nanmedian(jnp.where(experiments.observed, experiments.y, jnp.nan), (0, 1))
+        has_offset = (own.free & own.having(Role.OFFSET)).any(-1)
+        u_origin = experiments.u[0, 0] * self.layout.recentred
+        units = experiments.natural_units(u_origin, typical * has_offset)
+        return self._replace(experiments=experiments.in_units(frozen(units)))
 
     def problem(self, i: Any) -> Problem:
         own, orders, delay = row((self.parameters, self.orders, self.delay), i)
-        return pose(self.experiments.output(i), self.layout, own, orders, delay, self.loss)
+        return _pose(self.experiments.output(i), self.layout, own, orders, delay, self.loss)
 
     def each(self, estimate: Callable[[Problem, Array], Tree]) -> Tree:
         return in_turn(lambda i: estimate(self.problem(i), i), np.arange(self.experiments.shape[0]))
 
 
-def scaled(
-    experiments: Experiments, layout: Layout, loss: LossName, offset: Bool[Array, ""] | bool
-) -> Experiments:
-    """With an `offset` the outputs are centred: for a robust loss, on their medians."""
-    if loss == "squared":
-        typical = experiments.mean_output(experiments.y)
-    else:
-        typical = jnp.nanmedian(jnp.where(experiments.observed, experiments.y, jnp.nan), (0, 1))
-    units = experiments.natural_units(experiments.u[0, 0] * layout.recentred, typical * offset)
-    return experiments.in_units(frozen(units))
-
-
-def pose(
+def _pose(
     experiments: Experiments,
     layout: Layout,
     parameters: Parameters,
@@ -110,7 +142,7 @@ def pose(
     delay: Float[Array, "nu"] | None,
     loss: LossName,
 ) -> Problem:
-    """`experiments` are `scaled` and have one output. `parameters` come from `Layout.pad`, and
+    """`experiments` are scaled and have one output. `parameters` come from `Layout.pad`, and
     `orders` count each channel's poles and integrators."""
     u, time, (order, integrators) = experiments.u, experiments.units.time, map(jnp.asarray, orders)
     scale, is_delay = unit_factors(experiments, layout, order), parameters.having(Role.DELAY)
@@ -151,9 +183,7 @@ def unit_factors(
         num=units.y_size / units.u_size[:, None] * units.time**-num_lags,
         den=template.den * units.time**-lags,
         delay=template.delay * units.time,
-        offset=template.offset * units.y_size,
-        inflow=units.u_size[: len(template.inflow)],
-        x0=template.x0 * units.y_size * units.time ** (1 - lags),
+        **{name: term.units(units) for name, term in layout.terms._asdict().items()},
     ).flat()
 
 

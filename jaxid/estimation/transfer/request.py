@@ -1,27 +1,27 @@
-"""A call for transfer functions: its arguments checked, each output's problem, and the `Fit`."""
+"""A call for transfer functions, with its arguments checked."""
 
-from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
+from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
 from jaxid.estimation.covariance import CovarianceKind, read_covariance
 from jaxid.estimation.experiments import Experiments
-from jaxid.estimation.finish import Estimate, Result, Verdict, assemble, judge
 from jaxid.estimation.options import Constraints
 from jaxid.estimation.parameters import Parameters
+from jaxid.estimation.spectrum import check_points
 from jaxid.estimation.transfer.layout import Layout
-from jaxid.estimation.transfer.problem import Outputs, Problem, to_physical
 from jaxid.estimation.transfer.structure import (
     Delays,
     Orders,
+    Records,
     Structure,
     read_max_delay,
     read_structure,
@@ -31,16 +31,44 @@ from jaxid.fit.setup import LossName, Setup
 from jaxid.models.base import Initial, values_of
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role
-from jaxid.numerics.trees import Tree, replace, row
+from jaxid.numerics.trees import replace
 
 _PLAIN = Setup()
 
 
 class Start(NamedTuple):
-    """What the caller gave, which may be neither."""
+    """The start that the caller gave, if any."""
 
     init: LinearModel | None
     cutoff: Float[Array, ""] | None
+
+
+class Form(NamedTuple):
+    """The arguments that say which transfer functions to fit, and with what terms beside them.
+    They mean what they do in `srivc`, and None is an argument that was left out."""
+
+    poles: Orders | None
+    zeros: Orders = 0
+    integrators: Orders | None = None
+    delay: Delays = None
+    max_delay: ArrayLike | None = None
+    offset: bool | None = None
+    initial: Initial | None = None
+    cutoff: ArrayLike | None = None
+
+    def completed_by(self, init: object, records: Records) -> "Form":
+        """With the delays of the model in `init`, and the terms of a fit, where none are given."""
+        fit, model = (init, init.model) if isinstance(init, Fit) else (None, init)
+        form, shape = self, (len(records[0].output_names), len(records[0].input_names))
+        if form.delay is None and isinstance(model, LinearModel) and model.shape == shape:
+            form = form._replace(delay=_delays_of(model, fit))
+        return form if isinstance(records[0], FrequencyData) else form.with_terms_of(fit)
+
+    def with_terms_of(self, fit: Fit | None) -> "Form":
+        if fit is None:
+            return self
+        offset = fit._estimates(Role.OFFSET) if self.offset is None else self.offset
+        return self._replace(offset=offset, initial=self.initial or fit.initial)
 
 
 @jax.tree_util.register_dataclass
@@ -48,7 +76,7 @@ class Start(NamedTuple):
 class Request:
     """A plain dataclass, which takes a fraction of a module's time to build on every call."""
 
-    experiments: Experiments
+    experiments: Experiments  # None for a frequency response
     delay: Float[Array, "ny nu"] | None
     max_delay: Float[Array, "ny nu"] | None
     init: LinearModel | None
@@ -63,33 +91,29 @@ class Request:
 
     @staticmethod
     def read(
-        records: Sequence[Data],
-        poles: Orders,
-        zeros: Orders,
-        *,
-        delay: Delays = 0.0,
-        max_delay: ArrayLike | None = None,
-        offset: bool = False,
-        initial: Initial = "rest",
-        init: object = None,
-        cutoff: ArrayLike | None = None,
-        integrators: Orders | None = None,
+        records: Records,
+        form: Form,
         setup: Setup = _PLAIN,
         constraints: Constraints | None = None,
+        init: object = None,
         covariance: CovarianceKind = "auto",
         tol: float = 1e-6,
         max_steps: int = 200,
     ) -> "Request":
-        integrators = setup.integrators or 0 if integrators is None else integrators
+        in_time, cutoff, max_delay = isinstance(records[0], Data), form.cutoff, form.max_delay
+        if not in_time and (
+            form.offset or form.initial not in (None, "rest") or cutoff is not None
+        ):
+            raise DataError("offset, initial and cutoff are for records in time. Leave them out.")
         structure, known = read_structure(
             records,
-            poles,
-            zeros,
-            delay,
+            form.poles,  # type: ignore[arg-type]
+            form.zeros,
+            form.delay,
             setup.common_denominator,
-            offset,
-            initial,
-            integrators,
+            False if form.offset is None else form.offset,
+            "rest" if form.initial is None else form.initial,
+            setup.integrators or 0 if form.integrators is None else form.integrators,
             setup.stable,
         )
         if init is not None and cutoff is not None:
@@ -104,8 +128,8 @@ class Request:
             structure, known = _with_fixed_delays(structure, known, constraints)
         if max_delay is not None and not structure.has_free_delay:
             checks.warn_unused("max_delay", 'it limits only a delay that is "estimate"')
-        return Request(
-            experiments=Experiments.of(records),
+        request = Request(
+            experiments=Experiments.of(records) if in_time else None,  # type: ignore[arg-type]
             delay=known,
             max_delay=read_max_delay(max_delay, records),
             init=None if init is None else _read_init(init, structure),
@@ -117,6 +141,30 @@ class Request:
             tol=float(checks.positive("tol", tol)),
             max_steps=checks.whole_number("max_steps", max_steps, 1),
         )
+        if not in_time:
+            check_points(records[0], request.needed)  # type: ignore[arg-type]
+        return request
+
+    def check_only_plant_is_constrained(self) -> None:
+        """These methods measure offsets and states from the data's own origin."""
+        own = self.constraints
+        for name in {*own.fixed, *own.bounded} - set(own.inherited):
+            parameters = self.structure.parameters(self.count)
+            if (
+                parameters.named("", name, [name]) & parameters.having(Role.NUISANCE | Role.BALANCE)
+            ).any():
+                raise DataError(
+                    f"{name!r} cannot be fixed or bounded here, only coefficients and delays. Take "
+                    "a known offset from the data, or use coe."
+                )
+
+    def to_remember(self, setup: Setup) -> Setup:
+        return replace(setup, integrators=self.structure.integrators, solver=None)
+
+    @property
+    def count(self) -> int:
+        """Of the experiments, with the spare ones."""
+        return 1 if self.experiments is None else len(self.experiments.u)
 
     @property
     def start(self) -> Start:
@@ -124,12 +172,12 @@ class Request:
 
     @property
     def layout(self) -> Layout:
-        return Layout.holding(self.structure, len(self.experiments.u), self.noise)
+        return Layout.holding(self.structure, self.count, self.noise)
 
     @property
     def parameters(self) -> Parameters:
         """With the value of every entry that is fixed."""
-        own = self.structure.with_delays(len(self.experiments.u), self.delay, self.max_delay)
+        own = self.structure.with_delays(self.count, self.delay, self.max_delay)
         result = self.constraints.on(own)
         # Offsets and states are measured from the data's own origin, so they stay as they were.
         kept = own.having(Role.NUISANCE | Role.BALANCE)
@@ -141,59 +189,13 @@ class Request:
         start = jnp.nan_to_num(values_of(self.init, tuple(p.name for p in own.entries)))
         return replace(result, value=jnp.where(jnp.isnan(result.value), start, result.value))
 
-    def solve(
-        self,
-        method: str,
-        estimate: Callable[[Problem, Array], tuple[Estimate, Tree]],
-        hidden: int = 0,
-        to_slots: Callable[[Array], Array] = lambda theta: theta,
-        needed: ArrayLike | None = None,
-    ) -> Fit:
-        """The fit from `estimate(problem, i)` for each output i, which also gives the fit's
-        details. `to_slots` is for a θ in another basis, and the rest is as in `finish`."""
-        outputs = self.outputs(self.layout).scaled()
-        estimates, details = outputs.each(estimate)
-        needed = self.needed if needed is None else needed
-        verdict = judge(outputs.experiments, estimates, self.covariance, needed)
-        return self.assemble(method, outputs, verdict, details, hidden, to_slots)
-
-    def outputs(self, layout: Layout) -> Outputs:
-        padded = layout.pad(self.structure, self.parameters)
-        orders: Any = self.structure.orders(), self.structure.integrator_counts()
-        return Outputs(self.experiments, layout, padded, orders, self.delay, self.loss)
-
     @property
-    def needed(self) -> ArrayLike:
+    def needed(self) -> Int[ArrayLike, "ny nu"]:
+        """How many parameters each input must determine in each output."""
         return self.parameters.in_each_channel(self.structure.shape)
 
-    def assemble(
-        self,
-        method: str,
-        outputs: Outputs,
-        verdict: Verdict,
-        details: Any,
-        hidden: int = 0,
-        to_slots: Callable[[Array], Array] = lambda theta: theta,
-    ) -> Fit:
-        structure, layout, parameters = self.structure, outputs.layout, self.parameters
-        problems = [outputs.problem(i) for i in range(structure.shape[0])]
-        slots = layout.slots(structure, parameters)
 
-        def to_result(theta: Array) -> Result:
-            physical = jnp.concatenate(list(map(to_physical, problems, map(to_slots, theta))))
-            found = parameters.estimated | parameters.having(Role.BALANCE)
-            values = jnp.where(found, physical[slots], parameters.value).astype(physical.dtype)
-            return structure.result(values, layout.experiments)
-
-        if self.experiments.reference is not None and "noise" in details:  # it has left θ
-            hidden += sum(
-                (x[..., 1:] != 0).sum() for x in (details["noise"].num, details["noise"].den)
-            )
-        details = details if len(problems) > 1 else row(details, 0)
-        return assemble(method, parameters, verdict, to_result, structure.initial, details, hidden)
-
-
-def delays_of(model: LinearModel, fit: Fit | None) -> list[list[Any]]:
+def _delays_of(model: LinearModel, fit: Fit | None) -> list[list[Any]]:
     """The `delay` table of a model. What a fit estimated is estimated again."""
     free = [(p.output, p.input) for p in fit._parameters() if p.role == Role.DELAY] if fit else []
     rows, columns = map(range, model.shape)
@@ -205,13 +207,8 @@ def _with_fixed_delays(
 ) -> tuple[Structure, Any]:
     """A delay that `fixed` sets needs a slot. It keeps a value that `delay` gave it."""
     parameters, slotted = structure.parameters(), np.array(structure.free_delay)
-    unset = (
-        np.ones_like(slotted)
-        if known is None
-        else np.zeros_like(slotted)
-        if checks.is_traced(known)
-        else known == 0
-    )
+    # A traced delay may be anything, so it counts as given.
+    unset = known is None or (isinstance(known, np.ndarray) and known == 0)
     for name, value in constraints.fixed.items():
         named = parameters.named("fixed", name, [name])[parameters.having(Role.DELAY)]
         slotted |= named.reshape(slotted.shape) & (unset | (value is not None))

@@ -83,7 +83,7 @@ def _predict(
     def predicted(change: Array) -> tuple[Array, Array]:
         mirrored = _mirrored(problem, theta + change)
         responses = (groups * (linear + mirrored - origin)) @ dynamic
-        # The model lends its shape to the lines across gaps.
+        # Across a gap, y follows the model's response, shifted to meet the samples on both sides.
         guide = responses.sum(0)
         y = guide + bridged(problem, residual.y - (linear + change) @ static - guide)
         dens = _filtering(problem, theta + change), _filtering(problem, mirrored)
@@ -108,7 +108,7 @@ def _dynamic(
     def channel(clock: Clock, plant: tuple, held: Array, level: Any, x0: Any) -> tuple:
         (num, den, order, delay, inflow), zero = plant, jnp.zeros((), problem.dtype)
         svf, by_inflow = StateVariableFilter.of(den, order, clock), None
-        shape, balance = _balance(num, inflow)
+        shape, balance = layout.terms.inflow.as_input(num, inflow)
         if layout.balance and layout.initial == "rest":
             held, step = held.at[:, 0].add(-balance), jnp.ones_like(held[:, :1])
             by_inflow = -svf.run(shape[None] @ svf.derivative_taps(len(num)), step, clock, delay)[0]
@@ -118,7 +118,7 @@ def _dynamic(
             standing = (
                 level - balance if layout.initial == "estimate" and level is not None else None
             )
-            free, moved, unit = _unforced(num, x0, svf, standing, held, clock)
+            free, moved, unit = layout.terms.x0.response(num, x0, svf, standing, held, clock)
             forced = forced.at[: len(moved)].add(moved)
             by_inflow = -shape @ unit if layout.balance and standing is not None else by_inflow
         if by_inflow is not None:
@@ -135,14 +135,13 @@ def _dynamic(
         )
         return batched(partial(channel, clock), plants, *inputs)
 
-    x0 = parts.x0 if layout.has_states else None
+    x0 = parts.x0 if layout.terms.x0.estimated else None
     forced, by_inflow, free, filters, sampled = batched(
         experiment, problem.experiments.clock, problem.held, problem.level, x0
     )
-    if free is not None:
-        own = jnp.eye(layout.experiments, dtype=free.dtype)[:, None, None, :, None]
-        free = (free[..., None, :] * own).reshape(-1, len(problem.residual.y))
-    return _stacked(problem, forced, 0, by_inflow, free), filters, sampled
+    inflow = None if by_inflow is None else by_row(by_inflow[:, :, None])
+    states = None if free is None else layout.terms.x0.sensitivities(free)
+    return _stacked(problem, forced, inflow=inflow, x0=states), filters, sampled
 
 
 def _static(problem: Problem, parts: Parts) -> Float[Array, "P rows"]:
@@ -151,8 +150,9 @@ def _static(problem: Problem, parts: Parts) -> Float[Array, "P rows"]:
     That is level · b₀/a₀ or, with k integrators, level · b₀/aₖ · tᵏ/k!.
     """
     layout = problem.layout
+    offset = layout.terms.offset.sensitivities(problem.residual.y)
     if layout.initial not in ("settled", "optional"):
-        return _stacked(problem, None, 1, None, None)
+        return _stacked(problem, None, offset=offset)
     slot, length = jnp.arange(layout.plant_size // layout.inputs), problem.held.shape[2]
 
     def channel(t: Array, plant: tuple, level: Array) -> tuple[Array, Array]:
@@ -170,68 +170,24 @@ def _static(problem: Problem, parts: Parts) -> Float[Array, "P rows"]:
         return batched(partial(channel, clock.elapsed(length).astype(level.dtype)), plants, level)
 
     steady, by_inflow = batched(experiment, problem.experiments.clock, problem.level)
-    return _stacked(problem, steady, 1, by_inflow if layout.balance else None, None)
+    inflow = by_row(by_inflow[:, :, None]) if layout.balance else None
+    return _stacked(problem, steady, offset=offset, inflow=inflow)
 
 
 def _stacked(
     problem: Problem,
     channels: Float[Array, "E nu k N"] | None,
-    offset: int,
-    inflow: Float[Array, "E nu N"] | None,
-    states: Float[Array, "s rows"] | None,
+    **terms: Float[Array, "k rows"] | None,
 ) -> Float[Array, "P rows"]:
-    """The rows in the order of θ, with zeros for what is not given."""
-    index, rows = problem.layout.index, len(problem.residual.y)
-
-    def filled(count: int, value: int = 0) -> Array:
-        return jnp.full((count, rows), value, problem.dtype)
-
+    """The plant's rows and each term's, in the order of θ, with zeros for what is not given."""
+    layout, rows = problem.layout, len(problem.residual.y)
+    blocks = [(None if channels is None else by_row(channels), layout.plant_size)]
+    blocks += [
+        (terms.get(name), len(term.entries())) for name, term in layout.terms._asdict().items()
+    ]
     return jnp.concatenate(
-        [
-            filled(problem.layout.plant_size) if channels is None else by_row(channels),
-            filled(index.offset.size, offset),
-            filled(index.inflow.size) if inflow is None else by_row(inflow[:, :, None]),
-            filled(index.x0.size) if states is None else states,
-            filled(index.noise.size),
-        ]
+        [jnp.zeros((size, rows), problem.dtype) if own is None else own for own, size in blocks]
     )
-
-
-def _balance(num: Float[Array, "m"], inflow: Array | None) -> tuple[Array, Array | float]:
-    """B/b₀, and the input level in balance. θ holds b₀ times that level, so that ŷ is nearly
-    linear in it, and a start with B = 0 can find it."""
-    if inflow is None:
-        return num, 0.0
-    known = num[-1] != 0
-    b0 = jnp.where(known, num[-1], 1)
-    return (known * num / b0).at[-1].set(1), known * inflow / b0
-
-
-def _unforced(
-    num: Array, x0: Array, svf: StateVariableFilter, level: Array | None, held: Array, clock: Clock
-) -> tuple[Array, Array, Array]:
-    """Sensitivities, to x0 and to the plant, of the free response and the response to `level`;
-    and sᵏ/F on a level of one.
-
-    In observer form the free response is the impulse response of x0(s)/F(s).
-    """
-    n, width = len(x0), len(num)
-    size, ones = max(n, width), jnp.ones_like(held[:, :1])
-    aligned = jnp.arange(size)[:, None] == jnp.arange(n) + size - svf.order
-    sources = [((aligned * x0).sum(1), 0 * ones, jnp.ones((), x0.dtype))]
-    if level is not None:
-        sources.append((jnp.pad(num, (size - width, 0)), ones, jnp.zeros((), x0.dtype)))
-
-    def run(num: Array, drive: Array, impulse: Array) -> Array:
-        return sensitivities(num, svf, drive, clock, impulse, None, False)[0]
-
-    rows = batched(run, *map(jnp.stack, zip(*sources, strict=True)))
-    free = rows[0, jnp.minimum(jnp.arange(n) + size - svf.order, size - 1)]
-    unit, scale = rows[1:].sum(0), 0 if level is None else level
-    moved = jnp.concatenate(
-        [scale * unit[size - width : size], rows[0, size:] + scale * unit[size:]]
-    )
-    return free, moved, unit[size - width : size]
 
 
 def bridged(problem: Problem, signal: Float[Array, "*k rows"]) -> Float[Array, "*k rows"]:

@@ -21,6 +21,7 @@ from jaxid.models.transfer import TransferFunction, from_table
 
 Orders = int | Sequence[int | None] | Sequence[Sequence[int | None]]
 Delays = Any  # shaped like Orders, of times or "estimate"
+Records = Sequence[Data] | Sequence[FrequencyData]  # experiments in time, or one response
 
 
 @dataclass(frozen=True)
@@ -141,7 +142,7 @@ class Structure:
 
 
 def read_structure(
-    records: Sequence[Data],
+    records: Records,
     poles: Orders,
     zeros: Orders,
     delay: Delays = 0.0,
@@ -162,7 +163,7 @@ def read_structure(
         return 0 if value is None else checks.whole_number("zeros", value)
 
     delays = table("delay", delay, first, _one_delay)
-    counts = table(
+    at_zero = table(
         "integrators", integrators, first, lambda k: checks.whole_number("integrators", k or 0)
     )
     structure = Structure(
@@ -172,12 +173,14 @@ def read_structure(
         bool(common_denominator),
         checks.flag("offset", offset),
         initial,
-        counts if any(map(any, counts)) else None,
+        at_zero if any(map(any, at_zero)) else None,
         stable,
     )
     for i in range(structure.shape[0]):
         _check_row(structure, i, first)
-    check_samples(records, [structure.count(i, len(records)) for i in range(structure.shape[0])])
+    if isinstance(first, Data):
+        counts = [structure.count(i, len(records)) for i in range(structure.shape[0])]
+        check_samples(records, counts)  # type: ignore[arg-type]
     known = [[0.0 if isinstance(entry, str) else entry for entry in row] for row in delays]
     if checks.is_traced(known):
         return structure, jnp.asarray(known)
@@ -204,7 +207,7 @@ def table(
     return tuple(tuple(read(entry) for entry in row) for row in rows)
 
 
-def read_max_delay(max_delay: Any, records: Sequence[Data]) -> Any:
+def read_max_delay(max_delay: Any, records: Records) -> Any:
     """A table of bounds, or None for the default."""
     if max_delay is None:
         return None
@@ -215,11 +218,11 @@ def read_max_delay(max_delay: Any, records: Sequence[Data]) -> Any:
     return np.asarray(bounds)
 
 
-def check_within_record(name: str, time: float, records: Sequence[Data]) -> None:
-    if checks.is_traced([record._clock for record in records]):
+def check_within_record(name: str, time: float, records: Records) -> None:
+    clocks = [(r._clock.step, len(r)) for r in records if isinstance(r, Data)]
+    if not clocks or checks.is_traced(clocks):
         return
-    longest = max(float(record._clock.step) * (len(record) - 1) for record in records)
-    if time >= longest:
+    if time >= (longest := max(float(step) * (length - 1) for step, length in clocks)):
         raise DataError(
             f"{name} is {time:g}, beyond the record, which lasts {longest:g}. Give a shorter time, "
             "in the units of the data."
@@ -239,7 +242,7 @@ def _one_delay(value: Any) -> Any:
     return time
 
 
-def _check_row(structure: Structure, i: int, record: Data) -> None:
+def _check_row(structure: Structure, i: int, record: Data | FrequencyData) -> None:
     output, channels = record.output_names[i], structure.channels(i)
     if not channels:
         raise DataError(f"poles gives output {output!r} no channel. Leave it out with select.")

@@ -12,7 +12,7 @@ from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.residual import Residual
 from jaxid.fit.result import Fit
 from jaxid.fit.status import FitWarning, Severity, status_of
-from jaxid.methods.coe.objective import Objective
+from jaxid.methods.coe.simulation import SimulationError
 from jaxid.models.solvers import FixedStep
 from jaxid.numerics.trees import choose, replace, take
 
@@ -20,7 +20,7 @@ _TOLERATED = 0.1  # of the fit's own error
 _NEGLIGIBLE = 1e-3  # of the output: a smaller error of the fit counts as this
 
 
-def with_steps_checked(objective: Objective, search: Callable[[], Fit]) -> Fit:
+def with_steps_checked(objective: SimulationError, search: Callable[[], Fit]) -> Fit:
     """The fit gains `integration_error`: at its start and end, as a share of its own error."""
     if not isinstance(objective.solver, FixedStep):
         return search()
@@ -42,11 +42,11 @@ def with_steps_checked(objective: Objective, search: Callable[[], Fit]) -> Fit:
     return replace(fit, status=status, details=details)
 
 
-_first = compiled(Objective.first)
+_first = compiled(SimulationError.first)
 
 
 @compiled
-def _integration_error(objective: Objective, theta: Float[Array, "p"]) -> Float[Array, ""]:
+def _integration_error(objective: SimulationError, theta: Float[Array, "p"]) -> Float[Array, ""]:
     """Infinite if one solver fails, and NaN if both do."""
     residual = Residual.of(objective.scaled)
     own, exact = (

@@ -1,11 +1,11 @@
 """From the arguments of `coe` to its `Objective`."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
@@ -16,14 +16,15 @@ from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.options import Constraints, as_held_by, check_matches, check_samples
 from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.transfer.problem import LONGEST_DELAY
-from jaxid.estimation.transfer.request import Request, delays_of
-from jaxid.estimation.transfer.structure import Delays, Orders
+from jaxid.estimation.transfer.programs import fit_of
+from jaxid.estimation.transfer.request import Form, Request
+from jaxid.estimation.transfer.structure import Delays, Structure
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Setup
 from jaxid.methods.coe import start
-from jaxid.methods.coe.objective import Objective
-from jaxid.methods.refined_iv import srivc
-from jaxid.models.base import Initial, Model, cast, values_of, with_values
+from jaxid.methods.coe.simulation import SimulationError
+from jaxid.methods.refined_iv.srivc import SRIVC
+from jaxid.models.base import Model, cast, values_of, with_values
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role, balance_parameters
 from jaxid.models.transfer import TransferFunction, TransferMatrix
@@ -32,128 +33,135 @@ from jaxid.numerics.trees import replace
 _COARSE = 1e-3  # `tol` of the SRIVC search that gives a start
 
 
+class _Posed(NamedTuple):
+    model: Model
+    parameters: Parameters
+    experiments: Experiments
+    fit: Fit | None  # whose offsets, balances and states are the start
+    structure: Structure | None = None  # of transfer functions
+
+
 def read_objective(
     records: Sequence[Data],
     init: Model | Fit | None,
     setup: Setup,
     constraints: Constraints,
-    *,
-    poles: Orders | None = None,
-    zeros: Orders = 0,
-    integrators: Orders | None = None,
-    delay: Delays = None,
-    max_delay: ArrayLike | None = None,
-    offset: bool | None = None,
-    initial: Initial | None = None,
-    cutoff: ArrayLike | None = None,
+    form: Form,
     penalty: Callable | None = None,
-) -> tuple[Objective, Setup]:
+) -> tuple[SimulationError, Setup]:
+    """The objective, and the setup that the fit will remember."""
     fit = init if isinstance(init, Fit) else None
     model: Any = init if fit is None else fit.model
-    if model is None and poles is None:
-        raise DataError("Give poles, for a transfer function, or init, a model to start from.")
-    if poles is None and np.asarray(zeros).any():
-        raise DataError("zeros needs poles. Without poles, init gives the structure.")
+    check_has_structure(model, form)
     if model is not None:
         check_matches(model, records[0])
-    records = as_held_by(init, records)
-    offset = bool(fit is not None and fit._estimates(Role.OFFSET) if offset is None else offset)
-    initial = initial or ("rest" if fit is None else fit.initial)
-    checks.one_of("initial", initial, checks.INITIALS)
-    ny, dtype, structure = records[0].y.shape[1], records[0].y.dtype, None
+    records, form = as_held_by(init, records), form.with_terms_of(fit)
+    form = form._replace(offset=bool(form.offset), initial=form.initial or "rest")
+    checks.one_of("initial", form.initial, checks.INITIALS)
 
-    if poles is None and not isinstance(model, TransferFunction | TransferMatrix):
-        experiments, states = Experiments.of(records), model._states() * (initial == "estimate")
-        levels = (
-            balance_parameters(*experiments.shape)
-            if offset and fit and "balance" in fit.details
-            else []
-        )
-        parameters = Parameters.of(
-            model._parameters(), ny * offset, len(experiments.u), states, levels
-        )
-        if levels:  # one ramp is all that an output shows, and its first value is then the offset
-            listed = np.array([p.name in fit.param_names for p in parameters.entries])  # type: ignore[union-attr]
-            parameters = parameters.release(parameters.having(Role.BALANCE) & listed)
-            parameters = parameters.fix(parameters.having(Role.STATE) & ~listed)
-        parameters = as_fitted(parameters, fit, delay)
-        if (
-            setup.common_denominator
-            or integrators not in (None, 0)
-            or max_delay is not None
-            or cutoff is not None
-        ):
-            raise DataError(
-                "integrators, max_delay, cutoff and common_denominator are for transfer functions."
-            )
-        parameters = constraints.on(parameters)
+    if form.poles is None and not isinstance(model, TransferFunction | TransferMatrix):
+        posed = _pose_any_model(records, model, fit, form, setup, constraints)
     else:
-        if poles is None:
-            poles, zeros = start.orders_of(model, fit)
-        replayed = delay is None and isinstance(model, LinearModel)
-        request = Request.read(
-            records,
-            poles,
-            zeros,
-            delay=delays_of(model, fit) if replayed else delay,
-            max_delay=max_delay,
-            offset=offset,
-            initial=initial,
-            init=model,
-            cutoff=cutoff,
-            integrators=integrators,
-            setup=setup,
-            constraints=constraints,
-            covariance="white",
-            tol=_COARSE,
-        )
-        experiments, structure = request.experiments, request.structure
-        longest: Any = request.max_delay
-        if longest is None and structure.has_free_delay:
-            longest = (
-                np.ones(structure.shape) * experiments.duration * (1 if replayed else LONGEST_DELAY)
-            )
-        parameters = structure.parameters(len(experiments.u), longest)
-        parameters = constraints.on(parameters)
-        setup = replace(setup, integrators=structure.integrators)
-        if model is None or (
-            not replayed and (parameters.free & parameters.having(Role.DELAY)).any()
-        ):
-            only_numerators = cutoff is not None and not structure.has_free_delay
-            request = replace(request, experiments=replace(experiments, reference=None))
-            fit = srivc.solve(frozen(replace(request, max_steps=1) if only_numerators else request))
-            model = (
-                with_values(fit.model, *_held(parameters, model))
-                if constraints.needs_start
-                else fit.model
-            )
-        model = start.conformed(model, structure, request.delay)
+        posed = _pose_transfer_functions(records, model, fit, form, setup, constraints)
+        setup = replace(setup, integrators=posed.structure.integrators)  # type: ignore[union-attr]
+    model, parameters, experiments, fit, structure = posed
 
     check_parameters(parameters, penalty, model)
-    real = [(p.experiment or 0) < len(records) for p in parameters.entries]
-    counted = parameters.free & real & ~parameters.having(Role.WEIGHT)
-    check_samples(records, int(counted.sum()) // ny)
+    ny, is_real = (
+        records[0].y.shape[1],
+        [(p.experiment or 0) < len(records) for p in parameters.entries],
+    )
+    check_samples(
+        records, int((parameters.free & is_real & ~parameters.having(Role.WEIGHT)).sum()) // ny
+    )
     x0 = start.first_states(model, fit, [p for p in parameters.entries if p.role == Role.STATE])
-    offsets: Any = None if not offset else np.zeros(ny) if fit is None else fit.offset
+    offsets: Any = None if not form.offset else np.zeros(ny) if fit is None else fit.offset
     balance = start.first_balance(structure, fit, records[0].u)
     if structure is None and parameters.having(Role.BALANCE).any():
         balance = fit.balance.reshape(experiments.shape)  # type: ignore[union-attr]
-    objective = Objective(
-        start=cast(Result(model, offsets, balance, x0), dtype),
+    objective = SimulationError(
+        start=cast(Result(model, offsets, balance, x0), records[0].y.dtype),
         experiments=experiments,
-        lower=parameters.lower,
-        upper=parameters.upper,
-        value=parameters.value,
         solver=setup.solver,
         penalty=penalty,
-        entries=parameters.entries,
-        owner=tuple(parameters.owner.tolist()),
         states=tuple(model._estimated_states(setup.common_denominator)),
-        initial=initial,
+        initial=form.initial,  # type: ignore[arg-type]
         setup=Setup(setup.loss, setup.common_denominator, stable=setup.stable),
         mirrored=structure is not None and not setup.stable,
+        **SimulationError.fields_of(parameters),
     )
     return objective, setup
+
+
+def check_has_structure(model: object, form: Form) -> None:
+    if model is None and form.poles is None:
+        raise DataError("Give poles, for a transfer function, or init, a model to start from.")
+    if form.poles is None and np.asarray(form.zeros).any():
+        raise DataError("zeros needs poles. Without poles, init gives the structure.")
+
+
+def check_suits_any_model(form: Form, common_denominator: bool) -> None:
+    rational = form.max_delay is not None or form.cutoff is not None or common_denominator
+    if rational or form.integrators not in (None, 0):
+        raise DataError(
+            "integrators, max_delay, cutoff and common_denominator are for transfer functions."
+        )
+
+
+def _pose_any_model(
+    records: Sequence[Data],
+    model: Model,
+    fit: Fit | None,
+    form: Form,
+    setup: Setup,
+    constraints: Constraints,
+) -> _Posed:
+    check_suits_any_model(form, setup.common_denominator)
+    experiments, states = Experiments.of(records), model._states() * (form.initial == "estimate")
+    balanced = form.offset and fit is not None and "balance" in fit.details
+    levels = balance_parameters(*experiments.shape) if balanced else []
+    offsets = experiments.shape[0] * bool(form.offset)
+    parameters = Parameters.of(model._parameters(), offsets, len(experiments.u), states, levels)
+    if levels:  # An output shows only one ramp and one level, so the fit left some of these out.
+        listed = np.array([p.name in fit.param_names for p in parameters.entries])  # type: ignore[union-attr]
+        parameters = parameters.release(parameters.having(Role.BALANCE) & listed)
+        parameters = parameters.fix(parameters.having(Role.STATE) & ~listed)
+    return _Posed(model, constraints.on(as_fitted(parameters, fit, form.delay)), experiments, fit)
+
+
+def _pose_transfer_functions(
+    records: Sequence[Data],
+    model: Any,
+    fit: Fit | None,
+    form: Form,
+    setup: Setup,
+    constraints: Constraints,
+) -> _Posed:
+    """Without a model, or with a delay to search for, a coarse SRIVC search gives the start."""
+    has_own_delays = form.delay is None and isinstance(model, LinearModel)
+    form = start.with_orders_of(form, model, fit).completed_by(fit or model, records)
+    request = Request.read(records, form, setup, constraints, model, "white", _COARSE)
+    experiments, structure, delays = request.experiments, request.structure, request.delay
+    longest: Any = request.max_delay
+    if longest is None and structure.has_free_delay:
+        share = 1 if has_own_delays else LONGEST_DELAY
+        longest = np.full(structure.shape, share) * experiments.duration
+    parameters = constraints.on(structure.parameters(len(experiments.u), longest))
+
+    searches_delay = not has_own_delays and (parameters.free & parameters.having(Role.DELAY)).any()
+    if model is None or searches_delay:
+        request = frozen(replace(request, experiments=replace(experiments, reference=None)))
+        if form.cutoff is not None and not structure.has_free_delay:  # Only numerators are lacking.
+            request = replace(request, max_steps=1)
+        fit = fit_of(request, SRIVC.of(request))
+        model = (
+            with_values(fit.model, *_held(parameters, model))
+            if constraints.needs_start
+            else fit.model
+        )
+    return _Posed(
+        start.conformed(model, structure, delays), parameters, experiments, fit, structure
+    )
 
 
 def as_fitted(parameters: Parameters, fit: Fit | None, delay: Delays) -> Parameters:

@@ -3,32 +3,27 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-from jaxtyping import Array, ArrayLike, PRNGKeyArray
+from jaxtyping import ArrayLike, PRNGKeyArray
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.covariance import CovarianceKind, read_covariance
-from jaxid.estimation.finish import estimator, hand_over
-from jaxid.estimation.fixed_point import frozen, implicit
-from jaxid.estimation.options import read_setup
-from jaxid.estimation.residual import Linearisation
+from jaxid.estimation.covariance import CovarianceKind
+from jaxid.estimation.finish import hand_over
+from jaxid.estimation.options import read_setup, without_reference
+from jaxid.estimation.transfer.request import Form
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, LossName, Names
 from jaxid.methods.coe import shooting, training
 from jaxid.methods.coe.accuracy import with_steps_checked
 from jaxid.methods.coe.call import read_objective
-from jaxid.methods.coe.conclusion import conclude
-from jaxid.methods.coe.descent import descend, uses_residuals
 from jaxid.methods.coe.frequency import coe_of_response
-from jaxid.methods.coe.objective import Objective
+from jaxid.methods.coe.search import Search, minimise
 from jaxid.models.base import Initial, Model
 from jaxid.models.solvers import Solver
 from jaxid.numerics.trees import replace, take
-
-_STEPS = {True: 200, False: 5000}  # by default, for least-squares solvers and for others
 
 
 def coe(
@@ -68,7 +63,7 @@ def coe(
 
     Args:
         data: One experiment, or a list of them on one plant. Or a `FrequencyData`, for any linear
-            model.
+            model. Data from a closed loop need their `reference`.
         poles: Orders of transfer functions. With these alone, a coarse SRIVC search is the start.
         init: The start: any `Model`, or a `Fit` of one. Without `poles` it also gives the
             structure. A fit gives the defaults of `solver`, `fixed`, `bounds`, `delay`, `offset`,
@@ -111,87 +106,39 @@ def coe(
         stable=stable,
         positive=positive,
     )
-    read_covariance(covariance)
+    form = Form(poles, zeros, integrators, delay, max_delay, offset, initial, cutoff)
+    asked = training.Options(batch, validation, key)
     if key is not None and batch is None:
         checks.warn_unused("key", "only batch draws at random")
-    tol = float(checks.positive("tol", tol))
-    steps = None if max_steps is None else checks.whole_number("max_steps", max_steps, 1)
     if isinstance(data, FrequencyData):
         timed = any(x is not None for x in (solver, segments, batch, validation))
         if timed or offset or initial not in (None, "rest"):
             raise DataError(
                 "offset, initial, solver, segments, batch and validation are for records in time."
             )
-        limit = steps or _STEPS[uses_residuals(optimizer)]
-        given: dict[str, Any] = {"fixed": fixed, "bounds": bounds, "stable": stable, "loss": loss}
-        given |= {"max_delay": max_delay, "cutoff": cutoff, "covariance": covariance, "tol": tol}
-        given |= {"common_denominator": common_denominator, "max_steps": limit}
+        search = Search.read(max_steps, covariance, optimizer, tol)
         return coe_of_response(
-            data,
-            init,
-            (poles, zeros, integrators, delay),
-            given,
-            (setup, constraints),
-            penalty,
-            search=lambda objective: minimise(objective, optimizer, tol, limit, covariance),
-            plain=optimizer is None and penalty is None and not positive,
+            data, init, form, (setup, constraints), penalty, search, bool(positive)
         )
 
     records = experiments_of(data, driven=poles is not None)
-    objective, setup = read_objective(
-        records,
-        init,
-        setup,
-        constraints,
-        poles=poles,
-        zeros=zeros,
-        integrators=integrators,
-        delay=delay,
-        max_delay=max_delay,
-        offset=offset,
-        initial=initial or (None if segments is None else "estimate"),
-        cutoff=cutoff,
-        penalty=penalty,
-    )
+    if segments is not None:
+        records = without_reference("coe with segments", records)
+        form = form._replace(initial=initial or "estimate")
+    objective, setup = read_objective(records, init, setup, constraints, form, penalty)
     objective = replace(objective, solver=solver or setup.solver)  # with the caller's adjoint
     if segments is not None:
         objective = shooting.in_segments(objective, records, segments)
-    plan = training.read_plan(objective, records, optimizer, batch, validation, key)
-    steps = steps or _STEPS[not plan and uses_residuals(optimizer)]
+    plan = training.read_plan(objective, records, optimizer, asked)
+    search = Search.read(max_steps, covariance, optimizer, tol, trains=plan is not None)
 
-    def search() -> Fit:
-        if plan:
-            return training.train(objective, plan, steps, covariance, progress)
-        return minimise(objective, optimizer, tol, steps, covariance)
-
-    fit = with_steps_checked(objective, search)
+    if plan is None:
+        fit = with_steps_checked(objective, lambda: minimise(objective, search))
+    else:
+        without_reference("coe's training", records)
+        fit = with_steps_checked(
+            objective, lambda: training.train(objective, plan, search, progress)
+        )
     if segments is not None:
         fit = replace(fit, details=fit.details | {"nodes": take(fit.nodes, slice(len(records)))})
     return hand_over(fit, records, setup)
-
-
-@estimator
-def minimise(
-    objective: Objective, optimizer: Any, tol: float, max_steps: int, covariance: CovarianceKind
-) -> Fit:
-    if objective.nodes is None:
-        found, condition = descend(frozen(objective), optimizer, tol, max_steps), _stationarity
-    else:
-        found, nodes = shooting.shoot(frozen(objective), tol, max_steps)
-        objective, condition = replace(objective, nodes=nodes), shooting.stationarity
-    theta, (at, states) = implicit(
-        condition,
-        objective,
-        found.theta,
-        (found.at, objective.nodes and objective.starts(found.theta)),
-        found.directions,
-    )
-    details = {"history": objective.in_users_units(found.history)}
-    details |= {} if states is None else {"nodes": states}
-    ending = found.severity, found.steps
-    return conclude(objective, objective.pinned(theta), at, ending, covariance, details)
-
-
-def _stationarity(objective: Objective, theta: Array) -> tuple[Array, tuple[Linearisation, Any]]:
-    at = objective.linearise(theta := objective.pinned(theta), forward=False)
-    return objective.quadratic(theta, at)[1], (at, None)

@@ -3,14 +3,12 @@
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxid.estimation.covariance import CovarianceKind
-from jaxid.estimation.experiments import Experiments
-from jaxid.estimation.finish import Estimate, finish
+from jaxid.estimation.finish import Estimate, assemble
 from jaxid.estimation.fixed_point import frozen
-from jaxid.estimation.residual import Linearisation, Residual
+from jaxid.estimation.residual import Linearisation
 from jaxid.fit.result import Fit
 from jaxid.fit.status import Severity, worst
 from jaxid.methods.coe.objective import Objective
@@ -29,57 +27,34 @@ def conclude(
     details: dict[str, Any],
 ) -> Fit:
     """`ending` is the search's severity and its number of steps."""
-    model, linear = objective.result(theta)[0], bool(objective.start.model._state_matrices())
-    experiments, gram = objective.scaled, at.gram.sum(0)
-    prior = None if objective.penalty is None else objective.prior(theta, objective.cost(at))[2]
-    directions = frozen(objective).directions(
+    model, linear = objective.result(theta).model, bool(objective.start.model._state_matrices())
+    gram, prior = at.gram.sum(0), None
+    if objective.penalty is not None:
+        prior = objective.prior(theta, objective.noise_of(objective.cost(at)))[2]
+    directions = frozen(objective).identifiable(
         *frozen((theta, gram if prior is None else gram + prior))
     )
     # A linear model's states need not be determined, and its offsets may trade with them.
     weights = objective.having(Role.WEIGHT)
     optional: Any = weights | (objective.having(Role.NUISANCE) & (linear or weights.any()))
+    optional = optional if directions.shape[1] == len(theta) else None
 
-    at_bound = objective.having(Role.DELAY) & (theta >= objective.bounds[1])
     faults = worst(
-        unstable=objective.setup.stable and _grows(model, objective.experiments),
-        delay_at_bound=at_bound,
+        unstable=objective.setup.stable and _grows(model, *objective.time_scales),
+        delay_at_bound=objective.having(Role.DELAY) & objective.region(theta).on_bounds(theta)[1],
     )
     severity = jnp.maximum(ending[0], faults)
-    if model._forward_mode(objective.solver) is None:  # no ODE solver was at work
-        severity = jnp.where(severity == Severity.solver_failed, int(Severity.not_finite), severity)
-    if objective.mirrored:  # R²T is that of a simulation
-        y = Residual.of(experiments).y
-        at = at._replace(
-            simulated=y - (y - at.simulated) / objective.prediction_gains(model)[:, None]
-        )
-    optional = optional if directions.shape[1] == len(theta) else None
-    return finish(
-        "coe",
-        experiments,
-        objective.parameters,
-        Estimate(theta, at, directions, severity, ending[1], optional, prior=prior),
-        objective.result,
-        covariance=covariance,
-        initial=objective.initial,
-        details=details,
-        needed=_needed_by_state_space(objective)
-        if objective.having(Role.MATRIX).any() and objective.experiments.shape[1]
-        else None,
+    if model._forward_mode(getattr(objective, "solver", None)) is not None:  # An ODE solver ran.
+        severity = jnp.where(severity == Severity.not_finite, int(Severity.solver_failed), severity)
+    estimate = Estimate(theta, at, directions, severity, ending[1], optional, prior=prior)
+    verdict = objective.judge(estimate, covariance)
+    return assemble(
+        "coe", objective.parameters, verdict, objective.result, objective.initial, details
     )
 
 
-def _grows(model: Model, experiments: Experiments) -> Array:
-    """Integrators pass: a mode counts as unstable if it grows e-fold within the record."""
-    step, rate = (
-        experiments.clock.step[0],
-        1 / experiments.lengths.max().astype(experiments.y.dtype),
-    )
-    shifted = [a * step - rate * jnp.eye(len(a), dtype=a.dtype) for a in model._state_matrices()]
-    return ~jnp.array([is_hurwitz(characteristic(a)[1:], len(a)) for a in shifted if len(a)], bool)
-
-
-def _needed_by_state_space(objective: Objective) -> np.ndarray:
-    """The channels share A, B and C, so each must determine its part of what is free."""
-    (ny, nu), n = objective.experiments.shape, objective.start.model._states()
-    each = -(-min(objective.having(Role.MATRIX).sum(), n * (ny + nu)) // (ny * nu))
-    return np.full((ny, nu), each + objective.having(Role.FEEDTHROUGH).any())
+def _grows(model: Model, step: Float[Array, ""], duration: Float[Array, ""]) -> Array:
+    """A mode counts as unstable if it grows e-fold within the duration, so integrators pass."""
+    matrices = [a for a in model._state_matrices() if len(a)]
+    shifted = [step * (a - jnp.eye(len(a), dtype=a.dtype) / duration) for a in matrices]
+    return ~jnp.array([is_hurwitz(characteristic(a)[1:], len(a)) for a in shifted], bool)

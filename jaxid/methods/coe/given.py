@@ -12,12 +12,13 @@ from jaxid._checks import DataError
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.finish import estimator, hand_over
 from jaxid.estimation.options import read_setup
+from jaxid.estimation.transfer.request import Form
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Names
 from jaxid.fit.status import Severity, status_of
 from jaxid.methods.coe.call import read_objective
 from jaxid.methods.coe.conclusion import conclude
-from jaxid.methods.coe.objective import Objective
+from jaxid.methods.coe.simulation import SimulationError
 from jaxid.models.base import Model
 from jaxid.numerics.trees import choose, replace
 
@@ -39,7 +40,7 @@ def fit_of_model(
         raise DataError("from_model does not change the model, so fixed takes names, not values.")
     records = experiments_of(data, driven=False)
     setup, constraints = read_setup(None, fixed=fixed, stable=stable)
-    objective, setup = read_objective(records, model, setup, constraints)
+    objective, setup = read_objective(records, model, setup, constraints, Form(None))
     if checks.flag("estimate_delay", estimate_delay):
         objective = objective.with_free_delays()
     if cov is not None:
@@ -58,9 +59,9 @@ def _read_cov(cov: Any, names: list[str]) -> Any:
 
 
 @estimator
-def _assessed(objective: Objective, cov: Array | None) -> Fit:
+def _assessed(objective: SimulationError, cov: Array | None) -> Fit:
     theta, zero = objective.values()[objective.free], jnp.int32(0)
-    at = objective.linearise(theta, forward=False)
+    at = objective.linearise(theta, "both")
     fit = conclude(objective, theta, at, (zero, zero), "auto", {})
     if cov is None:
         return fit

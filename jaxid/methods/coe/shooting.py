@@ -13,35 +13,36 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data
+from jaxid.estimation.criterion import Criterion, Quadratic, solve_along
+from jaxid.estimation.descent import Optimum, Stopping, descend_with_history, unvisited
 from jaxid.estimation.fixed_point import frozen
+from jaxid.estimation.region import Region
 from jaxid.estimation.residual import Linearisation
-from jaxid.fit.status import worst
-from jaxid.methods.coe.descent import NEAR, Descent
-from jaxid.methods.coe.objective import Mode, Nodes, Objective
+from jaxid.methods.coe.objective import Mode
+from jaxid.methods.coe.simulation import Nodes, SimulationError
 from jaxid.models.base import Sampling
 from jaxid.models.solvers import FixedStep
-from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.recurrence import fold, unfold
 from jaxid.numerics.sampling import Clock
-from jaxid.numerics.trees import choose, replace
+from jaxid.numerics.trees import replace
 from jaxid.numerics.tridiagonal import solve_block_tridiagonal
 
 # What a gap of a state's own size costs, in segments that are missed by the output's own size.
 _STIFFNESS = 100.0 ** np.arange(-1, 4)
 _STAGE_STEPS = 50  # at most, before the gaps are made dearer
-_FIRST_DAMPING, _MOST_DAMPING = 0.04, 1e6
+_ROUGH = 1.0  # `Stopping.negligible` in all stages but the last
 
 
 class Blocks(NamedTuple):
     """The data's cost near θ and the nodes. A segment's unknowns are θ, then its own node."""
 
-    noise: Float[Array, ""]
+    cost: Float[Array, ""]
     gradient: Float[Array, "S p+n"]
     gram: Float[Array, "S p+n p+n"]
     ends: Float[Array, "S n"]
@@ -51,7 +52,6 @@ class Blocks(NamedTuple):
 class Reduced(NamedTuple):
     """The cost in θ alone. With a step δ in θ, the nodes move by `free - follow @ δ`."""
 
-    cost: Float[Array, ""]
     gradient: Float[Array, "p"]
     gram: Float[Array, "p p"]
     free: Float[Array, "S n"]
@@ -59,7 +59,9 @@ class Reduced(NamedTuple):
     decrement: Float[Array, ""]  # that the nodes alone can gain
 
 
-def in_segments(objective: Objective, records: Sequence[Data], segments: int) -> Objective:
+def in_segments(
+    objective: SimulationError, records: Sequence[Data], segments: int
+) -> SimulationError:
     longest, segments = max(map(len, records)), checks.whole_number("segments", segments, 1)
     if 2 * segments > longest:
         raise DataError(f"{segments} segments are too many for {longest} samples. Use fewer.")
@@ -68,7 +70,7 @@ def in_segments(objective: Objective, records: Sequence[Data], segments: int) ->
 
 
 @compiled
-def first_nodes(objective: Objective, count: int) -> Nodes:
+def first_nodes(objective: SimulationError, count: int) -> Nodes:
     """The states nearest the model's own that give the measured outputs."""
     theta, experiments = objective.first(), objective.experiments
     (model, offset, _, _), size = objective.result(theta), objective.scaled.units.y_size
@@ -92,7 +94,9 @@ def first_nodes(objective: Objective, count: int) -> Nodes:
     return Nodes(states.reshape(len(own), count, -1), stiffness(objective, states, 1.0))
 
 
-def stiffness(objective: Objective, states: Float[Array, "S n"], level: Array | float) -> Array:
+def stiffness(
+    objective: SimulationError, states: Float[Array, "S n"], level: Array | float
+) -> Array:
     """A state's size is its spread or, if it has none, its level."""
     spread, size = jnp.var(states, 0), jnp.mean(states**2, 0)
     size = jnp.where(spread > jnp.finfo(size.dtype).eps ** 0.5 * size, spread, size)
@@ -105,100 +109,132 @@ def stiffness(objective: Objective, states: Float[Array, "S n"], level: Array | 
     )
 
 
-def linked(objective: Objective) -> Array:
+def linked(objective: SimulationError) -> Array:
     """Whether each segment has one after it."""
     return objective.segments.lengths > objective.segment_length
 
 
-def shoot(objective: Objective, tol: float, max_steps: int) -> tuple[Descent, Nodes]:
-    """Levenberg and Marquardt's steps, at one stiffness after another."""
-    start, count, first = objective.first(), objective.experiments.count.sum(), objective.nodes
-    assert first is not None
-    eps, shape = float(jnp.finfo(start.dtype).eps), first.states.shape
-    levels = jnp.asarray(_STIFFNESS[eps**-0.5 > _STIFFNESS], start.dtype)
-    tol = max(tol, 100 * eps)
+class _Shooting(Criterion):
+    """The unknowns are θ and then the nodes' states, which `solve` eliminates block by block."""
 
-    class State(NamedTuple):
-        best: tuple  # θ, the nodes' states, the linearisation and the blocks
-        trial: tuple[Array, Array]
-        stiffness: Array
-        damping: Array
-        stage: Array
-        since: Array
-        steps: Array
-        history: Array
-        decrement: Array
+    objective: SimulationError
 
-    def at_nodes(states: Array, weights: Array) -> Objective:
-        return replace(objective, nodes=Nodes(states, weights))
+    def split(self, unknowns: Float[Array, "k"]) -> tuple[SimulationError, Float[Array, "p"]]:
+        nodes, p = self.objective.nodes, len(self.objective.free)
+        assert nodes is not None
+        states = unknowns[p:].reshape(nodes.states.shape)
+        return replace(self.objective, nodes=nodes._replace(states=states)), unknowns[:p]
 
-    def step(state: State) -> State:
-        tried = *state.trial, *_blocks(at_nodes(state.trial[1], state.stiffness), state.trial[0])
-        noise = state.best[3].noise
-        new, old = (
-            _cost(at_nodes(x[1], state.stiffness), x[0], x[3], noise) for x in (tried, state.best)
+    def approximate(self, theta: Float[Array, "k"]) -> tuple[Quadratic, Linearisation]:
+        """The gradient is that by θ, with the nodes at their best."""
+        objective, own = self.split(theta)
+        at, blocks = _blocks(objective, own)
+        (gaps, weights), noise = _gaps(objective, blocks), objective.noise_of(blocks.cost)
+        prior = None if objective.penalty is None else objective.prior(own, noise)
+        gradient = _reduced(objective, blocks, prior, 0.0).gradient
+        return Quadratic(
+            cost=blocks.cost + (weights * gaps**2).sum(),
+            noise=noise,
+            energy=jnp.ones_like(noise),
+            gradient=jnp.pad(gradient, (0, len(theta) - len(own))),
+            gram=None,
+            penalty=prior and prior[0],
+            factors=(blocks, prior),
+        ), at
+
+    def region(self, theta: Float[Array, "k"]) -> Region:
+        """`solve` keeps its steps within the bounds. These only tell what presses on them."""
+        own = self.objective.region(self.split(theta)[1])
+        spare = np.full(len(theta) - len(own.lower), np.inf, theta.dtype)
+        return Region(
+            np.ones(len(theta), bool), jnp.append(own.lower, -spare), jnp.append(own.upper, spare)
         )
-        better = (new < old) | (state.steps == 0)
-        theta, states, _, blocks = best = choose(better, tried, state.best)
-        damping = jnp.maximum(state.damping * jnp.where(better, 0.2, 8), eps)
 
-        last = state.stage == len(levels) - 1
-        small = jnp.where(last, tol**2, jnp.maximum(blocks.noise / count, tol**2))
-        ended = (state.decrement <= small) | (damping > _MOST_DAMPING)
-        ended |= ~last & (state.since >= _STAGE_STEPS)
-        stage = jnp.where(jnp.isfinite(blocks.noise), state.stage + ended, len(levels))
-        renewed = (ended & ~last) | (state.steps == 0)
-        seen = jnp.concatenate([states.reshape(blocks.ends.shape), blocks.ends])
-        weights = jnp.where(renewed, stiffness(objective, seen, levels[stage]), state.stiffness)
-        damping = jnp.where(renewed, jnp.minimum(damping, _FIRST_DAMPING), damping)
+    def solve(
+        self,
+        theta: Float[Array, "k"],
+        quadratic: Quadratic,
+        moving: Bool[Array, "k"],
+        ridge: Float[Array, ""],
+        instrumental: Bool[ArrayLike, ""] = False,
+    ) -> tuple[Float[Array, "k"], Float[Array, ""]]:
+        objective, own = self.split(theta)
+        reduced = _reduced(objective, *quadratic.factors, ridge)  # type: ignore[call-arg]
+        along = moving[: len(own), None] * objective.identifiable(own, reduced.gram)
+        wanted = solve_along(along, reduced.gram, reduced.gradient, ridge)
+        step = objective.region(own).advance(own, wanted) - own
+        nodes = reduced.free - reduced.follow @ step
+        return jnp.append(step, nodes), reduced.decrement + wanted @ reduced.gradient
 
-        def propose(damping: Array) -> tuple[Array, Array, Array]:
-            left = _reduced(at_nodes(states, weights), theta, blocks, damping)
-            free = _directions(objective, theta, left)
-            pull = left.gradient @ free
-            change = solve_normal(free.T @ left.gram @ free, pull, damping)
-            ahead = objective.moved(theta, free @ change)
-            moved = states + (left.free - left.follow @ (ahead - theta)).reshape(shape)
-            return ahead, moved, left.decrement + pull @ change
 
-        thetas, nodes, gains = jax.vmap(propose)(jnp.append(damping, 0))
-        history = state.history.at[state.steps].set(blocks.noise)
-        counts = stage, jnp.where(renewed, 0, state.since + 1), state.steps + 1
-        return State(best, (thetas[0], nodes[0]), weights, damping, *counts, history, gains[1])
+def shoot(
+    objective: SimulationError, stopping: Stopping, history: Float[Array, "max_steps"]
+) -> tuple[SimulationError, Optimum, Float[Array, "p q"], Float[Array, "max_steps"]]:
+    """A descent at one stiffness after another. It returns the objective with the last nodes, the
+    optimum in θ, the directions along which the cost is level there, and the history."""
+    first, start = objective.nodes, objective.first()
+    assert first is not None
+    levels = jnp.asarray(_STIFFNESS[jnp.finfo(start.dtype).eps ** -0.5 > _STIFFNESS], start.dtype)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: _blocks(objective, start)))
-    zero, one, point = jnp.int32(0), jnp.ones((), start.dtype), (start, first.states)
-    history, damping = jnp.full(max_steps, jnp.nan, start.dtype), _FIRST_DAMPING * one
-    state = State(
-        (*point, *blank), point, first.stiffness, damping, zero, zero, zero, history, one * jnp.inf
+    def under(weights: Float[Array, "n"]) -> _Shooting:
+        return _Shooting(replace(objective, nodes=first._replace(stiffness=weights)))
+
+    def stage(k: Array, state: tuple[Optimum, Array, Array]) -> tuple[Optimum, Array, Array]:
+        """Stage -1 only finds where the segments end, which shows the states' sizes."""
+        (last, weights, history), is_last = state, k == len(levels) - 1
+        ends = last.quadratic.factors[0].ends
+        seen = jnp.concatenate([last.theta[len(start) :].reshape(ends.shape), ends])
+        weights = jnp.where(k < 0, weights, stiffness(objective, seen, levels[k]))
+        left = (stopping.max_steps - last.steps) * (k >= 0)
+        steps = jnp.where(is_last, left, jnp.minimum(left, _STAGE_STEPS))
+        own = Stopping(stopping.tol, steps, jnp.where(is_last, 0, _ROUGH).astype(start.dtype))
+        found, history = descend_with_history(under(weights), last.theta, own, history)
+        return found._replace(steps=last.steps + found.steps), weights, history
+
+    nothing = unvisited(under(first.stiffness), jnp.append(start, first.states))
+    found, weights, history = lax.fori_loop(
+        -1, len(levels), stage, (nothing, first.stiffness, history)
     )
-    state = lax.while_loop(lambda s: (s.stage < len(levels)) & (s.steps < max_steps), step, state)
-
-    theta, states, at, blocks = state.best
-    ended = at_nodes(states, state.stiffness)
-    left, spent = _reduced(ended, theta, blocks, 0.0), state.stage < len(levels)
-    near = state.decrement <= jnp.maximum(NEAR * blocks.noise / count, tol**2)
-    near &= state.stage >= len(levels) - 1
-    severity = worst(
-        max_steps=spent & ~near, stalled=~spent & ~near, solver_failed=~jnp.isfinite(left.cost)
+    ended, theta = under(weights).split(found.theta)
+    reduced = _reduced(ended, *found.quadratic.factors, 0.0)  # type: ignore[call-arg]
+    directions = found.moving[: len(theta), None] * ended.identifiable(theta, reduced.gram)
+    return (
+        ended,
+        found._replace(
+            theta=theta, at=_in_theta(ended, found.at, reduced, found.quadratic.factors[1])
+        ),
+        directions,
+        history,
     )
-    at, directions = _in_theta(ended, theta, at, left), _directions(objective, theta, left)
-    found = Descent(theta, at, directions, state.history, state.steps, zero, severity, ~spent)
-    return found, Nodes(states, state.stiffness)
 
 
-def linearise(objective: Objective, theta: Float[Array, "p"]) -> Linearisation:
-    at, blocks = _blocks(objective, theta)
-    return _in_theta(objective, theta, at, _reduced(objective, theta, blocks, 0.0))
+def linearise(objective: SimulationError, theta: Float[Array, "p"]) -> Linearisation:
+    return _eliminated(objective, theta, "forward")[1]
 
 
-def stationarity(objective: Objective, theta: Array) -> tuple[Array, tuple[Linearisation, Array]]:
+def _eliminated(
+    objective: SimulationError, theta: Array, mode: Mode
+) -> tuple[Array, Linearisation]:
+    """The gradient and the linearisation in θ alone."""
+    at, blocks = _blocks(objective, theta, mode)
+    prior = (
+        None
+        if objective.penalty is None
+        else objective.prior(theta, objective.noise_of(blocks.cost))
+    )
+    reduced = _reduced(objective, blocks, prior, 0.0)
+    return reduced.gradient, _in_theta(objective, at, reduced, prior)
+
+
+def stationarity(
+    objective: SimulationError, theta: Array
+) -> tuple[Array, tuple[Linearisation, Array]]:
     """The nodes follow θ and the data by a Newton step, whose matrix is the exact Hessian."""
-    theta, nodes = objective.pinned(theta), objective.nodes
+    theta, nodes = objective.region(theta).pinned(theta), objective.nodes
     assert nodes is not None
     p, (*_, n), count = len(theta), nodes.states.shape, nodes.states[..., 0].size
 
-    def pull(objective: Objective, theta: Array, states: Array) -> Array:
+    def pull(objective: SimulationError, theta: Array, states: Array) -> Array:
         moved = replace(objective, nodes=nodes._replace(states=states))
         return _equations(moved, _blocks(moved, theta, "both")[1])[2][..., p]
 
@@ -216,13 +252,12 @@ def stationarity(objective: Objective, theta: Array) -> tuple[Array, tuple[Linea
     objective = replace(
         objective, nodes=nodes._replace(states=nodes.states + change.reshape(nodes.states.shape))
     )
-    at, blocks = _blocks(objective, theta, "both")
-    left = _reduced(objective, theta, blocks, 0.0)
-    return left.gradient, (_in_theta(objective, theta, at, left), objective.starts(theta))
+    gradient, at = _eliminated(objective, theta, "both")
+    return gradient, (at, objective.starts(theta))
 
 
 def _blocks(
-    objective: Objective, theta: Array, mode: Mode = "forward"
+    objective: SimulationError, theta: Array, mode: Mode = "forward"
 ) -> tuple[Linearisation, Blocks]:
     """One derivative by a state serves every segment."""
     nodes, p, length = objective.nodes, len(theta), objective.segment_length
@@ -251,7 +286,9 @@ def _blocks(
     return at, Blocks(objective.cost(at), gradient, gram, ends, by_end)
 
 
-def _gaps(objective: Objective, blocks: Blocks) -> tuple[Float[Array, "S n"], Float[Array, "S n"]]:
+def _gaps(
+    objective: SimulationError, blocks: Blocks
+) -> tuple[Float[Array, "S n"], Float[Array, "S n"]]:
     """From each segment's end to the next one's start, and their stiffness."""
     assert objective.nodes is not None
     (states, weights), joined = objective.nodes, linked(objective)[:, None]
@@ -259,12 +296,7 @@ def _gaps(objective: Objective, blocks: Blocks) -> tuple[Float[Array, "S n"], Fl
     return jnp.where(joined, following - blocks.ends, 0), joined * weights
 
 
-def _cost(objective: Objective, theta: Array, blocks: Blocks, noise: Array) -> Array:
-    gaps, weights = _gaps(objective, blocks)
-    return blocks.noise + (weights * gaps**2).sum() + objective.penalised(theta, noise)
-
-
-def _equations(objective: Objective, blocks: Blocks) -> tuple[Array, Array, Array, Array]:
+def _equations(objective: SimulationError, blocks: Blocks) -> tuple[Array, Array, Array, Array]:
     """The nodes' diagonal and upper blocks; their rows and θ's, under θ and the right side."""
     gaps, weights = _gaps(objective, blocks)
     n, by_end = gaps.shape[1], jnp.where(weights[..., None] > 0, blocks.by_end, 0)
@@ -283,35 +315,31 @@ def _regular(diagonal: Float[Array, "S n n"]) -> Float[Array, "S n n"]:
     return diagonal + unused[..., None] * jnp.eye(diagonal.shape[1], dtype=diagonal.dtype)
 
 
-def _reduced(objective: Objective, theta: Array, blocks: Blocks, damping: Array | float) -> Reduced:
-    (diagonal, upper, rows, own), p = _equations(objective, blocks), len(theta)
-    assert objective.nodes is not None
-    ridge = stiffness(objective, blocks.ends, damping)
-    solved = solve_block_tridiagonal(_regular(diagonal) + jnp.diag(ridge), upper, rows)
-    taken = jnp.einsum("snp,snq->pq", rows, solved)
-    gradient, gram = own[:, p] - taken[:p, p], own[:, :p] - taken[:p, :p]
-    if objective.penalty is not None:
-        _, pull, curvature = objective.prior(theta, blocks.noise)
-        gradient, gram = gradient + pull, gram + curvature
-    cost = _cost(objective, theta, blocks, blocks.noise)
-    return Reduced(cost, gradient, gram, solved[..., p], solved[..., :p], taken[p, p])
-
-
-def _directions(objective: Objective, theta: Array, left: Reduced) -> Float[Array, "p q"]:
-    return objective.unpressed(theta, left.gradient)[:, None] * objective.directions(
-        theta, left.gram
-    )
+def _reduced(
+    objective: SimulationError, blocks: Blocks, prior: tuple | None, ridge: Array | float
+) -> Reduced:
+    """The Schur complement. `prior` is as `Objective.prior` gives it."""
+    (diagonal, upper, rows, own), p = _equations(objective, blocks), len(objective.free)
+    damped = _regular(diagonal) + jnp.diag(stiffness(objective, blocks.ends, ridge))
+    solved = solve_block_tridiagonal(damped, upper, rows)
+    by_nodes = jnp.einsum("snp,snq->pq", rows, solved)
+    gradient, gram = own[:, p] - by_nodes[:p, p], own[:, :p] - by_nodes[:p, :p]
+    if prior is not None:
+        gradient, gram = gradient + prior[1], gram + prior[2]
+    return Reduced(gradient, gram, solved[..., p], solved[..., :p], by_nodes[p, p])
 
 
 def _in_theta(
-    objective: Objective, theta: Array, at: Linearisation, left: Reduced
+    objective: SimulationError, at: Linearisation, reduced: Reduced, prior: tuple | None
 ) -> Linearisation:
     """The linearisation in which the nodes follow θ."""
-    (experiments, rows, ny), p = objective.experiments.y.shape, len(theta)
-    count, jacobian = len(left.follow) // experiments, unfold(at.folded)
+    (experiments, rows, ny), p = objective.experiments.y.shape, len(objective.free)
+    count, jacobian = len(reduced.follow) // experiments, unfold(at.folded)
     segment = np.minimum(np.arange(rows) // objective.segment_length, count - 1)
-    follow = left.follow[(count * np.arange(experiments)[:, None] + segment).ravel()]
+    follow = reduced.follow[(count * np.arange(experiments)[:, None] + segment).ravel()]
     jacobian = jacobian[:, :p] - jnp.einsum("inr,rnp->ipr", jacobian[:, p:], follow)
-    prior = 0 if objective.penalty is None else objective.prior(theta, objective.cost(at))[2]
-    shares = jnp.tile((left.gram - prior) / ny, (ny, 1, 1)), jnp.tile(left.gradient / ny, (ny, 1))
-    return at._replace(gram=shares[0], gradient=shares[1], folded=fold(jacobian))
+    # Only the sums over the outputs are used, so each output gets an equal share.
+    gram = jnp.tile((reduced.gram - (0 if prior is None else prior[2])) / ny, (ny, 1, 1))
+    return at._replace(
+        gram=gram, gradient=jnp.tile(reduced.gradient / ny, (ny, 1)), folded=fold(jacobian)
+    )

@@ -4,21 +4,22 @@ from collections.abc import Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
-from jaxid._checks import is_traced
+from jaxid.estimation.transfer.request import Form
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.result import Fit
 from jaxid.models.base import Model
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Parameter
 from jaxid.models.transfer import TransferFunction, from_table, is_absent
-from jaxid.numerics.trees import replace
+from jaxid.numerics.trees import array_module, replace
 
 
-def orders_of(model: LinearModel, fit: Fit | None) -> tuple[list, list]:
-    """The `poles` and `zeros` tables of a transfer function or matrix."""
+def with_orders_of(form: Form, model: LinearModel, fit: Fit | None) -> Form:
+    """With the `poles` and `zeros` of a transfer function or matrix, unless it has its own."""
+    if form.poles is not None:
+        return form
     fitted = None if fit is None else {(p.output, p.input) for p in fit._parameters()}
 
     def poles(i: int, j: int) -> int | None:
@@ -29,7 +30,7 @@ def orders_of(model: LinearModel, fit: Fit | None) -> tuple[list, list]:
 
     rows, columns = map(range, model.shape)
     zeros = [[len(model[i, j].num) - 1 for j in columns] for i in rows]
-    return [[poles(i, j) for j in columns] for i in rows], zeros
+    return form._replace(poles=[[poles(i, j) for j in columns] for i in rows], zeros=zeros)
 
 
 def conformed(model: LinearModel, structure: Structure, delays: Any) -> Model:
@@ -60,7 +61,7 @@ def first_states(
     """Those of a fit where it has them, and else the model's own."""
     if not states:
         return None
-    xp: Any = jnp if is_traced((own := model._default_state(), fit)) else np
+    xp = array_module(own := model._default_state(), fit)
     own = xp.asarray(own)
     known = dict(zip(fit.param_names, xp.asarray(fit.params), strict=True)) if fit else {}
     values = xp.stack([known.get(p.name, own[p.number]) for p in states])

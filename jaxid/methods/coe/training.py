@@ -21,10 +21,11 @@ from jaxid.estimation.losses import measure
 from jaxid.estimation.options import check_matches
 from jaxid.estimation.replay import replay
 from jaxid.fit.result import Fit
-from jaxid.fit.status import worst
+from jaxid.fit.status import Severity, worst
 from jaxid.methods.coe import shooting
 from jaxid.methods.coe.conclusion import conclude
-from jaxid.methods.coe.objective import Objective
+from jaxid.methods.coe.search import Search
+from jaxid.methods.coe.simulation import SimulationError
 from jaxid.models.base import Sampling
 from jaxid.models.parameters import Role
 from jaxid.numerics.least_squares import solve_normal
@@ -36,6 +37,14 @@ _PATIENCE = 20  # rounds without progress, after which it has converged
 _PROGRESS = 1e-3  # the share by which the score must fall
 _LEVELLED = 0.01  # and by which it may fall in the last tenth of the steps, to have converged
 _RATE = 0.01  # Adam's at first. It decays to a hundredth
+
+
+class Options(NamedTuple):
+    """The arguments of `coe` that only training uses."""
+
+    batch: int | None
+    validation: Any
+    key: Any
 
 
 class Plan(NamedTuple):
@@ -58,14 +67,13 @@ class _State(NamedTuple):
 
 
 def read_plan(
-    objective: Objective,
+    objective: SimulationError,
     records: Sequence[Data],
     optimizer: Any,
-    batch: int | None,
-    validation: Any,
-    key: Any,
+    options: Options,
 ) -> Plan | None:
     """None where the Jacobian is affordable, and nothing asks for training."""
+    batch, validation, key = options
     asked, large = batch is not None or validation is not None, len(objective.free) > _LARGE
     if optimizer is None and not (asked or large):
         return None
@@ -93,12 +101,12 @@ def read_plan(
 
 
 def train(
-    objective: Objective,
+    objective: SimulationError,
     plan: Plan,
-    max_steps: int,
-    covariance: CovarianceKind,
+    search: Search,
     progress: bool | None,
 ) -> Fit:
+    max_steps, covariance = search.max_steps, search.covariance
     objective, plan = without_derivative(
         (objective, plan),
         "A trained model has no derivative, as it is no exact optimum. Leave out batch, "
@@ -126,12 +134,12 @@ def _optimiser(plan: Plan, max_steps: int) -> Any:
     return optax.with_extra_args_support(usual if plan.optimizer is None else plan.optimizer)
 
 
-def _round_length(objective: Objective, plan: Plan) -> int:
+def _round_length(objective: SimulationError, plan: Plan) -> int:
     """A score takes a pass over the data, so a round takes one too."""
     return max(_ROUND, len(objective.segments.u) // plan.batch) if plan.batch else _ROUND
 
 
-def _at(objective: Objective, point: tuple) -> tuple[Objective, Float[Array, "p"]]:
+def _at(objective: SimulationError, point: tuple) -> tuple[SimulationError, Float[Array, "p"]]:
     """A weight moves as it would under a plain optimiser, and any other by its own size."""
     first, nodes = objective.first(), objective.nodes
     size = jnp.where(objective.having(Role.WEIGHT) | (first == 0), 1, jnp.abs(first))
@@ -139,12 +147,12 @@ def _at(objective: Objective, point: tuple) -> tuple[Objective, Float[Array, "p"
         unit = shooting.stiffness(objective, jnp.ones((1, 1), first.dtype), 1.0)
         states = nodes.states + point[1] * jnp.sqrt(unit / nodes.stiffness)
         objective = replace(objective, nodes=nodes._replace(states=states))
-    return objective, objective.moved(first, size * point[0])
+    return objective, objective.region(first).moved(first, size * point[0])
 
 
-def _mean_loss(objective: Objective, y: Array, records: Experiments) -> Float[Array, ""]:
+def _mean_loss(objective: SimulationError, y: Array, records: Experiments) -> Float[Array, ""]:
     """`Objective.cost`, on any records."""
-    errors = jnp.where(records.observed, records.y - y, 0) / objective.scaled.units.y_size
+    errors = jnp.where(records.observed, records.y - y, 0) / objective.sizes
     errors, observed = (x.reshape(-1, x.shape[2]).T for x in (errors, records.observed))
     count = observed.sum(1, dtype=y.dtype)
     costs = jax.vmap(lambda *own: measure(objective.setup.loss, *own).cost)(errors, observed)
@@ -154,11 +162,13 @@ def _mean_loss(objective: Objective, y: Array, records: Experiments) -> Float[Ar
     )
 
 
-def _cost(objective: Objective, point: tuple, chosen: Array | None = None) -> Float[Array, ""]:
+def _cost(
+    objective: SimulationError, point: tuple, chosen: Array | None = None
+) -> Float[Array, ""]:
     objective, theta = _at(objective, point)
     if objective.nodes is None:
         own = objective.evaluate(theta)
-        return own + objective.penalised(theta, lax.stop_gradient(own))
+        return own + objective.noise_of(lax.stop_gradient(own)) * objective.penalty_at(theta)
     starts, segments = objective.starts(theta), replace(objective.segments, scale=None)
     starts = starts.reshape(len(segments.u), -1)
     each = segments, starts, jnp.roll(starts, -1, 0), shooting.linked(objective)
@@ -169,16 +179,20 @@ def _cost(objective: Objective, point: tuple, chosen: Array | None = None) -> Fl
         _mean_loss(objective, y, part),
         (part.lengths > 0).sum() / (segments.lengths > 0).sum(),
     )
-    return own + gaps / share.astype(y.dtype) + objective.penalised(theta, lax.stop_gradient(own))
+    return (
+        own
+        + gaps / share.astype(y.dtype)
+        + objective.noise_of(lax.stop_gradient(own)) * objective.penalty_at(theta)
+    )
 
 
-def _score(objective: Objective, plan: Plan, point: tuple, states: Any) -> tuple[Array, Any]:
+def _score(objective: SimulationError, plan: Plan, point: tuple, states: Any) -> tuple[Array, Any]:
     """The cost on the held-out records, whose states take one Gauss-Newton step each time."""
     if (records := plan.held_out) is None:
         return _cost(objective, point), None
     (model, offset, balance, _), size = (
         objective.result(_at(objective, point)[1]),
-        objective.scaled.units.y_size,
+        objective.sizes,
     )
 
     def refitted(u: Array, sampling: Sampling, x0: Array, y: Array, observed: Array) -> tuple:
@@ -202,7 +216,7 @@ def _score(objective: Objective, plan: Plan, point: tuple, states: Any) -> tuple
 
 
 @compiled
-def _begin(objective: Objective, plan: Plan, max_steps: int) -> _State:
+def _begin(objective: SimulationError, plan: Plan, max_steps: int) -> _State:
     first = objective.first()
     point = jnp.zeros_like(first), objective.nodes and jnp.zeros_like(objective.nodes.states)
     own = objective.start.model._default_state().astype(first.dtype)
@@ -215,7 +229,7 @@ def _begin(objective: Objective, plan: Plan, max_steps: int) -> _State:
 
 
 @compiled
-def _round(objective: Objective, plan: Plan, state: _State) -> _State:
+def _round(objective: SimulationError, plan: Plan, state: _State) -> _State:
     import optax
 
     optimiser, length = _optimiser(plan, len(state.history)), _round_length(objective, plan)
@@ -255,7 +269,7 @@ def _round(objective: Objective, plan: Plan, state: _State) -> _State:
 
 
 @compiled
-def _end(objective: Objective, state: _State, covariance: CovarianceKind) -> Fit:
+def _end(objective: SimulationError, state: _State, covariance: CovarianceKind) -> Fit:
     objective, theta = _at(objective, state.best)
     earlier = jnp.nanmin(state.scores[: int(0.9 * len(state.scores))], initial=jnp.inf)
     levelled = (state.idle >= _PATIENCE) | (state.least >= (1 - _LEVELLED) * earlier)
@@ -274,6 +288,7 @@ def _end(objective: Objective, state: _State, covariance: CovarianceKind) -> Fit
         return finish_without_covariance(
             "coe", objective.scaled, objective.parameters, *found, objective.initial, details
         )
-    linearise = Objective.linearise if objective.nodes is None else shooting.linearise
+    linearise = SimulationError.linearise if objective.nodes is None else shooting.linearise
     at = linearise(objective, theta)
+    severity = jnp.minimum(severity, int(Severity.not_finite))  # `conclude` names the cause.
     return conclude(objective, theta, at, (severity, state.steps), covariance, details)

@@ -10,31 +10,32 @@ the steady-state form of the exact one, -B/F u(t - δ).
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import ClassVar, Literal, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxid._checks import DataError, one_of
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
-from jaxid.estimation.finish import Estimate, estimator, hand_over
+from jaxid.estimation.descent import Stopping
+from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen, implicit
-from jaxid.estimation.options import warn_of_reference
+from jaxid.estimation.options import without_reference
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.instruments import instrumented_estimate, solve_instrumented
 from jaxid.estimation.transfer.prefilters import filtered_output
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.estimation.transfer.request import Request
+from jaxid.estimation.transfer.programs import Method, fit_of
+from jaxid.estimation.transfer.request import Form, Request, Start
 from jaxid.estimation.transfer.sensitivities import bridged, linearise
 from jaxid.estimation.transfer.structure import Orders, read_structure
 from jaxid.fit.result import Fit
+from jaxid.fit.setup import Setup
 from jaxid.fit.status import worst
-from jaxid.methods.refined_iv.bounds import on_own_bounds
-from jaxid.methods.refined_iv.iteration import Stopping
-from jaxid.methods.refined_iv.optimum import pinned
-from jaxid.methods.refined_iv.search import Effort, search
+from jaxid.methods.refined_iv.search import search, usual_effort
 from jaxid.methods.refined_iv.starts import given_start
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role
@@ -46,7 +47,7 @@ from jaxid.numerics.spectra import high_pass
 from jaxid.numerics.trees import batched
 
 Instrument = Literal["output", "input"]
-_ROUGH = 0.01  # as in `Stopping`: a start need not be exact
+_ROUGH = 0.01  # `Stopping.negligible` for the start, which need not be exact
 _DRIFT = 0.5  # of the poles' mean speed: what is slower counts as drift
 
 
@@ -82,62 +83,67 @@ def delay_iv(
         max_steps: The most IV steps.
     """
     records = experiments_of(data)
-    options = {"init": init, "max_delay": max_delay, "covariance": covariance, "tol": tol}
-    request, guess = read_request(
-        "delay_iv", records, poles, zeros, delay, instrument, max_steps=max_steps, **options
-    )
-    return hand_over(_delay_iv(request, guess, instrument), records)
+    form = Form(poles, zeros, delay=delay, max_delay=max_delay)
+    return DelayIV.fit(records, form, init, instrument, (covariance, tol, max_steps))
 
 
-def read_request(
-    method: str,
-    records: Sequence[Data],
-    poles: Orders,
-    zeros: Orders,
-    delay: ArrayLike | None,
-    instrument: Instrument,
-    **options: Any,
-) -> tuple[Request, Array | None]:
-    """The request, and the first guess at the delay if there is one."""
-    warn_of_reference(method, records)
-    one_of("instrument", instrument, ("output", "input"))
-    if (records[0].u.shape[1], records[0].y.shape[1]) != (1, 1):
-        raise DataError(
-            f'{method} takes one input and one output. For more, use srivc(delay="estimate").'
+class DelayIV(Method):
+    name: ClassVar[str] = "delay_iv"
+
+    given: Start
+    guess: Float[ArrayLike, ""] | None  # at the delay
+    instrument: Instrument
+    stopping: Stopping
+
+    @classmethod
+    def fit(
+        cls,
+        records: Sequence[Data],
+        form: Form,
+        init: object,
+        instrument: Instrument,
+        options: tuple,
+    ) -> Fit:
+        """`form.delay` is the first guess, and `options` are the last of `Request.read`."""
+        records = without_reference(cls.name, records)
+        one_of("instrument", instrument, ("output", "input"))
+        if (records[0].u.shape[1], records[0].y.shape[1]) != (1, 1):
+            raise DataError(
+                f'{cls.name} takes one input and one output. For more, use srivc(delay="estimate").'
+            )
+        request = Request.read(
+            records, form._replace(delay="estimate"), Setup(), None, init, *options
         )
-    request = Request.read(records, poles, zeros, delay="estimate", **options)
-    if request.structure.poles[0][0] == 0:
-        raise DataError(f"poles must be at least 1 for {method}.")
-    if delay is None and request.init is not None:
-        return request, request.init[0, 0].delay
-    structure, guess = read_structure(
-        records, poles, zeros, delay="estimate" if delay is None else delay
-    )
-    return request, None if structure.free_delay[0][0] else jnp.zeros(
-        ()
-    ) if guess is None else guess[0, 0]
+        if request.structure.poles[0][0] == 0:
+            raise DataError(f"poles must be at least 1 for {cls.name}.")
+        stopping = Stopping(request.tol, request.max_steps)
+        method = cls(request.start, _first_guess(records, form, request), instrument, stopping)
+        return hand_over(fit_of(request, method), records)
+
+    def estimate(self, problem: Problem, output: Int[Array, ""]) -> tuple[Estimate, dict]:
+        start = frozen(self).first_estimate(frozen(problem))
+        found = algorithm_1(frozen(problem), start, self.stopping, self.instrument)
+        found = differentiable(problem, found, self.instrument)
+        return delay_estimate(problem, found, self.instrument, lambda e: bridged(problem, e)), {}
+
+    def first_estimate(self, problem: Problem) -> Float[Array, "P"]:
+        """The paper asks its user for F₀ and δ₀. What is not given comes from SRIVC's search."""
+        start = given_start(problem, self.given, jnp.int32(0))
+        if self.guess is not None:
+            guess = (self.guess / problem.experiments.units.time).astype(problem.dtype)
+            problem = problem.fixing(Role.DELAY, guess)
+            start = None if start is None else problem.feasible(start)
+        rough = self.stopping._replace(negligible=_ROUGH)
+        return search(problem, rough, usual_effort(problem.layout), start).theta
 
 
-@estimator
-def _delay_iv(request: Request, guess: Array | None, instrument: Instrument) -> Fit:
-    def estimate(problem: Problem, _: Array) -> tuple[Estimate, dict]:
-        start = first_estimate(*frozen((problem, request, guess)))
-        found = algorithm_1(frozen(problem), start, request, instrument)
-        found = differentiable(problem, found, instrument)
-        return delay_estimate(problem, found, instrument, lambda e: bridged(problem, e)), {}
-
-    return request.solve("delay_iv", estimate)
-
-
-def first_estimate(problem: Problem, request: Request, guess: Array | None) -> Float[Array, "P"]:
-    """The paper asks its user for F₀ and δ₀. What is not given comes from SRIVC's search."""
-    start = given_start(problem, request.start, jnp.int32(0))
-    if guess is not None:
-        guess = (guess / problem.experiments.units.time).astype(problem.dtype)
-        problem = problem.fixing(Role.DELAY, guess)
-        start = None if start is None else problem.feasible(start)
-    stopping = Stopping(request.tol, request.max_steps, _ROUGH)
-    return search(problem, stopping, Effort.usual(problem.layout), start).theta
+def _first_guess(records: Sequence[Data], form: Form, request: Request) -> ArrayLike | None:
+    if form.delay is None:
+        return None if request.init is None else request.init[0, 0].delay
+    structure, known = read_structure(records, form.poles, form.zeros, form.delay)  # type: ignore[arg-type]
+    if structure.has_free_delay:
+        return None
+    return np.zeros(()) if known is None else known[0, 0]
 
 
 class Iterate(NamedTuple):
@@ -147,10 +153,10 @@ class Iterate(NamedTuple):
 
 
 def algorithm_1(
-    problem: Problem, theta: Float[Array, "P"], request: Request, instrument: Instrument
+    problem: Problem, theta: Float[Array, "P"], stopping: Stopping, instrument: Instrument
 ) -> Iterate:
     layout = problem.layout
-    tol = max(request.tol, 300 * float(jnp.finfo(theta.dtype).eps))
+    tol = jnp.maximum(stopping.tol, 300 * float(jnp.finfo(theta.dtype).eps))
 
     def update(state: Iterate) -> Iterate:
         at = linearise(problem, state.theta)
@@ -181,7 +187,7 @@ def algorithm_1(
 
     def unfinished(state: Iterate) -> Array:
         return (
-            ~state.converged & (state.steps < request.max_steps) & jnp.isfinite(state.theta).all()
+            ~state.converged & (state.steps < stopping.max_steps) & jnp.isfinite(state.theta).all()
         )
 
     return lax.while_loop(unfinished, update, Iterate(theta, jnp.int32(0), jnp.array(False)))
@@ -196,14 +202,14 @@ def differentiable(
     """Through Ψᵀ∫e = 0, on the record as `complete` makes it from θ."""
 
     def condition(problem: Problem, theta: Array) -> tuple[Array, None]:
-        whole = complete(problem, theta := pinned(problem, theta))
+        whole = complete(problem, theta := problem.pinned(theta))
         at = linearise(whole, theta)
         return _instruments(whole, theta, at, instrument)[0] @ _errors(whole, theta, at)[0], None
 
-    low, high = on_own_bounds(problem, found.theta)
+    low, high = problem.region(found.theta).on_bounds(found.theta)
     moving = problem.directions(problem.parameters.free & ~low & ~high)
     theta = implicit(condition, problem, found.theta, None, moving)[0]
-    return found._replace(theta=pinned(problem, theta))
+    return found._replace(theta=problem.pinned(theta))
 
 
 def delay_estimate(

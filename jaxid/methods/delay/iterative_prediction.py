@@ -1,30 +1,29 @@
 """Missing outputs filled in by prediction (Ahmed, Huang and Shah, 2006, Algorithm 2)."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
-from jaxid.estimation.finish import Estimate, estimator, hand_over
+from jaxid.estimation.finish import Estimate
 from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.residual import Residual
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.estimation.transfer.request import Request
+from jaxid.estimation.transfer.request import Form
 from jaxid.estimation.transfer.sensitivities import linearise, simulate
 from jaxid.estimation.transfer.structure import Orders
 from jaxid.fit.result import Fit
 from jaxid.methods.delay.delay_iv import (
+    DelayIV,
     Instrument,
     Iterate,
     algorithm_1,
     delay_estimate,
     differentiable,
-    first_estimate,
-    read_request,
 )
 from jaxid.methods.delay.laguerre import best_pole, laguerre_prediction
 from jaxid.models.linear import LinearModel
@@ -53,18 +52,8 @@ def iterative_prediction(
     changes by less than the fraction `tol`. `fit.steps` counts these rounds.
     """
     records = experiments_of(data)
-    options = {"init": init, "max_delay": max_delay, "covariance": covariance, "tol": tol}
-    request, guess = read_request(
-        "iterative_prediction",
-        records,
-        poles,
-        zeros,
-        delay,
-        instrument,
-        max_steps=max_steps,
-        **options,
-    )
-    return hand_over(_iterative_prediction(request, guess, instrument), records)
+    form = Form(poles, zeros, delay=delay, max_delay=max_delay)
+    return _IterativePrediction.fit(records, form, init, instrument, (covariance, tol, max_steps))
 
 
 class _Round(NamedTuple):
@@ -73,40 +62,39 @@ class _Round(NamedTuple):
     error: Float[Array, ""]  # eq. 32
 
 
-@estimator
-def _iterative_prediction(request: Request, guess: Array | None, instrument: Instrument) -> Fit:
-    def estimate(problem: Problem, _: Array) -> tuple[Estimate, dict]:
-        found = _algorithm_2(frozen(problem), frozen(request), frozen(guess), instrument)
-        found = differentiable(
-            problem, found, instrument, lambda p, theta: _completed(p, simulate(p, theta)[0])
-        )
-        # A predicted sample has no error.
-        return delay_estimate(problem, found, instrument, lambda e: e), {}
+class _IterativePrediction(DelayIV):
+    name: ClassVar[str] = "iterative_prediction"
 
-    return request.solve("iterative_prediction", estimate)
+    def estimate(self, problem: Problem, output: Int[Array, ""]) -> tuple[Estimate, dict]:
+        def completed_by_model(problem: Problem, theta: Array) -> Problem:
+            return _completed(problem, simulate(problem, theta)[0])
+
+        found = _algorithm_2(frozen(problem), frozen(self))
+        found = differentiable(problem, found, self.instrument, completed_by_model)
+        # A predicted sample has no error, so nothing is filled in.
+        return delay_estimate(problem, found, self.instrument, lambda e: e), {}
 
 
-def _algorithm_2(
-    problem: Problem, request: Request, guess: Array | None, instrument: Instrument
-) -> Iterate:
-    eps = float(jnp.finfo(problem.dtype).eps)
+def _algorithm_2(problem: Problem, method: DelayIV) -> Iterate:
+    eps, stopping = float(jnp.finfo(problem.dtype).eps), method.stopping
 
     def advance(last: _Round) -> _Round:
         whole = _completed(problem, last.predicted)
-        found = algorithm_1(whole, last.found.theta, request, instrument)
+        found = algorithm_1(whole, last.found.theta, stopping, method.instrument)
         at = linearise(whole, found.theta)
         error = jnp.mean(at.errors**2, where=problem.residual.observed)
         settled = (
-            jnp.abs(error - last.error) <= max(request.tol, 100 * eps) * error + 100 * eps**1.2
+            jnp.abs(error - last.error)
+            <= jnp.maximum(stopping.tol, 100 * eps) * error + 100 * eps**1.2
         )
         found = Iterate(found.theta, last.found.steps + 1, settled & found.converged)
         return _Round(found, at.simulated, error)
 
     def unfinished(last: _Round) -> Array:
         found = last.found
-        return ~found.converged & (found.steps < request.max_steps) & ~jnp.isnan(last.error)
+        return ~found.converged & (found.steps < stopping.max_steps) & ~jnp.isnan(last.error)
 
-    start = Iterate(first_estimate(problem, request, guess), jnp.int32(0), jnp.array(False))
+    start = Iterate(method.first_estimate(problem), jnp.int32(0), jnp.array(False))
     predicted = laguerre_prediction(problem, best_pole(problem, _FUNCTIONS), _FUNCTIONS)
     first = _Round(start, predicted, jnp.full_like(start.theta[0], jnp.inf))
     return lax.while_loop(unfinished, advance, first).found

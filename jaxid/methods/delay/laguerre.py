@@ -4,21 +4,24 @@ y = Σ αⱼ (s - p)ʲ / (s + p)ʲ⁺¹ u is linear in α, and needs y only wher
 """
 
 from collections.abc import Sequence
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxid import _checks as checks
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
-from jaxid.estimation.finish import Estimate, estimator, hand_over
+from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen
-from jaxid.estimation.options import warn_of_reference
+from jaxid.estimation.options import without_reference
+from jaxid.estimation.transfer.layout import Layout
 from jaxid.estimation.transfer.prefilters import filtered_inputs
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.estimation.transfer.request import Request
+from jaxid.estimation.transfer.programs import Method, fit_of
+from jaxid.estimation.transfer.request import Form, Request
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Setup
 from jaxid.models.parameters import Role
@@ -49,22 +52,23 @@ def laguerre(
     """
     order = checks.whole_number("order", order, 1, checks.MAX_POLES)
     pole = None if pole is None else checks.positive("pole", pole)
-    records = experiments_of(data)
-    warn_of_reference("laguerre", records)
-    request = Request.read(
-        records, order, order - 1, setup=Setup(common_denominator=True), covariance=covariance
-    )
-    return hand_over(_laguerre(request, pole), records)
+    records = without_reference("laguerre", experiments_of(data))
+    form, setup = Form(order, order - 1), Setup(common_denominator=True)
+    request = Request.read(records, form, setup, covariance=covariance)
+    return hand_over(fit_of(request, _Laguerre(order, pole)), records)
 
 
-@estimator
-def _laguerre(request: Request, pole: Array | None) -> Fit:
-    layout, n, shape = request.layout, request.layout.n, request.structure.shape
+class _Laguerre(Method):
+    """θ has the weights α in the numerators' slots, and the pole in the denominators'."""
 
-    def estimate(problem: Problem, _: Array) -> tuple[Estimate, dict]:
-        """θ has the weights α in the numerators' slots."""
-        time = problem.experiments.units.time
-        p = best_pole(problem, n) if pole is None else (pole * time).astype(problem.dtype)
+    name: ClassVar[str] = "laguerre"
+
+    order: int
+    pole: Float[Array, ""] | None
+
+    def estimate(self, problem: Problem, output: Int[Array, ""]) -> tuple[Estimate, dict]:
+        layout, n, time = problem.layout, self.order, problem.experiments.units.time
+        p = best_pole(problem, n) if self.pole is None else (self.pole * time).astype(problem.dtype)
         weights, functions = _regression(problem, p, n)
         theta = jnp.hstack([weights.reshape(-1, n), jnp.full((layout.inputs, n), p)]).ravel()
         at = problem.residual.linearise(weights @ functions, functions)
@@ -72,13 +76,17 @@ def _laguerre(request: Request, pole: Array | None) -> Fit:
         at = at._replace(gram=free.T @ at.gram @ free, instruments=free.T @ at.jacobian)
         return Estimate(theta, at, free.T @ free, jnp.int32(0), jnp.int32(1)), {"pole": p / time}
 
-    def to_slots(theta: Array) -> Array:
-        parts = layout.split(theta)
+    def to_slots(self, layout: Layout, theta: Float[Array, "P"]) -> Float[Array, "P"]:
+        parts, n = layout.split(theta), self.order
         p = parts.den[0, 0]
         den = jnp.broadcast_to(from_roots(jnp.full(n, -p), n), parts.den.shape)
         return parts._replace(num=parts.num @ _numerators(p, n), den=den).flat()
 
-    return request.solve("laguerre", estimate, n * shape[0], to_slots, np.full(shape, n))
+    def needed(self, usual: Int[ArrayLike, "ny nu"]) -> Int[ArrayLike, "ny nu"]:
+        return np.full(np.shape(usual), self.order)
+
+    def hidden(self, request: Request, details: dict) -> ArrayLike:
+        return self.order * request.structure.shape[0]
 
 
 def laguerre_prediction(problem: Problem, p: Float[Array, ""], n: int) -> Float[Array, "rows"]:

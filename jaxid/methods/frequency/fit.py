@@ -1,4 +1,4 @@
-"""From the arguments of `srivc` and a frequency response to the `Fit`."""
+"""From a checked call of `srivc` on a frequency response to the `Fit`."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -9,31 +9,31 @@ import numpy as np
 from jax.scipy.linalg import block_diag, solve_triangular
 from jaxtyping import Array, Float, Int
 
-from jaxid._checks import DataError, is_traced
 from jaxid._runtime.compilation import compiled
 from jaxid.data.frequency import FrequencyData
-from jaxid.data.record import Data
 from jaxid.estimation.covariance import Covariance, CovarianceKind, of_one_output
-from jaxid.estimation.finish import Verdict, assemble, estimator, hand_over
+from jaxid.estimation.descent import Stopping, descend
+from jaxid.estimation.finish import Verdict, assemble, estimator
 from jaxid.estimation.fixed_point import frozen, implicit, unless_failed
 from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.residual import Residual
-from jaxid.estimation.spectrum import Spectrum, check_points
+from jaxid.estimation.spectrum import Spectrum
+from jaxid.estimation.starts import best_of_starts
 from jaxid.estimation.transfer.request import Request
-from jaxid.estimation.transfer.structure import Orders, Structure
+from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import LossName
 from jaxid.fit.status import Severity, worst
-from jaxid.methods.frequency.search import descend, search, unpressed
+from jaxid.methods.frequency.starts import ResponseStarts
 from jaxid.methods.frequency.step import Problem, column_sizes, linearise
-from jaxid.methods.refined_iv.call import read_call
 from jaxid.models.base import values_of
 from jaxid.models.parameters import Role
 from jaxid.numerics.recurrence import fold
-from jaxid.numerics.trees import replace
+from jaxid.numerics.trees import array_module, replace
 
 _CAPACITIES = (4, 8, 12, 20)  # of poles: the orders up to each share a program
 _REWEIGHTINGS = 3
+_PUSH = 25  # noise variances by which an unstable model must be better, to be a fault
 _LONGEST_TURN = 2.0  # radians between two neighbouring frequencies, which limits a delay
 
 
@@ -59,58 +59,24 @@ class Fitted(NamedTuple):
     squares: Float[Array, "2"]  # of the weighted errors and response
     rows: Float[Array, ""]
     deviance: Float[Array, ""]
+    history: Float[Array, "steps"] | None
 
 
-def fit_response(
-    data: FrequencyData, poles: Orders, zeros: Orders, integrators: Any, **options: Any
-) -> Fit:
-    request, setup = read_response_call(data, poles, zeros, integrators, **options)
-    fitted, slots = zip(*fit_groups(data, request), strict=True)
-    places = np.max(
-        [
-            np.where(own >= 0, own + sum(len(f.theta) for f in fitted[:k]), -1)
-            for k, own in enumerate(slots)
-        ],
-        0,
-    )
-    outputs = tuple(request.parameters.entries[int(np.argmax(own >= 0))].output for own in slots)
-    parameters = request.parameters
-    static = (
-        request.structure,
-        parameters.entries,
-        tuple(parameters.owner.tolist()),
-        tuple(places.tolist()),
-        outputs,
-    )
-    return hand_over(_assembled(fitted, parameters.value, _Static(*static)), [data], setup)  # type: ignore[list-item]
+def fit_response(data: FrequencyData, request: Request, history: bool = False) -> Fit:
+    """With `history`, the fit has the mean squared weighted error at each step."""
+    fitted, slots = zip(*fit_groups(data, request, history), strict=True)
+    firsts = np.cumsum([0, *(len(group.theta) for group in fitted[:-1])])
+    places = np.where(np.array(slots) >= 0, np.array(slots) + firsts[:, None], -1).max(0)
+    own = request.parameters
+    outputs = tuple(own.entries[int(np.argmax(group >= 0))].output for group in slots)
+    owner = tuple(own.owner.tolist())
+    static = _Static(request.structure, own.entries, owner, tuple(places.tolist()), outputs)  # type: ignore[arg-type]
+    return _assembled(fitted, own.value, static)
 
 
-def read_response_call(
-    data: FrequencyData, poles: Any, zeros: Any, integrators: Any, **options: Any
-) -> tuple:
-    """`read_call`, on a record that has only the names."""
-    if (
-        options.get("offset")
-        or options.get("initial") not in (None, "rest")
-        or options.get("cutoff") is not None
-    ):
-        raise DataError("offset, initial and cutoff are for records in time. Leave them out.")
-    names: Any
-    (ny, nu), names = (
-        data.shape,
-        {"input_names": data.input_names, "output_names": data.output_names},
-    )
-    with jax.ensure_compile_time_eval():
-        blank = Data(np.zeros((64 * nu + ny, nu)), np.zeros((64 * nu + ny, ny)), dt=1e30, **names)
-    unset = dict.fromkeys(("init", "loss", "common_denominator", "fixed", "bounds", "stable"))
-    request, setup = read_call(
-        [blank], poles, zeros, integrators, **unset | options | {"offset": False, "initial": "rest"}
-    )
-    check_points(data, request.needed)
-    return request, setup
-
-
-def fit_groups(data: FrequencyData, request: Request) -> list[tuple[Fitted, np.ndarray]]:
+def fit_groups(
+    data: FrequencyData, request: Request, history: bool = False
+) -> list[tuple[Fitted, np.ndarray]]:
     """Each group's fit, and the slot in it of each parameter, or -1."""
     structure, parameters, found = request.structure, request.parameters, []
     start: Any = np.full(len(parameters.entries), np.nan)
@@ -133,7 +99,13 @@ def fit_groups(data: FrequencyData, request: Request) -> list[tuple[Fitted, np.n
             padded = [_padded(x, slots, n + 1 + len(own) * (n + 2)) for x in columns]
             group = Group(spectrum, *padded, np.array(orders), np.array(structure.stable))  # type: ignore[call-arg]
             stopping = np.array(request.tol), np.array(request.max_steps, np.int32)
-            options = n, request.loss, request.covariance, data.std is None
+            options = (
+                n,
+                request.loss,
+                request.covariance,
+                data.std is None,
+                request.max_steps * history,
+            )
             found.append((_fit_group(group, stopping, *options), slots))
     return found
 
@@ -149,9 +121,7 @@ def _slot(p: Any, i: int, inputs: list[int], n: int) -> int:
 def _padded(values: Any, slots: np.ndarray, size: int) -> Any:
     source = np.full(size, -1)
     source[slots[slots >= 0]] = np.flatnonzero(slots >= 0)
-    return (jnp if is_traced(values) else np).where(
-        source >= 0, values[source], np.zeros((), values.dtype)
-    )
+    return array_module(values).where(source >= 0, values[source], np.zeros((), values.dtype))
 
 
 def _group(
@@ -161,13 +131,24 @@ def _group(
     loss: LossName,
     covariance: CovarianceKind,
     relative: bool,
+    recorded_steps: int,
 ) -> Fitted:
     problem, scale = _scaled(group, n, loss)
     known, (tol, max_steps) = frozen(problem), stopping
     tol = jnp.maximum(tol, 100 * jnp.finfo(scale.dtype).eps).astype(scale.dtype)
     missing = jnp.isnan(group.start[: n + 1]).any()  # of a numerator, init may have fewer entries
     first = jnp.where(missing, jnp.nan, jnp.nan_to_num(group.start) / scale).astype(scale.dtype)
-    found = search(known, frozen(first), tol, max_steps)
+    stopping, starts = Stopping(tol, max_steps), ResponseStarts.of(known, frozen(first))
+    infinite = jnp.full_like(tol, jnp.inf)
+    history = jnp.full(recorded_steps, jnp.nan, tol.dtype) if recorded_steps else None
+    found, unstable_cost, history = best_of_starts(
+        known, starts, starts.effort, stopping, starts.blank, infinite, history
+    )
+    margin = _PUSH * unstable_cost / known.count + tol**2 * found.quadratic.energy
+    faults = worst(
+        unstable=found.quadratic.cost - unstable_cost > margin,
+        delay_at_bound=known.delay_at_bound(found.theta),
+    )
 
     def weighted(problem: Problem, theta: Array) -> Problem:
         if not relative:
@@ -177,21 +158,20 @@ def _group(
         )
 
     def reweight(_: int, theta: Array) -> Array:
-        return descend(weighted(known, theta), theta, tol, max_steps).theta
+        return descend(weighted(known, theta), theta, stopping).theta
 
     theta = jax.lax.fori_loop(0, _REWEIGHTINGS, reweight, found.theta) if relative else found.theta
     at = linearise(weighted(known, theta), theta)
     moves, determined = _orthonormal(at.jacobian, known.free)
-    inside = _orthonormal(at.jacobian, unpressed(known, theta, at))[0]
+    inside = _orthonormal(at.jacobian, known.region(theta).movable(theta, at.jacobian @ at.errors))[
+        0
+    ]
 
     def stationarity(args: tuple, z: Array) -> tuple[Array, tuple]:
         problem, theta, inside = args
-        pinned = jnp.where(
-            theta <= problem.lower,
-            problem.lower,
-            jnp.where(theta >= problem.upper, problem.upper, theta),
+        moved = (
+            jnp.where(problem.free, problem.region(theta).pinned(theta), problem.value) + inside @ z
         )
-        moved = jnp.where(problem.free, pinned, problem.value) + inside @ z
         at = linearise(weighted(problem, moved), moved)
         return inside.T @ at.jacobian @ at.errors, (moved, at)
 
@@ -212,11 +192,12 @@ def _group(
         theta * scale,
         Covariance(back @ cov.matrix @ back.T, cov.robust),
         own.variance * back @ inverse @ back.T,
-        jnp.maximum(found.severity, worst(undetermined=~determined)),
+        jnp.stack([found.severity, faults, worst(undetermined=~determined)]).max(),
         found.steps,
         jnp.stack([errors.sum(), spread.sum()]),
         problem.count,
         problem.count * jnp.log(linearise(problem, theta).cost / problem.count) - 4 * sizes,
+        history,
     )
 
 
@@ -277,7 +258,7 @@ def _assembled(fitted: tuple[Fitted, ...], value: Array, static: _Static) -> Fit
         jnp.concatenate([f.theta for f in fitted]),
         jax.tree.map(lambda *x: jnp.stack(x), *(f[3:] for f in fitted)),
     )
-    severity, steps, squares, count, deviance = each
+    severity, steps, squares, count, deviance, costs = each
     member = jnp.asarray(np.arange(structure.shape[0])[:, None] == static.outputs, theta.dtype)
     robust = jnp.array([f.cov.robust for f in fitted]).any()
     verdict = Verdict(
@@ -297,4 +278,8 @@ def _assembled(fitted: tuple[Fitted, ...], value: Array, static: _Static) -> Fit
             jnp.where(parameters.estimated, theta[places], value).astype(theta.dtype)
         )
 
-    return assemble("srivc", parameters, verdict, to_result, "rest")
+    details = {}
+    if costs is not None:  # A group that has converged keeps its last cost while others go on.
+        total = jnp.where(jnp.isnan(costs), jnp.nanmin(costs, 1, keepdims=True), costs).sum(0)
+        details["history"] = jnp.where(jnp.isnan(costs).all(0), jnp.nan, total / count.sum())
+    return assemble("srivc", parameters, verdict, to_result, "rest", details)

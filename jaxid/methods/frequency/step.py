@@ -5,23 +5,31 @@ its divisor, so that sᵏ/A is a band-pass of its own. With a QR factorisation i
 equations, that keeps twenty poles over five decades well conditioned.
 """
 
-from typing import NamedTuple
+from typing import ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, ArrayLike, Bool, Complex, Float, Int
 
+from jaxid.estimation.criterion import Criterion, Quadratic
 from jaxid.estimation.losses import measure
+from jaxid.estimation.region import Region
 from jaxid.estimation.spectrum import Spectrum
 from jaxid.fit.setup import LossName
 from jaxid.numerics.least_squares import root
 from jaxid.numerics.polynomials import is_hurwitz, stabilise
 
 
-class Problem(eqx.Module):
+class Problem(Criterion):
     """Frequencies are in units of the middle of the band. Orders are data, up to `n`."""
+
+    # The starts end with IV steps, close to an optimum, and even a tiny ridge would hold back the
+    # weakest directions of a high order.
+    first_ridge: ClassVar[float] = 1e-26
+    stall_tolerance: ClassVar[float] = 1.0  # The optimum may lie on the edge of stability.
 
     spectrum: Spectrum
     free: Bool[Array, "P"]
@@ -41,6 +49,40 @@ class Problem(eqx.Module):
     @property
     def count(self) -> Float[Array, ""]:
         return self.spectrum.observed.sum(dtype=self.value.dtype)
+
+    def region(self, theta: Float[Array, "P"]) -> Region:
+        lower, upper = (
+            jnp.where(self.free, self.lower, -jnp.inf),
+            jnp.where(self.free, self.upper, jnp.inf),
+        )
+        return Region(self.free, lower, upper)
+
+    def approximate(self, theta: Float[Array, "P"]) -> tuple[Quadratic, Float[Array, "rows"]]:
+        """With the triangle R of [Jᵀ e] in place of the Gram matrix, and then the errors. An
+        unstable model has a prior of zero, so a step to one is rejected."""
+        at, energy = linearise(self, theta), (self.spectrum.rows(self.spectrum.response) ** 2).sum()
+        scale = column_sizes(at.jacobian, self.free)
+        triangle = jnp.linalg.qr(jnp.vstack([scale[:, None] * at.jacobian, at.errors]).T, mode="r")
+        quadratic = Quadratic(at.cost, at.cost / self.count, energy, at.jacobian @ at.errors, None)
+        penalty = jnp.where(self.is_allowed(theta), 0, jnp.inf).astype(theta.dtype)
+        return quadratic._replace(penalty=penalty, factors=(triangle, scale)), at.errors
+
+    def solve(
+        self,
+        theta: Float[Array, "P"],
+        quadratic: Quadratic,
+        moving: Bool[Array, "P"],
+        ridge: Float[Array, ""],
+        instrumental: Bool[ArrayLike, ""] = False,
+    ) -> tuple[Float[Array, "P"], Float[Array, ""]]:
+        (triangle, scale), p = quadratic.factors, len(theta)
+        scale *= moving
+        damped = jnp.pad(jnp.diag(_root_of_ridge(scale, ridge)), ((0, 0), (0, 1)))
+        r = jnp.linalg.qr(jnp.vstack([triangle * jnp.append(moving, True), damped]), mode="r")[:p]
+        return scale * solve_triangular(r[:, :p], r[:, p]), r[:, p] @ r[:, p]
+
+    def delay_at_bound(self, theta: Float[Array, "P"]) -> Bool[Array, ""]:
+        return self.region(theta).on_bounds(theta)[1][self.delays].any()
 
     def feasible(self, theta: Float[Array, "P"]) -> Float[Array, "P"]:
         return jnp.where(self.free, jnp.clip(theta, self.lower, self.upper), self.value)
@@ -71,7 +113,7 @@ class Local(NamedTuple):
     variance: Float[Array, ""]
     errors: Float[Array, "rows"]
     jacobian: Float[Array, "P rows"]
-    noisy: Float[Array, "n+1 rows"]  # what A's rows gain if the measurements replace the model
+    by_measurement: Float[Array, "n+1 rows"]  # what A's rows gain if it replaces the model
     anchor: Float[Array, "n+1"]  # the mean of sᵏ/A's real part, weighted like all the points
     fitted: Complex[Array, "c K"]
 
@@ -109,25 +151,30 @@ def column_sizes(rows: Float[Array, "P rows"], moving: Bool[Array, "P"]) -> Floa
     return jnp.where(moving & (size > 0), 1 / jnp.where(size > 0, size, 1), 0)
 
 
-def increment(
-    at: Local, moving: Bool[Array, "P"], kind: tuple[ArrayLike, ArrayLike], damping: ArrayLike
-) -> tuple[Float[Array, "P"], Float[Array, ""]]:
-    """(ZᵀΦ + damping)⁻¹ Zᵀe, and the fall in cost that it promises.
+def linear_step(
+    at: Local, moving: Bool[Array, "P"], least_squares: Bool[Array, ""]
+) -> Float[Array, "P"]:
+    """(ZᵀΦ)⁻¹ Zᵀe, where the regressors Φ hold the measurements in the model's place.
 
-    `kind` says whether Z, and whether Φ, holds the measurements in the model's place. With both it
-    is Sanathanan and Koerner's step, with Φ alone the refined IV step, and with neither Gauss and
-    Newton's. The first fixes the mean of A over the last A, and not the leading coefficient, which
-    would let noise shrink A.
+    With `least_squares` the instruments Z hold them too, which is Sanathanan and Koerner's step.
+    It fixes the mean of A over the last A, and not the leading coefficient, which would let noise
+    shrink A. Otherwise Z is the Jacobian, and this is the refined IV step.
     """
-    (p, _), n, (in_z, in_phi) = at.jacobian.shape, len(at.noisy), map(jnp.asarray, kind)
-    anchor = jnp.pad(in_z * at.anchor, (0, p - n))
-    z = jnp.column_stack([at.jacobian.at[:n].add(in_z * at.noisy), anchor])
+    p, n = len(at.jacobian), len(at.by_measurement)
+    anchor = jnp.pad(least_squares * at.anchor, (0, p - n))
+    z = jnp.column_stack([at.jacobian.at[:n].add(least_squares * at.by_measurement), anchor])
     scale = column_sizes(z, moving)
-    ridge = jnp.where(scale > 0, jnp.sqrt(damping) + 10 * jnp.finfo(z.dtype).eps, 1)
-    others = jnp.vstack([scale[:n, None] * (in_phi & ~in_z) * at.noisy, at.errors])
-    stacked = jnp.vstack(
-        [jnp.hstack([scale[:, None] * z, jnp.diag(ridge)]), jnp.pad(others, ((0, 0), (0, p + 1)))]
+    # Φ - Z and e are further columns of one QR factorisation, which so multiplies them by Qᵀ.
+    others = jnp.vstack([scale[:n, None] * ~least_squares * at.by_measurement, at.errors])
+    instruments = jnp.hstack([scale[:, None] * z, jnp.diag(_root_of_ridge(scale, 0.0))])
+    r = jnp.linalg.qr(jnp.vstack([instruments, jnp.pad(others, ((0, 0), (0, p + 1)))]).T, mode="r")[
+        :p
+    ]
+    return scale * jnp.linalg.solve(r[:, :p].at[:, :n].add(r[:, p:-1]), r[:, -1])
+
+
+def _root_of_ridge(scale: Float[Array, "P"], ridge: ArrayLike) -> Float[Array, "P"]:
+    """At least at the level of rounding, and one for a slot that does not move."""
+    return jnp.where(scale > 0, jnp.sqrt(ridge) + 10 * jnp.finfo(scale.dtype).eps, 1).astype(
+        scale.dtype
     )
-    r = jnp.linalg.qr(stacked.T, mode="r")[:p]
-    step = jnp.linalg.solve(r[:, :p].at[:, :n].add(r[:, p:-1]), r[:, -1])
-    return scale * step, r[:, -1] @ r[:, -1]

@@ -11,10 +11,9 @@ from jaxtyping import Array, Float
 from jaxid import _checks as checks
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data
-from jaxid.estimation.covariance import CovarianceKind
 from jaxid.fit.result import Fit
-from jaxid.methods.coe.coe import minimise
-from jaxid.methods.coe.objective import Objective
+from jaxid.methods.coe.search import Search, minimise
+from jaxid.methods.coe.simulation import SimulationError
 from jaxid.numerics.trees import replace
 
 
@@ -33,15 +32,15 @@ class Smoothness(eqx.Module):
         return jnp.stack([((jnp.diff(f.values, 2) / size) ** 2).sum() for f, size in pairs]).sum()
 
 
-def fitted_twice(objective: Objective, max_steps: int, covariance: CovarianceKind) -> Fit:
+def fitted_twice(objective: SimulationError, search: Search) -> Fit:
     """An inner signal's range is known only after a first fit. The knots then follow it."""
-    first = minimise(objective, None, 1e-6, max_steps, covariance)
-    fit = minimise(_regridded(objective, first.params), None, 1e-6, max_steps, covariance)
+    first = minimise(objective, search)
+    fit = minimise(_regridded(objective, first.params), search)
     return replace(fit, steps=first.steps + fit.steps)
 
 
 @compiled
-def _regridded(objective: Objective, params: Array) -> Objective:
+def _regridded(objective: SimulationError, params: Array) -> SimulationError:
     own, experiments = objective.parameters, objective.experiments
     start = objective.result(params[own.free[own.estimated]])
     model: Any = start.model

@@ -8,14 +8,16 @@ import jax.numpy as jnp
 from jaxid import _checks as checks
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.covariance import CovarianceKind, read_covariance
+from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import hand_over
-from jaxid.estimation.options import read_setup, warn_of_reference
+from jaxid.estimation.options import read_setup, without_reference
+from jaxid.estimation.transfer.request import Form
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit, quietly
 from jaxid.fit.setup import LossName
 from jaxid.methods.coe.call import read_objective
+from jaxid.methods.coe.search import Search
 from jaxid.methods.nonlinear.curves import Smoothness, fitted_twice, read_knots
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.blocks import Curve, HammersteinWiener
@@ -50,10 +52,9 @@ def hammerstein_wiener(
     Returns:
         A `Fit` of a `HammersteinWiener`.
     """
-    records = experiments_of(data)
-    warn_of_reference("hammerstein_wiener", records)
+    records = without_reference("hammerstein_wiener", experiments_of(data))
     checks.one_of("sides", sides, ("both", "input", "output"))
-    knots, max_steps = read_knots(knots, records), checks.whole_number("max_steps", max_steps, 1)
+    knots, search = read_knots(knots, records), Search.read(max_steps, covariance)
     setup, constraints = read_setup(None, loss=loss)
     with quietly():
         linear = srivc(
@@ -65,8 +66,8 @@ def hammerstein_wiener(
         replace(linear, model=model),
         setup,
         constraints,
-        offset=sides == "input",  # an output curve has a level of its own
-        penalty=prior,
+        Form(None, offset=sides == "input"),  # An output curve has a level of its own.
+        prior,
     )
     own = objective.parameters  # of the linear block, what srivc estimated is free
     estimated = [p.name in linear.param_names for p in linear.model._parameters()]
@@ -75,7 +76,7 @@ def hammerstein_wiener(
     free[first : first + len(estimated)] = estimated
     own = own.fix(~free).release(free).bound(own.having(Role.DELAY), 0.0, None)
     objective = replace(objective, owner=tuple(own.owner.tolist()), lower=own.lower)
-    fit = fitted_twice(objective, max_steps, read_covariance(covariance))
+    fit = fitted_twice(objective, search)
     return hand_over(replace(fit, method="hammerstein_wiener"), records, setup)
 
 

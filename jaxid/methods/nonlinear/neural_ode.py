@@ -19,13 +19,14 @@ from jaxid._runtime.compilation import compiled
 from jaxid._runtime.progress import progress_bar
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.finish import hand_over
-from jaxid.estimation.options import read_setup, warn_of_reference
+from jaxid.estimation.options import read_setup, without_reference
+from jaxid.estimation.transfer.request import Form
 from jaxid.fit.result import Fit, quietly
 from jaxid.fit.status import Severity, status_of
 from jaxid.methods.coe.accuracy import with_steps_checked
 from jaxid.methods.coe.call import read_objective
-from jaxid.methods.coe.coe import minimise
-from jaxid.methods.coe.objective import Objective
+from jaxid.methods.coe.search import Search, minimise
+from jaxid.methods.coe.simulation import SimulationError
 from jaxid.methods.nonlinear.curves import excerpt
 from jaxid.methods.state_space.subspace import subspace
 from jaxid.models.neural import NeuralODE
@@ -81,8 +82,7 @@ def neural_ode(
     Returns:
         A `Fit` of a `NeuralODE`.
     """
-    records = experiments_of(data)
-    warn_of_reference("neural_ode", records)
+    records = without_reference("neural_ode", experiments_of(data))
     states, short = checks.whole_number("states", states, 1), sum(map(len, records)) <= _SHORT
     width = _WIDTHS[short] if width is None else checks.whole_number("width", width, 2)
     key = jax.random.key(0) if key is None else checks.random_key(key)
@@ -101,10 +101,10 @@ def neural_ode(
     turn = np.abs(np.linalg.eigvals(linear.model.A)).max() * max(r._clock.step for r in records)
     solver = FixedStep(int(min(turn / _RADIANS + 1, _MOST_SUBSTEPS)))
 
-    def pose(records: Sequence[Data], model: NeuralODE, weight: float) -> Objective:
+    def pose(records: Sequence[Data], model: NeuralODE, weight: float) -> SimulationError:
         prior = Decay(start, jnp.asarray(weight, start.x0.dtype))
         setup = read_setup(None, solver=solver)
-        return read_objective(records, model, *setup, initial="estimate", penalty=prior)[0]
+        return read_objective(records, model, *setup, Form(None, initial="estimate"), prior)[0]
 
     rows = sum(map(len, searched))
     weights = rows * _RELAXED ** np.arange(1 + np.log(_WEAKEST / rows) / np.log(_RELAXED) // 1)
@@ -123,14 +123,14 @@ def neural_ode(
     return hand_over(fit, records, read_setup(None, solver=solver)[0])
 
 
-def _relaxed(whole: Objective, weights: np.ndarray, bar: Any) -> tuple[NeuralODE, float]:
+def _relaxed(whole: SimulationError, weights: np.ndarray, bar: Any) -> tuple[NeuralODE, float]:
     """The strongest prior that is within a standard error of the best on held-out stretches, and a
     model under it. A short record is held out in every fold, and a long one in one."""
     experiments = whole.experiments
     rows, lengths = np.arange(experiments.y.shape[1]), np.maximum(experiments.lengths, 1)
     fold = (rows * _STRETCHES // lengths[:, None] % _FOLDS)[..., None]
 
-    def only(kept: np.ndarray) -> Objective:
+    def only(kept: np.ndarray) -> SimulationError:
         return replace(
             whole, experiments=replace(experiments, observed=experiments.observed & kept)
         )
@@ -139,9 +139,7 @@ def _relaxed(whole: Objective, weights: np.ndarray, bar: Any) -> tuple[NeuralODE
     objectives, scores, models = [only(fold != k) for k in folds], [], []
     for weight in weights:
         prior = replace(whole.penalty, weight=jnp.asarray(weight, experiments.y.dtype))
-        fits = [
-            minimise(replace(own, penalty=prior), None, 1e-6, _STEPS, "auto") for own in objectives
-        ]
+        fits = [minimise(replace(own, penalty=prior), Search(_STEPS)) for own in objectives]
         objectives = list(map(_from, objectives, fits))
         costs = [_cost(only(fold == k), fit.params) for k, fit in zip(folds, fits, strict=True)]
         scores.append(np.nan_to_num(costs, nan=_LOST, posinf=_LOST))
@@ -155,10 +153,10 @@ def _relaxed(whole: Objective, weights: np.ndarray, bar: Any) -> tuple[NeuralODE
     return models[chosen], weights[chosen]
 
 
-def _levelled(objective: Objective, rounds: int, bar: Any) -> Fit:
+def _levelled(objective: SimulationError, rounds: int, bar: Any) -> Fit:
     """A network never stands quite still, so it has converged once its cost has levelled off."""
     for done in range(rounds):
-        fit = minimise(objective, None, 1e-6, _STEPS, "auto")
+        fit = minimise(objective, Search(_STEPS))
         objective, history = _from(objective, fit), np.asarray(fit.history)
         fit = replace(fit, steps=fit.steps + done * _STEPS)
         bar.update()
@@ -170,12 +168,12 @@ def _levelled(objective: Objective, rounds: int, bar: Any) -> Fit:
 
 
 @compiled
-def _from(objective: Objective, fit: Fit) -> Objective:
+def _from(objective: SimulationError, fit: Fit) -> SimulationError:
     return replace(objective, start=objective.result(fit.params))
 
 
 @compiled
-def _cost(objective: Objective, theta: Array) -> Array:
+def _cost(objective: SimulationError, theta: Array) -> Array:
     return objective.evaluate(theta, "forward")
 
 

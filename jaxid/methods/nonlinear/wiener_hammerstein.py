@@ -18,14 +18,15 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.covariance import CovarianceKind, read_covariance
+from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import hand_over
-from jaxid.estimation.options import read_setup, warn_of_reference
+from jaxid.estimation.options import read_setup, without_reference
+from jaxid.estimation.transfer.request import Form
 from jaxid.fit.result import Fit, quietly
 from jaxid.fit.setup import LossName
 from jaxid.methods.coe.call import read_objective
-from jaxid.methods.coe.coe import minimise
-from jaxid.methods.coe.objective import Objective
+from jaxid.methods.coe.search import Search, minimise
+from jaxid.methods.coe.simulation import SimulationError
 from jaxid.methods.nonlinear.curves import Smoothness, excerpt, fitted_twice, read_knots
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.blocks import Curve, WienerHammerstein
@@ -63,24 +64,16 @@ def wiener_hammerstein(
     Returns:
         A `Fit` of a `WienerHammerstein`.
     """
-    records = experiments_of(data)
-    warn_of_reference("wiener_hammerstein", records)
+    records = without_reference("wiener_hammerstein", experiments_of(data))
     poles, zeros = _pair("poles", poles, 1), _pair("zeros", zeros, 0)
     _check(records, poles, zeros)
-    knots, max_steps = read_knots(knots, records), checks.whole_number("max_steps", max_steps, 1)
+    knots, search = read_knots(knots, records), Search.read(max_steps, covariance)
     setup, constraints = read_setup(None, loss=loss)
-    options = max_steps, read_covariance(covariance)
 
     def refined(model: WienerHammerstein, records: Sequence[Data], twice: bool = False) -> Fit:
-        free: dict[str, Any] = {
-            "offset": True,
-            "initial": "estimate",
-            "penalty": Smoothness.of(model),
-        }
-        objective = read_objective(records, model, setup, constraints, **free)[0]
-        if twice:
-            return fitted_twice(_settled(objective), *options)
-        return minimise(_settled(objective), None, 1e-6, *options)
+        form, prior = Form(None, offset=True, initial="estimate"), Smoothness.of(model)
+        objective = _settled(read_objective(records, model, setup, constraints, form, prior)[0])
+        return (fitted_twice if twice else minimise)(objective, search)
 
     searched = excerpt(records, _SEARCHED_ROWS)
     with quietly():
@@ -144,7 +137,7 @@ def _with_curves(splits: tuple, record: Data, knots: int) -> tuple[WienerHammers
 
 
 @compiled
-def _settled(objective: Objective) -> Objective:
+def _settled(objective: SimulationError) -> SimulationError:
     """With steady states and the best offset to start from."""
     model: Any
     model, experiments = objective.start.model, objective.experiments

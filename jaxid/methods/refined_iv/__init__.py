@@ -1,1 +1,1 @@
-"""SRIVC and RIVC. `step` holds the equations, and the other files make them converge."""
+"""SRIVC and RIVC. `step` holds the equations, and `starts` says where to begin."""

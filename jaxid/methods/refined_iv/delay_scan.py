@@ -9,8 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxid.estimation.descent import Optimum
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.methods.refined_iv.optimum import Optimum
 from jaxid.numerics.filters import StateVariableFilter
 from jaxid.numerics.least_squares import eliminate
 from jaxid.numerics.polynomials import mirror
@@ -28,7 +28,7 @@ def delay_scan(problem: Problem, den: Float[Array, "nu n"], best: Optimum) -> Fl
     """The fall in squared error from each channel, the others being as in `best`."""
     layout, residual, length = problem.layout, problem.residual, problem.held.shape[2]
     own = jnp.einsum("jk,jkr->jr", layout.split(best.theta).num, best.at.jacobian[layout.index.num])
-    visited = jnp.isfinite(best.at.cost)
+    visited = jnp.isfinite(best.quadratic.cost)
     targets = jnp.where(visited, best.at.errors + own, residual.whiten(residual.y[None])[0])
     if residual.loss != "squared":  # the first scan has no weights yet to tame outliers
         logs = jnp.log(jnp.abs(residual.y) + _SMALL_OUTPUT)

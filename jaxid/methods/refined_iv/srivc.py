@@ -1,37 +1,37 @@
 """The simplified refined instrumental-variable method (Garnier et al., 2007, section 3).
 
-`step` holds its equations, `iteration` repeats the step, and `search` tries further starts.
+`srivc` checks the call. `fit_of` poses a problem for each output, and finishes the fit. Between
+the two, `SRIVC.estimate` descends from one start after another. `step` holds the equations.
 """
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Int
 
 from jaxid import _checks as checks
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
+from jaxid.estimation.descent import Stopping
 from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen
-from jaxid.estimation.options import as_held_by
+from jaxid.estimation.options import as_held_by, read_setup
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.estimation.transfer.programs import fit_of
-from jaxid.estimation.transfer.request import Request, Start
+from jaxid.estimation.transfer.programs import Method, fit_of
+from jaxid.estimation.transfer.request import Form, Request, Start
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, LossName
 from jaxid.methods.frequency.fit import fit_response
-from jaxid.methods.refined_iv import closed_loop
-from jaxid.methods.refined_iv.call import read_call
-from jaxid.methods.refined_iv.iteration import Stopping
-from jaxid.methods.refined_iv.optimum import estimate_at, simulated_estimate
-from jaxid.methods.refined_iv.search import Effort, search
+from jaxid.methods.refined_iv.conclusion import conclude
+from jaxid.methods.refined_iv.search import search, usual_effort
 from jaxid.methods.refined_iv.starts import given_start
+from jaxid.methods.refined_iv.step import Backfitting, RefinedIV
 from jaxid.models.base import Initial
 from jaxid.models.linear import LinearModel
 
-_BACKFITTING = 10  # times `max_steps`
+_BACKFITTING = 10  # sweeps for each of `max_steps`
 
 
 def srivc(
@@ -96,42 +96,55 @@ def srivc(
         max_steps: The most steps from one start. Backfitting may take ten times as many sweeps.
     """
     checks.one_of("update", update, ("joint", "backfit"))
-    options: dict[str, Any] = dict(  # noqa: C408
-        stable=stable,
-        delay=delay,
-        max_delay=max_delay,
-        offset=offset,
-        initial=initial,
-        init=init,
-        cutoff=cutoff,
+    setup, constraints = read_setup(
+        init,
+        loss=loss,
         common_denominator=common_denominator,
         fixed=fixed,
         bounds=bounds,
-        loss=loss,
-        covariance=covariance,
-        tol=tol,
-        max_steps=max_steps,
+        stable=stable,
     )
-    if isinstance(data, FrequencyData):
+    in_time = not isinstance(data, FrequencyData)
+    records: Any = as_held_by(init, experiments_of(data)) if in_time else [data]  # type: ignore[arg-type]
+    form = Form(poles, zeros, integrators, delay, max_delay, offset, initial, cutoff)
+    request = Request.read(
+        records,
+        form.completed_by(init, records),
+        setup,
+        constraints,
+        init,
+        covariance,
+        tol,
+        max_steps,
+    )
+    request.check_only_plant_is_constrained()
+
+    if in_time:
+        fit = fit_of(request, SRIVC.of(request, update == "backfit"))
+    else:
         if update != "joint":
             checks.warn_unused("update", "a frequency response is always updated jointly")
-        return fit_response(data, poles, zeros, integrators, **options)
-    records = as_held_by(init, experiments_of(data))
-    request, setup = read_call(records, poles, zeros, integrators, **options)
-    return hand_over(solve(request, update == "backfit"), records, setup)
+        fit = fit_response(records[0], request)
+    return hand_over(fit, records, request.to_remember(setup))
 
 
-def solve(request: Request, backfit: bool = False) -> Fit:
-    stopping = Stopping(request.tol, request.max_steps * _BACKFITTING**backfit, backfit=backfit)
-    return fit_of(request, "srivc", _estimate, stopping)
+class SRIVC(Method):
+    name: ClassVar[str] = "srivc"
+    takes_spare_poles: ClassVar[bool] = True
 
+    given: Start
+    stopping: Stopping
+    steps: type[RefinedIV]
 
-def _estimate(
-    problem: Problem, i: Array, given: Start, stopping: Stopping
-) -> tuple[Estimate, dict]:
-    start = frozen(given_start(problem, given, i))
-    effort = Effort.usual(problem.layout, start is not None)
-    found = estimate_at(problem, search(frozen(problem), stopping, effort, start))
-    if problem.experiments.reference is not None:
-        found = closed_loop.refine(problem, found, stopping)
-    return simulated_estimate(problem, found), {}
+    @staticmethod
+    def of(request: Request, backfit: bool = False) -> "SRIVC":
+        stopping = Stopping(request.tol, request.max_steps * (_BACKFITTING if backfit else 1))
+        if backfit:  # Each sweep gains little, and that is no sign of a stall.
+            return SRIVC(request.start, stopping._replace(progress=0.0), Backfitting)
+        return SRIVC(request.start, stopping, RefinedIV)
+
+    def estimate(self, problem: Problem, output: Int[Array, ""]) -> tuple[Estimate, dict]:
+        start = frozen(given_start(problem, self.given, output))
+        effort = usual_effort(problem.layout, started=start is not None)
+        optimum = search(frozen(problem), self.stopping, effort, start, self.steps)
+        return conclude(problem, optimum, self.stopping)

@@ -5,13 +5,15 @@ step from it is then a linear fit of the numerators.
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxid._internals import any_run
+from jaxid.estimation.descent import Optimum
+from jaxid.estimation.starts import Starts
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Start
 from jaxid.methods.refined_iv.delay_scan import delay_scan, other_peak
-from jaxid.methods.refined_iv.optimum import Optimum
+from jaxid.methods.refined_iv.leftovers import input_spectra, looks_like_noise
 from jaxid.models.transfer import padded_coefficients
 from jaxid.numerics.gaps import latest
 from jaxid.numerics.polynomials import from_roots
@@ -31,7 +33,29 @@ _NEAR_DELAYS = (-1, 1, 0, -3, 3, -0.3, 0.3, -9)  # from the best delay, in the b
 _BAND_EDGES, _BANDS = (0.3, 0.95), 40
 
 
-def output_band(problem: Problem) -> Float[Array, "2"]:
+class PoleStarts(Starts):
+    """Real poles that span the output's band in various ways, with the delays that suit them."""
+
+    problem: Problem
+    first: Float[Array, "P"] | None  # It replaces the first start, unless it holds NaN.
+    band: Float[Array, "2"]
+    inputs: Complex[Array, "E nu F"]
+
+    @staticmethod
+    def of(problem: Problem, first: Float[Array, "P"] | None) -> "PoleStarts":
+        return PoleStarts(problem, first, _output_band(problem), input_spectra(problem))
+
+    def propose(self, attempt: Int[Array, ""], best: Optimum, notes: None) -> tuple[Array, None]:
+        start = _start_number(self.problem, attempt, self.band, best)
+        if self.first is None:
+            return start, None
+        return jnp.where((attempt == 0) & jnp.isfinite(self.first).all(), self.first, start), None
+
+    def nothing_is_left(self, best: Optimum) -> Bool[Array, ""]:
+        return looks_like_noise(self.problem, best.at.errors, self.inputs)
+
+
+def _output_band(problem: Problem) -> Float[Array, "2"]:
     """ln of the frequencies below which 30 % and 95 % of the output's power above noise lie."""
     residual, inside = problem.residual, problem.experiments.inside
     y = residual.y[jnp.maximum(latest(residual.observed), jnp.argmax(residual.observed))]
@@ -46,14 +70,15 @@ def output_band(problem: Problem) -> Float[Array, "2"]:
     return jnp.stack([jnp.minimum(low, high - 1), high])
 
 
-def propose(
+def _start_number(
     problem: Problem, attempt: Int[Array, ""], band: Float[Array, "2"], best: Optimum
 ) -> Float[Array, "P"]:
-    """Start number `attempt`. With several inputs, later ones renew one channel of `best`."""
+    """With several inputs, two starts in three renew only one channel, and keep the others from
+    `best`."""
     layout, inputs = problem.layout, problem.layout.inputs
     known = layout.split(best.theta)
     turn = jnp.cumsum(problem.present) - 1 == attempt // 3 % problem.present.sum()
-    renewed = turn | (attempt % 3 == 0) | ~jnp.isfinite(best.at.cost) | (inputs == 1)
+    renewed = turn | (attempt % 3 == 0) | ~jnp.isfinite(best.quadratic.cost) | (inputs == 1)
     number = attempt - (attempt + 1) // 3 * layout.free_delay
     spans = jnp.asarray(_SPANS, band.dtype)[number % len(_SPANS)]
     slowest, fastest = jnp.minimum(band[0] + spans * (band[1] - band[0]), _FASTEST)
@@ -70,7 +95,7 @@ def propose(
 
     # In turn: new poles at their best delay; the best poles at their next best delay; new poles
     # at a delay near the best one.
-    kind = jnp.where(jnp.isfinite(best.at.cost), attempt % 3, 0)
+    kind = jnp.where(jnp.isfinite(best.quadratic.cost), attempt % 3, 0)
     den = jnp.where(kind == 1, known.den, den)
     current = known.delay[:, 0]
 

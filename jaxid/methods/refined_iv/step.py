@@ -1,43 +1,91 @@
 """One refined-IV step. The equations are those of Garnier, Gilson, Young and Huselstein (2007).
 
 The paper solves eq. 24 for θ from the filtered output. By eq. 15, ỹ⁽ⁿ⁾ - φᵀθ is the simulation
-error e, so the same step is an increment, and needs nothing of y between its samples.
+error e, so the same step is an increment, Δθ = (ZᵀΦ)⁻¹ Zᵀe, and needs nothing of y between its
+samples. `Criterion.solve` finds it from the products that are formed here.
 """
 
-from jaxtyping import Array, ArrayLike, Float
+from typing import ClassVar
 
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxid.estimation.criterion import Criterion, Quadratic
+from jaxid.estimation.region import Region
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.sensitivities import prediction_gain, simulate
-from jaxid.numerics.least_squares import column_scale, inner_products, solve_scaled
+from jaxid.models.parameters import Role
+from jaxid.numerics.least_squares import inner_products
 from jaxid.numerics.recurrence import fold
 
 
-def normal_equations(
-    problem: Problem, theta: Float[Array, "P"]
-) -> tuple[Linearisation, Float[Array, "P P"]]:
-    """Zᵀe, with the cost, and ZᵀΦ."""
-    residual, den = problem.residual_at(theta), problem.layout.index.den.ravel()
+class RefinedIV(Criterion):
+    undamped_steps: ClassVar[int] = 25
+    # The optimum may lie on a corner of a delay's cost, or on the edge of stability.
+    stall_tolerance: ClassVar[float] = 1.0
+    trusts_last_step: ClassVar[bool] = True  # It is stabilised, and most fits take only five.
 
-    # Eq. 23: the auxiliary model ŷ = B/F u. Eq. 22: the instrument Z = [sᵏ/F u, -sᵏ/F ŷ].
-    simulated, instrument, prefilter = simulate(problem, theta)
+    problem: Problem
 
-    # Eq. 12: e = y - ŷ. Eq. 25: a noise model H puts 1/H on e and on Z.
-    at = residual.linearise(simulated, instrument)
+    def approximate(self, theta: Float[Array, "P"]) -> tuple[Quadratic, Linearisation]:
+        problem = self.problem
+        residual, den = problem.residual_at(theta), problem.layout.index.den.ravel()
 
-    # Eq. 17 and 18: the regressor Φ = [sᵏ/F u, -sᵏ/F y] is Z less sᵏ/F e. Only the step depends
-    # on this filter, not the fixed point, so the samples that exist may stand in for the others.
-    pull = residual.simulation_errors(simulated) if at.weights is None else at.errors
-    share = residual.count / problem.experiments.lengths.sum().astype(problem.dtype)
-    filtered = residual.weigh(fold(prefilter(pull / share)), at.weights)
-    if not problem.layout.stable:  # the prediction of an unstable plant is made from y already
-        filtered *= prediction_gain(problem, theta) == 1
-    return at, at.gram.at[:, den].add(-inner_products(at.folded, filtered))
+        # Eq. 23: the auxiliary model ŷ = B/F u. Eq. 22: the instrument Z = [sᵏ/F u, -sᵏ/F ŷ].
+        simulated, instrument, prefilter = simulate(problem, theta)
+
+        # Eq. 12: e = y - ŷ. Eq. 25: a noise model H puts 1/H on e and on Z.
+        at = residual.linearise(simulated, instrument)
+
+        # Eq. 17 and 18: the regressor Φ = [sᵏ/F u, -sᵏ/F y] is Z less sᵏ/F e. Only the step
+        # depends on this filter, not the fixed point, so the errors at the samples that exist are
+        # scaled up to stand in for the missing ones.
+        errors = residual.simulation_errors(simulated) if at.weights is None else at.errors
+        share = residual.count / problem.experiments.lengths.sum().astype(problem.dtype)
+        filtered = residual.weigh(fold(prefilter(errors / share)), at.weights)
+        if not problem.layout.stable:  # The prediction of an unstable plant is made from y already.
+            filtered *= prediction_gain(problem, theta) == 1
+        cross = at.gram.at[:, den].add(-inner_products(at.folded, filtered))
+        return Quadratic(
+            at.cost, at.cost / residual.count, at.energy, at.gradient, at.gram, cross
+        ), at
+
+    def region(self, theta: Float[Array, "P"]) -> Region:
+        return self.problem.region(theta)
+
+    def stabilised(self, theta: Float[Array, "P"]) -> Float[Array, "P"]:
+        """An IV step that crosses to an unstable pole is mirrored."""
+        return self.problem.feasible(self.problem.stabilised(theta))
 
 
-def increment(
-    at: Linearisation, cross: Float[Array, "P P"], free: Float[Array, "P P"], ridge: ArrayLike
-) -> Float[Array, "P"]:
-    """Eq. 24: Δθ = (ZᵀΦ)⁻¹ Zᵀe, along the `free` directions."""
-    scale = column_scale(free.T @ at.gram @ free)
-    return free @ solve_scaled(free.T @ cross @ free, at.gradient @ free, scale, ridge, pivot=False)
+class Backfitting(RefinedIV):
+    """Eq. 26 to 32: an IV step is a sweep that updates one input's channel at a time."""
+
+    undamped_steps: ClassVar[int] = 2**30  # They converge only linearly.
+
+    def solve(
+        self,
+        theta: Float[Array, "P"],
+        quadratic: Quadratic,
+        moving: Bool[Array, "P"],
+        ridge: Float[Array, ""],
+        instrumental: Bool[ArrayLike, ""] = False,
+    ) -> tuple[Float[Array, "P"], Float[Array, ""]]:
+        parameters, layout, joint = self.problem.parameters, self.problem.layout, super().solve
+        inputs = np.array([entry.input or 0 for entry in parameters.entries])
+        of_all_inputs = parameters.having(Role.NUISANCE | Role.BALANCE)
+
+        def update(j: Array, theta: Array) -> Array:
+            turn = moving & (of_all_inputs | jnp.equal(inputs, j))
+            step = joint(theta, self.approximate(theta)[0], turn, ridge, True)[0]
+            return self.stabilised(self.region(theta).advance(theta, step, False))
+
+        step, fall = joint(theta, quadratic, moving, ridge, instrumental)
+        # From a start, whose numerators are zero, the first step updates all channels at once.
+        sweeping = instrumental & layout.split(theta).num.any()
+        return jnp.where(
+            sweeping, lax.fori_loop(0, layout.inputs, update, theta) - theta, step
+        ), fall

@@ -12,7 +12,7 @@ from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.fixed_point import unless_failed
-from jaxid.estimation.options import require_uniform, warn_of_reference
+from jaxid.estimation.options import require_uniform, without_reference
 from jaxid.estimation.transfer.structure import Orders, read_structure
 from jaxid.methods.sagara.equation import Equation, Method, Rule, read_forgetting, read_horizon
 from jaxid.methods.sagara.horizon import choose_horizon
@@ -62,8 +62,7 @@ def track(
         offset: Whether to track a constant on the output too.
         common_denominator: Must be True for several inputs, since they share one.
     """
-    records = experiments_of(data)
-    warn_of_reference("track", records)
+    records = without_reference("track", experiments_of(data))
     if len(records) > 1 or len(records[0].output_names) > 1:
         raise DataError(
             "track follows one output of one record. Call it for each, as in "

@@ -1,0 +1,98 @@
+"""`Criterion`: what a method tells the descent, and `Quadratic`, its cost near one point."""
+
+import abc
+from typing import Any, ClassVar, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool, Float
+
+from jaxid.estimation.region import Region
+from jaxid.numerics.least_squares import column_scale, solve_scaled
+
+
+class Quadratic(NamedTuple):
+    """At θ + δ the cost is about `cost` - 2 `gradient`ᵀ δ + δᵀ `gram` δ.
+
+    Attributes:
+        noise: The cost that one sample's noise makes. A fall in cost by this much moves the
+            estimate by one standard error.
+        energy: The cost of a model that explains nothing.
+        cross: For an IV step, ZᵀΦ, which takes the place of `gram`.
+        penalty: -2 ln of a prior. `gradient` and `gram` include it, and `cost` does not.
+        factors: Whatever a criterion's own `solve` needs, in place of `gram`.
+    """
+
+    cost: Float[Array, ""]
+    noise: Float[Array, ""]
+    energy: Float[Array, ""]
+    gradient: Float[Array, "p"]
+    gram: Float[Array, "p p"] | None
+    cross: Float[Array, "p p"] | None = None
+    penalty: Float[Array, ""] | None = None
+    factors: Any = None
+
+    def penalised(self, noise: Float[Array, ""]) -> Float[Array, ""]:
+        """The cost with the prior. Two points compare only under the same `noise`."""
+        return self.cost if self.penalty is None else self.cost + noise * self.penalty
+
+
+class Criterion(eqx.Module):
+    """A cost to minimise. A method defines `approximate`, and overrides the rest as it needs."""
+
+    # How many undamped IV steps may come first. They need `Quadratic.cross`.
+    undamped_steps: ClassVar[int] = 0
+    # The first ridge, otherwise. It suits a start that may be far from the optimum.
+    first_ridge: ClassVar[float] = 0.04
+    # A descent that stalls has converged if at most this many noise variances are left to gain.
+    stall_tolerance: ClassVar[float] = 0.01
+    # Whether the last, negligible step is taken without a look at where it leads.
+    trusts_last_step: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def approximate(self, theta: Float[Array, "p"]) -> tuple[Quadratic, Any]:
+        """The cost near θ, and what else the method wants to know at its optimum, which is usually
+        the `Linearisation`. A cost that is not finite rejects the step that led here."""
+
+    def region(self, theta: Float[Array, "p"]) -> Region:
+        return Region.unbounded(theta)
+
+    def stabilised(self, theta: Float[Array, "p"]) -> Float[Array, "p"]:
+        """The point that takes the place of one where the model is unstable."""
+        return theta
+
+    def directions(
+        self, theta: Float[Array, "p"], quadratic: Quadratic, moving: Bool[Array, "p"]
+    ) -> Float[Array, "p q"]:
+        """The moves that a step combines, each scaled to change the errors by about one."""
+        free = self.region(theta).directions(moving)
+        return free * column_scale(free.T @ quadratic.gram @ free)
+
+    def solve(
+        self,
+        theta: Float[Array, "p"],
+        quadratic: Quadratic,
+        moving: Bool[Array, "p"],
+        ridge: Float[Array, ""],
+        instrumental: Bool[ArrayLike, ""] = False,
+    ) -> tuple[Float[Array, "p"], Float[Array, ""]]:
+        """The step (ZᵀΦ + ridge)⁻¹ Zᵀe, and the fall in cost that it promises. Unless the step is
+        `instrumental`, Φ is Z, and this is Gauss and Newton's step."""
+        matrix = quadratic.gram
+        if quadratic.cross is not None:
+            matrix = jnp.where(instrumental, quadratic.cross, matrix)  # type: ignore[arg-type]
+        along = self.directions(theta, quadratic, moving)
+        step = solve_along(along, matrix, quadratic.gradient, ridge)  # type: ignore[arg-type]
+        return step, jnp.abs(step @ quadratic.gradient)
+
+
+def solve_along(
+    directions: Float[Array, "p q"],
+    matrix: Float[Array, "p p"],
+    gradient: Float[Array, "p"],
+    ridge: ArrayLike,
+) -> Float[Array, "p"]:
+    """The normal equations within the span of scaled `directions`, of which some may be zero."""
+    used = directions.any(0).astype(gradient.dtype)
+    reduced = directions.T @ matrix @ directions
+    return directions @ solve_scaled(reduced, gradient @ directions, used, ridge, pivot=False)

@@ -1,0 +1,101 @@
+"""The search for the global optimum: a descent from one start after another.
+
+A method lists its `Starts`. Most data need only the first. More are tried while the best errors
+still hold something that the model might explain, and until several starts agree on the optimum.
+"""
+
+import abc
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jaxid.estimation.criterion import Criterion
+from jaxid.estimation.descent import NEAR, Optimum, Stopping, descend_with_history, unvisited
+from jaxid.fit.status import Severity
+from jaxid.numerics.loops import thinning_loop
+from jaxid.numerics.trees import choose
+
+# A descent that stops at a `negligible` decrement may end this many times that above its optimum.
+_SHORTFALL = 20
+
+
+class Effort(NamedTuple):
+    """Numbers of starts: at least, at most, and how many must agree to end the search early."""
+
+    least: Int[Array, ""] | int
+    most: Int[Array, ""] | int
+    agreeing: Int[Array, ""] | int
+
+
+ONE_START = Effort(1, 1, 1)
+
+
+class Starts(eqx.Module):
+    """A method's list of starts, each of which may build on the best optimum before it."""
+
+    @abc.abstractmethod
+    def propose(
+        self, attempt: Int[Array, ""], best: Optimum, notes: Any
+    ) -> tuple[Float[Array, "p"], Any]:
+        """Start number `attempt`, and `notes` that the method carries from one start to the next.
+        Before the first, the cost of `best` is infinite."""
+
+    @abc.abstractmethod
+    def nothing_is_left(self, best: Optimum) -> Bool[Array, ""]:
+        """Whether its errors are only noise, so that no other start could do better."""
+
+
+class _State(NamedTuple):
+    best: Optimum
+    notes: Any
+    history: Float[Array, "steps"] | None
+    attempts: Int[Array, ""]
+    agreeing: Int[Array, ""]  # starts that have reached the best cost
+    explained: Bool[Array, ""]
+
+
+def best_of_starts(
+    criterion: Criterion,
+    starts: Starts,
+    effort: Effort,
+    stopping: Stopping,
+    like: Float[Array, "p"],
+    notes: Any = None,
+    history: Float[Array, "steps"] | None = None,
+) -> tuple[Optimum, Any, Any]:
+    """The best optimum, the last `notes`, and the `history` of the best descent, as in
+    `descend_with_history`. `like` has the shape and the type of θ."""
+
+    def attempt(state: _State) -> _State:
+        start, notes = starts.propose(state.attempts, state.best, state.notes)
+        leader, rival = state.best, stopping.rival
+        if rival is None:
+            rival = jnp.where(leader.severity == Severity.converged, leader.quadratic.cost, jnp.inf)
+        found, costs = descend_with_history(
+            criterion, start, stopping._replace(rival=rival), history
+        )
+
+        # Costs within this margin belong to one optimum, and then the better status wins.
+        exact = stopping.tol**2 * found.quadratic.energy
+        margin = (NEAR + _SHORTFALL * stopping.negligible) * found.quadratic.noise + exact
+        gain = leader.quadratic.cost - found.quadratic.cost
+        better, as_good = gain > margin, gain >= -margin
+        wins = (state.attempts == 0) | better | (as_good & (found.severity < leader.severity))
+        best, costs = choose(wins, (found, costs), (leader, state.history))
+
+        is_exact = best.quadratic.cost <= stopping.tol**2 * best.quadratic.energy
+        explained = (is_exact | starts.nothing_is_left(best)) & (
+            best.severity == Severity.converged
+        )
+        agreeing = jnp.where(better, 1, state.agreeing + as_good)
+        return _State(best, notes, costs, state.attempts + 1, agreeing, explained)
+
+    def unfinished(state: _State) -> Array:
+        enough = state.explained | (state.agreeing >= effort.agreeing)
+        return (state.attempts < effort.least) | ((state.attempts < effort.most) & ~enough)
+
+    zero = jnp.int32(0)
+    first = _State(unvisited(criterion, like), notes, history, zero, zero, jnp.array(False))
+    return thinning_loop(unfinished, attempt, first)[:3]

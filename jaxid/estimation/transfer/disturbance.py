@@ -1,0 +1,177 @@
+"""The disturbance of one output, as a sum of terms: what the measured inputs do not cause.
+
+Each term gives its parameters with their units, its part of the simulated output, and its words.
+A term that is not used has no parameters. `Layout.terms` lists them in the order of θ.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxid.estimation.experiments import Units
+from jaxid.models.parameters import Parameter, Role
+from jaxid.numerics.filters import StateVariableFilter, sensitivities
+from jaxid.numerics.sampling import Clock
+from jaxid.numerics.trees import batched
+
+
+class Offset(NamedTuple):
+    """A constant on the output."""
+
+    used: bool
+
+    def entries(self) -> list[Parameter]:
+        return [Parameter("", Role.OFFSET)] * self.used
+
+    def units(self, units: Units) -> Float[Array, "0or1"]:
+        return units.y_size[: int(self.used)]
+
+    def sensitivities(self, like: Float[Array, "rows"]) -> Float[Array, "0or1 rows"]:
+        return jnp.ones((int(self.used), len(like)), like.dtype)
+
+    def words(self) -> str:
+        return "an offset" if self.used else "no offset"
+
+
+class Balance(NamedTuple):
+    """For each of so many inputs, the level at which an integrator stands still.
+
+    θ holds the inflow, which is b₀ times that level. The output is nearly linear in it, and a
+    start with a numerator of zero can still find it.
+    """
+
+    inputs: int
+
+    def entries(self) -> list[Parameter]:
+        return [Parameter("", Role.BALANCE, (), 0, j) for j in range(self.inputs)]
+
+    def units(self, units: Units) -> Float[Array, "0ornu"]:
+        return units.u_size[: self.inputs]
+
+    @staticmethod
+    def as_input(
+        num: Float[Array, "m"], inflow: Float[Array, ""] | None
+    ) -> tuple[Float[Array, "m"], Float[Array, ""] | float]:
+        """The numerator B/b₀ through which the inflow acts, and the input level in balance."""
+        if inflow is None:
+            return num, 0.0
+        known = num[-1] != 0
+        b0 = jnp.where(known, num[-1], 1)
+        return (known * num / b0).at[-1].set(1), known * inflow / b0
+
+
+class InitialState(NamedTuple):
+    """The free response of every channel in every experiment, from n states in observer form."""
+
+    kind: str  # as in `Layout.initial`
+    experiments: int = 1
+    inputs: int = 1
+    n: int = 0
+
+    @property
+    def estimated(self) -> bool:
+        return self.kind in ("estimate", "optional")
+
+    def entries(self) -> list[Parameter]:
+        states = np.ndindex(self.experiments * self.estimated, self.inputs, self.n)
+        return [Parameter("", Role.STATE, (), 0, j, e) for e, j, _ in states]
+
+    def units(self, units: Units) -> Float[Array, "states"]:
+        by_state = units.y_size * units.time ** -jnp.arange(self.n, dtype=units.time.dtype)
+        return jnp.tile(by_state, self.experiments * self.inputs * self.estimated)
+
+    @staticmethod
+    def response(
+        num: Float[Array, "m"],
+        x0: Float[Array, "n"],
+        svf: StateVariableFilter,
+        level: Float[Array, ""] | None,
+        held: Float[Array, "N k"],
+        clock: Clock,
+    ) -> tuple[Float[Array, "n N"], Float[Array, "m+n N"], Float[Array, "m N"]]:
+        """One channel's response to x0, and to an input that stands at `level`. Its sensitivities
+        to x0 come first, then those to the plant, and then sᵏ/F on a level of one.
+
+        In observer form the free response is the impulse response of x0(s)/F(s).
+        """
+        n, width = len(x0), len(num)
+        size, ones = max(n, width), jnp.ones_like(held[:, :1])
+        aligned = jnp.arange(size)[:, None] == jnp.arange(n) + size - svf.order
+        sources = [((aligned * x0).sum(1), 0 * ones, jnp.ones((), x0.dtype))]
+        if level is not None:
+            sources.append((jnp.pad(num, (size - width, 0)), ones, jnp.zeros((), x0.dtype)))
+
+        def run(num: Array, drive: Array, impulse: Array) -> Array:
+            return sensitivities(num, svf, drive, clock, impulse, None, False)[0]
+
+        rows = batched(run, *map(jnp.stack, zip(*sources, strict=True)))
+        by_state = rows[0, jnp.minimum(jnp.arange(n) + size - svf.order, size - 1)]
+        of_unit_level, level = rows[1:].sum(0), 0 if level is None else level  # type: ignore[assignment]
+        by_num = of_unit_level[size - width : size]
+        by_den = rows[0, size:] + level * of_unit_level[size:]
+        return by_state, jnp.concatenate([level * by_num, by_den]), by_num
+
+    def sensitivities(self, by_state: Float[Array, "E nu n N"]) -> Float[Array, "states rows"]:
+        """Each experiment's states act on its own rows alone."""
+        own = jnp.eye(self.experiments, dtype=by_state.dtype)[:, None, None, :, None]
+        return (by_state[..., None, :] * own).reshape(-1, self.experiments * by_state.shape[-1])
+
+    def words(self) -> str:
+        return {
+            "rest": "starts from rest",
+            "settled": "starts settled under the first input row",
+            "estimate": "starts from an estimated state",
+        }[self.kind]
+
+
+class Arma(NamedTuple):
+    """Noise C/D e. It adds nothing to the simulated output: `Residual` filters the errors by D/C,
+    and finds their sensitivities to these parameters, which are the angles of `noise.Noise`."""
+
+    p: int
+    q: int
+
+    def entries(self) -> list[Parameter]:
+        return [Parameter("", Role.NOISE)] * (self.p + self.q)
+
+    def units(self, units: Units) -> Float[Array, "p+q"]:
+        return jnp.ones(self.p + self.q, units.time.dtype)
+
+    def words(self) -> str:
+        return f"ARMA({self.p}, {self.q}) noise"
+
+
+class LoadStep(NamedTuple):
+    """An unmeasured step, `through` the plant's poles or straight onto the output.
+
+    It is a further input of the plant, so its size and its time are the gain and the delay of a
+    further channel. The delay counts from `row`.
+    """
+
+    experiment: int
+    row: int
+    through: bool
+
+    @staticmethod
+    def as_inputs(
+        loads: Sequence["LoadStep | None"], experiment: int, length: int
+    ) -> Float[np.ndarray, "N loads"]:
+        """One experiment's unit steps."""
+        rows = [load.row if load and load.experiment == experiment else length for load in loads]
+        return 1.0 * (np.arange(length)[:, None] >= np.array(rows, int))
+
+    @staticmethod
+    def words(loads: Sequence["LoadStep"]) -> str:
+        return f"{len(loads)} load step{'s' * (len(loads) != 1)}"
+
+
+class Terms(NamedTuple):
+    """Those that have slots of their own in θ, under their names in `layout.Parts`."""
+
+    offset: Offset
+    inflow: Balance
+    x0: InitialState
+    noise: Arma

@@ -1,0 +1,121 @@
+"""From an `Objective` to its `Fit`: the descent that suits it, and the optimum's derivative."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxid import _checks as checks
+from jaxid.estimation.closed_loop import ClosedLoop, explained_by_reference, with_instruments
+from jaxid.estimation.covariance import CovarianceKind, read_covariance
+from jaxid.estimation.criterion import Quadratic
+from jaxid.estimation.descent import Optimum, Stopping, descend, descend_with_history
+from jaxid.estimation.finish import estimator
+from jaxid.estimation.fixed_point import frozen, implicit
+from jaxid.estimation.residual import Linearisation
+from jaxid.fit.result import Fit
+from jaxid.methods.coe import shooting
+from jaxid.methods.coe.conclusion import conclude
+from jaxid.methods.coe.objective import Mode, Objective
+from jaxid.methods.coe.optimisers import descend_in_passes, uses_residuals
+from jaxid.methods.coe.simulation import SimulationError
+from jaxid.numerics.trees import replace
+
+_LEAST_SQUARES_STEPS, _FIRST_ORDER_STEPS = 200, 5000  # the defaults of `max_steps`
+
+
+class Search(NamedTuple):
+    """The arguments of `coe` that say how to find the optimum and its covariance."""
+
+    max_steps: int
+    covariance: CovarianceKind = "auto"
+    optimizer: Any = None
+    tol: float = 1e-6
+
+    @staticmethod
+    def read(
+        max_steps: int | None,
+        covariance: CovarianceKind,
+        optimizer: Any = None,
+        tol: float = 1e-6,
+        trains: bool = False,
+    ) -> "Search":
+        if max_steps is None:
+            first_order = trains or not uses_residuals(optimizer)
+            max_steps = _FIRST_ORDER_STEPS if first_order else _LEAST_SQUARES_STEPS
+        max_steps = checks.whole_number("max_steps", max_steps, 1)
+        return Search(
+            max_steps, read_covariance(covariance), optimizer, float(checks.positive("tol", tol))
+        )
+
+
+@estimator
+def minimise(objective: Objective, search: Search) -> Fit:
+    known, stopping = frozen(objective), Stopping(search.tol, search.max_steps)
+    start = known.first()
+    history = jnp.full(search.max_steps, jnp.nan, start.dtype)
+    in_time = isinstance(objective, SimulationError)
+    in_segments, details = in_time and known.nodes is not None, {}
+
+    if in_segments:
+        ended, found, level, history = shooting.shoot(known, stopping, history)
+    elif search.optimizer is not None or objective.has_jumps():
+        found, level, history = descend_in_passes(known, search.optimizer, stopping, history)
+    else:
+        found, history = descend_with_history(known, start, stopping, history)
+        level = known.directions(found.theta, found.quadratic, found.moving)
+
+    if in_segments:
+        objective = replace(objective, nodes=ended.nodes)
+        value = found.at, ended.starts(found.theta)
+        theta, (at, details["nodes"]) = implicit(
+            shooting.stationarity, objective, found.theta, value, level
+        )
+    elif in_time and known.experiments.reference is not None:
+        theta, at, found = _in_closed_loop(objective, found, stopping)  # type: ignore[arg-type]
+    else:
+        theta, at = implicit(_stationarity, objective, found.theta, found.at, level)
+
+    details["history"] = objective.in_users_units(history)
+    theta = objective.region(theta).pinned(theta)
+    return conclude(objective, theta, at, (found.severity, found.steps), search.covariance, details)
+
+
+def _stationarity(objective: Objective, theta: Array) -> tuple[Array, Linearisation]:
+    theta = objective.region(theta).pinned(theta)
+    at = objective.linearise(theta, "both")
+    return objective.quadratic(theta, at).gradient, at
+
+
+class _WithReference(ClosedLoop):
+    direct: SimulationError
+    noise_free: SimulationError
+
+    def instrumented(
+        self, theta: Float[Array, "p"], mode: Mode = "forward"
+    ) -> tuple[Quadratic, Linearisation]:
+        measured = self.direct.linearise(theta, mode)
+        # The Jacobian comes in the units of the noise-free outputs.
+        units = (self.noise_free.sizes / self.direct.sizes)[:, None, None]
+        instruments = units * self.noise_free.jacobian(theta, mode)[1]
+        at = with_instruments(measured, self.direct.linearised(measured.simulated, instruments))
+        moments = self.direct.quadratic(theta, at)
+        of_prior = moments.gram - at.gram.sum(0)  # type: ignore[operator]
+        return moments._replace(cross=at.cross.sum(0) + of_prior), at  # type: ignore[union-attr]
+
+
+def _in_closed_loop(
+    objective: SimulationError, direct: Optimum, stopping: Stopping
+) -> tuple[Float[Array, "p"], Linearisation, Optimum]:
+    """From the `direct` optimum, which feedback biases, to the root of Zᵀe."""
+    noise_free = replace(objective, experiments=explained_by_reference(objective.experiments))
+    criterion = _WithReference(objective, noise_free)
+
+    def condition(criterion: _WithReference, theta: Array) -> tuple[Array, Linearisation]:
+        moments, at = criterion.instrumented(criterion.region(theta).pinned(theta), "both")
+        return moments.gradient, at
+
+    found = descend(frozen(criterion), direct.theta, stopping)
+    level = frozen(criterion).directions(found.theta, found.quadratic, found.moving)
+    theta, at = implicit(condition, criterion, found.theta, found.at, level)
+    return theta, at, found._replace(steps=direct.steps + found.steps)

@@ -1,0 +1,137 @@
+"""From the optimum of a search to one output's `Estimate`, and its noise model."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jaxid.estimation.closed_loop import ClosedLoop, explained_by_reference, with_instruments
+from jaxid.estimation.covariance import invert
+from jaxid.estimation.criterion import Quadratic
+from jaxid.estimation.descent import Optimum, Stopping, descend
+from jaxid.estimation.finish import Estimate
+from jaxid.estimation.fixed_point import frozen, implicit
+from jaxid.estimation.residual import Linearisation
+from jaxid.estimation.transfer.problem import Problem
+from jaxid.estimation.transfer.sensitivities import linearise, prediction_gain, simulate
+from jaxid.fit.status import worst
+from jaxid.methods.refined_iv.step import RefinedIV
+from jaxid.models.noise import NoiseModel
+from jaxid.models.parameters import Role
+from jaxid.numerics.least_squares import root
+from jaxid.numerics.trees import replace
+
+# A pole on the edge of stability is a fault if the data push it on by this many standard errors,
+# and by more than this share of the output's energy, which rounding could explain.
+_PUSH, _ROUNDING = 5.0, 1e-12
+
+
+def conclude(problem: Problem, optimum: Optimum, stopping: Stopping) -> tuple[Estimate, dict]:
+    """The estimate, and the details of the fit."""
+    found = estimate_at(problem, optimum)
+    details = {} if problem.residual.noise is None else {"noise": _noise_model(problem, found)}
+    if problem.experiments.reference is not None:
+        found = _in_closed_loop(problem, found, stopping)
+    return _as_simulated(problem, found), details
+
+
+def estimate_at(problem: Problem, optimum: Optimum) -> Estimate:
+    """The optimum, made differentiable in the data through the condition Zᵀe = 0."""
+
+    def condition(problem: Problem, theta: Array) -> tuple[Array, Linearisation]:
+        at = linearise(problem, problem.pinned(theta))
+        return at.gradient, at
+
+    moving, free = problem.directions(optimum.moving), problem.directions()
+    theta, at = implicit(condition, problem, optimum.theta, optimum.at, moving)
+    # Initial states need not be determined, since two channels may share a pole.
+    optional = jnp.asarray(problem.parameters.having(Role.NUISANCE))
+    severity = jnp.maximum(_faults(problem, theta, at), optimum.severity)
+    return Estimate(problem.pinned(theta), at, free, severity, optimum.steps, optional)
+
+
+class _WithReference(ClosedLoop):
+    direct: RefinedIV
+    noise_free: Problem
+
+    def instrumented(self, theta: Float[Array, "P"]) -> tuple[Quadratic, Linearisation]:
+        problem = self.direct.problem
+        measured, instruments = linearise(problem, theta), simulate(self.noise_free, theta)[1]
+        at = with_instruments(
+            measured, problem.residual_at(theta).linearise(measured.simulated, instruments)
+        )
+        return Quadratic(at.cost, at.variance, at.energy, at.gradient, at.gram, at.cross), at
+
+
+def _in_closed_loop(problem: Problem, direct: Estimate, stopping: Stopping) -> Estimate:
+    """From the direct estimate, whose noise model stays as the prefilter."""
+    problem = problem.fixing(Role.NOISE, direct.theta)
+    if problem.residual.noise is not None:
+        noise = replace(problem.residual.noise, adapting=jnp.array(False))
+        problem = replace(problem, residual=replace(problem.residual, noise=noise))
+    measured, explained = problem.experiments, explained_by_reference(problem.experiments)
+    removed = measured.u[:, :1] - problem.held[:, None, :, 0, 0]  # the inputs' operating point
+    residual = replace(problem.residual, y=explained.y.ravel())
+    noise_free = replace(problem, held=measured.held(explained.u - removed), residual=residual)
+    criterion = _WithReference(RefinedIV(problem), noise_free)
+
+    def condition(criterion: _WithReference, theta: Array) -> tuple[Array, Linearisation]:
+        at = criterion.instrumented(criterion.direct.problem.pinned(theta))[1]
+        return at.gradient, at
+
+    found = descend(frozen(criterion), frozen(direct.theta), Stopping(*stopping[:2]))
+    theta, at = implicit(
+        condition, criterion, found.theta, found.at, problem.directions(found.moving)
+    )
+    return direct._replace(
+        theta=problem.pinned(theta),
+        at=at,
+        directions=problem.directions(),
+        severity=jnp.maximum(found.severity, _faults(problem, theta, at)),
+        steps=direct.steps + found.steps,
+    )
+
+
+def _faults(problem: Problem, theta: Float[Array, "P"], at: Linearisation) -> Int[Array, ""]:
+    own, region = problem.parameters, problem.region(theta)
+    low, high = region.on_bounds(theta)
+    inverse = invert(at.gram, None, problem.directions(), own.having(Role.NUISANCE))[0]
+    gradient = jnp.where(low | high, 0, at.gradient)
+    pushed = gradient @ inverse @ gradient > _PUSH**2 * at.variance + _ROUNDING * at.energy
+    return worst(
+        unstable=region.on_edge_of_stability(theta) & pushed,
+        delay_at_bound=high & own.having(Role.DELAY),
+    )
+
+
+def _as_simulated(problem: Problem, found: Estimate) -> Estimate:
+    """An unstable plant was fitted by its prediction errors. R²T needs those of a simulation."""
+    if problem.layout.stable:
+        return found
+    errors = problem.residual.simulation_errors(found.at.simulated)
+    simulated = problem.residual.y - errors / prediction_gain(problem, found.theta)
+    return found._replace(at=found.at._replace(simulated=simulated))
+
+
+def _noise_model(problem: Problem, found: Estimate) -> NoiseModel:
+    """With standard errors that allow for the plant's being unknown."""
+    residual, slots = problem.residual_at(found.theta), problem.layout.index.noise
+    noise, units = residual.noise, problem.experiments.units
+    assert noise is not None
+
+    def coefficients(angles: Float[Array, "p+q"]) -> Array:
+        return jnp.concatenate(replace(noise, angles=angles).polynomials())
+
+    variance = found.at.cost / (residual.count - problem.parameters.free.sum())
+    cov = variance * invert(found.at.gram, None, found.directions, found.optional)[0]
+    slope, (d, c) = jax.jacfwd(coefficients)(noise.angles), noise.polynomials()
+    variances = (slope @ cov[np.ix_(slots, slots)] * slope).sum(1)
+    stderr = root(jnp.fmax(variances, 0))
+    factor = noise.whiten(*map(residual.by_experiment, (residual.y[None], residual.observed)))[1]
+    return NoiseModel(
+        num=jnp.append(1, c),
+        den=jnp.append(1, d),
+        variance=variance * (units.y_size[0] / factor) ** 2,
+        num_stderr=jnp.append(0, stderr[len(d) :]),
+        den_stderr=jnp.append(0, stderr[: len(d)]),
+    )
