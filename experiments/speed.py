@@ -432,7 +432,8 @@ def depth(jaxpr):
 
 def lockstep(report):
     """Counts on the accelerator's path, which is forced here. They are no times."""
-    from jaxid.methods.refined_iv import iteration, search
+    from jaxid.estimation import starts
+    from jaxid.methods.refined_iv.step import RefinedIV
 
     def chain(length, backend):
         data = noisy(S1, systems.garnier_inputs(length))
@@ -445,7 +446,7 @@ def lockstep(report):
     report.table("The serial depth of srivc on S1", ["samples", "a CPU", "an accelerator"], rows)
 
     def steps(batched, loop):
-        taken, step = [], iteration.normal_equations
+        taken, step = [], RefinedIV.approximate
 
         def counted(problem, theta):
             def count(theta):
@@ -455,15 +456,15 @@ def lockstep(report):
 
         jax.clear_caches()
         with (
-            mock.patch.object(iteration, "normal_equations", counted),
-            mock.patch.object(search, "thinning_loop", loop),
+            mock.patch.object(RefinedIV, "approximate", counted),
+            mock.patch.object(starts, "thinning_loop", loop),
         ):
             keys, trial = jax.random.split(KEY, report.runs(1024, 128)), s1_trial()
             jax.block_until_ready(jax.vmap(trial)(keys) if batched else jax.lax.map(trial, keys))
         return sum(taken) / len(keys), len(taken)
 
     needed, rows = steps(False, jax.lax.while_loop)[0], []
-    for name, loop in {"a plain loop": jax.lax.while_loop, "thinned": search.thinning_loop}.items():
+    for name, loop in {"a plain loop": jax.lax.while_loop, "thinned": starts.thinning_loop}.items():
         each, serial = steps(True, loop)
         rows.append([name, needed, each, 100 * (1 - needed / each), serial])
     header = ["", "steps needed", "steps taken", "wasted, %", "steps in a row"]

@@ -29,6 +29,7 @@ from jaxid.fit.status import FitWarning, Status
 from jaxid.io.read import read
 from jaxid.io.response import read_response
 from jaxid.io.storage import load, save
+from jaxid.methods.coe import given as _given  # noqa: F401
 from jaxid.methods.coe.coe import coe
 from jaxid.methods.delay.delay_iv import delay_iv
 from jaxid.methods.delay.iterative_prediction import iterative_prediction
@@ -46,6 +47,7 @@ from jaxid.methods.sagara.tracking import Track, track
 from jaxid.methods.state_space.moli import moli
 from jaxid.methods.state_space.subspace import subspace
 from jaxid.methods.svf import ivgpmf, ivsvf, lssvf
+from jaxid.models import connections as _connections  # noqa: F401
 from jaxid.models.base import Model
 from jaxid.models.blocks import Curve, HammersteinWiener, WienerHammerstein
 from jaxid.models.linear_ode import LinearODE

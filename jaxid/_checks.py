@@ -52,6 +52,18 @@ def warn_if_narrowed(path: object, dtype: Any) -> None:
         )
 
 
+def known_to_fail(holds: Any) -> bool:
+    """Whether a condition is false anywhere. One on traced values passes, and a bad value then ends
+    as a failed status."""
+    return not is_traced(holds) and not np.all(holds)
+
+
+def require_known(values: Any, message: str) -> None:
+    """For a call that cannot run under `jit`, `vmap` or `grad`."""
+    if is_traced(values):
+        raise DataError(message)
+
+
 def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
     if not (value is None or isinstance(value, str)) or value not in choices:
         raise DataError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
@@ -60,8 +72,7 @@ def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:
 def whole_number(name: str, value: Any, least: int = 0, most: int | None = None) -> int:
     if type(value) is int and value >= least and (most is None or value <= most):
         return value
-    if is_traced(value):
-        raise DataError(f"{name} sets array shapes, so under jit or vmap it must be a Python int.")
+    require_known(value, f"{name} sets array shapes, so under jit or vmap it must be a Python int.")
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
     if isinstance(value, bool) or not isinstance(value, numbers.Integral):
@@ -71,6 +82,11 @@ def whole_number(name: str, value: Any, least: int = 0, most: int | None = None)
     if most is not None and int(value) > most:
         raise DataError(f"{name} is {value}, past the limit of {most}. Use a smaller number.")
     return int(value)
+
+
+def count(name: str, value: Any, least: int, most: int) -> Any:
+    """A whole number that sets no shape, and so may be traced."""
+    return value if is_traced(value) else whole_number(name, value, least, most)
 
 
 def real_array(name: str, value: Any) -> Any:
@@ -106,7 +122,7 @@ def positive(name: str, value: Any) -> Any:
     number = real_array(name, value)
     if number.size != 1:
         raise DataError(f"{name} must be one number, not an array of shape {number.shape}.")
-    if not is_traced(number) and not 0 < number.item() < np.inf:
+    if known_to_fail((number > 0) & (number < np.inf)):
         raise DataError(f"{name} must be positive and finite, not {number.item()}.")
     return number.reshape(())
 

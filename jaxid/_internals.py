@@ -36,6 +36,18 @@ differentiable_while_loop = _private("equinox.internal", "while_loop")
 # Whether the caller is outside every `jit`, `vmap` and `grad`.
 is_untraced = _private("jax._src.core", "trace_state_clean")
 
+Tracer = _private("jax.core", "Tracer")
+
+# JAX's names for the operations that may jump. A comparison has its outcome where the left side is
+# the greater. A rounding is floor(x + first) + second.
+COMPARISONS = {"gt": True, "ge": True, "lt": False, "le": False}
+ROUNDINGS = {"floor": (0.0, 0), "round": (0.5, 0), "ceil": (0.0, 1)}
+SIGN = "sign"
+for _name in (*COMPARISONS, *ROUNDINGS, SIGN):
+    _private("jax.lax", f"{_name}_p.name")
+_JIT = _private("jax.extend.core.primitives", "jit_p")
+_Literal = _private("jax.extend.core", "Literal")
+
 _Setting = _private("jax._src.config", "State")
 _SETTINGS = _private("jax._src.config", "config._value_holders")
 
@@ -53,6 +65,30 @@ def under_settings(wanted: Mapping[str, Any]) -> Iterator[None]:
             if name in _SETTINGS and _SETTINGS[name].value != value:
                 stack.enter_context(_SETTINGS[name](value))
         yield
+
+
+def operation(equation: Any) -> str:
+    """The name of what an equation of a jaxpr does."""
+    return equation.primitive.name
+
+
+def jitted_call(equation: Any) -> tuple[str, Any] | None:
+    """The name and the closed jaxpr of the function, if the equation calls one under `jit`."""
+    is_call = equation.primitive is _JIT
+    return (equation.params["name"], equation.params["jaxpr"]) if is_call else None
+
+
+def is_literal(variable: Any) -> bool:
+    return isinstance(variable, _Literal)
+
+
+def evaluate(equation: Any, values: list[Any]) -> list[Any]:
+    """The results of an equation of a jaxpr, on other values."""
+    primitive = equation.primitive
+    bound = primitive.get_bind_params(equation.params)
+    functions, options = bound if isinstance(bound, tuple) else ((), bound)
+    results = primitive.bind(*functions, *values, **options)
+    return list(results) if primitive.multiple_results else [results]
 
 
 class _Probe(eqx.Module):

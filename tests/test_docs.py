@@ -42,6 +42,8 @@ def test_the_examples_run(path, tmp_path, monkeypatch, capsys, request):
     plt.close("all")
     printed = capsys.readouterr().out
     assert "NOT CONVERGED" not in printed
+    assert printed.strip() or "print(" not in source
     if path.name == "README.md":
+        (shown,) = re.findall(r"^```text\n(.*?)^```", path.read_text(encoding="utf-8"), re.S | re.M)
         # The first line counts steps, which may differ between machines.
-        assert printed.partition("\n")[2] + "```" in path.read_text(encoding="utf-8")
+        assert printed.splitlines()[1:] == shown.splitlines()[1:]

@@ -98,7 +98,7 @@ def test_a_template_of_another_class_is_refused(fit, tmp_path):
     jaxid.save(replace(fit, model=Lag(1.0)), tmp_path / "own.json")
     assert jaxid.load(tmp_path / "own.json", Lag(2.0)).model.rate == 1
     for path in (tmp_path / "own.json", Path(__file__).parent / "fixtures/fit_v1.json"):
-        with pytest.raises(DataError, match="template is a OtherLag"):
+        with pytest.raises(DataError, match="it is a OtherLag"):
             jaxid.load(path, OtherLag(2.0))
 
 

@@ -90,7 +90,7 @@ def _source_files() -> list[Path]:
 def _file_stamps() -> list[tuple]:
     """These change when jaxid is edited, and when it or a library is installed anew."""
     stamps: list[tuple] = []
-    for file in [*_source_files(), *_LIBRARY_FILES]:
+    for file in [*map(str, _source_files()), *_LIBRARY_FILES]:
         try:
             status = os.stat(file)
             stamps.append((file, status.st_mtime_ns, status.st_size))

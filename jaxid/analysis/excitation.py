@@ -59,8 +59,9 @@ def excitation(data: Data, *, horizon: int | None = None) -> Excitation:
         horizon: A Sagara filter's horizon in samples. Tones at its zeros, the multiples of
             2π / (horizon · dt), do not count and raise a warning.
     """
-    if not isinstance(data, Data) or data.u.ndim != 2 or checks.is_traced(data):
-        raise DataError("excitation takes one jaxid.Data, outside jit and vmap.")
+    if not isinstance(data, Data) or data.u.ndim != 2:
+        raise DataError("excitation takes one jaxid.Data.")
+    checks.require_known(data, "excitation takes one jaxid.Data, outside jit and vmap.")
     require_uniform([data], "the check reads a spectrum")
     if horizon is not None:
         horizon = checks.whole_number("horizon, which counts samples,", horizon, 1, len(data))

@@ -55,7 +55,7 @@ def cramer_rao(
     sampling: dict[str, Any] = {"dt": dt, "t": t, "hold": hold, "solver": solver}
     shape = jax.eval_shape(lambda: model.simulate(u, **sampling)).shape
     std = checks.real_array("noise_std", noise_std)
-    if std.size not in (1, shape[1]) or not (checks.is_traced(std) or (std > 0).all()):
+    if std.size not in (1, shape[1]) or checks.known_to_fail(std > 0):
         raise DataError(f"noise_std must be one positive number or {shape[1]}, not {noise_std!r}.")
     observed = (
         jnp.ones((shape[0], 1)) if observed is None else checks.signal_table("observed", observed)

@@ -63,7 +63,7 @@ def design_input(
     length = checks.whole_number("length", length, len(names) + 2)
     limit = checks.real_array("amplitude", amplitude).reshape(-1)
     inputs = model.shape[1] if isinstance(model, LinearModel) else len(limit)
-    if len(limit) not in (1, inputs) or not (checks.is_traced(limit) or (limit > 0).all()):
+    if len(limit) not in (1, inputs) or checks.known_to_fail(limit > 0):
         raise DataError(f"amplitude must be one positive number or {inputs}, not {amplitude!r}.")
     options = {
         "dt": checks.positive("dt", dt),

@@ -16,7 +16,7 @@ from jaxid._checks import DataError
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.spectrum import hold_response
-from jaxid.numerics.trees import replace
+from jaxid.numerics.trees import array_module, on_host, replace
 
 _DEGREE = 2
 _MOST_POINTS = 2048
@@ -39,7 +39,7 @@ def frequency_response(data: Data | Sequence[Data]) -> FrequencyData:
         data: One record on a uniform clock with no missing samples, or a list of them.
     """
     records = _checked(data)
-    xp: Any = jnp if checks.is_traced(records) else np
+    xp = array_module(records)
     first, lengths = records[0], [len(record) for record in records]
     size, nu = sum(lengths), len(first.input_names)
 
@@ -160,23 +160,21 @@ def _checked(data: Data | Sequence[Data]) -> tuple[Data, ...]:
                 "frequency_response needs a uniform clock. If the times are only rounded, build "
                 "the Data with dt."
             )
-        steps = record._clock.step, first._clock.step
-        same_step = checks.is_traced(steps) or np.isclose(*steps, rtol=1e-6, atol=0)
-        if record.hold != first.hold or not same_step:
+        step, usual, y = on_host((record._clock.step, first._clock.step, record.y))
+        if record.hold != first.hold or checks.known_to_fail(abs(step - usual) <= 1e-6 * usual):
             raise DataError("The records differ in dt or hold. Estimate each one's response alone.")
-        if checks.is_traced(records):
-            continue
-        if (missing := np.isnan(np.asarray(record.y))).any():
-            row, i = np.argwhere(missing)[0]
+        if checks.known_to_fail(y == y):
+            row, i = np.argwhere(np.isnan(y))[0]
             raise DataError(
                 f"Output {record.output_names[i]!r} is missing at row {row}, and a spectrum needs "
                 "every sample. Pass the stretches between the gaps as a list."
             )
     if first.reference is not None and first.reference.shape[1] < first.u.shape[1]:
         raise DataError("frequency_response needs as many references as inputs, or none.")
-    if not checks.is_traced(records):
-        spans = np.sum([np.ptp(np.asarray(record.u), 0) for record in records], 0)
-        for name, moves in zip(first.input_names, spans, strict=True):
-            if not moves:
-                raise DataError(f"Input {name!r} never changes. Leave it out with select.")
+    xp = array_module(inputs := on_host([record.u for record in records]))
+    for name, span in zip(
+        first.input_names, xp.stack([xp.ptp(u, 0) for u in inputs]).sum(0), strict=True
+    ):
+        if checks.known_to_fail(span != 0):
+            raise DataError(f"Input {name!r} never changes. Leave it out with select.")
     return records

@@ -5,13 +5,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxid._checks import is_traced
 from jaxid.numerics.spectra import correlate
-from jaxid.numerics.trees import on_host
+from jaxid.numerics.trees import array_module, on_host
 from jaxid.numerics.whiteness import ljung_box
 
 _BAND = 2.576  # 99 % of a normal distribution
@@ -46,10 +44,8 @@ def _on_host_if_known(test: Callable[..., CorrelationTest]) -> Callable[..., Cor
     """A few transforms take NumPy a millisecond, and the compiler seconds for each length."""
 
     def call(*arguments: Any) -> CorrelationTest:
-        if is_traced(arguments):
-            return test(*arguments, jnp)
         with np.errstate(all="ignore"):
-            return jax.device_put(test(*on_host(arguments), np))
+            return jax.device_put(test(*on_host(arguments), array_module(arguments)))
 
     return call
 

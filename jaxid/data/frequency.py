@@ -5,7 +5,6 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Complex, Float
 
@@ -14,7 +13,7 @@ from jaxid._checks import DataError
 from jaxid._runtime.console import printable
 from jaxid.data.record import Columns, channel_names, channel_positions
 from jaxid.numerics.sampling import Hold
-from jaxid.numerics.trees import replace, take
+from jaxid.numerics.trees import array_module, replace, take
 
 
 class FrequencyData(eqx.Module):
@@ -115,6 +114,16 @@ class FrequencyData(eqx.Module):
             output_names=tuple(self.output_names[i] for i in outs),
         )
 
+    def _distinct_points(self) -> np.ndarray:
+        """The number of frequencies that each channel has, (ny, nu). Under a trace, all count."""
+        if checks.is_traced(self):
+            return np.full(self.shape, len(self))
+        response = np.asarray(self.response).reshape(len(self), -1)
+        present = ~np.isnan(response) & (self.std is not None or response != 0)
+        return np.reshape(
+            [len(np.unique(np.asarray(self.w)[own])) for own in present.T], self.shape
+        )
+
     def __repr__(self) -> str:
         known = not checks.is_traced(self.w) and self.w.ndim == 1
         band = (
@@ -132,8 +141,8 @@ def _frequencies(w: ArrayLike) -> Any:
     values = checks.real_array("w", w)
     if values.ndim != 1 or not len(values):
         raise DataError(f"w must be a list of frequencies, not of shape {values.shape}.")
-    if not checks.is_traced(values) and (bad := ~(np.isfinite(values) & (values >= 0))).any():
-        row = np.argmax(bad)
+    if checks.known_to_fail(valid := (values >= 0) & (values < np.inf)):
+        row = np.argmin(valid)
         raise DataError(
             f"w is {values[row]:g} at row {row}. A frequency is finite and not negative."
         )
@@ -142,7 +151,7 @@ def _frequencies(w: ArrayLike) -> Any:
 
 def _response(response: ArrayLike, count: int) -> Any:
     try:
-        values = (jnp if checks.is_traced(response) else np).array(response) + 0j
+        values = array_module(response).array(response) + 0j
     except (TypeError, ValueError):
         raise DataError("response must hold complex numbers in a regular array.") from None
     if values.ndim not in (1, 3) or len(values) != count or not values.size:
@@ -150,7 +159,7 @@ def _response(response: ArrayLike, count: int) -> Any:
             f"response has shape {values.shape}, but {count} frequencies need ({count},) or "
             f"({count}, outputs, inputs)."
         )
-    if not checks.is_traced(values) and np.isinf(values).any():
+    if checks.known_to_fail(~array_module(values).isinf(values)):
         row = np.argwhere(np.isinf(values))[0, 0]
         raise DataError(f"response is infinite at row {row}. Mark a missing point with NaN.")
     return values.reshape(count) if values.size == count else values
@@ -163,11 +172,9 @@ def _std(std: ArrayLike, response: Any) -> Any:
     elif values.shape != shape:
         raise DataError(f"std has shape {values.shape}, but response has {shape}.")
     values = values * np.ones(shape)
-    if not checks.is_traced(values):
-        needed = True if checks.is_traced(response) else ~np.isnan(response)
-        if (bad := needed & ~((values > 0) & np.isfinite(values))).any():
-            row = np.argwhere(bad)[0, 0]
-            raise DataError(
-                f"std is {values[bad][0]:g} at row {row}. It must be positive and finite."
-            )
+    if checks.known_to_fail(valid := (response != response) | ((values > 0) & (values < np.inf))):
+        row = np.argwhere(~valid)[0, 0]
+        raise DataError(
+            f"std is {values[~valid][0]:g} at row {row}. It must be positive and finite."
+        )
     return values

@@ -116,6 +116,12 @@ class Data(eqx.Module):
     def _sampling(self) -> tuple[Clock, Float[Array, ""], Hold]:
         return self._clock, self._start, self.hold
 
+    def _observed(self, output: int) -> int:
+        """The number of an output's samples. Under a trace, all count as present."""
+        if checks.is_traced(self.y):
+            return len(self)
+        return int((~np.isnan(np.asarray(self.y)[:, output])).sum())
+
     def __len__(self) -> int:
         return self.u.shape[-2]
 

@@ -54,6 +54,7 @@ class ClosedLoop(Criterion):
 
     def approximate(self, theta: Float[Array, "p"]) -> tuple[Quadratic, Linearisation]:
         (moments, at), region = self.instrumented(theta), self.region(theta)
+        assert moments.cross is not None
         # A parameter that is held by a bound gives up its own equation.
         moving = region.movable(theta, moments.gradient)
         along = self.directions(theta, moments, moving)

@@ -20,14 +20,14 @@ class Quadratic(NamedTuple):
         energy: The cost of a model that explains nothing.
         cross: For an IV step, ZᵀΦ, which takes the place of `gram`.
         penalty: -2 ln of a prior. `gradient` and `gram` include it, and `cost` does not.
-        factors: Whatever a criterion's own `solve` needs, in place of `gram`.
+        factors: Whatever a criterion's own `solve` needs. Its `gram` is then None.
     """
 
     cost: Float[Array, ""]
     noise: Float[Array, ""]
     energy: Float[Array, ""]
     gradient: Float[Array, "p"]
-    gram: Float[Array, "p p"] | None
+    gram: Float[Array, "p p"]
     cross: Float[Array, "p p"] | None = None
     penalty: Float[Array, ""] | None = None
     factors: Any = None
@@ -80,9 +80,9 @@ class Criterion(eqx.Module):
         `instrumental`, Φ is Z, and this is Gauss and Newton's step."""
         matrix = quadratic.gram
         if quadratic.cross is not None:
-            matrix = jnp.where(instrumental, quadratic.cross, matrix)  # type: ignore[arg-type]
+            matrix = jnp.where(instrumental, quadratic.cross, matrix)
         along = self.directions(theta, quadratic, moving)
-        step = solve_along(along, matrix, quadratic.gradient, ridge)  # type: ignore[arg-type]
+        step = solve_along(along, matrix, quadratic.gradient, ridge)
         return step, jnp.abs(step @ quadratic.gradient)
 
 

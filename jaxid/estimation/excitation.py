@@ -19,11 +19,14 @@ from jaxid.numerics.recurrence import states
 from jaxid.numerics.spectra import tone_order
 from jaxid.numerics.trees import batched
 
-_DRIVEN = 0.2  # the share of an input's moves that a fit's errors explain, above which to look on
-_NOTHING_LEFT = 0.05  # of the input's moves, and of its variance
-_RESTLESS = 0.2  # of the samples: an input that moves at fewer was stepped, and answers no noise
+# An input is tested for feedback only if a fit's errors explain this share of its moves.
+_SUSPICIOUS = 0.2
+# A controller accounts for an input if it leaves less than this share of its moves and variance.
+_NEGLIGIBLE = 0.05
+# An input that moves at a smaller share of the samples was stepped, and does not answer noise.
+_MOVES_OFTEN = 0.2
 _ROUNDING = 1e-10  # of an output's variance: smaller errors are those of an exact fit
-_LAGS = 3  # of the controller: PID with a filter
+_LAGS = 3  # of the controller, which is enough for a PID with a filter
 
 
 def input_faults(
@@ -50,39 +53,42 @@ def _answers_outputs(
 ) -> Bool[Array, "nu"]:
     """Whether a simple controller with a constant set point accounts for all of an input."""
     y, u = (x.reshape(-1, x.shape[2]).T for x in (experiments.y, experiments.u))
-    whole = jnp.pad(experiments.observed.all(2), ((0, 0), (_LAGS, 0)))
-    counted = reduce(jnp.logical_and, _lagged(whole, _LAGS + 1)).ravel()
+    observed = jnp.pad(experiments.observed.all(2), ((0, 0), (_LAGS, 0)))
+    usable = reduce(jnp.logical_and, _lagged(observed, _LAGS + 1)).ravel()  # with all its lags
 
     def moves(x: Array, lags: int) -> Array:
-        return jnp.where(
-            counted, jnp.vstack(_lagged(jnp.diff(jnp.pad(x, ((0, 0), (lags, 0)))), lags)), 0
-        )
+        """The differences of each signal, at the lags from 0 to `lags` - 1."""
+        differences = jnp.diff(jnp.pad(x, ((0, 0), (lags, 0))))
+        return jnp.where(usable, jnp.vstack(_lagged(differences, lags)), 0)
 
-    def of_input(u: Array) -> Array:
-        # The input's move comes last, after its own past and then the outputs.
-        own = moves(u[None], _LAGS)
-        rows = jnp.vstack([counted, own[1:], counted * y, moves(y, _LAGS), own[:1]])
-        gram, first = rows @ rows.T, jnp.arange(len(rows)) < jnp.array([[_LAGS], [len(rows) - 1]])
+    def is_controlled(u: Array) -> Array:
+        """Two regressions for the input's move: on its own past, and on the outputs as well."""
+        own_moves = moves(u[None], _LAGS)
+        move = own_moves[0]
+        signals = jnp.vstack([usable, own_moves[1:], usable * y, moves(y, _LAGS), move])
+        gram = signals @ signals.T
+        regressors = jnp.arange(len(signals)) < jnp.array([[_LAGS], [len(signals) - 1]])
         solve = partial(
             solve_scaled, gram, gram[-1], ridge=jnp.finfo(u.dtype).eps ** 0.7, pivot=False
         )
-        left = own[0] - jax.vmap(solve)(column_scale(gram) * first) @ rows
-        rough, rest = (left**2).sum(1)
-        # What is left would be the set point's moves, and their sum the set point's share.
-        set_point = (
-            states(jnp.ones((1, 1), u.dtype), left[1, :, None], left[1, :1] * 0)[:, 0] + left[1]
-        )
-        variances = jnp.var(jnp.stack([set_point, u]), 1, where=counted)
-        shares = jnp.array([variances[0] / variances[1], rest / rough])
-        restless = (own[0] != 0).sum() > _RESTLESS * counted.sum()
-        return restless & (shares < _NOTHING_LEFT).all() & (rough > _NOTHING_LEFT * gram[-1, -1])
+        residuals = move - jax.vmap(solve)(column_scale(gram) * regressors) @ signals
+        after_own_past, after_outputs = (residuals**2).sum(1)
 
-    both = jnp.vstack([moves(u, 1), moves(errors, 2)])
-    gram, nu = inner_products(both, both), len(u)
-    sizes = jnp.diagonal(gram)
-    related = (gram**2 > _DRIVEN * jnp.outer(sizes, sizes)) & (sizes > _ROUNDING * counted.sum())
-    driven = related[:nu, nu:].any(1)
-    return driven & lax.cond(any_run(driven), lambda: batched(of_input, u), lambda: driven)
+        # What the controller leaves would be the moves of the set point, so it is summed up.
+        left = residuals[1]
+        set_point = states(jnp.ones((1, 1), u.dtype), left[:, None], left[:1] * 0)[:, 0] + left
+        variances = jnp.var(jnp.stack([set_point, u]), 1, where=usable)
+        unexplained = jnp.array([variances[0] / variances[1], after_outputs / after_own_past])
+        moves_often = (move != 0).sum() > _MOVES_OFTEN * usable.sum()
+        is_unpredictable = after_own_past > _NEGLIGIBLE * gram[-1, -1]
+        return moves_often & is_unpredictable & (unexplained < _NEGLIGIBLE).all()
+
+    signals = jnp.vstack([moves(u, 1), moves(errors, 2)])
+    gram, nu = inner_products(signals, signals), len(u)
+    energies = jnp.diagonal(gram)
+    correlated = gram**2 > _SUSPICIOUS * jnp.outer(energies, energies)
+    suspect = (correlated & (energies > _ROUNDING * usable.sum()))[:nu, nu:].any(1)
+    return suspect & lax.cond(any_run(suspect), lambda: batched(is_controlled, u), lambda: suspect)
 
 
 def _lagged(padded: Float[Array, "k N+lags-1"], lags: int) -> list[Float[Array, "k N"]]:

@@ -11,13 +11,17 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxid._checks import is_traced
+from jaxid._checks import DataError, is_traced
 from jaxid.data.record import Data
+from jaxid.numerics.arma import strides_of
 from jaxid.numerics.gaps import any_gap, bridge, neighbours
 from jaxid.numerics.padding import padded_count, padded_length, round_up
 from jaxid.numerics.recurrence import BLOCK
 from jaxid.numerics.sampling import Clock, Hold, held_input
 from jaxid.numerics.trees import Tree, batched, in_turn, replace
+
+# Over this many samples, a clock that only jitters keeps its rate to within this share.
+_WINDOW, _STRETCH = 16, 0.25
 
 
 class Units(NamedTuple):
@@ -222,4 +226,29 @@ class Experiments:
 
         return (batched if together else in_turn)(
             one, self.u, self.clock, self.start, self.ramps, *arguments
+        )
+
+
+def has_gaps(experiments: Experiments) -> bool | None:
+    """Whether a sample is missing or skipped before the last one. None under a trace."""
+    if is_traced(experiments):
+        return None
+    observed, times = np.asarray(experiments.observed), experiments.clock.times
+    skips = times is not None and (strides_of(np.asarray(times), np) > 1).any()
+    return bool(skips or (observed[:, 1:] & ~observed[:, :-1]).any())
+
+
+def check_clock(experiments: Experiments) -> None:
+    """Refuse records whose samples do not fall on the ticks of one clock."""
+    if is_traced(clock := experiments.clock):
+        return
+    rates = np.asarray(clock.step)
+    if clock.times is not None:
+        gaps = np.diff(times := np.asarray(clock.times))
+        ticks = (gaps / strides_of(times, np)[:, :-1])[gaps > 0]
+        rates = np.convolve(ticks, np.ones(min(_WINDOW, len(ticks))), "valid")
+    if np.abs(rates / np.median(rates) - 1).max() > (1e-3 if clock.times is None else _STRETCH):
+        raise DataError(
+            "The sampling is irregular beyond jitter and skipped samples, or the experiments "
+            "differ in dt, and an ARMA noise model counts time in equal steps. Use srivc."
         )

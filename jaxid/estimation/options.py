@@ -21,7 +21,7 @@ from jaxid.fit.status import FitWarning
 from jaxid.models.base import Model, with_values
 from jaxid.models.parameters import Role
 from jaxid.models.solvers import Solver, check_solver, in_both_modes
-from jaxid.numerics.trees import replace
+from jaxid.numerics.trees import on_host, replace
 
 POSITIVE = 2.0**-120  # the lower bound of a positive parameter, which float32 holds too
 
@@ -126,7 +126,7 @@ def _read_interval(name: str, pair: Any) -> Any:
     if not isinstance(pair, list | tuple) or len(pair) != 2:
         raise DataError(f"bounds[{name!r}] must be (low, high), with None for no bound.")
     low, high = (_number(f"bounds[{name!r}]", edge) for edge in pair)
-    if low is not None and high is not None and not checks.is_traced(pair) and not low < high:
+    if low is not None and high is not None and checks.known_to_fail(low < high):
         raise DataError(f"bounds[{name!r}] is {pair}: low must be less than high.")
     return low, high
 
@@ -135,7 +135,7 @@ def _number(name: str, value: Any) -> Array | None:
     if value is None:
         return None
     number = checks.real_array(name, value)
-    if number.size != 1 or not (checks.is_traced(number) or number == number):
+    if number.size != 1 or checks.known_to_fail(number == number):
         raise DataError(f"{name} must be a single number, not {value!r}.")
     return number.reshape(())
 
@@ -169,9 +169,8 @@ def free_parameters(
 def read_cutoff(cutoff: ArrayLike, records: Sequence[Data]) -> Array:
     """A filter's cutoff, checked against the Nyquist frequency."""
     number = checks.positive("cutoff", cutoff)
-    if not checks.is_traced((number, [record._clock for record in records])):
-        nyquist = np.pi / max(float(record._clock.step) for record in records)
-        if number > nyquist:
+    for record in records:
+        if checks.known_to_fail(number <= (nyquist := np.pi / on_host(record._clock.step))):
             raise DataError(
                 f"cutoff is {number:g}, above the Nyquist frequency of {nyquist:g}. Give a lower "
                 "one, in radians per unit of time."
@@ -206,10 +205,7 @@ def check_samples(records: Sequence[Data], parameters: int | Sequence[int]) -> N
     """Refuse an output with no more samples than parameters: one number for all, or one each."""
     for i, output in enumerate(records[0].output_names):
         needed = parameters[i] if isinstance(parameters, Sequence) else parameters
-        samples = sum(
-            len(r) if checks.is_traced(r.y) else int((~np.isnan(np.asarray(r.y)[:, i])).sum())
-            for r in records
-        )
+        samples = sum(record._observed(i) for record in records)
         if samples == 0:
             raise DataError(
                 f"Output {output!r} has no samples: all are NaN. Leave it out with select."

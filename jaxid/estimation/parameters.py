@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-from jaxid._checks import DataError, is_traced
+from jaxid._checks import DataError, known_to_fail
 from jaxid.fit.setup import Bounds
 from jaxid.models.base import Model
 from jaxid.models.parameters import Parameter, Role, numbers_of, offset_parameters, state_parameters
-from jaxid.numerics.trees import replace
+from jaxid.numerics.trees import array_module, replace
 
 _FIXED = -1
 _ALWAYS_NAMEABLE = ("x0", "delay", "D")  # `fixed` may name these in a model that lacks them
@@ -92,8 +92,8 @@ class Parameters:
 
     def fix(self, which: Bool[Any, "p"], value: ArrayLike | None = None) -> "Parameters":
         """Entries that are tied together are fixed together."""
-        xp: Any = jnp if is_traced((which, self.owner, value, self.value)) else np
-        ownership: Any = jnp if is_traced((which, self.owner)) else np
+        xp = array_module(which, self.owner, value, self.value)
+        ownership = array_module(which, self.owner)
         tied = (
             ownership.isin(self.owner, ownership.where(which, self.owner, _FIXED)) & self.estimated
         )
@@ -112,7 +112,7 @@ class Parameters:
         self, which: np.ndarray, low: ArrayLike | None, high: ArrayLike | None
     ) -> "Parameters":
         """Entries that are tied together are bounded together. None leaves a bound as it is."""
-        xp: Any = jnp if is_traced((low, high, self.lower, self.upper)) else np
+        xp = array_module(low, high, self.lower, self.upper)
         which = np.isin(self.owner, self.owner[which & self.estimated])
         lower = self.lower if low is None else xp.where(which, low, self.lower)
         upper = self.upper if high is None else xp.where(which, high, self.upper)
@@ -130,8 +130,7 @@ class Parameters:
             if name not in optional and not (which & result.estimated).any():
                 raise DataError(f"bounds names {name!r}, which is not estimated. Leave it out.")
             result = result.bound(which, *pair)
-            edges = result.lower, result.upper
-            if not is_traced(edges) and not np.less(*edges).all():
+            if known_to_fail(result.lower < result.upper):
                 raise DataError(f"bounds[{name!r}] is {pair}: low must be less than high.")
         return result
 

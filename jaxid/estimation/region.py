@@ -4,7 +4,7 @@ A parameter that the data press against its bound is left out of the step. A dam
 the first bound that it meets, so that it keeps its direction and still lowers the cost.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -30,7 +30,7 @@ class Region(NamedTuple):
         longest_step: How far each entry may move in one step.
     """
 
-    free: Bool[ArrayLike, "p"]
+    free: Bool[Any, "p"]
     lower: Float[Array, "p"]
     upper: Float[Array, "p"]
     ties: Float[Array, "p p"] | None = None

@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float
 
-from jaxid._checks import DataError, is_traced
+from jaxid._checks import DataError
 from jaxid.data.frequency import FrequencyData
 from jaxid.models.linear import LinearModel
 from jaxid.numerics.padding import padded_length
+from jaxid.numerics.trees import array_module
 
 _ALIASES = np.array([0, -1, 1, -2, 2, -3, 3, -4, 4])
 _FAR = 1e4  # sampling frequencies: where only a feed-through is left
@@ -27,7 +28,7 @@ class Spectrum(NamedTuple):
     @staticmethod
     def of(data: FrequencyData, zero: bool = True) -> "Spectrum":
         """Without `zero`, a point at frequency zero is left out, as an integrator needs."""
-        xp: Any = jnp if is_traced(data) else np
+        xp = array_module(data)
         count, w = len(data), xp.asarray(data.w)
         size = padded_length(2 * count) // 2
         order = xp.argsort(w)[np.minimum(np.arange(size), count - 1)]
@@ -107,12 +108,7 @@ def check_points(data: FrequencyData, parameters: Any) -> None:
     """`parameters` counts those of each channel. A point is two numbers."""
     if data.w.ndim != 1:
         raise DataError("data is a batch of responses. Map over it with jax.vmap.")
-    points = np.full(data.shape, len(data))
-    if not is_traced(data):
-        present = ~np.isnan(np.asarray(data.response)).reshape(len(data), -1)
-        present &= data.std is not None or np.asarray(data.response).reshape(len(data), -1) != 0
-        distinct = [len(np.unique(np.asarray(data.w)[own])) for own in present.T]
-        points = np.reshape(distinct, data.shape)
+    points = data._distinct_points()
     for i, j in np.argwhere((2 * points <= parameters + 1) & (np.asarray(parameters) > 0)):
         raise DataError(
             f"Too few points: from {data.input_names[j]!r} to {data.output_names[i]!r} there are "

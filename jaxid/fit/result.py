@@ -3,7 +3,7 @@
 import contextlib
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax
@@ -79,6 +79,9 @@ class Fit(eqx.Module):
     _setup: Setup = eqx.field(static=True, default=Setup())
     _warnings: tuple[tuple[str, str], ...] = eqx.field(static=True, default=())
 
+    # `methods.coe.given` sets it. That module makes fits, so this one cannot import it.
+    _of_given_model: ClassVar[Callable[..., "Fit"]]
+
     @property
     def warnings(self) -> dict[str, str]:
         """What speaks against the fit: a sentence with the evidence and the remedy, for any of
@@ -127,9 +130,7 @@ class Fit(eqx.Module):
             estimate_delay: Whether you estimated the delays.
             stable: As in `coe`.
         """
-        from jaxid.methods.coe.given import fit_of_model
-
-        return fit_of_model(model, data, cov, method, fixed, estimate_delay, stable)
+        return Fit._of_given_model(model, data, cov, method, fixed, estimate_delay, stable)
 
     def sample(self, key: PRNGKeyArray, n: int) -> Any:
         """A batch of n models, with parameters drawn from the estimate's normal distribution.
@@ -222,8 +223,12 @@ class Fit(eqx.Module):
     def _has_error_bars(self) -> bool:
         return self.cov.size > 0 and bool(np.isfinite(self.cov).all())
 
+    def _is_known(self) -> bool:
+        """False under `jit`, `vmap` and `grad`."""
+        return not is_traced(self)
+
     def _printable(self) -> bool:
-        return not is_traced(self) and eqx.is_array(self.params)
+        return self._is_known() and eqx.is_array(self.params)
 
 
 def only_params(fit: Fit, kept: Sequence[int]) -> Fit:

@@ -14,13 +14,14 @@ from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid.models.parameters import Role
 from jaxid.numerics.least_squares import root, semidefinite_factor
+from jaxid.numerics.trees import on_host
 
 _DIFFERENCE = 0.01  # standard errors: the step for a function that JAX cannot trace
 
 
 def sample(fit: Any, key: PRNGKeyArray, n: int) -> Any:
     _check(fit)
-    if not checks.is_traced(fit.cov) and not np.isfinite(fit.cov).all():
+    if checks.known_to_fail(abs(on_host(fit.cov)) < np.inf):
         raise DataError(f"This fit has no finite covariance to draw from. {fit.status}")
     shape = checks.whole_number("n", n, 1), len(fit.params)
     return _drawn_models(fit, jax.random.normal(checks.random_key(key), shape, fit.params.dtype))
@@ -50,7 +51,7 @@ def propagate(fit: Any, f: Callable[[Any], Any]) -> tuple[Any, Any]:
             lambda move: jax.jvp(value_at, (fit.params,), (move,)), out_axes=(None, 0)
         )(moves)
     except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-        if checks.is_traced(fit):
+        if not fit._is_known():
             raise
         sides = [
             [value_at(fit.params + h * move) for move in moves] for h in (_DIFFERENCE, -_DIFFERENCE)

@@ -19,7 +19,8 @@ import equinox as eqx
 import jax
 import numpy as np
 
-from jaxid._checks import DataError, is_traced, warn_if_narrowed
+from jaxid import _checks as checks
+from jaxid._checks import DataError, warn_if_narrowed
 from jaxid._runtime.files import write_atomically
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Setup
@@ -43,8 +44,7 @@ def save(fit: Fit, path: str | os.PathLike) -> None:
     """
     if not isinstance(fit, Fit):
         raise DataError(f"save takes a Fit and then a path, not a {type(fit).__name__}.")
-    if is_traced(fit):
-        raise DataError("save writes a file, so call it outside jit and vmap.")
+    checks.require_known(fit, "save writes a file, so call it outside jit and vmap.")
     content = _encode(fit)
     document = {
         "format": FORMAT,
@@ -116,8 +116,8 @@ def _check_class(template: object, stored: str, path: object) -> None:
     """Another class with the same fields would take the numbers, and give them another meaning."""
     if type(template).__name__ != stored:
         raise DataError(
-            f"{path} holds a {stored}, but the template is a {type(template).__name__}. Pass a "
-            f"{stored}."
+            f"The template does not match the {stored} in {path}: it is a "
+            f"{type(template).__name__}. Pass a {stored}."
         )
 
 

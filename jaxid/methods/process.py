@@ -19,18 +19,19 @@ from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.transfer.structure import Delays
 from jaxid.fit.result import Fit, quietly, warn_if_failed
 from jaxid.fit.setup import Bounds, LossName, Setup
+from jaxid.fit.status import Status
 from jaxid.methods.coe.coe import coe
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.base import Initial
 from jaxid.models.process import ProcessModel
 from jaxid.models.transfer import ramp_rate
 from jaxid.numerics.polynomials import find_roots
-from jaxid.numerics.trees import replace
+from jaxid.numerics.trees import choose, replace
 
 _SHORTEST = 1e-3  # of the finest time that the data resolve
 _PARTED = 1.2  # the factor by which a complex pair becomes two time constants
 _ALIKE = 1.1  # two time constants within this factor are taken for a double one
-_OF_THE_DATA = ("delay_at_bound", "unexciting_input", "dependent_inputs", "closed_loop")
+_UNDETERMINED = ("unexciting_input", "dependent_inputs", "closed_loop")
 _OPENING = 0.05  # of the record: an input that moves only there is one early step
 
 
@@ -107,21 +108,29 @@ def process(
     touched = {p.groups[0] for p in model._parameters() if p.name in fixed or p.groups[0] in fixed}
     bounds = {name: pair for name, pair in floors.items() if name not in touched} | bounds
     for name, value in fixed.items():
-        if name in names and not checks.is_traced(value):
+        if name in names:
             checks.positive(f"fixed[{name!r}]", value)
     with quietly():
         fit = coe(data, init=guess, fixed=fixed, bounds=bounds, **shared)
-        if not checks.is_traced(fit) and not fit.converged and (pairs := _doubled(fit)):
+        if fit._is_known() and not fit.converged and (pairs := _doubled(fit)):
             tied = replace(guess, model=fit.model, _setup=Setup(tied=pairs))
             fit = coe(data, init=tied, fixed=fixed, bounds=bounds, **shared)
             together = ", ".join(" = ".join(pair) for pair in pairs)
             note = f"The best real poles are double: {together}. Try underdamped=True."
             fit = replace(fit, notes=(note,))
-    if not checks.is_traced(fit) and linear.status.name in _OF_THE_DATA and "delay" not in limits:
-        unknown = unknown_cov(fit.params)
-        cov = fit.cov if linear.status == "delay_at_bound" else unknown
-        fit = replace(fit, status=linear.status, cov=cov)
+    if "delay" not in limits:
+        fit = _with_faults_of_the_data(fit, linear.status)
     return warn_if_failed(replace(fit, method="process", steps=linear.steps + fit.steps))
+
+
+@compiled
+def _with_faults_of_the_data(fit: Fit, status: Status) -> Fit:
+    """Only `srivc` has searched all delays, and knows how many parameters each input needs."""
+    undetermined = jnp.array([status == name for name in _UNDETERMINED]).any()
+    status = choose(undetermined | (status == "delay_at_bound"), status, fit.status)
+    return replace(
+        fit, status=status, cov=jnp.where(undetermined, unknown_cov(fit.params), fit.cov)
+    )
 
 
 def _initial_of(records: Sequence[Data]) -> Initial:

@@ -23,7 +23,7 @@ from jaxid.models.parameters import (
 )
 from jaxid.models.solvers import Solver, check_solver
 from jaxid.numerics.sampling import Clock, Hold
-from jaxid.numerics.trees import Tree, on_host, put, replace
+from jaxid.numerics.trees import Tree, array_module, on_host, put, replace
 
 Initial = Literal["rest", "settled", "estimate"]
 _BLACK_BOX = 50  # free numbers, beyond which a model's arrays are taken for a network's weights
@@ -238,7 +238,7 @@ def with_values(model: Model, names: Sequence[str], values: Float[Array, "p"]) -
     position = {p.name: k for k, p in enumerate(model._parameters())}
     known = np.array([k for k, name in enumerate(names) if name in position], int)
     targets = np.array([position[names[k]] for k in known], int)
-    xp = np if isinstance(values, np.ndarray) and not checks.is_traced(model) else jnp
+    xp = array_module(model) if isinstance(values, np.ndarray) else jnp
     model = on_host(model)._normalised() if xp is np else cast(model._normalised(), values.dtype)
     numbers = put(numbers_of(model, xp).astype(values.dtype), targets, values[known])
     # A leaf without such a number stays what it was: a delay that is known to be zero, say.
@@ -257,7 +257,7 @@ def cast(tree: Tree, dtype: DTypeLike) -> Tree:
 def coefficients(name: str, value: ArrayLike) -> Array:
     """A model's numbers, checked to be finite where they are known."""
     array = checks.real_array(name, value)
-    if not checks.is_traced(array) and not (abs(array) < float("inf")).all():
+    if checks.known_to_fail(abs(array) < np.inf):
         raise DataError(f"{name} must be finite, not {array.tolist()}.")
     return array
 

@@ -29,7 +29,7 @@ from jaxid.models.transfer import (
     is_absent,
 )
 from jaxid.numerics.polynomials import multiply
-from jaxid.numerics.trees import replace
+from jaxid.numerics.trees import array_module, replace
 
 Channels = TransferFunction | TransferMatrix
 
@@ -74,8 +74,7 @@ class Connection(LinearModel):
         return self._rational(pade).to_control()
 
     def _rational(self, pade: int | None) -> Any:
-        join = {"series": series, "parallel": parallel, "loop": loop}[self.kind]
-        return join(self.first._rational(pade), self.second._rational(pade))
+        return self._joins[self.kind](self.first._rational(pade), self.second._rational(pade))
 
     def _has_delay(self) -> bool:
         return True
@@ -186,7 +185,7 @@ def loop(g: Any, h: Any, pade: int | None = None) -> Any:
         return Connection(g, h, "loop")
     (a, b, c, d), (e, f, p, q) = _matrices(g), _matrices(h)
     closure = jnp.eye(len(d), dtype=d.dtype) + d @ q
-    if not checks.is_traced(closure) and np.linalg.matrix_rank(closure) < len(d):
+    if checks.known_to_fail(array_module(closure).linalg.matrix_rank(closure) == len(d)):
         raise DataError(
             "The loop has no solution: its gain at infinite frequency is -1. Add a lag."
         )
@@ -213,7 +212,7 @@ def _sum(g: TransferFunction, h: TransferFunction) -> TransferFunction | None:
     """None unless the delays are known to be equal."""
     if is_absent(g) or is_absent(h):
         return h if is_absent(g) else g
-    if checks.is_traced((g.delay, h.delay)) or float(g.delay) != float(h.delay):
+    if not g._has_the_delay_of(h):
         return None
     num = jnp.polyadd(multiply(g.num, h.den), multiply(h.num, g.den))
     return replace(g, num=num, den=multiply(g.den, h.den))
@@ -243,3 +242,6 @@ def _check(g: LinearModel, h: LinearModel, fitting: bool, how: str) -> None:
         raise DataError("This is a batch of models. Connect them under jax.vmap.")
     if not fitting:
         raise DataError(f"Models with (outputs, inputs) {g.shape} and {h.shape} cannot be {how}.")
+
+
+LinearModel._joins.update(series=series, parallel=parallel, loop=loop)

@@ -1,6 +1,7 @@
 """What linear models share: responses, connections, and export to SciPy and python-control."""
 
 import abc
+from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import jax.numpy as jnp
@@ -14,6 +15,7 @@ from jaxid.models.base import Initial, Model, Sampling
 from jaxid.models.solvers import ForwardOnly, Solver
 from jaxid.numerics.exponential import exponentials
 from jaxid.numerics.sampling import Clock
+from jaxid.numerics.trees import array_module
 
 
 class Sampled(NamedTuple):
@@ -40,6 +42,8 @@ class LinearModel(Model):
 
     # Each form converts to the others. They find them here by name, so none imports another.
     _forms: ClassVar[dict[str, Any]] = {}
+    # Likewise `connections`, which needs every form, leaves its three functions here.
+    _joins: ClassVar[dict[str, Callable]] = {}
 
     __array_ufunc__ = None  # so that NumPy leaves `gains * model` to the model
 
@@ -101,16 +105,16 @@ class LinearModel(Model):
         return sampled_matrices(form.A, form.B, form.C, form.D, dt)
 
     def __mul__(self, other: Any) -> Any:
-        return _connections().series(self, other)
+        return self._joins["series"](self, other)
 
     def __rmul__(self, gain: Any) -> Any:
-        return _connections().series(gain, self)
+        return self._joins["series"](gain, self)
 
     def __truediv__(self, number: Any) -> Any:
         return self * (1 / checks.real_array("A divisor", number))
 
     def __add__(self, other: Any) -> Any:
-        return _connections().parallel(self, other)
+        return self._joins["parallel"](self, other)
 
     __radd__ = __add__
 
@@ -129,7 +133,7 @@ class LinearModel(Model):
         Around a delay it has an exact frequency response and gain. For a simulation or its poles,
         give `pade`, the order of the Padé approximation that replaces each delay.
         """
-        return _connections().loop(self, H, pade)
+        return self._joins["loop"](self, H, pade)
 
     def discretize(self, dt: ArrayLike) -> Sampled:
         """`A, B, C, D` of the sampled model, exact for an input that is held between samples.
@@ -157,7 +161,7 @@ class LinearModel(Model):
     def step(self, t: ArrayLike) -> Float[Array, "k *channels"]:
         """The response from rest to a unit step on each input at time 0, (len(t), ny, nu)."""
         times = checks.real_array("t", t).reshape(-1)
-        xp = jnp if checks.is_traced(times) else np
+        xp = array_module(times)
         grid = xp.concatenate([xp.zeros(1), xp.maximum(times, 0), xp.abs(times[-1:]) * 2 + 1e-30])
         steps = [np.tile(unit, (len(grid), 1)) for unit in np.eye(self.shape[1])]
         responses = jnp.stack([self._at_rest().simulate(u, t=grid)[1:-1] for u in steps], axis=-1)
@@ -225,9 +229,3 @@ class LinearModel(Model):
         if not all(-size <= k < size for k, size in zip(index, self.shape, strict=True)):
             raise IndexError(f"There is no channel {index} in a model of shape {self.shape}.")
         return index
-
-
-def _connections() -> Any:
-    from jaxid.models import connections  # which needs every form of model
-
-    return connections

@@ -256,6 +256,11 @@ class TransferFunction(_Channels):
         leading = self.den[(self.den != 0).argmax()]
         return replace(self, num=self.num / leading, den=self.den / leading)
 
+    def _has_the_delay_of(self, other: "TransferFunction") -> bool:
+        """False too where that cannot be told, as under `jit`."""
+        delays = self.delay, other.delay
+        return not checks.is_traced(delays) and float(delays[0]) == float(delays[1])
+
     def _rational(self, pade: int | None) -> "TransferFunction":
         """This model with its delay approximated. A delay is never dropped silently."""
         known = not checks.is_traced(self.delay)

@@ -15,6 +15,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxid._internals import operation
+
 _HAS_LASTING_TEXT = str, bytes, int, float, complex, slice, type, np.dtype, enum.Enum
 
 
@@ -60,7 +62,7 @@ class _Reader:
         self.value(list(getattr(jaxpr, "consts", ())))
         self.atoms([*jaxpr.constvars, *jaxpr.invars])
         for equation in jaxpr.eqns:
-            self.word(equation.primitive.name)
+            self.word(operation(equation))
             # Beside a program of its own, an operation's functions only say how to transform it.
             has_program = any(map(_is_jaxpr, equation.params.values()))
             for name, value in sorted(equation.params.items()):

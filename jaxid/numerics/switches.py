@@ -10,11 +10,18 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import Literal
 from jaxtyping import Array, Float
 
-_ABOVE = {"gt": True, "ge": True, "lt": False, "le": False}  # the outcome where z > 0
-_ROUNDING = {"floor": (0.0, 0), "round": (0.5, 0), "ceil": (0.0, 1)}  # floor(x + first) + second
+from jaxid._internals import (
+    COMPARISONS,
+    ROUNDINGS,
+    SIGN,
+    evaluate,
+    is_literal,
+    jitted_call,
+    operation,
+)
+
 # These compare, but do not jump. Nor is anything with a derivative of its own looked into.
 _CONTINUOUS = {"celu", "elu", "selu", "leaky_relu", "hard_tanh", "interp", "_interp", "hypot"}
 
@@ -27,7 +34,7 @@ class Switches:
         rounding: list[bool] = []
 
         def note(name: str, z: Array, outcome: Array) -> Array:
-            rounding.extend([name in _ROUNDING] * z.size)
+            rounding.extend([name in ROUNDINGS] * z.size)
             return outcome
 
         if _may_jump(self._jaxpr.jaxpr):
@@ -44,10 +51,10 @@ class Switches:
         def hold(name: str, z: Array, outcome: Array) -> Array:
             level = levels[sum(map(len, found)) :][: z.size].reshape(z.shape)
             found.append(z.ravel().astype(levels.dtype))
-            if name in _ABOVE:
-                held = (level >= 0) == _ABOVE[name]
+            if name in COMPARISONS:
+                held = (level >= 0) == COMPARISONS[name]
             else:
-                held = 2 * level + 1 if name == "sign" else level + _ROUNDING[name][1]
+                held = 2 * level + 1 if name == SIGN else level + ROUNDINGS[name][1]
             return jnp.where(jnp.isnan(level), outcome, held.astype(outcome.dtype))
 
         return _run(self._jaxpr, arguments, self._moving, hold)[0][0], jnp.concatenate(found)
@@ -67,16 +74,13 @@ class Switches:
 
 
 def _inner(equation: Any) -> Any:
-    plain = (
-        equation.primitive.name in ("jit", "pjit") and equation.params["name"] not in _CONTINUOUS
-    )
-    return equation.params["jaxpr"] if plain else None
+    name, jaxpr = jitted_call(equation) or ("", None)
+    return None if name in _CONTINUOUS else jaxpr
 
 
 def _is_switch(equation: Any) -> bool:
-    return equation.primitive.name in (*_ABOVE, *_ROUNDING, "sign") and jnp.issubdtype(
-        equation.invars[0].aval.dtype, jnp.floating
-    )
+    may_jump = operation(equation) in (*COMPARISONS, *ROUNDINGS, SIGN)
+    return may_jump and jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating)
 
 
 def _may_jump(jaxpr: Any) -> bool:
@@ -87,28 +91,25 @@ def _may_jump(jaxpr: Any) -> bool:
 
 
 def _run(closed: Any, arguments: Sequence, moving: Sequence[bool], switch: Callable) -> tuple:
-    """The results, and which of them move. `switch` has the last word on each moving jump."""
+    """The results, and which of them move. `switch` gives the outcome of each moving jump."""
     jaxpr = closed.jaxpr
     known = {var: (x, False) for var, x in zip(jaxpr.constvars, closed.consts, strict=True)}
     known |= dict(zip(jaxpr.invars, zip(arguments, moving, strict=True), strict=True))
 
     def read(variables: Sequence) -> tuple[list, list]:
-        pairs = [(var.val, False) if isinstance(var, Literal) else known[var] for var in variables]
+        pairs = [(var.val, False) if is_literal(var) else known[var] for var in variables]
         return [x for x, _ in pairs], [moves for _, moves in pairs]
 
     for equation in jaxpr.eqns:
-        (values, moves), primitive = read(equation.invars), equation.primitive
+        values, moves = read(equation.invars)
         if (inner := _inner(equation)) is not None:
             results, moves = _run(inner, values, moves, switch)
         else:
-            bound = primitive.get_bind_params(equation.params)
-            functions, options = bound if isinstance(bound, tuple) else ((), bound)
-            results = primitive.bind(*functions, *values, **options)
+            results = evaluate(equation, values)
             if _is_switch(equation) and any(moves):
-                name = primitive.name
-                shift = -values[1] if name in _ABOVE else _ROUNDING.get(name, (0.0,))[0]
-                results = switch(name, jnp.asarray(values[0] + shift), results)
-            results = results if primitive.multiple_results else [results]
+                name = operation(equation)
+                shift = -values[1] if name in COMPARISONS else ROUNDINGS.get(name, (0.0,))[0]
+                results = [switch(name, jnp.asarray(values[0] + shift), results[0])]
             moves = [any(moves)] * len(results)
         known |= dict(zip(equation.outvars, zip(results, moves, strict=True), strict=True))
     return read(jaxpr.outvars)

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.core import Tracer
 from jaxtyping import Array, Bool
+
+from jaxid._internals import Tracer
 
 Tree = TypeVar("Tree")
 

@@ -56,7 +56,7 @@ def _steps(models: Any, clock: Clock, inputs: tuple, initial: Any, solver: Any) 
         model, before = (model._at_rest(), 0) if isinstance(model, LinearModel) else (model, level)
 
         def to(change: Any) -> Any:
-            sampling = clock, 0 * clock.step, "zoh"
+            sampling: Any = clock, 0 * clock.step, "zoh"
             return model._replay(before + after * change, sampling, initial, None, solver)[2:]
 
         return jnp.moveaxis(lax.map(to, jnp.diag(size)), 0, -1)

@@ -7,13 +7,12 @@ from typing import Any, ClassVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.data.record import Data
 from jaxid.estimation.descent import Stopping
-from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.experiments import Experiments, has_gaps
 from jaxid.estimation.finish import Estimate
-from jaxid.estimation.noise import has_gaps
 from jaxid.estimation.options import Constraints
 from jaxid.estimation.starts import ONE_START
 from jaxid.estimation.transfer.disturbance import LoadStep
@@ -158,7 +157,7 @@ class _FinalFit(Method):
     name: ClassVar[str] = "identify"
 
     starts: tuple | None
-    noise_orders: Int[ArrayLike, "ny 2"]
+    noise_orders: Int[Any, "ny 2"]
     gaps: bool
 
     def estimate(self, problem: Problem, output: Int[Array, ""]) -> tuple[Estimate, dict]:

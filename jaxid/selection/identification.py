@@ -57,8 +57,7 @@ def identify(
         max_delay: As in `srivc`.
         progress: Whether to show progress; by default in a terminal or a notebook.
     """
-    if checks.is_traced(data):
-        raise DataError("identify chooses array shapes, so it cannot run under jit or vmap.")
+    checks.require_known(data, "identify chooses array shapes, so it cannot run under jit or vmap.")
     if max_poles is not None:
         max_poles = checks.whole_number("max_poles", max_poles, 1, checks.MAX_POLES)
     if isinstance(data, FrequencyData):

@@ -75,8 +75,9 @@ def select_order(
     checks.one_of("search", search, ("exhaustive", "stepwise"))
     checks.one_of("loss", loss, LOSSES)
     records: Any = [data] if (spectral := isinstance(data, FrequencyData)) else experiments_of(data)
-    if checks.is_traced(records):
-        raise DataError("select_order chooses array shapes, so it cannot run under jit or vmap.")
+    checks.require_known(
+        records, "select_order chooses array shapes, so it cannot run under jit or vmap."
+    )
     if criterion == "validation" and validation is None:
         raise DataError('criterion="validation" needs other records: pass validation=...')
     others: Any = None

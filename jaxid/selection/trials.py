@@ -6,8 +6,7 @@ import numpy as np
 
 from jaxid._runtime.threads import Workers
 from jaxid.data.record import Data
-from jaxid.estimation.experiments import Experiments
-from jaxid.estimation.noise import has_gaps
+from jaxid.estimation.experiments import Experiments, has_gaps
 from jaxid.estimation.starts import ONE_START, Effort
 from jaxid.estimation.transfer.disturbance import LoadStep
 from jaxid.estimation.transfer.layout import Layout
@@ -84,7 +83,8 @@ class Trials:
         best = min(
             [before, *(candidate for candidate, _ in wanted)], key=lambda c: self.score(c, price)
         )
-        # Each judges by its own errors, and both must agree, so that the search cannot circle.
+        # Compare both candidates at each one's sample count, or the search could switch back and
+        # forth.
         theirs = [self.score(c, price, self.tried[best]) for c in (best, before)]
         self.current = best if theirs[0] < theirs[1] else before
         return self.current != before

@@ -109,10 +109,10 @@ class InitialState(NamedTuple):
 
         rows = batched(run, *map(jnp.stack, zip(*sources, strict=True)))
         by_state = rows[0, jnp.minimum(jnp.arange(n) + size - svf.order, size - 1)]
-        of_unit_level, level = rows[1:].sum(0), 0 if level is None else level  # type: ignore[assignment]
+        of_unit_level, standing = rows[1:].sum(0), 0 if level is None else level
         by_num = of_unit_level[size - width : size]
-        by_den = rows[0, size:] + level * of_unit_level[size:]
-        return by_state, jnp.concatenate([level * by_num, by_den]), by_num
+        by_den = rows[0, size:] + standing * of_unit_level[size:]
+        return by_state, jnp.concatenate([standing * by_num, by_den]), by_num
 
     def sensitivities(self, by_state: Float[Array, "E nu n N"]) -> Float[Array, "states rows"]:
         """Each experiment's states act on its own rows alone."""

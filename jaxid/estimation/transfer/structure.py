@@ -18,6 +18,7 @@ from jaxid.estimation.parameters import Parameters, integrating
 from jaxid.models.base import Initial
 from jaxid.models.parameters import Role, balance_parameters, channel_parameters
 from jaxid.models.transfer import TransferFunction, from_table
+from jaxid.numerics.trees import array_module, on_host
 
 Orders = int | Sequence[int | None] | Sequence[Sequence[int | None]]
 Delays = Any  # shaped like Orders, of times or "estimate"
@@ -162,14 +163,14 @@ def read_structure(
     def zero_count(value: Any) -> int:
         return 0 if value is None else checks.whole_number("zeros", value)
 
-    delays = table("delay", delay, first, _one_delay)
+    asked = table("delay", delay, first, _one_delay)
     at_zero = table(
         "integrators", integrators, first, lambda k: checks.whole_number("integrators", k or 0)
     )
     structure = Structure(
         table("poles", poles, first, pole_count),
         table("zeros", zeros, first, zero_count),
-        tuple(tuple(isinstance(entry, str) for entry in row) for row in delays),
+        tuple(tuple(isinstance(entry, str) for entry in row) for row in asked),
         bool(common_denominator),
         checks.flag("offset", offset),
         initial,
@@ -181,13 +182,12 @@ def read_structure(
     if isinstance(first, Data):
         counts = [structure.count(i, len(records)) for i in range(structure.shape[0])]
         check_samples(records, counts)  # type: ignore[arg-type]
-    known = [[0.0 if isinstance(entry, str) else entry for entry in row] for row in delays]
-    if checks.is_traced(known):
-        return structure, jnp.asarray(known)
-    if not any(map(any, known)) and not structure.has_free_delay:
-        return structure, None
-    check_within_record("delay", np.max(known), records)
-    return structure, np.asarray(known, float)  # type: ignore[return-value]
+    known = [[0.0 if isinstance(entry, str) else entry for entry in row] for row in asked]
+    delays = array_module(known).asarray(known, float)
+    _check_within_record("delay", delays.max(), records)
+    # With no delay at all, the filters are simpler.
+    has_none = not structure.has_free_delay and checks.known_to_fail(delays.any())
+    return structure, None if has_none else delays
 
 
 def table(
@@ -212,17 +212,17 @@ def read_max_delay(max_delay: Any, records: Records) -> Any:
     if max_delay is None:
         return None
     bounds = table("max_delay", max_delay, records[0], lambda x: checks.positive("max_delay", x))
-    if checks.is_traced(bounds):
-        return jnp.asarray(bounds)
-    check_within_record("max_delay", np.max(bounds), records)
-    return np.asarray(bounds)
+    longest = array_module(bounds).asarray(bounds)
+    _check_within_record("max_delay", longest.max(), records)
+    return longest
 
 
-def check_within_record(name: str, time: float, records: Records) -> None:
-    clocks = [(r._clock.step, len(r)) for r in records if isinstance(r, Data)]
-    if not clocks or checks.is_traced(clocks):
+def _check_within_record(name: str, time: Any, records: Records) -> None:
+    durations = [on_host(r._clock.step) * (len(r) - 1) for r in records if isinstance(r, Data)]
+    if not durations:
         return
-    if time >= (longest := max(float(step) * (length - 1) for step, length in clocks)):
+    longest = array_module(durations).asarray(durations).max()
+    if checks.known_to_fail(time < longest):
         raise DataError(
             f"{name} is {time:g}, beyond the record, which lasts {longest:g}. Give a shorter time, "
             "in the units of the data."
@@ -237,7 +237,7 @@ def _one_delay(value: Any) -> Any:
     if value is None or (isinstance(value, float) and value == 0):
         return 0.0
     time = checks.real_array("delay", value)
-    if not checks.is_traced(time) and not 0 <= time < np.inf:
+    if checks.known_to_fail((time >= 0) & (time < np.inf)):
         raise DataError(f"delay must be a finite time that is not negative, and is {time}.")
     return time
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxid._checks import is_traced, warn
+from jaxid._checks import known_to_fail, warn
 from jaxid._runtime.compilation import compiled
 from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.residual import Residual
@@ -14,7 +14,7 @@ from jaxid.fit.result import Fit
 from jaxid.fit.status import FitWarning, Severity, status_of
 from jaxid.methods.coe.simulation import SimulationError
 from jaxid.models.solvers import FixedStep
-from jaxid.numerics.trees import choose, replace, take
+from jaxid.numerics.trees import choose, on_host, replace, take
 
 _TOLERATED = 0.1  # of the fit's own error
 _NEGLIGIBLE = 1e-3  # of the output: a smaller error of the fit counts as this
@@ -26,7 +26,7 @@ def with_steps_checked(objective: SimulationError, search: Callable[[], Fit]) ->
         return search()
     objective = frozen(objective)
     first = _integration_error(objective, _first(objective))
-    if not is_traced(first) and 1 < first < np.inf:
+    if known_to_fail(~((on_host(first) > 1) & (on_host(first) < np.inf))):
         warn(
             f"At the start, {objective.solver} errs by more than the model does, and may lead the "
             "search astray. Raise substeps, or use Adaptive.",

@@ -4,7 +4,6 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array
 
 from jaxid import _checks as checks
@@ -53,7 +52,7 @@ def _read_cov(cov: Any, names: list[str]) -> Any:
     cov = checks.real_array("cov", cov)
     if cov.shape != (len(names),) * 2:
         raise DataError(f"cov has shape {cov.shape}, but the parameters are {names}.")
-    if not checks.is_traced(cov) and (np.diagonal(cov) < 0).any():
+    if checks.known_to_fail(~(cov.diagonal() < 0)):
         raise DataError("cov has a negative variance on its diagonal.")
     return cov
 
@@ -69,3 +68,6 @@ def _assessed(objective: SimulationError, cov: Array | None) -> Fit:
     settled = (fit.status == "undetermined") & jnp.isfinite(cov).all() & jnp.isfinite(at.cost).all()
     status = choose(settled, status_of(int(Severity.converged)), fit.status)
     return replace(fit, cov=cov, robust=jnp.array(False), status=status)
+
+
+Fit._of_given_model = staticmethod(fit_of_model)

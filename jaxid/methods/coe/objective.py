@@ -7,7 +7,7 @@
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import Literal
+from typing import Literal, Self
 
 import equinox as eqx
 import jax
@@ -92,7 +92,7 @@ class Objective(Criterion):
     def free(self) -> np.ndarray:
         return np.flatnonzero(self.parameters.free)
 
-    def with_free_delays(self) -> "Objective":
+    def with_free_delays(self) -> Self:
         own, absent = self.parameters, self.start.model._absent_channels()
         owner = own.release(own.having(Role.DELAY) & ~own.of_channels(absent)).owner
         return replace(self, owner=tuple(owner.tolist()))
@@ -120,7 +120,7 @@ class Objective(Criterion):
     def directions(
         self, theta: Float[Array, "p"], quadratic: Quadratic, moving: Bool[Array, "p"]
     ) -> Float[Array, "p q"]:
-        return moving[:, None] * self.identifiable(theta, quadratic.gram)  # type: ignore[arg-type]
+        return moving[:, None] * self.identifiable(theta, quadratic.gram)
 
     def identifiable(
         self, theta: Float[Array, "p"], gram: Float[Array, "p p"]

@@ -100,7 +100,7 @@ class _WithReference(ClosedLoop):
         instruments = units * self.noise_free.jacobian(theta, mode)[1]
         at = with_instruments(measured, self.direct.linearised(measured.simulated, instruments))
         moments = self.direct.quadratic(theta, at)
-        of_prior = moments.gram - at.gram.sum(0)  # type: ignore[operator]
+        of_prior = moments.gram - at.gram.sum(0)
         return moments._replace(cross=at.cross.sum(0) + of_prior), at  # type: ignore[union-attr]
 
 

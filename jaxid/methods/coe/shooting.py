@@ -137,7 +137,7 @@ class _Shooting(Criterion):
             noise=noise,
             energy=jnp.ones_like(noise),
             gradient=jnp.pad(gradient, (0, len(theta) - len(own))),
-            gram=None,
+            gram=None,  # type: ignore[arg-type]
             penalty=prior and prior[0],
             factors=(blocks, prior),
         ), at

@@ -64,8 +64,8 @@ class SimulationError(Objective):
         return bool(self.start.model._jumps(self.experiments.u[0, 0]))
 
     def region(self, theta: Float[Array, "p"]) -> Region:
-        sampled = {"delays": self.having(Role.DELAY), "interval": self.experiments.clock.step[0]}
-        return super().region(theta)._replace(**sampled)
+        interval = self.experiments.clock.step[0]
+        return super().region(theta)._replace(delays=self.having(Role.DELAY), interval=interval)
 
     def identifiable(
         self, theta: Float[Array, "p"], gram: Float[Array, "p p"]

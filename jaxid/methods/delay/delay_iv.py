@@ -130,7 +130,7 @@ class DelayIV(Method):
         """The paper asks its user for F₀ and δ₀. What is not given comes from SRIVC's search."""
         start = given_start(problem, self.given, jnp.int32(0))
         if self.guess is not None:
-            guess = (self.guess / problem.experiments.units.time).astype(problem.dtype)
+            guess = jnp.asarray(self.guess / problem.experiments.units.time, problem.dtype)
             problem = problem.fixing(Role.DELAY, guess)
             start = None if start is None else problem.feasible(start)
         rough = self.stopping._replace(negligible=_ROUGH)

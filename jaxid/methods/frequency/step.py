@@ -63,7 +63,7 @@ class Problem(Criterion):
         at, energy = linearise(self, theta), (self.spectrum.rows(self.spectrum.response) ** 2).sum()
         scale = column_sizes(at.jacobian, self.free)
         triangle = jnp.linalg.qr(jnp.vstack([scale[:, None] * at.jacobian, at.errors]).T, mode="r")
-        quadratic = Quadratic(at.cost, at.cost / self.count, energy, at.jacobian @ at.errors, None)
+        quadratic = Quadratic(at.cost, at.cost / self.count, energy, at.jacobian @ at.errors, None)  # type: ignore[arg-type]
         penalty = jnp.where(self.is_allowed(theta), 0, jnp.inf).astype(theta.dtype)
         return quadratic._replace(penalty=penalty, factors=(triangle, scale)), at.errors
 

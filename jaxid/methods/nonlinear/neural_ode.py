@@ -14,7 +14,6 @@ import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
 from jaxid import _checks as checks
-from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid._runtime.progress import progress_bar
 from jaxid.data.record import Data, experiments_of
@@ -86,11 +85,11 @@ def neural_ode(
     states, short = checks.whole_number("states", states, 1), sum(map(len, records)) <= _SHORT
     width = _WIDTHS[short] if width is None else checks.whole_number("width", width, 2)
     key = jax.random.key(0) if key is None else checks.random_key(key)
-    if checks.is_traced((records, key)):
-        raise DataError(
-            "neural_ode chooses its own settings, so call it outside jit and vmap. "
-            "coe(data, init=fit) refits its result under them."
-        )
+    checks.require_known(
+        (records, key),
+        "neural_ode chooses its own settings, so call it outside jit and vmap. "
+        "coe(data, init=fit) refits its result under them.",
+    )
     rounds = -(-checks.whole_number("max_steps", max_steps, 1) // _STEPS)
     searched = excerpt(records, _SEARCHED_ROWS)
     with quietly():

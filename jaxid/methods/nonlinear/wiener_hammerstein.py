@@ -163,11 +163,11 @@ def _pair(name: str, orders: Any, least: int) -> tuple[int, int]:
 
 
 def _check(records: Sequence[Data], poles: tuple[int, int], zeros: tuple[int, int]) -> None:
-    if checks.is_traced(records):
-        raise DataError(
-            "wiener_hammerstein searches a structure, so call it outside jit and vmap. "
-            "coe(data, init=fit) refits its result under them."
-        )
+    checks.require_known(
+        records,
+        "wiener_hammerstein searches a structure, so call it outside jit and vmap. "
+        "coe(data, init=fit) refits its result under them.",
+    )
     if (len(records[0].input_names), len(records[0].output_names)) != (1, 1):
         raise DataError("wiener_hammerstein fits one input and one output. Use data.select.")
     if zeros[0] > poles[0] or zeros[1] > poles[1]:

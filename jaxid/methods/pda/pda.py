@@ -131,9 +131,7 @@ def _check_problem(
         )
     needed = (knots or degree + 2) + degree + poles + zeros
     for record in records:
-        samples = (
-            len(record) if checks.is_traced(record.y) else (~np.isnan(np.asarray(record.y))).sum()
-        )
+        samples = record._observed(0)
         if samples < needed:
             raise DataError(
                 f"Too few samples for the spline: degree {degree} with max_poles {poles} needs "
@@ -229,7 +227,7 @@ def _trimmed(fit: Fit, records: Sequence[Data], zeros: int) -> Fit:
     derivatives = take(fit.derivatives, np.nonzero(rows))
     samples = {"derivatives": derivatives, "smoothed": take(derivatives, np.s_[:, 0])}
     fit = replace(fit, details=fit.details | samples)
-    if checks.is_traced(fit):
+    if not fit._is_known():
         return fit
     order, count = int(fit.order), len(fit.params)
     model = replace(fit.model, den=take(fit.model.den, slice(-order - 1, None)))

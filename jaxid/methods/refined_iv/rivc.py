@@ -15,9 +15,9 @@ from jaxid._checks import DataError
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.descent import Stopping
+from jaxid.estimation.experiments import check_clock, has_gaps
 from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen
-from jaxid.estimation.noise import check_clock, has_gaps
 from jaxid.estimation.options import as_held_by, check_samples, read_setup
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.programs import Method, fit_of
@@ -123,8 +123,9 @@ class _RIVC(Method):
 
 def trimmed_noise(fit: Fit) -> Fit:
     """Without the zeros past the chosen orders, if those are known."""
-    if checks.is_traced(noise := fit.noise):
+    if not fit._is_known():
         return fit
+    noise = fit.noise
     for side in ("num", "den"):
         used = np.flatnonzero(np.atleast_2d(getattr(noise, side)).any(0))
         kept = np.s_[..., : used[-1] + 1]

@@ -18,6 +18,7 @@ from jaxid.estimation.transfer.structure import Structure
 from jaxid.models.transfer import TransferFunction
 from jaxid.numerics.finite_horizon import RULES, integrals, rule_taps
 from jaxid.numerics.gaps import latest
+from jaxid.numerics.trees import array_module
 
 Method = Literal["ls", "iv", "la", "ivabs"]
 Rule = Literal["spline", "trapezoidal"]
@@ -134,7 +135,7 @@ def usable_rows(
 
 def read_forgetting(forgetting: Any) -> Any:
     factor = checks.real_array("forgetting", forgetting)
-    if factor.size != 1 or not (checks.is_traced(factor) or 0 < factor.item() <= 1):
+    if factor.size != 1 or checks.known_to_fail((factor > 0) & (factor <= 1)):
         raise DataError(
             f"forgetting must be one number in (0, 1], not {forgetting!r}. For a memory of M "
             "samples use 1 - 1/M; 1 forgets nothing."
@@ -144,11 +145,12 @@ def read_forgetting(forgetting: Any) -> Any:
 
 def read_horizon(horizon: Any, equation: Equation, lengths: Sequence[int] | None) -> Any:
     """The horizon in samples, or None to choose it. `lengths` is None for a stream."""
-    if horizon is not None and not checks.is_traced(horizon):
-        horizon = checks.whole_number("horizon, which counts samples,", horizon, 1, 10**7)
-    if lengths is not None and not checks.is_traced(horizon):
-        window = equation.poles * (horizon or 1) + 1
-        if sum(max(length - window, 0) for length in lengths) <= equation.size + 1:
+    if horizon is not None:
+        horizon = checks.count("horizon, which counts samples,", horizon, 1, 10**7)
+    if lengths is not None:
+        window = equation.poles * (1 if horizon is None else horizon) + 1
+        rows = array_module(window).maximum(np.array(lengths) - window, 0).sum()
+        if checks.known_to_fail(rows > equation.size + 1):
             raise DataError(
                 f"The horizon is too long for the record: {equation.poles} integrations over "
                 f"{horizon or 1} samples leave too few of the {max(lengths)} for {equation.size} "

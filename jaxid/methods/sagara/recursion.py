@@ -183,7 +183,7 @@ def _instruments(
     def sample(x: Array, step: tuple[Array, Array, Array]) -> tuple[Array, Array]:
         push, starting, seen = step
         x = (feedback * x).sum(1) + push
-        return (jnp.where(starting | ~jnp.isfinite(x), seen, x),) * 2  # type: ignore[return-value]
+        return (jnp.where(starting | ~jnp.isfinite(x), seen, x),) * 2
 
     responses = lax.scan(sample, auxiliary.response, (pushes, schedule.starting, measured))[1]
     after = Auxiliary(model, responses[length - 1], drives[length], auxiliary.phase)

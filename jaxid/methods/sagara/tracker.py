@@ -147,8 +147,9 @@ class Tracker:
         return tracker
 
     def _read_block(self, u: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, bool]:
-        if checks.is_traced((u, y)):
-            raise DataError("A Tracker changes its own state. Under jit or vmap use track.")
+        checks.require_known(
+            (u, y), "A Tracker changes its own state. Under jit or vmap use track."
+        )
         ins, outs, nu = (
             checks.real_array("u", u),
             checks.real_array("y", y),

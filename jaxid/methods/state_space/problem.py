@@ -121,7 +121,7 @@ class Problem(eqx.Module):
         zero, unravel = ravel_pytree({name: getattr(plant, name) for name in fields})
 
         def simulated(values: Array) -> tuple[Array, Array]:
-            return (self.simulate(plant._replace(**unravel(values))),) * 2  # type: ignore[return-value]
+            return (self.simulate(plant._replace(**unravel(values))),) * 2
 
         jacobian, start = jax.jacfwd(simulated, has_aux=True)(zero)
         values = best_mix(

@@ -7,7 +7,6 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
-from jaxid._checks import DataError
 from jaxid.data.record import Data
 from jaxid.estimation.options import check_samples
 from jaxid.methods.state_space.problem import Problem
@@ -41,9 +40,9 @@ def grow(
 
 
 def require_known(arguments: Any, remedy: str) -> None:
+    message = f"The order sets array shapes, so under jit or vmap give {remedy}."
     # A closure over concrete data is traced too, which only a new JAX value reveals.
-    if checks.is_traced((arguments, jnp.zeros(()) + 0)):
-        raise DataError(f"The order sets array shapes, so under jit or vmap give {remedy}.")
+    checks.require_known((arguments, jnp.zeros(()) + 0), message)
 
 
 def check_size(records: Sequence[Data], problem: Problem, order: int, index: int) -> None:

@@ -51,7 +51,7 @@ class Tuning(eqx.Module):
             if cutoff.ndim > 1 or cutoff.size == 0:
                 raise DataError(f"cutoff must be a number or a list, not of shape {cutoff.shape}.")
             cutoff = cutoff.reshape(-1)
-            for candidate in [] if checks.is_traced(cutoff) else cutoff:
+            for candidate in cutoff:
                 read_cutoff(candidate, records)
         if merit is not None and not callable(merit):
             raise DataError(f"merit must be a function of (measured, simulated), not {merit!r}.")
