@@ -44,6 +44,13 @@ def test_a_refit_keeps_the_delay_the_offset_and_the_initial_state(fit):
 
 
 @pytest.mark.slow
+def test_a_refit_keeps_a_delay_beyond_the_usual_limit():
+    late = Data(U, TransferFunction([0.2], [1, 0.1], 300.5).simulate(U, dt=1), dt=1)
+    first = jaxid.srivc(late, 1, delay="estimate", max_delay=400)
+    assert jaxid.srivc(late, 1, init=first).model.delay == pytest.approx(300.5)
+
+
+@pytest.mark.slow
 def test_a_models_delay_is_known_and_a_fits_noise_orders_and_hold_stay(fit):
     first = jaxid.rivc(DATA, 1, init=PLANT, offset=True, noise=(2, 0))
     assert first.model.delay == 6 and first.model.dc_gain() == pytest.approx(2, rel=0.01)

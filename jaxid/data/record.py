@@ -30,8 +30,9 @@ class Data(eqx.Module):
         hold: What the input does between samples: `"zoh"` stays, `"foh"` ramps.
         input_names: Names for printing and plots; `u1`, `u2`, ... by default.
         output_names: The same for the outputs.
-        reference: The set points or dithers of a feedback loop, (N,) or (N, nr). `srivc`, `rivc`
-            and `identify` then take their instruments from it.
+        reference: The set points or dithers of a feedback loop, (N,) or (N, nr). `srivc`, `rivc`,
+            `coe`, `process` and `identify` then take their instruments from it. The other
+            estimators warn that they cannot.
         dtype: `float32` keeps every computation on this record in float32.
     """
 

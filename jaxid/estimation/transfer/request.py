@@ -18,6 +18,7 @@ from jaxid.estimation.options import Constraints
 from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.spectrum import check_points
 from jaxid.estimation.transfer.layout import Layout
+from jaxid.estimation.transfer.problem import LONGEST_DELAY
 from jaxid.estimation.transfer.structure import (
     Delays,
     Orders,
@@ -31,7 +32,7 @@ from jaxid.fit.setup import LossName, Setup
 from jaxid.models.base import Initial, values_of
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role
-from jaxid.numerics.trees import replace
+from jaxid.numerics.trees import array_module, on_host, replace
 
 _PLAIN = Setup()
 
@@ -143,6 +144,10 @@ class Request:
         )
         if not in_time:
             check_points(records[0], request.needed)  # type: ignore[arg-type]
+        elif max_delay is None and request.init is not None and structure.has_free_delay:
+            request = replace(
+                request, max_delay=_room_for_delays(request.init, request.experiments)
+            )
         return request
 
     def check_only_plant_is_constrained(self) -> None:
@@ -200,6 +205,15 @@ def _delays_of(model: LinearModel, fit: Fit | None) -> list[list[Any]]:
     free = [(p.output, p.input) for p in fit._parameters() if p.role == Role.DELAY] if fit else []
     rows, columns = map(range, model.shape)
     return [["estimate" if (i, j) in free else model[i, j].delay for j in columns] for i in rows]
+
+
+def _room_for_delays(init: LinearModel, experiments: Experiments) -> Float[Array, "ny nu"]:
+    """The usual limit, or twice a delay in `init` that is near or beyond it."""
+    delays, duration = on_host(
+        ([init[k].delay for k in np.ndindex(init.shape)], experiments.duration)
+    )
+    xp = array_module(delays, duration)
+    return xp.clip(2 * xp.asarray(delays), LONGEST_DELAY * duration, duration).reshape(init.shape)
 
 
 def _with_fixed_delays(

@@ -144,8 +144,7 @@ def _pose_transfer_functions(
     experiments, structure, delays = request.experiments, request.structure, request.delay
     longest: Any = request.max_delay
     if longest is None and structure.has_free_delay:
-        share = 1 if has_own_delays else LONGEST_DELAY
-        longest = np.full(structure.shape, share) * experiments.duration
+        longest = np.full(structure.shape, LONGEST_DELAY) * experiments.duration
     parameters = constraints.on(structure.parameters(len(experiments.u), longest))
 
     searches_delay = not has_own_delays and (parameters.free & parameters.having(Role.DELAY)).any()

@@ -73,7 +73,8 @@ def srivc(
         stable: False admits poles on the right, for a plant that a controller held.
         delay: Dead time, shaped like `poles`. Each entry is a time or `"estimate"`. By default
             there is none.
-        max_delay: The longest delay searched; a quarter of the record by default.
+        max_delay: The longest delay searched; by default a quarter of the record, or
+            twice the delay in `init` if that is more.
         offset: Whether to estimate a constant on each output; False by default.
         initial: The state at the first sample: `"rest"`, the default, `"settled"` (steady under
             the first input row) or `"estimate"`.
