@@ -23,9 +23,11 @@ from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.sampling import Clock, simulate_state_space
 from jaxid.numerics.trees import batched, replace
 
-_FUNCTIONS, _FASTEST, _SLOWEST = 24, 3.0, 20  # Their poles, in radians a sample and a record.
-_FOLDS = 10
-_RIDGE = 1e-4  # on the regression's scaled equations, since a part may lack what another holds
+# The reference passes this many filters, with poles from 3 rad a sample down to 20 rad a record.
+_FUNCTIONS, _FASTEST, _SLOWEST = 24, 3.0, 20
+# The regression on them is cross-validated. It needs a ridge, since the other folds may not excite
+# every regressor.
+_FOLDS, _RIDGE = 10, 1e-4
 
 
 class ClosedLoop(Criterion):

@@ -18,8 +18,10 @@ class Quadratic(NamedTuple):
         noise: The cost that one sample's noise makes. A fall in cost by this much moves the
             estimate by one standard error.
         energy: The cost of a model that explains nothing.
+        gradient: Zᵀe, which points downhill and is minus half the cost's gradient.
         cross: For an IV step, ZᵀΦ, which takes the place of `gram`.
-        penalty: -2 ln of a prior. `gradient` and `gram` include it, and `cost` does not.
+        penalty: -2 ln of a prior. It adds `noise` times itself to the cost. `gradient` and
+            `gram` must include that part, and `cost` must not.
         factors: Whatever a criterion's own `solve` needs. Its `gram` is then None.
     """
 
@@ -31,6 +33,11 @@ class Quadratic(NamedTuple):
     cross: Float[Array, "p p"] | None = None
     penalty: Float[Array, ""] | None = None
     factors: Any = None
+
+    def is_usable(self) -> Bool[Array, ""]:
+        """An infinite penalty is only a bad value, but any NaN is a failure."""
+        total = self.cost + self.gradient.sum() + (0 if self.gram is None else self.gram.trace())
+        return jnp.isfinite(total) & (self.penalty is None or ~jnp.isnan(self.penalty))
 
     def penalised(self, noise: Float[Array, ""]) -> Float[Array, ""]:
         """The cost with the prior. Two points compare only under the same `noise`."""
@@ -46,7 +53,7 @@ class Criterion(eqx.Module):
     first_ridge: ClassVar[float] = 0.04
     # A descent that stalls has converged if at most this many noise variances are left to gain.
     stall_tolerance: ClassVar[float] = 0.01
-    # Whether the last, negligible step is taken without a look at where it leads.
+    # If true, the last step is applied without evaluating the cost again.
     trusts_last_step: ClassVar[bool] = False
 
     @abc.abstractmethod

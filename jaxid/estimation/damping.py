@@ -14,7 +14,8 @@ SLIGHT_RIDGE = 1e-5  # It changes only directions that the data hardly determine
 _UNDAMPED_PATIENCE = 4  # IV steps without progress, after which damping takes over
 _DAMPED_PATIENCE = 12  # damped steps without progress, after which the descent has stalled
 
-# The ridge's factor after a step that kept most of its promise, some of it, little, or none.
+# The ridge is multiplied by these factors if the actual fall in cost, over the promised one, is
+# above the first limit, above the second, or lower, and if the step is rejected.
 _KEPT_MOST, _KEPT_SOME = 0.75, 0.25
 _FACTORS = 0.1, 0.3, 2.0, 8.0
 
@@ -33,7 +34,7 @@ class Damping(NamedTuple):
     ) -> "Damping":
         """`kept` is the share of the promised fall in cost that the last step achieved."""
         undamped = self.ridge == 0
-        # A rejection under a slight ridge says only that the ridge must grow.
+        # A step that is rejected under less than a slight ridge does not count towards a stall.
         counts = undamped | accepted | (self.ridge >= SLIGHT_RIDGE)
         idle_steps = jnp.where(progress, 0, self.idle_steps + counts)
         stalled = ~undamped & (idle_steps >= _DAMPED_PATIENCE)

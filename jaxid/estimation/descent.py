@@ -7,6 +7,7 @@ Optimistix's Levenberg-Marquardt solver does not serve here. It has no bounds an
 it takes its Jacobian by autodiff, where most methods have a far cheaper one.
 """
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -17,15 +18,18 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxid._runtime.compilation import compiled
 from jaxid.estimation.criterion import Criterion, Quadratic
 from jaxid.estimation.damping import Damping
+from jaxid.estimation.fixed_point import frozen, implicit
 from jaxid.fit.status import Severity, worst
 from jaxid.numerics.trees import choose
 
-NEAR = 0.01  # noise variances from the optimum's cost, which is a tenth of a standard error
-_CATCHING_UP = 0.05  # A step that promises less than this share of a rival's lead is given up.
+# A cost within this many noise variances of the minimum puts θ within 0.1 standard errors of it.
+NEAR = 0.01
+# The descent stops if a step would close less than this share of the gap to a competing fit.
+_CATCHING_UP = 0.05
 _ROUNDING = 50  # times the precision, by which a simulation's errors may be off
 
-
-# After the last step's end has been evaluated, the descent may have to return to the best point.
+# The phases of a descent. Once it has converged, it evaluates the end of one last step. If the
+# last point is not the best, it returns to the best, so that `Optimum.at` belongs to that.
 _DESCENDING, _LAST_STEP, _RETURNING, _DONE = range(4)
 
 
@@ -36,7 +40,7 @@ class Stopping(NamedTuple):
         tol: It has converged once a step would change the output by this share of the output.
         negligible: Or once a step would gain this many noise variances, as is enough for a start
             or for ranking models.
-        rival: The cost of another fit. One that stays far behind it need not be exact.
+        rival: The cost of a competing fit. The descent stops early if it is unlikely to reach that.
         progress: A step that gains fewer noise variances counts towards a stall.
     """
 
@@ -64,14 +68,14 @@ class _State(NamedTuple):
     optimum: Optimum
     best_theta: Float[Array, "p"]
     damping: Damping
-    promised: Float[Array, ""]  # the fall in cost that the last step should have brought
-    decrement: Float[Array, ""]  # and that an undamped Gauss-Newton step promised
+    promised: Float[Array, ""]  # the fall in cost of the last step, to first order
+    decrement: Float[Array, ""]  # the fall that an undamped Gauss-Newton step promised there
     history: Float[Array, "steps"] | None
     phase: Int[Array, ""]
 
 
 def descend(criterion: Criterion, start: Float[Array, "p"], stopping: Stopping) -> Optimum:
-    """The arguments must be `frozen`. `fixed_point.implicit` differentiates the result."""
+    """The arguments must be `frozen`. `differentiable` then gives the result its derivative."""
     return descend_with_history(criterion, start, stopping, None)[0]
 
 
@@ -93,6 +97,19 @@ def descend_with_history(
     return last.optimum._replace(steps=steps), last.history
 
 
+def differentiable(criterion: Criterion, optimum: Optimum) -> tuple[Float[Array, "p"], Any]:
+    """The optimum's θ and `at`, with their derivatives by all that the criterion holds. They follow
+    from the gradient's being zero, which includes that of any prior."""
+
+    def condition(criterion: Criterion, theta: Array) -> tuple[Array, Any]:
+        quadratic, at = criterion.approximate(criterion.region(theta).pinned(theta))
+        return quadratic.gradient, at
+
+    free = frozen(criterion).directions(optimum.theta, optimum.quadratic, optimum.moving)
+    theta, at = implicit(condition, criterion, optimum.theta, optimum.at, free)
+    return criterion.region(theta).pinned(theta), at
+
+
 def unvisited(criterion: Criterion, theta: Float[Array, "p"]) -> Optimum:
     """A placeholder that any real point beats."""
     shapes = jax.eval_shape(lambda: _approximate(criterion, theta))
@@ -109,19 +126,12 @@ def _approximate(criterion: Criterion, theta: Float[Array, "p"]) -> tuple[Quadra
 
 
 def _turn(criterion: Criterion, stopping: Stopping, state: _State) -> _State:
-    theta, before, count = state.optimum.theta, state.optimum.quadratic, state.optimum.steps
-    eps, is_first = jnp.finfo(theta.dtype).eps, count == 0
+    theta, count = state.optimum.theta, state.optimum.steps
 
-    # Accept the point, or damp more strongly.
+    # Accept the new point, or damp more strongly.
     here, at = _approximate(criterion, theta)
-    gain = before.penalised(before.noise) - here.penalised(before.noise)
-    finite = jnp.isfinite(here.cost + here.gradient.sum())
-    accepted = finite & (is_first | (gain >= -_ROUNDING * eps * jnp.sqrt(here.cost * here.energy)))
-    best, best_theta = choose(accepted, (here, theta), (before, state.best_theta))
-    progress = accepted & (gain > jnp.maximum(stopping.progress, stopping.negligible) * here.noise)
-    must_damp = ~finite | (count >= criterion.undamped_steps)
-    damping = state.damping.after(accepted, gain / state.promised, progress, must_damp)
-    damping = choose(is_first, state.damping, damping)
+    accepted, damping = _judge_point(criterion, stopping, state, here)
+    best, best_theta = choose(accepted, (here, theta), (state.optimum.quadratic, state.best_theta))
 
     # An undamped step goes on from where the last one led, and a damped one from the best point.
     damped: Any = True
@@ -129,46 +139,85 @@ def _turn(criterion: Criterion, stopping: Stopping, state: _State) -> _State:
     if criterion.undamped_steps:
         damped = damping.ridge > 0
         quadratic, origin = choose(damped, (best, best_theta), (here, theta))
-    region = criterion.region(origin)
-    moving = region.movable(origin, quadratic.gradient, damping.stalls)
-    (step, _), (_, decrement) = jax.vmap(
-        lambda *kind: criterion.solve(origin, quadratic, moving, *kind)
-    )(jnp.append(damping.ridge, 0), jnp.array([jnp.logical_not(damped), False]))
-    ahead = criterion.stabilised(region.advance(origin, step, damped))
+    ahead, moving, decrement = _next_step(criterion, origin, quadratic, damping, damped)
 
-    # The last step is taken too. If IV steps shrink fast, what remains after it is far less.
+    # Stop if little is left to gain. If IV steps shrink fast, far less is left after this one.
     shrinking = jnp.logical_not(damped) & (decrement <= NEAR * here.noise)
     remaining = decrement * jnp.where(shrinking, jnp.fmin(1, decrement / state.decrement), 1)
-    enough = _small_enough(stopping, best)
-    converged = (accepted | damped) & (remaining <= enough) & ~is_first
-    stalled = damping.stalls > (2 if region.delays.any() else 0)  # See `Region.movable`.
-    failed, spent = ~jnp.isfinite(best.cost), count >= stopping.max_steps
-    tolerated = jnp.where(stalled, criterion.stall_tolerance, NEAR) * best.noise
-    short = ~converged & ~((accepted | damped) & (decrement <= tolerated + enough))
+    from_best, enough = accepted | damped, _small_enough(stopping, best)
+    converged = from_best & (remaining <= enough) & (count > 0)
+    # With delays, the first two stalls only hold them, as `Region.movable` explains.
+    stalled = damping.stalls > (2 if criterion.region(origin).delays.any() else 0)
+    failed, out_of_steps = ~jnp.isfinite(best.cost), count >= stopping.max_steps
+    tolerated = enough + jnp.where(stalled, criterion.stall_tolerance, NEAR) * best.noise
+    short = ~converged & ~(from_best & (decrement <= tolerated))
     severity = worst(max_steps=short & ~stalled, stalled=short & stalled, not_finite=failed)
-
-    # `at` must be that of the best point, so after a rejected step that is evaluated once more.
-    descending = state.phase == _DESCENDING
-    ends = converged | stalled | spent | ~descending
-    takes_step = ~failed & (~ends | (descending & converged))
-    if criterion.trusts_last_step:
-        takes_step &= ~ends | accepted
-    phase = jnp.select(
-        [failed | (state.phase == _RETURNING), ~ends, takes_step, accepted],
-        [_DONE, _DESCENDING, _DONE if criterion.trusts_last_step else _LAST_STEP, _DONE],
-        _RETURNING,
-    ).astype(jnp.int32)
-    severity = jnp.where(descending, severity, state.optimum.severity)
-    optimum = Optimum(
-        jnp.where(takes_step, ahead, best_theta), best, at, moving, severity, count + 1
+    severity = jnp.where(state.phase == _DESCENDING, severity, state.optimum.severity)
+    phase, takes_step = _next_phase(
+        criterion, state.phase, accepted, converged, stalled | out_of_steps, failed
     )
 
     history = state.history
     if history is not None:
-        place = jnp.where(spent, len(history), (~jnp.isnan(history)).sum())
+        place = jnp.where(out_of_steps, len(history), (~jnp.isnan(history)).sum())
         history = history.at[place].set(best.penalised(best.noise), mode="drop")
+    optimum = Optimum(
+        jnp.where(takes_step, ahead, best_theta), best, at, moving, severity, count + 1
+    )
     promised = (ahead - origin) @ quadratic.gradient
     return _State(optimum, best_theta, damping, promised, decrement, history, phase)
+
+
+def _judge_point(
+    criterion: Criterion, stopping: Stopping, state: _State, here: Quadratic
+) -> tuple[Bool[Array, ""], Damping]:
+    """Whether the new point is the best so far, and the damping of the next step."""
+    before, count = state.optimum.quadratic, state.optimum.steps
+    gain = before.penalised(before.noise) - here.penalised(before.noise)
+    rounding = _ROUNDING * jnp.finfo(gain.dtype).eps * jnp.sqrt(here.cost * here.energy)
+    usable = here.is_usable()
+    accepted = usable & ((count == 0) | (gain >= -rounding))
+    progress = accepted & (gain > jnp.maximum(stopping.progress, stopping.negligible) * here.noise)
+    must_damp = ~usable | (count >= criterion.undamped_steps)
+    damping = state.damping.after(accepted, gain / state.promised, progress, must_damp)
+    return accepted, choose(count == 0, state.damping, damping)
+
+
+def _next_step(
+    criterion: Criterion,
+    origin: Float[Array, "p"],
+    quadratic: Quadratic,
+    damping: Damping,
+    damped: Any,
+) -> tuple[Float[Array, "p"], Bool[Array, "p"], Float[Array, ""]]:
+    """Where the step ends, which entries it may move, and the Gauss-Newton decrement."""
+    region = criterion.region(origin)
+    moving = region.movable(origin, quadratic.gradient, damping.stalls)
+    # One batch solves for the step, and for the undamped Gauss-Newton step that tests convergence.
+    ridges, instrumental = jnp.append(damping.ridge, 0), jnp.array([jnp.logical_not(damped), False])
+    steps, falls = jax.vmap(partial(criterion.solve, origin, quadratic, moving))(
+        ridges, instrumental
+    )
+    return criterion.stabilised(region.advance(origin, steps[0], damped)), moving, falls[1]
+
+
+def _next_phase(
+    criterion: Criterion,
+    phase: Array,
+    accepted: Array,
+    converged: Array,
+    gives_up: Array,
+    failed: Array,
+) -> tuple[Int[Array, ""], Bool[Array, ""]]:
+    """The next phase, and whether θ takes the step. If it does not, it is the best point."""
+    goes_on = (phase == _DESCENDING) & ~converged & ~gives_up
+    last_step = (phase == _DESCENDING) & converged & (accepted | (not criterion.trusts_last_step))
+    following = jnp.select(
+        [failed | (phase == _RETURNING), goes_on, last_step, accepted],
+        [_DONE, _DESCENDING, _DONE if criterion.trusts_last_step else _LAST_STEP, _DONE],
+        _RETURNING,
+    )
+    return following.astype(jnp.int32), ~failed & (goes_on | last_step)
 
 
 def _small_enough(stopping: Stopping, best: Quadratic) -> Float[Array, ""]:
@@ -177,5 +226,5 @@ def _small_enough(stopping: Stopping, best: Quadratic) -> Float[Array, ""]:
     small = tol**2 * best.energy + stopping.negligible * best.noise
     if stopping.rival is None:
         return small
-    lead = best.cost - stopping.rival
+    lead = best.penalised(best.noise) - stopping.rival
     return small + jnp.where(lead > 0, _CATCHING_UP * lead + NEAR / 2 * best.noise, 0)

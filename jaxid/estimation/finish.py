@@ -56,11 +56,11 @@ class Estimate(NamedTuple):
     optional: Bool[Array, "*ny q"] | None = None  # directions that need not be determined
     bias: Float[Array, "*ny p"] | None = None  # its square joins the covariance
     score: Covariance | None = None  # of Zᵀe, where e is not the output's noise
-    prior: Float[Array, "p p"] | None = None  # what a prior adds to the Gram matrix
+    prior: Float[Array, "*ny p p"] | None = None  # what a prior adds to the Gram matrix
 
 
 class Verdict(NamedTuple):
-    """All that takes the data to know. What is left to do depends on the model's form alone."""
+    """The covariance, the status and the fit's statistics. `assemble` needs no data beside them."""
 
     theta: Float[Array, "*ny p"]
     cov: Covariance
@@ -255,7 +255,9 @@ def _covariance(
         inverses = jnp.broadcast_to(inverse, (outputs, p, p))
     else:
         count = residual.count
-        inverses, determined = batched(invert, at.gram, at.cross, directions, estimate.optional)
+        prior = 0 if estimate.prior is None else estimate.prior
+        gram, cross = at.gram + prior, None if at.cross is None else at.cross + prior
+        inverses, determined = batched(invert, gram, cross, directions, estimate.optional)
 
     def joined(blocks: Float[Array, "ny p ny p"]) -> Array:
         return blocks.sum((0, 2)) if shared else blocks.reshape(outputs * p, -1)
@@ -273,8 +275,9 @@ def _covariance(
         matrix, robust = joined(across_outputs(stacked)), stacked.robust.any()
     else:
         matrix, robust = inverse @ estimate.score.matrix @ inverse.T, estimate.score.robust
-    if estimate.prior is not None:  # which makes it the posterior's
-        matrix += at.variance.mean() * inverse @ estimate.prior @ inverse
+    if estimate.prior is not None:  # With this term it is the covariance of the posterior.
+        of_prior = at.variance[:, None, None] * inverses @ estimate.prior @ inverses
+        matrix += apart(of_prior) / (outputs if shared else 1)
     if estimate.bias is not None:
         bias = estimate.bias.reshape(-1, p)
         matrix += jnp.outer(bias, bias) if shared else apart(bias[:, :, None] * bias[:, None])

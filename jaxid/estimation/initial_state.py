@@ -8,8 +8,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.estimation.criterion import Criterion, Quadratic
-from jaxid.estimation.descent import Stopping, descend
-from jaxid.estimation.fixed_point import frozen, implicit
+from jaxid.estimation.descent import Stopping, descend, differentiable
+from jaxid.estimation.fixed_point import frozen
 from jaxid.numerics.filters import StateVariableFilter
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.sampling import Clock
@@ -32,12 +32,7 @@ def best_state(
     """For a nonlinear model. The `errors` are relative to the output's size."""
     # As a pytree, what the function closes over can be frozen and differentiated.
     criterion = _Squares(eqx.filter_closure_convert(errors, guess))
-    found = descend(frozen(criterion), frozen(guess), _STOPPING)
-
-    def condition(criterion: _Squares, x0: Array) -> tuple[Array, None]:
-        return criterion.approximate(x0)[0].gradient, None
-
-    return implicit(condition, criterion, found.theta, None, jnp.diag(jnp.ones_like(guess)))[0]
+    return differentiable(criterion, descend(frozen(criterion), frozen(guess), _STOPPING))[0]
 
 
 def best_mix(

@@ -11,9 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
-# A parameter counts as on its bound within this share of the bound, and a delay as zero within
-# this share of a sample. Changes of unit round a parameter that lay exactly on its bound.
-_ON_BOUND, _ON_ZERO_DELAY = 1e-6, 1e-9
+# A parameter counts as on its bound within this many roundings, and a delay as zero within this
+# share of a sample. Changes of unit round a parameter that lay exactly on its bound.
+_ROUNDINGS, _ON_ZERO_DELAY = 8, 1e-9
 _ON_CORNER = 0.02  # samples between a delay and a whole number, within which it is on a corner
 _OVERSHOOT = 1.02  # A positive parameter reaches its bound after a step of 50 times its size.
 
@@ -25,7 +25,7 @@ class Region(NamedTuple):
         ties: Column k is how θ moves with entry k, if other entries are tied to it.
         delays: Which entries are delays of a sampled input. With a stepwise input, the cost has a
             corner wherever a delay is a whole number of the sampling `interval`.
-        positive: Which entries fall by factors, and so approach zero without crossing it.
+        positive: Which entries must stay positive, so that a step lowers them by a factor.
         stability_floor: A further lower bound for damped steps, which depends on θ.
         longest_step: How far each entry may move in one step.
     """
@@ -55,12 +55,14 @@ class Region(NamedTuple):
 
         def touches(gap: Array, bound: Array) -> Array:
             at_zero = jnp.where((bound == 0) & self.delays, _ON_ZERO_DELAY * self.interval, 0)
-            return jnp.isfinite(bound) & (gap <= _ON_BOUND * jnp.abs(bound) + at_zero)
+            return jnp.isfinite(bound) & (
+                gap <= _ROUNDINGS * jnp.finfo(theta.dtype).eps * jnp.abs(bound) + at_zero
+            )
 
         return touches(theta - self.lower, self.lower), touches(self.upper - theta, self.upper)
 
     def on_edge_of_stability(self, theta: Float[Array, "p"]) -> Bool[Array, "p"]:
-        """The floor moves with θ, so an entry that was put on it is looked for somewhat above."""
+        """The floor depends on θ, so an entry of up to twice the floor counts as on it."""
         if self.stability_floor is None:
             return jnp.zeros(len(theta), bool)
         return theta <= 2 * self.stability_floor

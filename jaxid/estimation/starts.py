@@ -8,6 +8,7 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
@@ -72,7 +73,8 @@ def best_of_starts(
         start, notes = starts.propose(state.attempts, state.best, state.notes)
         leader, rival = state.best, stopping.rival
         if rival is None:
-            rival = jnp.where(leader.severity == Severity.converged, leader.quadratic.cost, jnp.inf)
+            rival = leader.quadratic.penalised(leader.quadratic.noise)
+            rival = jnp.where(leader.severity == Severity.converged, rival, jnp.inf)
         found, costs = descend_with_history(
             criterion, start, stopping._replace(rival=rival), history
         )
@@ -80,7 +82,8 @@ def best_of_starts(
         # Costs within this margin belong to one optimum, and then the better status wins.
         exact = stopping.tol**2 * found.quadratic.energy
         margin = (NEAR + _SHORTFALL * stopping.negligible) * found.quadratic.noise + exact
-        gain = leader.quadratic.cost - found.quadratic.cost
+        noise = found.quadratic.noise
+        gain = leader.quadratic.penalised(noise) - found.quadratic.penalised(noise)
         better, as_good = gain > margin, gain >= -margin
         wins = (state.attempts == 0) | better | (as_good & (found.severity < leader.severity))
         best, costs = choose(wins, (found, costs), (leader, state.history))
@@ -96,6 +99,6 @@ def best_of_starts(
         enough = state.explained | (state.agreeing >= effort.agreeing)
         return (state.attempts < effort.least) | ((state.attempts < effort.most) & ~enough)
 
-    zero = jnp.int32(0)
+    zero, notes = jnp.int32(0), jax.tree.map(jnp.asarray, notes)
     first = _State(unvisited(criterion, like), notes, history, zero, zero, jnp.array(False))
     return thinning_loop(unfinished, attempt, first)[:3]

@@ -146,7 +146,8 @@ def _poor_fit(fit: Fit, i: int, output: _Output, disturbed: bool) -> Iterator[_F
             "Look for an input that is missing, or move the inputs further.",
         )
     elif "noise" in fit.details and not output.is_one_step and len(y) >= _LONG_ENOUGH:
-        # A slow plant can follow any curve that wanders, but it cannot foretell its next step.
+        # A slow model can fit a drift by chance, so its one-step prediction errors are compared
+        # with those of an autoregression on the output alone.
         alone = np.nanvar(evidence.whitened(output.y, evidence.whitening_filter(output.y)))
         if np.nanvar(evidence.whitened(output.residuals, output.noise)) > (1 - _HELPS) * alone:
             yield _Finding(

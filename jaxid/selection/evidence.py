@@ -172,7 +172,7 @@ def likeliest_step(errors: Signal, response: Signal, noise: Filter) -> tuple[int
         return correlate(x, taps, len(x), np)  # type: ignore[arg-type, return-value]
 
     observed, shape = np.isfinite(errors), filtered(*noise, response)
-    # The offset gives way to the step, so what they have in common does not count.
+    # The offset is estimated together with the step, so the constant is projected out first.
     level = observed * filtered(*noise, np.ones(len(errors)))
     level /= np.linalg.norm(level) or 1
     errors = np.nan_to_num(errors)

@@ -16,7 +16,8 @@ from jaxid.selection.search import Search
 
 _HELD_BACK, _FEWEST = 1 / 3, 30
 _SLIGHT = 0.25  # of the output's variance: so small a disturbance cannot bias a fit by much
-_CLEARLY = 1.25  # times the errors' size: against white errors, or under feedback, which flatters
+# With white errors or feedback, the noise model goes only if validation improves by this factor.
+_CLEARLY = 1.25
 
 
 def rows_to_hold_back(search: Search) -> np.ndarray:

@@ -74,15 +74,15 @@ class Search(Trials):
         for _ in range(_MOST_MOVES):
             if not (
                 take(moves.smaller, self.step)
-                or self._past_a_surcharge()
+                or self._try_simpler_than_likeliest()
                 or self.take([*moves.other_noise(self.move), *moves.fewer_loads(self.move)])
                 or self._find_integrators(_NEAR_ZERO)
                 or take(moves.sideways, self.limit, self.step)
             ):
                 break
 
-    def _past_a_surcharge(self) -> bool:
-        """A candidate that fits best but is not physical, or whose pole ran off, shows the way."""
+    def _try_simpler_than_likeliest(self) -> bool:
+        """If another candidate has the best BIC without surcharges, try its simpler neighbours."""
         best = min(self.ranked(), key=lambda c: plain_score(self.tried[c], self.samples()))
         if best == self.current:
             return False
@@ -141,7 +141,7 @@ class Search(Trials):
                 break
 
     def _grow_under_white_noise(self) -> None:
-        """A noise model can swallow the plant's own resonances, and then hides them."""
+        """Raise the order under white noise, since a noise model can absorb plant resonances."""
         likeliest, start = self.move
         if not any(likeliest.noise) or self.outcome.unexplained < _LEFT_OVER:
             return
@@ -157,7 +157,7 @@ class Search(Trials):
         self.take([(likeliest, start)])
 
     def _raise_limit(self) -> bool:
-        """While the last poles were worth far more than their price, and something is left."""
+        """Allow more poles if the last ones improved BIC greatly, and the errors are not noise."""
         # A noise model that has outlived pruning may stand in for a slow mode.
         explained = self.outcome.explained and not (self.pruned and any(self.current.noise))
         if self.limit >= self.most or self.current.poles < self.limit - 1 or explained:

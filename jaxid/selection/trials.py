@@ -158,7 +158,7 @@ class Trials:
         )
 
     def answers_the_output(self, j: int) -> bool:
-        """If input j does, its effect on the same sample would only fit the controller."""
+        """Whether input j is fed back from the output. Feed-through would fit the controller."""
         e, rows = self.longest()
         u, y = self.u[e, rows], self.y[e, rows]
         # The errors of a poor model hold some of the input's effect, so the signals must agree.
@@ -171,7 +171,7 @@ class Trials:
         return j in self.answering
 
     def _may_feed_through(self, j: int) -> bool:
-        """Under a constant input that is an offset by another name."""
+        """Feed-through from a constant input cannot be told from an offset, so it is not tried."""
         if j in self.current.direct:
             return True
         return bool(np.ptp(self.u[:, 1:, j]) > 0 and not self.answers_the_output(j))

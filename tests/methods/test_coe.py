@@ -40,7 +40,8 @@ def test_it_shares_srivcs_options():
     y = add_noise(key(0), plant.simulate(U, dt=DT, x0=[1.0]), 25).at[::40].add(9) + 3
     options = {"delay": "estimate", "offset": True, "initial": "estimate", "loss": "cauchy"}
     ours, theirs = (
-        method(Data(U, y, dt=DT), 1, **options, covariance="white") for method in (coe, jaxid.srivc)
+        method(Data(U, y, dt=DT), 1, **options, covariance="white", tol=1e-8)
+        for method in (coe, jaxid.srivc)
     )
     assert ours.param_names == theirs.param_names == ("b0", "a0", "delay", "offset[0]", "x0[0]")
     np.testing.assert_allclose(ours.params, theirs.params, rtol=1e-4)
@@ -96,6 +97,42 @@ def test_a_failed_solve_is_a_rejected_step_or_at_the_start_a_status():
     assert fit.params[0] == pytest.approx(0.04, rel=1e-4)
     with pytest.warns(FitWarning, match="solver failed at the start"):
         assert coe(data, init=Root(-1.0)).status == "solver_failed"
+
+
+class Gain(jaxid.Model):
+    k: float
+
+    def simulate(self, u, **_):
+        return self.k * u
+
+
+def test_an_optimum_close_to_a_large_bound_is_not_moved_onto_it():
+    fit = coe(
+        Data(U, 1000.0004 * U, dt=DT), init=Gain(1000.5), bounds={"k": (1000, 1001)}, tol=1e-12
+    )
+    assert fit.params[0] == pytest.approx(1000.0004, abs=1e-8)
+
+
+def test_a_prior_that_is_undefined_at_the_start_is_not_finite():
+    with pytest.warns(FitWarning, match="not finite"):
+        coe(Data(U, 2 * U, dt=DT), init=Gain(-1.0), penalty=lambda model: -2 * jnp.log(model.k))
+
+
+def test_a_delay_that_an_optimiser_failed_to_fit_has_not_converged():
+    class Wrapped(jaxid.Model):
+        linear: TransferFunction
+
+        def simulate(self, u, **sampling):
+            return self.linear.simulate(u, **sampling)
+
+    data = Data(U, TransferFunction([3], [1, 2], 0.43).simulate(U, dt=DT), dt=DT)
+    options = {
+        "delay": "estimate",
+        "fixed": ("linear.num", "linear.den"),
+        "optimizer": optax.sgd(0.0),
+    }
+    with pytest.warns(FitWarning, match="stalled"):
+        coe(data, init=Wrapped(TransferFunction([3], [1, 2], 0.125)), **options)
 
 
 def test_the_jacobian_by_the_data_matches_finite_differences():

@@ -67,8 +67,9 @@ class Searched(NamedTuple):
 
 
 def fit_of(request: Request, method: Method) -> Fit:
-    """Both parts are compiled as one where sharing would gain nothing, or would slow a long record.
-    They are also if the slots take arithmetic to fill, since on the host that would compile too."""
+    """The parts are compiled apart only where nearby orders can share the large one. Spare poles
+    would slow a long record, and with `init`, `fixed` or `bounds` every JAX operation that fills
+    the slots would compile on its own."""
     layout, constraints = request.layout, request.constraints
     particular = request.init is not None or constraints.fixed or constraints.bounds
     is_long = request.experiments.y[..., 0].size > LONG

@@ -74,15 +74,15 @@ def descend_in_passes(
     def one_pass(last: _State) -> _State:
         theta, steps = last.optimum.theta, last.optimum.steps
         here, at = objective.approximate(theta)
-        # Each pass after the second counts as a stall, after which delays on a corner are held.
-        moving = objective.region(theta).movable(theta, here.gradient, last.passes - 1)
+        # A pass may fail for the optimiser's own reasons, so only a delay on a corner is ever held.
+        moving = objective.region(theta).movable(theta, here.gradient, stalls=last.passes >= 2)
         directions = objective.directions(theta, here, moving)
         if objective.has_jumps():
             directions = _along_ridges(objective, theta, here, directions, last.passes > 0)
         gradient = here.gradient @ directions
         decrement = gradient @ solve_normal(directions.T @ here.gram @ directions, gradient)
 
-        failed, spent = ~jnp.isfinite(here.cost + decrement), steps >= max_steps
+        failed, spent = ~here.is_usable() | ~jnp.isfinite(decrement), steps >= max_steps
         done = (decrement <= tol**2) | failed | spent | (last.passes >= _PASSES)
         short = ~(decrement <= jnp.maximum(tol**2, NEAR * here.noise))
         severity = worst(max_steps=spent & short, stalled=~spent & short, not_finite=failed)

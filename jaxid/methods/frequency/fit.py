@@ -145,10 +145,7 @@ def _group(
         known, starts, starts.effort, stopping, starts.blank, infinite, history
     )
     margin = _PUSH * unstable_cost / known.count + tol**2 * found.quadratic.energy
-    faults = worst(
-        unstable=found.quadratic.cost - unstable_cost > margin,
-        delay_at_bound=known.delay_at_bound(found.theta),
-    )
+    unstable = found.quadratic.cost - unstable_cost > margin
 
     def weighted(problem: Problem, theta: Array) -> Problem:
         if not relative:
@@ -186,13 +183,21 @@ def _group(
     own = own._replace(variance=at.variance * problem.count / (problem.count - free))
     inverse = jnp.linalg.inv(own.gram + jnp.diag(~moves.any(0)))
     cov, back = of_one_output(inverse, own, observed, covariance), scale[:, None] * moves
+    # The best stable fit to an unstable plant often has a pole at infinity. The status then names
+    # the cause, and the covariance is still unknown.
+    faults = worst(
+        unstable=unstable,
+        delay_at_bound=known.delay_at_bound(found.theta),
+        undetermined=~determined & ~unstable,
+    )
+    matrix = jnp.where(determined, back @ cov.matrix @ back.T, jnp.nan)
     errors, spread = problem.spectrum.squares(at.fitted)
     sizes = jnp.log(jnp.where(problem.spectrum.weights > 0, problem.spectrum.weights, 1)).sum()
     return Fitted(
         theta * scale,
-        Covariance(back @ cov.matrix @ back.T, cov.robust),
+        Covariance(matrix, cov.robust),
         own.variance * back @ inverse @ back.T,
-        jnp.stack([found.severity, faults, worst(undetermined=~determined)]).max(),
+        jnp.maximum(found.severity, faults),
         found.steps,
         jnp.stack([errors.sum(), spread.sum()]),
         problem.count,

@@ -21,7 +21,7 @@ from jaxid.numerics.trees import batched, replace
 _CLIPPED, _SMALL_OUTPUT = 5, 1e-3  # times the output's geometric mean, and that mean's floor
 _PEAK_WIDTH, _PEAK_SHARE = 2, 0.05  # a peak's slopes: samples, and a share of its delay
 _ASIDE = 0.3  # samples
-_TILT = 1e-3  # over the whole record
+_TILT = 1e-3  # Scores fall by this share over the record, so that ties go to the shorter delay.
 
 
 def delay_scan(problem: Problem, den: Float[Array, "nu n"], best: Optimum) -> Float[Array, "nu N"]:

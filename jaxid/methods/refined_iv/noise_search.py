@@ -46,7 +46,7 @@ class _Stage(NamedTuple):
     effort: Effort | None  # None, in every stage, compiles no starts but the given one
     orders: ArrayLike | tuple[int, int]  # of the noise model, or `_BEST_ORDERS`
     joint: ArrayLike = False  # whether the noise model is fitted too
-    renew: ArrayLike = False  # whether it starts afresh, from the errors that the plant leaves
+    renew: ArrayLike = False  # whether the noise model starts anew, from the simulation errors
     from_best: ArrayLike = False  # whether it starts from the best stage, or else from the last
     competes: ArrayLike = False  # whether it may be the result
     may_end: ArrayLike | None = None  # whether the search ends here if the errors are only noise

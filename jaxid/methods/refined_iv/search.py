@@ -13,7 +13,7 @@ from jaxid.methods.refined_iv.step import RefinedIV
 
 def usual_effort(layout: Layout, started: bool = False) -> Effort:
     """A start that the caller gave is the only one, unless there is a delay to search for."""
-    if layout.free_delay:  # A wrong delay can hide in a zero, and leave little trace in the errors.
+    if layout.free_delay:  # A zero can make up for a wrong delay, and leave nearly white errors.
         return Effort(6 * layout.inputs - 2, 18 + 6 * layout.inputs, 5 + layout.inputs)
     return ONE_START if started else Effort(1, 10 + 2 * layout.inputs, 4)
 
@@ -23,10 +23,10 @@ def search(
     stopping: Stopping,
     effort: Effort,
     first: Float[Array, "P"] | None = None,
-    steps: type[RefinedIV] = RefinedIV,
+    criterion: type[RefinedIV] = RefinedIV,
 ) -> Optimum:
     """The best optimum found. `first` replaces the first start, unless it holds NaN."""
     if first is not None and effort is ONE_START:  # The other starts then need not be compiled.
-        return descend(steps(problem), first, stopping)
+        return descend(criterion(problem), first, stopping)
     starts, like = PoleStarts.of(problem, first), jnp.zeros(problem.layout.size, problem.dtype)
-    return best_of_starts(steps(problem), starts, effort, stopping, like)[0]
+    return best_of_starts(criterion(problem), starts, effort, stopping, like)[0]

@@ -135,7 +135,7 @@ class SRIVC(Method):
 
     given: Start
     stopping: Stopping
-    steps: type[RefinedIV]
+    criterion: type[RefinedIV]
 
     @staticmethod
     def of(request: Request, backfit: bool = False) -> "SRIVC":
@@ -147,5 +147,5 @@ class SRIVC(Method):
     def estimate(self, problem: Problem, output: Int[Array, ""]) -> tuple[Estimate, dict]:
         start = frozen(given_start(problem, self.given, output))
         effort = usual_effort(problem.layout, started=start is not None)
-        optimum = search(frozen(problem), self.stopping, effort, start, self.steps)
+        optimum = search(frozen(problem), self.stopping, effort, start, self.criterion)
         return conclude(problem, optimum, self.stopping)

@@ -29,7 +29,8 @@ _SPANS = np.array(
     ]
 )  # fmt: skip
 _FASTEST = 0.5  # ln of radians a sample
-_NEAR_DELAYS = (-1, 1, 0, -3, 3, -0.3, 0.3, -9)  # from the best delay, in the band's shortest times
+# Offsets from the best delay, in units of 1/ω at the upper edge of the output's band.
+_NEAR_DELAYS = (-1, 1, 0, -3, 3, -0.3, 0.3, -9)
 _BAND_EDGES, _BANDS = (0.3, 0.95), 40
 
 
@@ -79,6 +80,7 @@ def _start_number(
     known = layout.split(best.theta)
     turn = jnp.cumsum(problem.present) - 1 == attempt // 3 % problem.present.sum()
     renewed = turn | (attempt % 3 == 0) | ~jnp.isfinite(best.quadratic.cost) | (inputs == 1)
+    # With a delay, every third start keeps the best poles, and so uses none of the spans.
     number = attempt - (attempt + 1) // 3 * layout.free_delay
     spans = jnp.asarray(_SPANS, band.dtype)[number % len(_SPANS)]
     slowest, fastest = jnp.minimum(band[0] + spans * (band[1] - band[0]), _FASTEST)

@@ -26,7 +26,8 @@ class RefinedIV(Criterion):
     undamped_steps: ClassVar[int] = 25
     # The optimum may lie on a corner of a delay's cost, or on the edge of stability.
     stall_tolerance: ClassVar[float] = 1.0
-    trusts_last_step: ClassVar[bool] = True  # It is stabilised, and most fits take only five.
+    # Unstable poles are mirrored, so the last step needs no check. That saves one step in five.
+    trusts_last_step: ClassVar[bool] = True
 
     problem: Problem
 
