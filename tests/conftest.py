@@ -9,7 +9,7 @@ matplotlib.use("Agg")
 
 def pytest_addoption(parser):
     parser.addoption("--optimised", action="store_true", help="compile as users do")
-    parser.addoption("--all", action="store_true", help="run the slow variants too")
+    parser.addoption("--all", action="store_true", help="run the slow tests too")
 
 
 def pytest_configure(config):

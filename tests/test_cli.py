@@ -63,6 +63,7 @@ def test_given_orders_get_warnings_and_keep_their_exit_code(run):
     assert error.startswith("jaxid: warning (drift): level drifts")
 
 
+@pytest.mark.slow
 def test_a_noise_model_known_values_and_a_horizon(run):
     options = "--poles 1 --noise 1,0 --fixed a0=1 --bounds b0=0:1.9 --horizon 3 --json"
     result = json.loads(run(f"{FIT} {options}")[1])
@@ -70,6 +71,7 @@ def test_a_noise_model_known_values_and_a_horizon(run):
     assert len(result["noise"]["den"]) == 2 and result["horizon"] == 3
 
 
+@pytest.mark.slow
 def test_an_integrator_in_a_loop(run):
     r, noise = np.repeat([0.0, 1, -1, 2, 0, 1], 80), np.random.default_rng(0).normal(0, 0.01, 480)
     u, y = closed_loop(jaxid.TransferFunction([0.5], [1, 0]), ([2], [1]), r, noise, 0.1)
@@ -103,6 +105,7 @@ def test_an_error_is_one_line(run, arguments, code, cause):
     assert err.count("\n") - err.count("warning (idle_input)") == 1
 
 
+@pytest.mark.slow
 def test_the_demo_runs_as_a_module_and_keeps_a_cache(tmp_path):
     environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"} | {
         "XDG_CACHE_HOME": str(tmp_path)

@@ -42,7 +42,6 @@ SEARCHES = {
     "neural_ode": lambda data, _: jaxid.neural_ode(data, 2, width=2, max_steps=40),
 }
 WITH_A_REFERENCE = {"srivc", "rivc", "coe", "process", "identify"}
-every_estimator = pytest.mark.parametrize("name", ESTIMATORS)
 #                 time, u, y
 UNITS = np.array([[1, 1, 1], [1e-6, 1e6, 1e-6], [1e6, 1e-6, 1e6], [1, 1, 1], [1, 1, 1]])
 
@@ -60,7 +59,7 @@ def estimate(name, u, y, unit, dtype=None):
     return ESTIMATORS[name](Data(u, y, dt=DT * unit, dtype=dtype), unit)
 
 
-def batch(name, differentiated):
+def batch(name):
     """A run in each of the `UNITS`, then a step either way in y, u, dt and any cutoff."""
 
     def run(u, y, unit, change):
@@ -71,8 +70,6 @@ def batch(name, differentiated):
             fit = ESTIMATORS[name](data, unit * (1 + h[3]))
             return abs(response(fit.model, W / unit)).sum(), fit
 
-        if not differentiated:
-            return size(change)[1], None, None, None
         # The two halves of `jacfwd` and `grad`, which so share one compilation of the search.
         value, slope, fit = jax.linearize(size, change, has_aux=True)
         return fit, value, jax.vmap(slope)(jnp.eye(4)), jax.linear_transpose(slope, change)(1.0)[0]
@@ -84,23 +81,19 @@ def batch(name, differentiated):
     return jax.jit(jax.vmap(run))(u, y, units[:, 0], changes)
 
 
-# Their derivatives take minutes to compile, so those wait for --all.
-COSTLY = {"rivc", "lssvf", "ivgpmf", "iterative_prediction", "moli", "subspace", "pda"}
-COSTLY |= {"process", "hammerstein_wiener"}
-BATCHES = [(name, name not in COSTLY) for name in ESTIMATORS]
-BATCHES += [pytest.param(name, True, marks=pytest.mark.slow) for name in sorted(COSTLY)]
+def slow_but_for(quick, names):
+    return [pytest.param(name, marks=[] if name in quick else pytest.mark.slow) for name in names]
 
 
-@pytest.mark.parametrize(("name", "differentiated"), BATCHES)
+@pytest.mark.parametrize("name", slow_but_for({"srivc"}, ESTIMATORS))
 def test_a_batch_has_right_derivatives_and_equals_a_plain_call_in_any_units_beside_bad_runs(
-    name, differentiated, tmp_path
+    name, tmp_path
 ):
-    fits, values, forward, reverse = batch(name, differentiated)
-    if differentiated:
-        differences = (values[5:9] - values[9:]) / (2 * STEP)
-        for derivatives in (forward, reverse):
-            np.testing.assert_allclose(derivatives[0], differences, rtol=1e-3, atol=1e-7)
-        assert not reverse[3:5].any()  # a failed run adds nothing to a gradient
+    fits, values, forward, reverse = batch(name)
+    differences = (values[5:9] - values[9:]) / (2 * STEP)
+    for derivatives in (forward, reverse):
+        np.testing.assert_allclose(derivatives[0], differences, rtol=1e-3, atol=1e-7)
+    assert not reverse[3:5].any()  # a failed run adds nothing to a gradient
     assert fits.converged[:5].tolist() == [True, True, True, False, False]
     assert "cannot determine" in str(fits.status[3])
 
@@ -135,7 +128,7 @@ def as_on_an_accelerator(monkeypatch):
         yield
 
 
-@every_estimator
+@pytest.mark.parametrize("name", slow_but_for({"srivc", "coe", "moli"}, ESTIMATORS))
 def test_it_lowers_for_cuda_in_float32_without_the_host(name, as_on_an_accelerator):
     single = jax.jit(lambda u, y: estimate(name, u, y, 1.0, jnp.float32).params)
     signals = (jax.ShapeDtypeStruct((800,), "float32"),) * 2
@@ -153,14 +146,18 @@ def test_a_search_refuses_a_trace_by_name(name):
         jax.jit(lambda y: SEARCHES[name](Data(U, y, dt=DT), 1.0))(Y)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SEARCHES)
 def test_a_search_finds_the_same_in_any_units(name):
+    two_lags = TransferFunction([3], [1, 4, 3]).simulate(U, dt=DT)  # which a block model can part
+    y = np.asarray(jaxid.signals.add_noise(jax.random.key(1), two_lags, 40))[:, 0]
+
     def simulated(time, u_unit, y_unit):
-        data = Data(u_unit * U, y_unit * Y, dt=DT * time)
+        data = Data(u_unit * U, y_unit * y, dt=DT * time)
         return jaxid.compare(SEARCHES[name](data, time), data).simulated[:, 0] / y_unit
 
     usual, rescaled = simulated(*UNITS[0]), simulated(*UNITS[1])
-    assert np.std(usual - Y) < 0.03 * np.std(Y) and np.std(usual - rescaled) < 0.003 * np.std(Y)
+    assert np.std(usual - y) < 0.03 * np.std(y) and np.std(usual - rescaled) < 0.003 * np.std(y)
 
 
 @pytest.mark.parametrize("name", sorted({*ESTIMATORS, *SEARCHES} - WITH_A_REFERENCE))

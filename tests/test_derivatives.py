@@ -42,6 +42,7 @@ SLOW = {
 
 
 @pytest.mark.parametrize("name", [*CASES, *(pytest.param(n, marks=pytest.mark.slow) for n in SLOW)])
+@pytest.mark.slow
 def test_grad_matches_central_differences(name):
     both = jax.jit(jax.value_and_grad((CASES | SLOW)[name]))
     expected = (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5

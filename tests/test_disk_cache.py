@@ -70,6 +70,7 @@ def test_the_refined_iv_methods_have_a_key(folder, monkeypatch, estimator):
 def test_source_that_changes_under_a_running_process_stores_nothing(tmp_path):
     shutil.copytree(Path(jaxid.__file__).parent, tmp_path / "jaxid")
     script = """import jaxid, numpy as np
+import jax; jax.config.update("jax_compilation_cache_dir", None)
 folder, plant = jaxid.use_cache("programs"), jaxid.TransferFunction([1], [1, 1])
 plant.simulate(np.ones(5), dt=1)
 before = set(folder.iterdir())

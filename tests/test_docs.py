@@ -25,9 +25,10 @@ PAGES = [
 ]
 
 
-SLOW = {"grey_box", "tuning_by_gradient", "srivc_against_coe"}
+QUICK = {"README", "architecture", "files"}  # The other pages wait for --all.
+STUDIES = {"grey_box", "tuning_by_gradient", "srivc_against_coe"}
 CASES = [
-    pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.stem in SLOW))
+    pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.stem not in QUICK))
     for path in sorted(filter(source_of, PAGES))
 ]
 
@@ -36,7 +37,7 @@ CASES = [
 def test_the_examples_run(path, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
     source = source_of(path)
-    if path.stem in SLOW and not request.config.getoption("--optimised"):
+    if path.stem in STUDIES and not request.config.getoption("--optimised"):
         source = re.sub(r"(?m)^RUNS = \d+", "RUNS = 4", source)
     exec(compile(source, path, "exec"), {"__name__": "__main__"})
     plt.close("all")

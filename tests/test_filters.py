@@ -58,6 +58,7 @@ def test_integrals_are_differences_of_integrals_on_any_clock(hold):
     )
 
 
+@pytest.mark.slow
 def test_sensitivities_match_differences_and_give_the_fits_covariance():
     def plant(p):
         return TransferFunction(p[:1], [1, *p[1:3]], p[3])

@@ -60,6 +60,7 @@ def test_a_models_delay_is_known_and_a_fits_noise_orders_and_hold_stay(fit):
 
 
 @pytest.mark.parametrize("method", ["process", "coe"])
+@pytest.mark.slow
 def test_a_reference_removes_the_bias_of_a_loop(method):
     pole, reference = np.exp(-1 / 20), np.repeat(RNG.choice([-1.0, 1.0], 200), 60)
     load = signal.lfilter([0, 5 * (1 - pole)], [1, -pole], RNG.normal(size=12_000))
@@ -128,6 +129,7 @@ def test_a_model_that_asks_for_the_times_gets_the_records_own():
     assert jaxid.compare(Ramp(3.0), Data(t, 3 * t, t=t)).bfr[0] == pytest.approx(100)
 
 
+@pytest.mark.slow
 def test_bounds_and_sensitivities_follow_the_fit(fit):
     held = replace(fit, _setup=replace(fit._setup, fixed=("a0",)))
     assert jaxid.cramer_rao(held, U, dt=1).shape == (2, 2)  # b0 and the delay

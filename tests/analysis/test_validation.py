@@ -32,6 +32,7 @@ def test_a_record_cut_from_the_middle_needs_its_state_estimated():
     )
 
 
+@pytest.mark.slow
 def test_residual_tests_keep_their_level_and_find_faults():
     def trial(key):
         white, coloured = (
@@ -61,6 +62,7 @@ def test_the_cramer_rao_bound_of_a_first_order_step():
     ).all()
 
 
+@pytest.mark.slow
 def test_a_designed_input_beats_every_prbs():
     def badness(u):
         return np.linalg.slogdet(jaxid.cramer_rao(S1[0, 0], u, dt=0.2))[1]
@@ -86,6 +88,7 @@ class Vessel(jaxid.ODE):
         return 1e5 * u[0] - x**2 / 1e5
 
 
+@pytest.mark.slow
 def test_an_odes_state_is_found_in_any_units():
     u = 4 + U[:60]
     y = Vessel().simulate(u, dt=DT, x0=[1e5 * np.sqrt(u[0])])

@@ -20,6 +20,7 @@ ESTIMATORS = {
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.slow
 def test_auto_is_white_on_white_noise_and_wider_on_coloured_noise(name):
     colours = None, ([1], [1, -0.9])
     white, coloured = (

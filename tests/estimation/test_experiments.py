@@ -34,6 +34,7 @@ def segments(count, length, **names):
     ],
     ids=["srivc", "coe", "sagara", "moli", "pda"],
 )
+@pytest.mark.slow
 def test_other_lengths_counts_and_names_share_a_program_and_equal_a_trace(estimate, caplog):
     estimate(segments(4, 400))
     records = segments(3, 330, input_names=["valve"])

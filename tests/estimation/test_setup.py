@@ -39,6 +39,7 @@ def test_a_refit_keeps_ties_fixed_parameters_bounds_delays_and_loss(tmp_path):
     assert len(freed.params) == 5 and freed.params[0] == pytest.approx(1, rel=0.03)
 
 
+@pytest.mark.slow
 def test_srivc_inherits_a_tie_that_was_asked_for_but_not_one_that_a_method_imposed():
     lags = TransferFunction([1], [1, 1.4]), TransferFunction([2], [1, 1.6])
     data = noisy(TransferMatrix([lags]), np.c_[U, U[::-1]])
@@ -63,6 +64,7 @@ class Awkward(jaxid.ODE):
         return x
 
 
+@pytest.mark.slow
 def test_a_field_may_have_any_name():
     truth = Awkward(1.5, 2.0, jnp.ones(1), jnp.zeros(1))
     data = noisy(truth)
@@ -102,6 +104,7 @@ class Saturating(jaxid.Model):
         return self.linear.simulate(jnp.tanh(self.steepness * u), **sampling)
 
 
+@pytest.mark.slow
 def test_a_users_own_model_is_fitted_compared_and_bounded():
     def model(p):
         return Saturating(p[0], TransferFunction(p[1:2], jnp.append(1, p[2:])))

@@ -29,6 +29,7 @@ def fit():
     return jaxid.srivc(record(KEY), 2)
 
 
+@pytest.mark.slow
 def test_propagated_errors_match_a_monte_carlo_study(fit):
     found = jaxid.monte_carlo(lambda key: quantities(jaxid.srivc(record(key), 2).model), KEY, 1000)
     values, errors = fit.propagate(quantities)
@@ -45,6 +46,7 @@ def test_samples_and_a_function_that_jax_cannot_trace_agree_with_it(fit):
     )
 
 
+@pytest.mark.slow
 def test_from_model_is_the_fit_that_srivc_would_give(fit, tmp_path):
     own = Fit.from_model(fit.model, record(KEY), method="mine")
     assert own.converged and own.param_names == fit.param_names and "mine" in str(own)

@@ -49,6 +49,7 @@ def test_a_tracker(tmp_path):
 
 
 @pytest.mark.parametrize(("name", "refused"), [("study.json", True), ("0-1.npz", False)])
+@pytest.mark.slow
 def test_a_checkpoint(tmp_path, name, refused):
     def trial(key):
         return {"x": jax.random.normal(key, (3,)), "key": jax.random.key_data(key)}

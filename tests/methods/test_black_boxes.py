@@ -40,6 +40,7 @@ def test_a_curve_is_scipys_spline_and_straight_beyond_its_knots():
     assert curve(5.0) == pytest.approx(spline(3) + 2 * spline(3, 1))
 
 
+@pytest.mark.slow
 def test_hammerstein_wiener_reaches_the_noise(tmp_path):
     x = lsim([4], [1, 1.5, 4], np.tanh(U - 5))
     data, held_out = records(3 + x + 0.3 * x**2)
@@ -51,6 +52,7 @@ def test_hammerstein_wiener_reaches_the_noise(tmp_path):
     plt.close("all")
 
 
+@pytest.mark.slow
 def test_wiener_hammerstein_finds_which_poles_come_first(tmp_path):
     data, held_out = records(lsim([4], [1, 1.5, 4], np.tanh(lsim([3], [1, 3], U) - 4.5), True))
     fit = jaxid.wiener_hammerstein(data, (1, 2))
@@ -62,6 +64,7 @@ def test_wiener_hammerstein_finds_which_poles_come_first(tmp_path):
         jaxid.wiener_hammerstein(data, 3)
 
 
+@pytest.mark.slow
 def test_a_neural_ode_learns_a_pendulum(tmp_path):
     y = Pendulum(4.0, 1.0, 2.5, jnp.zeros(2)).simulate(U - 5, dt=0.1, solver=jaxid.FixedStep(4))
     data, held_out = records(np.asarray(y)[:, 0])

@@ -57,6 +57,7 @@ def test_a_bound_that_binds_equals_fixing_the_parameter():
     np.testing.assert_allclose(np.delete(bounded.params, 2), held.params, rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_a_free_state_space_is_determined_up_to_its_basis(reference):
     fit = coe(DATA, init=GUESS.to_state_space(), fixed="D")
     np.testing.assert_allclose(fit.model[0, 0].den, reference.model.den, rtol=1e-5)
@@ -91,6 +92,7 @@ class Root(jaxid.ODE):
         return u - jnp.sqrt(self.square) * x
 
 
+@pytest.mark.slow
 def test_a_failed_solve_is_a_rejected_step_or_at_the_start_a_status():
     data = Data(U[:100], TransferFunction([1], [1, 0.2]).simulate(U[:100], dt=DT), dt=DT)
     fit = coe(data, init=Root(25.0))  # the first full step is far below zero
@@ -135,6 +137,7 @@ def test_a_delay_that_an_optimiser_failed_to_fit_has_not_converged():
         coe(data, init=Wrapped(TransferFunction([3], [1, 2], 0.125)), **options)
 
 
+@pytest.mark.slow
 def test_the_jacobian_by_the_data_matches_finite_differences():
     @jax.jit
     def estimate(y, nudge):

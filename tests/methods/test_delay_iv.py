@@ -16,6 +16,7 @@ def test_the_delay_is_found_from_a_poor_guess(zero):
     np.testing.assert_allclose(fit.params, [zero / 9, 1 / 9, 2.4 / 9, 1 / 9, 0.615], rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_iterative_prediction_with_two_thirds_missing():
     y = np.where(np.arange(2000)[:, None] % 3, np.nan, AHMED.simulate(U, dt=0.03))
     fit = jaxid.iterative_prediction(Data(U, y, dt=0.03), 2, 1, delay=0.5)

@@ -47,6 +47,7 @@ def test_srivc_and_coe_reach_scipys_optimum_and_its_errors():
     np.testing.assert_allclose(result.simulated, fit.model.frequency_response(W))
 
 
+@pytest.mark.slow
 def test_twenty_poles():
     truth, data, exact = random_response(37)
     fit = jaxid.srivc(data, 20, len(truth.num) - 1, delay="estimate")
@@ -68,6 +69,7 @@ def test_integrators_unstable_poles_and_relative_weights_on_two_inputs():
     np.testing.assert_allclose(chosen.params, fit.params, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_the_orders_are_chosen_and_a_missed_resonance_shows(tmp_path):
     table = jaxid.select_order(DATA, 3, delay=0.3, validation=measured(PLANT))
     assert (table.poles, table.zeros) == (((2,),), ((1,),)) and table.best.rt2 > 0.99
@@ -90,6 +92,7 @@ def test_it_has_a_derivative_under_jit():
     assert both(0.0)[1] == pytest.approx(float(both(1e-4)[0] - both(-1e-4)[0]) / 2e-4, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_the_estimate_from_a_record_has_no_leakage_and_gives_the_plant():
     plant, u = TransferFunction([1, 4], [1, 0.05, 4]), RNG.normal(size=3000)
     y = plant.simulate(u, dt=0.2)[:, 0] + 0.02 * RNG.normal(size=3000) + 7
@@ -158,6 +161,7 @@ def test_a_file_whose_header_says_it_all(name, tmp_path):
     np.testing.assert_allclose([found.w, found.response], [W, DATA.response], rtol=1e-12)
 
 
+@pytest.mark.slow
 def test_units_are_never_guessed_and_the_command_asks_too(tmp_path, capsys):
     from jaxid.cli import main
 

@@ -29,6 +29,7 @@ def single():
     return coe(DATA, init=GUESS, solver=RK4, initial="estimate")
 
 
+@pytest.mark.slow
 def test_closed_gaps_give_the_estimate_of_one_simulation(single):
     fit = coe(DATA, init=GUESS, solver=RK4, segments=7)
     assert fit.nodes.shape == (1, 7, 2) and fit.integration_error.max() < 0.01
@@ -89,6 +90,7 @@ class Oscillator(jaxid.LinearODE):
         return [[0, 1], [-self.spring / self.mass, -0.5]], [0, 1 / self.mass], [1, 0]
 
 
+@pytest.mark.slow
 def test_a_prior_gives_the_posterior_mode_and_its_errors():
     data, prior = noisy(Oscillator(0.5, 2.0)), lambda model: ((model.mass - 0.49) / 0.001) ** 2
     fit = coe(data, init=Oscillator(0.7, 2.5), penalty=prior, positive="mass", covariance="white")
@@ -112,6 +114,7 @@ class Hybrid(jaxid.ODE):
         return self.net(jnp.append(x, u)) - x
 
 
+@pytest.mark.slow
 def test_a_network_trains_on_minibatches_and_stops_on_held_out_data():
     plant = jaxid.TransferFunction([2], [1, 2])
     data, held_out = noisy(plant), noisy(plant, U[::-1])

@@ -82,6 +82,7 @@ def test_failures_are_statuses():
         assert fit.status.name == status and np.isinf(fit.stderr).all()
 
 
+@pytest.mark.slow
 def test_indices_from_irregular_experiments_with_offsets_and_initial_states():
     plant, rng, records = random_plant(1, (3, 1, 2)), np.random.default_rng(0), []
     for length in (1600, 1200):
@@ -101,6 +102,7 @@ def test_indices_from_irregular_experiments_with_offsets_and_initial_states():
     assert 0 < fit.merits[0] < 0.05
 
 
+@pytest.mark.slow
 def test_the_order_is_searched():
     y = noisy(0, respond(random_plant(0, (2, 1))), 30)
     fit = jaxid.moli(Data(U, y, dt=DT), cutoff=CUTOFFS)
@@ -108,6 +110,7 @@ def test_the_order_is_searched():
     assert fit.structures[np.argmin(fit.scores)].tolist() == [2, 1]
 
 
+@pytest.mark.slow
 def test_winding(measured):
     estimation, validation = winding(measured("contsid_winding.mat"))
     fixed, tuned = (

@@ -22,6 +22,7 @@ def within_errors(fit, truth):
 
 
 @pytest.mark.parametrize("initial", ["rest", "settled", "estimate"])
+@pytest.mark.slow
 def test_an_integrator_and_its_balance_are_exact_without_noise(initial, tmp_path):
     u, t = 45 + 5 * U, DT * np.arange(1000)
     y = TANK.simulate(u - 44, dt=DT)[:, 0]
@@ -68,6 +69,7 @@ def test_an_unstable_plant_with_a_delay(unstable):
     np.testing.assert_allclose(coe(data, init=fit).params[:3], fit.params[:3], rtol=2e-3)
 
 
+@pytest.mark.slow
 def test_an_unstable_model_is_compared_and_plotted_without_blowing_up(unstable):
     data, fit = unstable
     result = jaxid.compare(fit, data)
@@ -93,6 +95,7 @@ def test_an_unstable_plant_beside_a_stable_input_with_missing_samples():
     )
 
 
+@pytest.mark.slow
 def test_under_feedback_rivc_needs_its_noise_model_or_the_reference():
     noise = 0.1 * signal.lfilter([1], [1, -0.95], RNG.standard_normal((24, 1000)))
     u, y = systems.closed_loop(LAG, PI, V, noise, DT)
@@ -110,6 +113,7 @@ def test_under_feedback_rivc_needs_its_noise_model_or_the_reference():
 
 
 @pytest.mark.parametrize("controller", [([1.5], [1]), PI], ids=["P", "PI"])
+@pytest.mark.slow
 def test_a_constant_set_point_is_a_status(controller):
     noise = 0.1 * signal.lfilter([1], [1, -0.98], NOISE)
     u, y = systems.closed_loop(LAG, controller, 0 * V, noise, DT)
@@ -130,6 +134,7 @@ def test_auto_finds_a_wandering_level_on_a_clock_that_jitters_and_skips():
     np.testing.assert_allclose(fit.noise.num, [1, -0.67], atol=0.1)  # from the two variances
 
 
+@pytest.mark.slow
 def test_predictions_are_those_of_the_noise_model():
     v = 0.1 * signal.lfilter([1], [1, -0.9], NOISE)
     data = Data(U, LAG.simulate(U, dt=DT)[:, 0] + v, dt=DT)

@@ -23,6 +23,7 @@ def near(fit, truth):
     )
 
 
+@pytest.mark.slow
 def test_it_restates_srivcs_optimum_with_its_errors(tmp_path):
     data = record(TransferFunction([-3, 2], np.convolve([4, 1], [1, 1]), 0.7))
     fit = process(data, 2, 1)
@@ -69,6 +70,7 @@ def test_an_underdamped_pair_in_frequency_and_real_poles_that_meet():
         ("contsid_dryer.mat", None, 0.519),
     ],
 )
+@pytest.mark.slow
 def test_measured_plants(measured, file, columns, gain):
     names = columns and dict(zip(("inputs", "outputs", "time"), columns, strict=True))
     data = jaxid.read(measured(file), **names) if names else systems.dryer(measured(file))[0]

@@ -39,12 +39,14 @@ def test_a_lone_sine_is_not_a_converged_fit():
         assert fit(np.sin(t), np.sin(t - 1)).status == "unexciting_input"
 
 
+@pytest.mark.slow
 def test_ivabs_withstands_outliers_beside_an_offset():
     u, y = record(1, 0.03, 0.01)
     found = fit(u + 2, y + 5, method="ivabs", horizon=20, offset=True)
     np.testing.assert_allclose(found.params, [*TRUTH, 5 - 2 * 3 / 4], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_two_inputs_and_two_experiments_of_different_clock_and_hold():
     den, rng = [1, 2.8, 4], np.random.default_rng(0)
     plant = jaxid.TransferMatrix([[jaxid.TransferFunction(num, den) for num in ([3], [-1, 2])]])

@@ -59,6 +59,7 @@ def test_inputs_that_cannot_determine_the_model(u, name):
     assert fit.status == name and not fit.converged and np.isinf(fit.stderr).all()
 
 
+@pytest.mark.slow
 def test_a_cancelling_pair_is_undetermined_but_an_integrator_is_not():
     def fit(plant):
         return srivc(Data(V, add_noise(key(3), plant.simulate(V, dt=DT), snr), dt=DT), 2, 1)
@@ -79,6 +80,7 @@ def test_random_systems_are_solved_without_tuning():
         assert case.excess(srivc(case.data, case.poles, case.zeros).model) <= 1.01
 
 
+@pytest.mark.slow
 def test_everything_at_once_is_exact_without_noise():
     """MIMO, an absent channel, feed-through, known delays, two experiments with their own
     clocks and holds, missing outputs, a large operating point, an offset and initial states."""
@@ -114,6 +116,7 @@ def test_everything_at_once_is_exact_without_noise():
     np.testing.assert_allclose(jaxid.compare(fit, records[1]).bfr, 100, atol=1e-4)
 
 
+@pytest.mark.slow
 def test_estimated_states_are_those_of_simulate_with_a_common_denominator():
     plant = TransferMatrix([[PLANT, TransferFunction([2], [1, 0.6, 1])]])
     y = plant.simulate(U + 3, dt=DT, x0=[2, -1, 0, 0]) + 4
@@ -130,6 +133,7 @@ def test_a_settled_start():
     )
 
 
+@pytest.mark.slow
 def test_covariance_across_outputs_with_shared_coloured_noise():
     x = jnp.tile(TransferFunction([1], [1, 1]).simulate(V[:1500], dt=DT), 2)
 
@@ -145,6 +149,7 @@ def test_covariance_across_outputs_with_shared_coloured_noise():
 
 
 @pytest.mark.parametrize("loss", ["huber", "cauchy"])
+@pytest.mark.slow
 def test_robust_losses_withstand_huge_outliers_with_honest_errors(loss):
     x = PLANT.simulate(V[:1000], dt=DT)
 
@@ -158,6 +163,7 @@ def test_robust_losses_withstand_huge_outliers_with_honest_errors(loss):
     np.testing.assert_allclose(summary.stderr, summary.std, rtol=0.25)
 
 
+@pytest.mark.slow
 def test_the_gradient_by_the_data_matches_finite_differences():
     u, y = V[:400], add_noise(key(0), PLANT.simulate(V[:400], dt=DT), 15)[:, 0]
     nudge = 1e-4 * np.random.default_rng(0).standard_normal((2, 400))
@@ -186,6 +192,7 @@ def test_two_fractional_delays_need_no_first_guess():
         )
 
 
+@pytest.mark.slow
 def test_delays_on_whole_samples_and_at_zero_converge():
     def trial(key, delay):
         x = TransferFunction([2], [1, 3], delay).simulate(V[:800], dt=DT)
@@ -222,6 +229,7 @@ def test_bad_arguments_name_their_cause(changes, cause):
         srivc(**{"data": NOISY, "poles": 2} | changes)
 
 
+@pytest.mark.slow
 def test_the_winding_plant(measured):
     estimation, validation = systems.winding(measured("contsid_winding.mat"))
     fit = srivc(estimation, systems.WINDING_POLES, systems.WINDING_ZEROS)

@@ -21,6 +21,7 @@ def test_noise_free_plants_are_recovered(indices):
     assert fit.singular_values[3] < 0.01 * fit.singular_values[2]
 
 
+@pytest.mark.slow
 def test_the_order_is_searched():
     plant = random_plant(0, (2, 1))
     fit = jaxid.subspace(Data(U, noisy(0, plant.simulate(U, dt=DT), 30), dt=DT))
@@ -28,6 +29,7 @@ def test_the_order_is_searched():
     assert response_error(fit.model, plant) < 10
 
 
+@pytest.mark.slow
 def test_winding(measured):
     estimation, validation = winding(measured("contsid_winding.mat"))
     fit = jaxid.subspace(estimation, 3, cutoff=4.25)

@@ -18,6 +18,7 @@ M = TransferMatrix([[G, H], [None, G]])
 
 
 @pytest.mark.parametrize(("g", "h"), [(G, H), (P, M), (M, M)], ids=["siso", "mixed", "matrices"])
+@pytest.mark.slow
 def test_connections_match_python_control(g, h):
     a, b = (x.to_state_space().to_control() for x in (g, h))
     pairs = [
@@ -51,6 +52,7 @@ def test_a_loop_around_a_delay_is_exact_until_it_asks_for_pade():
 
 
 @pytest.mark.parametrize("dt", [0.1, 0.37, 1.0])
+@pytest.mark.slow
 def test_delays_in_parallel_are_simulated_and_sampled_exactly(dt):
     u, model = RNG.normal(size=40), (G - LATE) * H
     expected = (G * H).simulate(u, dt=dt) - (LATE * H).simulate(u, dt=dt)

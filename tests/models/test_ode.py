@@ -53,6 +53,7 @@ def test_fixed_steps_converge_at_fourth_order_and_float32_works():
 @pytest.mark.parametrize(
     "adjoint", [diffrax.RecursiveCheckpointAdjoint(), diffrax.BacksolveAdjoint()]
 )
+@pytest.mark.slow
 def test_an_adjoint_gives_the_gradient(adjoint):
     def end(p):
         model = Scalar(p, lambda p, t, x, u: u - p * x)
@@ -73,6 +74,7 @@ def test_an_adjoint_gives_the_gradient(adjoint):
         (lambda p, t, x, u: p + jnp.sign(0 * x), 0.53, 1),
     ],
 )
+@pytest.mark.slow
 def test_jumps_have_exact_values_and_derivatives(field, value, slope):
     def end(p):
         return Scalar(p, field).simulate(np.ones(11), dt=0.1, solver=FixedStep())[-1, 0]

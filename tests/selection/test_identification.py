@@ -35,6 +35,7 @@ def test_it_finds_delay_operating_point_and_outliers():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_coloured_noise_is_not_taken_for_dynamics(seed):
     y = add_noise(key(seed), LAG.simulate(U - U[0], dt=0.1), 12, colour=([1], [1, -0.95])) + 70
     fit = identify(record(U + 40, y))

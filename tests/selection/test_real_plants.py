@@ -28,6 +28,7 @@ def rng():
     return np.random.default_rng(7)
 
 
+@pytest.mark.slow
 def test_a_drift_is_no_pole_and_its_warning_comes_first_and_is_saved(rng, tmp_path):
     u = steps(rng, 25)
     y = 50 + respond([3], [6, 1], u) + np.linspace(0, 2, N) + 0.1 * rng.normal(size=N)
@@ -42,6 +43,7 @@ def test_a_drift_is_no_pole_and_its_warning_comes_first_and_is_saved(rng, tmp_pa
     assert page.index("&lt;T&gt; drifts") < page.index("gain") < page.index("Estimated disturbance")
 
 
+@pytest.mark.slow
 def test_a_load_step_is_timed_and_sized(rng):
     u, load = steps(rng, 25), 0.8 * (np.arange(N) >= 417)
     fit = identify(Data(u, respond([3], [12, 1], u + load) + 0.1 * rng.normal(size=N), dt=1))
@@ -49,6 +51,7 @@ def test_a_load_step_is_timed_and_sized(rng):
     np.testing.assert_allclose(fit.loads, [[0, 0, 417, 2.4]], rtol=0.02)
 
 
+@pytest.mark.slow
 def test_a_level_gets_an_exact_integrator_and_its_balance(rng):
     u = 30 + 4 * steps(rng, 40)
     y = 10 + respond([0.05], [8, 1, 0], u - 29) + 0.05 * rng.normal(size=N)
@@ -58,6 +61,7 @@ def test_a_level_gets_an_exact_integrator_and_its_balance(rng):
 
 
 @pytest.mark.parametrize("given", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.slow
 def test_an_unstable_plant_in_a_loop(rng, given):
     r, plant = steps(rng, 60), TransferFunction([0.05], [1, -0.05])
     u, y = systems.closed_loop(plant, ([3.0], [1.0]), r, 0.05 * rng.normal(size=N), 1.0)
@@ -67,12 +71,14 @@ def test_an_unstable_plant_in_a_loop(rng, given):
 
 
 @pytest.mark.parametrize(("power", "warnings"), [(1, []), (2, ["nonlinear"])])
+@pytest.mark.slow
 def test_only_a_curved_valve_is_called_nonlinear(rng, power, warnings):
     u = np.repeat(rng.uniform(0, 1, N // 20), 20)
     fit = identify(Data(u, respond([1], [6, 1], u**power) + 0.01 * rng.normal(size=N), dt=1))
     assert list(fit.warnings) == warnings
 
 
+@pytest.mark.slow
 def test_a_hardening_spring_is_called_nonlinear(rng):
     from jaxid.selection.diagnoses import diagnosed
 
@@ -83,6 +89,7 @@ def test_a_hardening_spring_is_called_nonlinear(rng):
     assert "nonlinear" in diagnosed(jaxid.srivc(data, 2, 1), [data]).warnings
 
 
+@pytest.mark.slow
 def test_a_remedy_stands_once_for_several_outputs(rng):
     from jaxid.selection.diagnoses import diagnosed
 
@@ -114,6 +121,7 @@ def test_a_long_record_is_searched_in_part_and_fitted_whole(rng):
     assert "of the 24,000 samples" in str(fit) and len(fit.model.poles()) == 1
 
 
+@pytest.mark.slow
 def test_a_controller_is_not_returned_as_the_plant(rng):
     noise = lfilter([0.1], [1, -0.98], rng.normal(size=N))
     plant, controller = TransferFunction([2], [20, 1], 3), ([1.05, -1], [1, -1])
@@ -133,6 +141,7 @@ def test_resonances_that_a_noise_model_could_swallow_stay_in_the_plant():
     assert plant_suite.error(case, *map(np.asarray, (model.num, model.den, model.delay))) < 0.03
 
 
+@pytest.mark.slow
 def test_a_sensor_that_answers_within_the_sample_does_not_spoil_the_gain(measured):
     data = jaxid.read(measured("daisy_exchanger.dat"), inputs=1, outputs=2, time=0)
     fit = identify(data[:2000], max_poles=4)

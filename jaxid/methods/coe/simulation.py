@@ -93,6 +93,8 @@ class SimulationError(Objective):
         """How many parameters each input must determine in each output. The channels of a
         state-space model share A, B and C, so each must determine its part of what is free."""
         (ny, nu), matrices = self.experiments.shape, self.having(Role.MATRIX).sum()
+        if hasattr(self.start.model, "_curves"):  # A block model's parameters have no channel.
+            return np.ones((ny, nu), int)
         if not (matrices and nu):
             return self.parameters.in_each_channel((ny, nu))
         each = -(-min(matrices, self.start.model._states() * (ny + nu)) // (ny * nu))

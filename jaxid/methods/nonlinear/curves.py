@@ -1,6 +1,7 @@
 """What the block models share: their knots, the prior on their curves, and their start."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -11,9 +12,11 @@ from jaxtyping import Array, Float
 from jaxid import _checks as checks
 from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data
+from jaxid.estimation.fixed_point import unless_failed
 from jaxid.fit.result import Fit
 from jaxid.methods.coe.search import Search, minimise
 from jaxid.methods.coe.simulation import SimulationError
+from jaxid.models.parameters import numbers_of
 from jaxid.numerics.trees import replace
 
 
@@ -39,6 +42,11 @@ def fitted_twice(objective: SimulationError, search: Search) -> Fit:
     return replace(fit, steps=first.steps + fit.steps)
 
 
+def is_finite(model: Any) -> Array:
+    return jnp.isfinite(numbers_of(model)).all()
+
+
+@partial(unless_failed, usable=lambda objective: is_finite(objective.start.model))
 @compiled
 def _regridded(objective: SimulationError, params: Array) -> SimulationError:
     own, experiments = objective.parameters, objective.experiments

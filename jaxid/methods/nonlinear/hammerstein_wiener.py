@@ -1,6 +1,7 @@
 """Hammerstein, Wiener and Hammerstein-Wiener models."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, Literal
 
 import jax.numpy as jnp
@@ -11,6 +12,7 @@ from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import hand_over
+from jaxid.estimation.fixed_point import unless_failed
 from jaxid.estimation.options import read_setup, without_reference
 from jaxid.estimation.transfer.request import Form
 from jaxid.estimation.transfer.structure import Delays, Orders
@@ -18,7 +20,7 @@ from jaxid.fit.result import Fit, quietly
 from jaxid.fit.setup import LossName
 from jaxid.methods.coe.call import read_objective
 from jaxid.methods.coe.search import Search
-from jaxid.methods.nonlinear.curves import Smoothness, fitted_twice, read_knots
+from jaxid.methods.nonlinear.curves import Smoothness, fitted_twice, is_finite, read_knots
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.blocks import Curve, HammersteinWiener
 from jaxid.models.parameters import Role
@@ -80,6 +82,7 @@ def hammerstein_wiener(
     return hand_over(replace(fit, method="hammerstein_wiener"), records, setup)
 
 
+@partial(unless_failed, usable=lambda found: is_finite(found[0]))
 @compiled
 def _straight(linear: Fit, experiments: Experiments, sides: str, knots: int) -> tuple[Any, Any]:
     """The linear model, between curves that change nothing."""
