@@ -6,20 +6,7 @@ from jaxtyping import Bool, Float
 _OUTLYING = 6.0  # standard deviations
 _NEIGHBOURS, _SCATTER = 11, 41  # samples that give a residual's expected value, and its scatter
 _TRANSIENT = 6  # samples after a move of an input
-_LARGE_MOVE = 0.1  # of an input's range
 _FEWEST = 30
-
-
-def after_moves(
-    u: Float[np.ndarray, "E N nu"], delays: Float[np.ndarray, "nu"]
-) -> Bool[np.ndarray, "E N"]:
-    """The rows at which a large move of an input is made, or arrives."""
-    moved = np.zeros(u.shape[:2], bool)
-    for signal, delay in zip(np.moveaxis(u, 2, 0), delays, strict=True):
-        jumps = np.abs(np.diff(signal, axis=1, prepend=np.inf)) > _LARGE_MOVE * np.ptp(signal)
-        for lag in {0, min(int(delay), u.shape[1])}:
-            moved[:, lag:] |= jumps[:, : jumps.shape[1] - lag]
-    return moved
 
 
 def outliers(

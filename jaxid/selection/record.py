@@ -1,7 +1,6 @@
 """The records on the host, as the search and the diagnoses see them."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
@@ -13,7 +12,6 @@ from jaxid.numerics.trees import replace
 _SEARCHED = 4096  # samples of a long record
 _RESOLVED = 0.2  # radians a sample, that the output's band may reach once it is decimated
 _LEFT_OUT = 1e-3  # of the output's power above noise
-_LAST_DIGIT, _TIME_DIGITS = 2.0**-26, 5
 
 
 def signals_of(
@@ -24,62 +22,7 @@ def signals_of(
     return np.asarray(stacked.u)[real], np.where(stacked.observed, stacked.y, np.nan)[real]
 
 
-class Part(NamedTuple):
-    """What is searched of one experiment."""
-
-    record: Data  # in standard units
-    first: int
-    stride: int
-    time: float  # its unit of time, in the user's
-
-    def in_the_record(self, rows: Any) -> Any:
-        return self.first + self.stride * rows
-
-
-def searched_parts(records: Sequence[Data]) -> list[Part]:
-    parts, firsts, strides = zip(*(_shortened(r, len(records)) for r in records), strict=True)
-    sizes, step = [*map(_typical_sizes, signals_of(parts))], float(parts[0]._clock.step)
-    return [
-        Part(_standardised(part, sizes, step), first, stride, step)
-        for part, first, stride in zip(parts, firsts, strides, strict=True)
-    ]
-
-
-def _standardised(record: Data, sizes: Sequence[np.ndarray], step: float) -> Data:
-    """With u and y in units of these `sizes`, and time in units of `step`, to eight digits.
-
-    A search takes many decisions, and a fit that is ill-conditioned can carry a difference in the
-    last digit into one of them. Once rounded, a record is the same numbers in any units.
-    """
-
-    def rounded(x: Any) -> np.ndarray:
-        return np.round(np.asarray(x, float) / _LAST_DIGIT) * _LAST_DIGIT
-
-    def scaled(x: Any, size: np.ndarray) -> np.ndarray:
-        x = np.asarray(x, float)
-        origin = x[np.argmax(np.isfinite(x), 0), np.arange(x.shape[1])]
-        return rounded((x - origin) / size) + rounded(origin / size)
-
-    clock: dict[str, Any] = {"dt": rounded(float(record._clock.step) / step)}
-    if record._clock.times is not None:
-        clock = {"t": np.round(np.asarray(record._clock.times, float) / step, _TIME_DIGITS)}
-    u, y = scaled(record.u, sizes[0]), scaled(record.y, sizes[1])
-    names: Any = {"input_names": record.input_names, "output_names": record.output_names}
-    return Data(u, y, **clock, **names, hold=record.hold, dtype=record.y.dtype)
-
-
-def _typical_sizes(signals: Float[np.ndarray, "E N m"]) -> Float[np.ndarray, "m"]:
-    """Each signal's usual distance from its median, which no outlier changes."""
-    sizes = []
-    for x in signals.reshape(-1, signals.shape[2]).T:
-        distances = np.abs(x - np.nanquantile(x, 0.5, method="lower"))
-        sizes.append(
-            np.median(distances[distances > 0]) if (distances > 0).any() else abs(x[0]) or 1
-        )
-    return np.array(sizes)
-
-
-def _shortened(record: Data, share: int) -> tuple[Data, int, int]:
+def searched_part(record: Data, share: int) -> tuple[Data, int, int]:
     """A part short enough to search, with its first row and its stride in the record. The record
     is one of `share` experiments.
 

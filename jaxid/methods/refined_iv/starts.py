@@ -2,8 +2,6 @@
 step from it is then a linear fit of the numerators.
 """
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -43,14 +41,13 @@ class PoleStarts(Starts):
     first: Float[Array, "P"] | None  # It replaces the first start, unless it holds NaN.
     band: Float[Array, "2"]
     inputs: Complex[Array, "E nu F"]
-    channel: Int[Array, ""] | int  # as in `Effort`
 
     @staticmethod
-    def of(problem: Problem, first: Float[Array, "P"] | None, channel: Any = -1) -> "PoleStarts":
-        return PoleStarts(problem, first, _output_band(problem), input_spectra(problem), channel)
+    def of(problem: Problem, first: Float[Array, "P"] | None) -> "PoleStarts":
+        return PoleStarts(problem, first, _output_band(problem), input_spectra(problem))
 
     def propose(self, attempt: Int[Array, ""], best: Optimum, notes: None) -> tuple[Array, None]:
-        start = _start_number(self.problem, attempt, self.band, best, self.channel)
+        start = _start_number(self.problem, attempt, self.band, best)
         if self.first is None:
             return start, None
         return jnp.where((attempt == 0) & jnp.isfinite(self.first).all(), self.first, start), None
@@ -75,15 +72,14 @@ def _output_band(problem: Problem) -> Float[Array, "2"]:
 
 
 def _start_number(
-    problem: Problem, attempt: Int[Array, ""], band: Float[Array, "2"], best: Optimum, channel: Any
+    problem: Problem, attempt: Int[Array, ""], band: Float[Array, "2"], best: Optimum
 ) -> Float[Array, "P"]:
     """With several inputs, two starts in three renew only one channel, and keep the others from
     `best`."""
     layout, inputs = problem.layout, problem.layout.inputs
     known = layout.split(best.theta)
     turn = jnp.cumsum(problem.present) - 1 == attempt // 3 % problem.present.sum()
-    renewed = jnp.where(channel < 0, turn | (attempt % 3 == 0), np.arange(inputs) == channel)
-    renewed |= ~jnp.isfinite(best.quadratic.cost) | (inputs == 1)
+    renewed = turn | (attempt % 3 == 0) | ~jnp.isfinite(best.quadratic.cost) | (inputs == 1)
     # With a delay, every third start keeps the best poles, and so uses none of the spans.
     number = attempt - (attempt + 1) // 3 * layout.free_delay
     spans = jnp.asarray(_SPANS, band.dtype)[number % len(_SPANS)]
@@ -115,7 +111,7 @@ def _start_number(
     delay = jnp.where(renewed, jnp.where(kind == 2, near, scanned), current)
     # A scan can be drawn to the delay of an input that is correlated, or to an echo in a loop.
     misled = inputs > 1 or not layout.stable or sum(layout.noise) > 0
-    return start_at(problem, den, delay * ((attempt != 3) | ~renewed | (not misled)))
+    return start_at(problem, den, delay * ((attempt != 3) | (not misled)))
 
 
 def start_at(
