@@ -21,6 +21,7 @@ from jaxid.selection.score import effective_samples, holds_a_disturbance, score
 
 TIER = 4  # poles: a program serves this many more than the last one
 WORTH_A_TRY = 3  # times the price of a parameter, that a fit must promise
+_FAR_WORSE = 10  # times that price
 
 
 class Trials:
@@ -105,10 +106,14 @@ class Trials:
         same = (c for c in self.tried if c.conditions == self.current.conditions)
         return sorted(filter(self._is_admitted, same), key=self.score)
 
-    def step_down(self, worst: Severity = Severity.converged) -> bool:
-        """To the best candidate that is simpler and has not failed."""
+    def step_down(self, worst: Severity = Severity.converged, usable: bool = False) -> bool:
+        """To the best candidate that is simpler and has not failed. A fit that is `usable`, since
+        it only stopped short of its optimum, does not give way to one that is far worse."""
+        margin = _FAR_WORSE * np.log(self.samples()) if usable else np.inf
         for candidate in self.ranked():
             outcome = self.tried[candidate]
+            if self.score(candidate) > self.score(self.current) + margin:
+                break
             if outcome.severity <= worst and outcome.parameters < self.outcome.parameters:
                 self.current = candidate
                 return True

@@ -1,9 +1,13 @@
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
+from jaxid.fit.status import Severity
 from jaxid.selection import evidence
 from jaxid.selection.outliers import outliers
+from jaxid.selection.trials import Trials
 
 
 def test_the_scan_for_a_step_equals_a_regression_at_every_row():
@@ -64,3 +68,17 @@ def test_the_hosts_filter_is_scipys():
     for num, den, signal in [([1, -0.5, 0.2], [1, 0.7], x), ([0, 2], [1, 0.5j], x[:, 0] + 0j)]:
         expected = lfilter(num, den, signal, axis=0)
         np.testing.assert_allclose(evidence.filtered(num, den, signal), expected)
+
+
+@pytest.mark.parametrize(
+    ("usable", "loss", "steps"), [(True, 20, True), (True, 200, False), (False, 200, True)]
+)
+def test_a_fit_that_only_stopped_short_does_not_give_way_to_a_far_worse_one(usable, loss, steps):
+    trials = Trials.__new__(Trials)
+    trials.tried = {
+        "best": SimpleNamespace(severity=Severity.max_steps, parameters=9),
+        "simpler": SimpleNamespace(severity=Severity.converged, parameters=5),
+    }
+    trials.current, trials.ranked, trials.samples = "best", trials.tried.keys, lambda: 200
+    trials.score = {"best": 0, "simpler": loss}.get
+    assert trials.step_down(usable=usable) == steps == (trials.current == "simpler")
