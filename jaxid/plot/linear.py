@@ -33,6 +33,7 @@ def delays(models: Any) -> Float[np.ndarray, "runs ny nu"]:
     return np.stack([g.delay for g in models._channels()], -1).reshape(-1, *models.shape)
 
 
+@np.errstate(over="ignore", invalid="ignore")  # A draw from an uncertain fit may be unstable.
 def step_responses(models: Any, dt: float, count: int) -> Float[np.ndarray, "runs count ny nu"]:
     """At the times 0, dt, 2 dt and so on."""
     from scipy.linalg import expm

@@ -66,3 +66,10 @@ def test_tracked_parameters_are_drawn_with_their_truth():
     assert [ax.get_ylabel() for ax in axes] == ["b0", "a0"] and axes[1].get_ylim()[1] > 2.5
     np.testing.assert_array_equal(axes[0].lines[0].get_ydata(), params[:, 0])
     plt.close("all")
+
+
+def test_an_unstable_draw_overflows_without_a_warning():
+    from jaxid.plot.linear import step_responses
+
+    draws = jax.tree.map(lambda x: np.asarray(x)[None], jaxid.TransferFunction([1], [1, -5]))
+    assert not np.isfinite(step_responses(draws, 1.0, 400)[0, -1]).any()
