@@ -102,8 +102,8 @@ def identify(
             if fit.converged or Severity[fit.status.name] >= Severity.unexciting_input:
                 break
             blamed = list(itertools.compress(searches, failed)) or searches
-            usable = Severity[fit.status.name] <= Severity.stalled
-            if not any([search.step_down(usable=usable) for search in blamed]):  # noqa: C419
+            short = Severity[fit.status.name] <= Severity.stalled
+            if not any([search.step_down(stopped_short=short) for search in blamed]):  # noqa: C419
                 break
 
     if _dependent(u[..., active]):

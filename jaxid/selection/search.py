@@ -14,11 +14,10 @@ from jaxid.selection.loads import find_loads
 from jaxid.selection.moves import NOISE_ORDERS, Candidate, Channel, Conditions, Move
 from jaxid.selection.outliers import outliers
 from jaxid.selection.score import ROUGH, plain_score
-from jaxid.selection.trials import TIER, Trials
+from jaxid.selection.trials import OVERWHELMING, TIER, Trials
 
 _ROUNDS, _MOST_MOVES = 3, 25
 _GROWTH_PRICE = 0.5  # a new pole brings a zero that may not be needed; pruning removes it later
-_OVERWHELMING = 10  # times the price of a parameter
 _IN_A_LOOP = 0.5  # in the logarithm of the errors' variance
 _HELD = 0.05  # of an input's moves: if the output foretells this much, it may be a controller's
 _LEFT_OVER = 0.1  # of the output's variance: more than this may hold a mode
@@ -98,7 +97,7 @@ class Search(Trials):
         lacking = (sizes > 2 * sizes.min()) | [not each.offset for each in conditions]
         lacking &= any(self.current.noise)
         scores = np.array([self.score(candidate) for candidate, _ in options])
-        return scores + _OVERWHELMING * np.log(self.outcome.count) * lacking
+        return scores + OVERWHELMING * np.log(self.outcome.count) * lacking
 
     def _find_delays(self) -> None:
         for j in self.active:
@@ -167,7 +166,7 @@ class Search(Trials):
         fewer = min((self.score(c) for c in alike if c.poles < self.limit - 1), default=-np.inf)
         # In a loop the errors always go with the input, so nothing shows that more is left.
         needed = _IN_A_LOOP * self.samples() * self.in_a_loop()
-        if not fewer - self.score(self.current) > max(_OVERWHELMING * price, needed):
+        if not fewer - self.score(self.current) > max(OVERWHELMING * price, needed):
             return False
         self.limit = min(self.limit + TIER, self.most)
         return True

@@ -21,7 +21,7 @@ from jaxid.selection.score import effective_samples, holds_a_disturbance, score
 
 TIER = 4  # poles: a program serves this many more than the last one
 WORTH_A_TRY = 3  # times the price of a parameter, that a fit must promise
-_FAR_WORSE = 10  # times that price
+OVERWHELMING = 10  # times the price of a parameter: a difference in score that leaves no doubt
 
 
 class Trials:
@@ -106,10 +106,10 @@ class Trials:
         same = (c for c in self.tried if c.conditions == self.current.conditions)
         return sorted(filter(self._is_admitted, same), key=self.score)
 
-    def step_down(self, worst: Severity = Severity.converged, usable: bool = False) -> bool:
-        """To the best candidate that is simpler and has not failed. A fit that is `usable`, since
-        it only stopped short of its optimum, does not give way to one that is far worse."""
-        margin = _FAR_WORSE * np.log(self.samples()) if usable else np.inf
+    def step_down(self, worst: Severity = Severity.converged, stopped_short: bool = False) -> bool:
+        """To the best candidate that is simpler and has not failed. If the present fit only
+        `stopped_short` of its optimum, it stays unless that candidate scores nearly as well."""
+        margin = OVERWHELMING * np.log(self.samples()) if stopped_short else np.inf
         for candidate in self.ranked():
             outcome = self.tried[candidate]
             if self.score(candidate) > self.score(self.current) + margin:

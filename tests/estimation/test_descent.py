@@ -91,9 +91,7 @@ def test_the_search_goes_on_until_nothing_is_left():
     criterion = Oscillation(
         record(np.random.default_rng(0)), jnp.array([0.5, 0.01, 0]), jnp.array([9, 0.3, 99])
     )
-    for most in (2, 9):
-        effort = Effort(1, most, 9)
+    # The third start is near enough to the right frequency to reach it.
+    for effort, needed in ((Effort(1, 2, 9), 2), (Effort(1, 9, 9), 3)):
         best, tried, _ = best_of_starts(criterion, Frequencies(), effort, STOPPING, jnp.zeros(3), 0)
-        # The fourth start has the right frequency, and the third is near it.
-        assert tried == 2 if most == 2 else tried in (3, 4)
-        assert (abs(best.theta[2] - 3) < 0.05) == (most == 9)
+        assert tried == needed and (abs(best.theta[2] - 3) < 0.05) == (needed == 3)

@@ -71,9 +71,9 @@ def test_the_hosts_filter_is_scipys():
 
 
 @pytest.mark.parametrize(
-    ("usable", "loss", "steps"), [(True, 20, True), (True, 200, False), (False, 200, True)]
+    ("short", "loss", "steps"), [(True, 20, True), (True, 200, False), (False, 200, True)]
 )
-def test_a_fit_that_only_stopped_short_does_not_give_way_to_a_far_worse_one(usable, loss, steps):
+def test_a_fit_that_only_stopped_short_does_not_give_way_to_a_far_worse_one(short, loss, steps):
     trials = Trials.__new__(Trials)
     trials.tried = {
         "best": SimpleNamespace(severity=Severity.max_steps, parameters=9),
@@ -81,4 +81,4 @@ def test_a_fit_that_only_stopped_short_does_not_give_way_to_a_far_worse_one(usab
     }
     trials.current, trials.ranked, trials.samples = "best", trials.tried.keys, lambda: 200
     trials.score = {"best": 0, "simpler": loss}.get
-    assert trials.step_down(usable=usable) == steps == (trials.current == "simpler")
+    assert trials.step_down(stopped_short=short) == steps == (trials.current == "simpler")
