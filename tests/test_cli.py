@@ -94,6 +94,7 @@ def test_an_integrator_in_a_loop(run):
         (f"{FIT} --poles 1 --zeros 2", 1, "more zeros"),
         (f"{FIT} --poles two", 2, "--poles"),
         (f"{FIT} --zeros 1", 2, "needs --poles"),
+        (f"{FIT} --poles 1 --periods 3,0", 1, "periods must be positive"),
         (f"{FIT} --save run.csv", 2, "overwritten"),
         ("fit run.csv", 2, "--input"),
         (f"{FIT.replace('valve', 'idle')} --poles 1 --json", 3, "cannot determine"),

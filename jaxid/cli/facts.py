@@ -49,6 +49,9 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "warnings": fit.warnings,
         "held_back_bfr": fit.held_back_bfr.tolist() if "held_back_bfr" in fit.details else None,
         "loads": fit.loads.tolist() if "loads" in fit.details else None,
+    } | {
+        name: fit.details[name].tolist() if name in fit.details else None
+        for name in ("periods", "amplitudes", "phases")
     }
 
 

@@ -17,8 +17,8 @@ from jaxid.methods.refined_iv.rivc import rivc
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.plot.page import report
 from jaxid.selection.diagnoses import diagnosed
-from jaxid.selection.frequency import with_misfits
 from jaxid.selection.identification import identify
+from jaxid.selection.response_choice import with_misfits
 
 _WITH_POLES = [
     "poles",
@@ -26,6 +26,7 @@ _WITH_POLES = [
     "integrators",
     "stable",
     "noise",
+    "periods",
     "fixed",
     "bounds",
     "delay",
@@ -95,6 +96,11 @@ class _NotConverged(click.ClickException):
 @click.option("--delay", metavar="TIME", help='With --poles: dead times, or "estimate".')
 @click.option(
     "--offset", is_flag=True, default=None, help="With --poles: estimate a constant on each output."
+)
+@click.option(
+    "--periods",
+    metavar="TIME",
+    help='With --poles: periods of disturbances, as in 24,12, or "estimate".',
 )
 @click.option("--initial", type=click.Choice(INITIALS), help="With --poles: the initial state.")
 @click.option("--loss", type=click.Choice(LOSSES), help="With --poles: the loss.")
@@ -171,7 +177,7 @@ def fit_file(
             f"--{next(iter(structure)).replace('stable', 'unstable')} needs "
             "--poles; without it, it is chosen from the data."
         )
-    for name in {"poles", "zeros", "integrators", "delay", "noise"} & set(structure):
+    for name in {"poles", "zeros", "integrators", "delay", "noise", "periods"} & set(structure):
         structure[name] = _per_input(name, structure[name])
     for name in {"fixed", "bounds"} & set(structure):
         pairs = [_assignment(name, text) for text in structure[name]]
@@ -232,18 +238,18 @@ def _check_kind(given: set[str], spectral: bool, as_process: bool) -> None:
         )
     if "underdamped" in given and not as_process:
         raise click.UsageError("--underdamped needs --process.")
-    if as_process and given & {"noise", "stable"}:
-        raise click.UsageError("--process takes neither --noise nor --unstable.")
-    timed = given - _OF_A_RESPONSE - _OF_ANY_FILE - (set(_WITH_POLES) - {"noise"})
+    if as_process and given & {"noise", "stable", "periods"}:
+        raise click.UsageError("--process takes neither --noise nor --unstable, nor --periods.")
+    timed = given - _OF_A_RESPONSE - _OF_ANY_FILE - (set(_WITH_POLES) - {"noise", "periods"})
     if spectral and timed:
-        flag = min(timed).replace("_", "-").removesuffix("s")
+        flag = min(timed).replace("_", "-").replace("puts", "put")
         raise click.UsageError(f"--{flag} is for a record in time, not for a frequency response.")
 
 
 def _per_input(name: str, text: str) -> Any:
     try:
         values = [
-            x if x in ("estimate", "auto") else (float if name == "delay" else int)(x)
+            x if x in ("estimate", "auto") else (float if name in ("delay", "periods") else int)(x)
             for x in map(str.strip, text.split(","))
         ]
     except ValueError:

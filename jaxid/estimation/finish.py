@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from jaxid._runtime.compilation import Function, compiled
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
+from jaxid.data.screen import warnings_of
 from jaxid.estimation.covariance import (
     Covariance,
     CovarianceKind,
@@ -232,6 +233,8 @@ def hand_over(fit: Fit, records: Sequence[Data | FrequencyData], setup: Setup | 
     that depend on the channels' names or on the number of experiments."""
     names = {"input_names": records[0].input_names, "output_names": records[0].output_names}
     fit = replace(fit, **names, _setup=setup or Setup())
+    if isinstance(records[0], Data) and fit._is_known():
+        fit = replace(fit, _warnings=warnings_of(records))  # type: ignore[arg-type]
     if fit.initial == "estimate" and (padded := padded_count(len(records))) > len(records):
         n = fit.model._states()
         spare = {p.name for p in state_parameters(padded, n)[len(records) * n :]}

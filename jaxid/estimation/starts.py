@@ -23,11 +23,13 @@ _SHORTFALL = 20
 
 
 class Effort(NamedTuple):
-    """Numbers of starts: at least, at most, and how many must agree to end the search early."""
+    """Numbers of starts: at least, at most, and how many must agree to end the search early.
+    If `channel` is not negative, the starts after the first differ only for that input."""
 
     least: Int[Array, ""] | int
     most: Int[Array, ""] | int
     agreeing: Int[Array, ""] | int
+    channel: Int[Array, ""] | int = -1
 
 
 ONE_START = Effort(1, 1, 1)

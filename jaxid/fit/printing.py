@@ -126,8 +126,19 @@ def _blocks(fit: Any) -> list[_Block]:
             facts.append(f"offset {_with_error(float(fit.offset[i]), offsets[i])}")
         if "noise" in fit.details:
             facts.append(f"noise {fit.noise._describe(i)}")
-        blocks.append(_Block(name, [", ".join(facts)]))
+        blocks.append(_Block(name, [", ".join(facts), *_sinusoids(fit, i)]))
     return blocks
+
+
+def _sinusoids(fit: Any, i: int) -> list[str]:
+    if "periods" not in fit.details:
+        return []
+    periods, amplitudes = (np.atleast_2d(x)[i] for x in (fit.periods, fit.amplitudes))
+    return [
+        f"disturbed by a sinusoid of period {period:.5g} and amplitude {amplitude:.3g}"
+        for period, amplitude in zip(periods, amplitudes, strict=True)
+        if np.isfinite(period)
+    ]
 
 
 def _channel(fit: Any, i: int, j: int, errors: dict[str, float]) -> _Block | None:

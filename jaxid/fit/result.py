@@ -85,8 +85,9 @@ class Fit(eqx.Module):
     @property
     def warnings(self) -> dict[str, str]:
         """What speaks against the fit: a sentence with the evidence and the remedy, for any of
-        `feedback`, `drift`, `load_step`, `nonlinear`, `poor_fit`, `idle_input` and
-        `uncertain_gain`. `identify` and the command look for them. It is empty on a good fit."""
+        `clipped`, `stale_samples`, `feedback`, `periodic`, `drift`, `load_step`, `nonlinear`,
+        `poor_fit`, `idle_input` and `uncertain_gain`. `identify` and the command look for all, and
+        the other estimators for the first two. It is empty on a good fit."""
         return dict(self._warnings)
 
     @property

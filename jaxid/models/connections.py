@@ -183,16 +183,19 @@ def loop(g: Any, h: Any, pade: int | None = None) -> Any:
         g, h = g._rational(pade), h._rational(pade)
     if g._has_delay() or h._has_delay():
         return Connection(g, h, "loop")
-    (a, b, c, d), (e, f, p, q) = _matrices(g), _matrices(h)
-    closure = jnp.eye(len(d), dtype=d.dtype) + d @ q
-    if checks.known_to_fail(array_module(closure).linalg.matrix_rank(closure) == len(d)):
-        raise DataError(
-            "The loop has no solution: its gain at infinite frequency is -1. Add a lag."
-        )
+    unsolvable = DataError(
+        "The loop has no solution: its gain at infinite frequency is -1. Add a lag."
+    )
     if isinstance(g, Channels) and isinstance(h, Channels) and g.shape == (1, 1):
         g, h = g[0, 0], h[0, 0]
         den = jnp.polyadd(multiply(g.den, h.den), multiply(g.num, h.num))
+        if checks.known_to_fail((den[0] != 0) | (g.num[0] * h.num[0] == 0)):
+            raise unsolvable
         return TransferFunction(multiply(g.num, h.den), den)
+    (a, b, c, d), (e, f, p, q) = _matrices(g), _matrices(h)
+    closure = jnp.eye(len(d), dtype=d.dtype) + d @ q
+    if checks.known_to_fail(array_module(closure).linalg.matrix_rank(closure) == len(d)):
+        raise unsolvable
     # y, and the input of g, from [x; the state of h; the loop's input].
     y = jnp.linalg.solve(without_batched_lapack(closure), jnp.hstack([c, -d @ p, d]))
     v = jnp.hstack([jnp.zeros_like(b.T), -p, jnp.eye(len(p), dtype=p.dtype)]) - q @ y

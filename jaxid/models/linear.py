@@ -90,6 +90,10 @@ class LinearModel(Model):
     @abc.abstractmethod
     def _is_batch(self) -> bool: ...
 
+    def _is_proper(self) -> bool:
+        """Whether it has no more zeros than poles, as a simulation needs."""
+        return True
+
     def _undelayed(self) -> "LinearModel":
         return self
 

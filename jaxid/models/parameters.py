@@ -30,10 +30,13 @@ class Role(enum.Flag):
     OFFSET = enum.auto()
     BALANCE = enum.auto()  # the input level at which an integrator stands still
     STATE = enum.auto()  # at the start of one experiment
+    EARLIER_INPUT = enum.auto()  # its level before the record, which a delay brings into it
+    AMPLITUDE = enum.auto()  # of a periodic disturbance
+    DETUNING = enum.auto()  # of its frequency
     NOISE = enum.auto()
 
     COEFFICIENT = NUMERATOR | DENOMINATOR | MATRIX | FEEDTHROUGH | FIELD | WEIGHT
-    NUISANCE = OFFSET | STATE | NOISE
+    NUISANCE = OFFSET | STATE | EARLIER_INPUT | AMPLITUDE | DETUNING | NOISE
 
 
 class Parameter(NamedTuple):

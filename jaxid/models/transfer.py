@@ -111,6 +111,9 @@ class _Channels(LinearModel):
         own = (np.cumsum(orders, 1) == orders) | (not common_denominator)
         return np.flatnonzero(np.repeat(own, orders.ravel())).tolist()
 
+    def _is_proper(self) -> bool:
+        return all(g.num.shape[-1] <= g.den.shape[-1] for g in self._channels())
+
     def _is_batch(self) -> bool:
         return self[0, 0].num.ndim > 1
 
@@ -206,7 +209,11 @@ class _Channels(LinearModel):
 
 
 class TransferFunction(_Channels):
-    """num(s) / den(s) · exp(-delay s), with coefficients in descending powers of s."""
+    """num(s) / den(s) · exp(-delay s), with coefficients in descending powers of s.
+
+    With more zeros than poles, as an impedance with an inductance has, it has a frequency response
+    but cannot be simulated.
+    """
 
     num: Float[Array, "m"]
     den: Float[Array, "n"]
@@ -227,11 +234,6 @@ class TransferFunction(_Channels):
             den = np.trim_zeros(den, "f")
         if len(num) > len(den) and not checks.is_traced(num) and not num[: -len(den)].any():
             num = num[-len(den) :]
-        if len(num) > len(den):
-            raise DataError(
-                f"num has more zeros ({len(num) - 1}) than den has poles ({len(den) - 1}). "
-                "Such a model differentiates its input; add poles."
-            )
         if not checks.is_traced(lag) and lag.item() < 0:
             raise DataError(f"delay must not be negative, and is {lag.item()}.")
         dtype = jnp.result_type(num, den)
@@ -251,6 +253,15 @@ class TransferFunction(_Channels):
         # Set directly: SciPy's constructor drops leading coefficients below 1e-14, in any units.
         lti.num, lti.den = (np.asarray(p / rational.den[0]) for p in (rational.num, rational.den))
         return lti
+
+    def _require_proper(self) -> None:
+        if not self._is_proper():
+            zeros, poles = self.num.shape[-1] - 1, self.den.shape[-1] - 1
+            raise DataError(
+                f"The model has more zeros ({zeros}) than poles ({poles}). It differentiates its "
+                "input, so it has neither a simulation nor a state-space form. Use its "
+                "frequency_response, or multiply it by a fast lag."
+            )
 
     def _normalised(self) -> "TransferFunction":
         leading = self.den[(self.den != 0).argmax()]
@@ -306,6 +317,7 @@ class TransferFunction(_Channels):
         return Sampled(shift, entry, jnp.eye(1, n + steps, n + steps - 1, a.dtype), 0 * whole.D)
 
     def _observer_form(self) -> tuple[Array, Array, Array, Array]:
+        self._require_proper()
         n, dtype = len(self.den) - 1, self.den.dtype
         num, den = (
             jnp.pad(self.num, (n + 1 - len(self.num), 0)) / self.den[0],
@@ -369,6 +381,8 @@ def padded_coefficients(
     channels: Sequence[TransferFunction], n: int = 1
 ) -> tuple[Float[Array, "c width"], Float[Array, "c n"], Int[Array, "c"]]:
     """Numerators, monic denominators and orders in the layout of `numerics.filters`."""
+    for g in channels:
+        g._require_proper()
     width = max(len(g.num) for g in channels)
     n = max(n, *(len(g.den) - 1 for g in channels))
     nums = jnp.stack([jnp.pad(g.num, (width - len(g.num), 0)) for g in channels])
@@ -397,14 +411,22 @@ def _roots(polynomial: Float[Array, "*runs n"]) -> Complex[Array, "*runs m"]:
 
 def ramp_rate(num: Float[Array, "m"], den: Float[Array, "n"]) -> tuple[Array, Int[Array, ""]]:
     """The r and k of r/sᵏ, which num/den tends to at low frequencies. k counts the integrators."""
-    num, den = jnp.pad(num, (len(den) - len(num), 0))[::-1], den[::-1]
+    num, den = _rising(num, den)
     shared, lowest = jnp.argmax((num != 0) | (den != 0)), jnp.argmax(den != 0)
     return num[shared] / den[lowest], lowest - shared
 
 
+def _rising(*polynomials: Array) -> list[Array]:
+    """In rising powers of s, and padded to one length."""
+    size = max(p.shape[-1] for p in polynomials)
+    return [
+        jnp.pad(p[..., ::-1], [(0, 0)] * (p.ndim - 1) + [(0, size - p.shape[-1])])
+        for p in polynomials
+    ]
+
+
 def _limit_at_zero(num: Array, den: Array) -> Array:
     """num(0) / den(0), after cancelling the powers of s that both have."""
-    padding = [(0, 0)] * (num.ndim - 1) + [(den.shape[-1] - num.shape[-1], 0)]
-    num, den = jnp.pad(num, padding)[..., ::-1], den[..., ::-1]
+    num, den = _rising(num, den)
     lowest = jnp.argmax((num != 0) | (den != 0), axis=-1, keepdims=True)
     return (jnp.take_along_axis(num, lowest, -1) / jnp.take_along_axis(den, lowest, -1))[..., 0]

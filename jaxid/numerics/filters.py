@@ -135,6 +135,7 @@ def _response_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
         (num, den, delay), (held, clock) = plant, drive
         svf = StateVariableFilter.of(den, order, clock)
         columns = sensitivities(num, svf, held, clock, jnp.zeros_like(delay), delay, True)[0]
+        columns = columns.at[-1, 0].set(0)  # No delay can change the first sample.
         parts = [jnp.zeros_like(x) if d is None else d for x, d in zip(plant, moved, strict=True)]
         y, change = num @ columns[: len(num)], jnp.hstack(parts) @ columns
         if not jax.tree.leaves(driven):

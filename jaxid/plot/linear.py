@@ -57,6 +57,7 @@ def _generator(models: Any, i: int, j: int, dt: float) -> tuple[np.ndarray, np.n
         readout = np.column_stack([models.C[:, i], models.D[:, i, j]])
     else:
         g = models[i, j]
+        g._require_proper()
         n = g.den.shape[1] - 1
         scale = dt ** np.arange(n + 1) / g.den[:, :1]
         num, den = np.pad(g.num, ((0, 0), (n + 1 - g.num.shape[1], 0))) * scale, g.den * scale

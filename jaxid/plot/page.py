@@ -64,7 +64,8 @@ def report(
             parts.append(_figure("Static curves", note, shape, curves, fit))
         if isinstance(fit.model, LinearModel) and nu:
             band = "The band holds 95 % of the responses that the estimate allows."
-            parts.append(_figure("Step response", band, (ny, nu), responses.step, fit))
+            if fit.model._is_proper():
+                parts.append(_figure("Step response", band, (ny, nu), responses.step, fit))
             if not spectral:
                 parts.append(_frequency_response(fit, data, band))
             note = "Crosses are poles, circles are zeros, and dots show their uncertainty."

@@ -32,18 +32,19 @@ from jaxid.fit.setup import Setup
 from jaxid.fit.status import Severity
 from jaxid.methods.refined_iv.conclusion import conclude
 from jaxid.methods.refined_iv.noise_search import refit, with_noise
+from jaxid.methods.refined_iv.periods import without_spare_periods
 from jaxid.methods.refined_iv.rivc import trimmed_noise
 from jaxid.methods.refined_iv.search import usual_effort
 from jaxid.methods.refined_iv.starts import start_at_model
 from jaxid.models.transfer import from_table
 from jaxid.numerics.padding import LONG, round_up
 from jaxid.numerics.trees import replace, row, take
-from jaxid.selection.explorer import Outcome, within_reach
-from jaxid.selection.moves import NOISE_ORDERS, Candidate
+from jaxid.selection.candidates import NOISE_ORDERS, Candidate, Start
+from jaxid.selection.explorer import padded_periods, within_reach
 from jaxid.selection.trials import TIER
 
-Winner = tuple[Candidate, Outcome]
-_TOL, _MAX_STEPS = 1e-6, 200
+Winner = tuple[Candidate, Start | None]  # with the start in the user's units
+_TOL, _MAX_STEPS = 1e-6, 200  # as in `srivc`, with more steps for models of a high order
 
 
 def joined(candidates: Sequence[Candidate]) -> Structure:
@@ -73,21 +74,10 @@ def final_fit(
 
     `records` have the chosen hold, and NaN for the outliers.
     """
-    candidates, nu = [candidate for candidate, _ in winners], records[0].u.shape[1]
+    candidates = [candidate for candidate, _ in winners]
     loads: list[LoadStep] = [load for candidate in candidates for load in candidate.loads]
-    structure, rows, before = joined(candidates), [], 0
-    for candidate, outcome in winners:
-        own, count = outcome.channels() if outcome.usable else [], len(candidate.loads)
-        rows.append(
-            own
-            and [
-                *own[:nu],
-                *[None] * before,
-                *own[nu : nu + count],
-                *[None] * (len(loads) - before - count),
-            ]
-        )
-        before += count
+    structure, sinusoids = joined(candidates), max(len(c.sinusoids) for c in candidates)
+    periods = [start.periods if start else () for _, start in winners]
     extended = [
         replace(r, u=np.hstack([r.u, LoadStep.as_inputs(loads, e, len(r))], dtype=r.u.dtype))
         for e, r in enumerate(records)
@@ -111,10 +101,10 @@ def final_fit(
         tol=_TOL,
         max_steps=_MAX_STEPS,
         noise=NOISE_ORDERS[-1] if orders.any() else (0, 0),
+        periods=padded_periods(periods, round_up(sinusoids, TIER)) if sinusoids else None,
     )
-    angles = np.nan_to_num([outcome.parts.noise[: sum(request.noise)] for _, outcome in winners])
     layout = _shared_layout(request.layout)
-    starts = _starts(rows, layout, angles)
+    starts = _starts(winners, layout)
     gaps = bool(orders.any() and has_gaps(experiments))
     # From good starts a short record takes only a few steps, which do not repay XLA's optimiser.
     is_brief = starts is not None and experiments.y.size <= LONG
@@ -123,7 +113,7 @@ def final_fit(
         outputs, method, needed, "auto"
     )
     residuals, severities = (np.asarray(found.details.pop(x)) for x in ("residuals", "severity"))
-    fit = assembled(request, method, layout, found)
+    fit = without_spare_periods(assembled(request, method, layout, found))
     fit = trimmed_noise(fit) if orders.any() else fit
     if loads:
         plant = joined([candidate._replace(loads=()) for candidate in candidates])
@@ -134,21 +124,26 @@ def final_fit(
 def _shared_layout(layout: Layout) -> Layout:
     """Nearby structures share the large program."""
     n = round_up(layout.n, TIER)
-    return dataclasses.replace(layout, n=n, width=n + 1, free_delay=True)
-
-
-def _starts(rows: Sequence[Sequence[Any]], layout: Layout, angles: np.ndarray) -> tuple | None:
-    """Each output's denominators, delays and noise model."""
-    if not all(rows):
-        return None
-    den, delay = (
-        np.zeros((len(rows), layout.inputs, layout.n)),
-        np.zeros((len(rows), layout.inputs)),
+    earlier_input = layout.initial == "estimate"
+    return dataclasses.replace(
+        layout, n=n, width=n + 1, free_delay=True, earlier_input=earlier_input
     )
-    for i, j in np.ndindex(delay.shape):
-        if (g := rows[i][j]) is not None:
-            den[i, j, : len(g.den) - 1], delay[i, j] = np.asarray(g.den)[1:], float(g.delay)
-    return den, delay, angles
+
+
+def _starts(winners: Sequence[Winner], layout: Layout) -> tuple | None:
+    """Each output's denominators, delays and noise model."""
+    den, angles = np.zeros((len(winners), layout.inputs, layout.n)), []
+    delay, loads = np.zeros(den.shape[:2]), 0
+    for i, (candidate, start) in enumerate(winners):
+        if start is None:
+            return None
+        nu, own = len(candidate.channels), len(candidate.loads)
+        for k, j in enumerate([*range(nu), *range(nu + loads, nu + loads + own)]):
+            den[i, j, : len(start.poles[k])] = np.atleast_1d(np.poly(start.poles[k])).real[1:]
+            delay[i, j] = start.delays[k]
+        angles.append(start.angles[: sum(layout.noise)])
+        loads += own
+    return den, delay, np.array(angles)
 
 
 class _FinalFit(Method):

@@ -2,8 +2,9 @@
 
 import dataclasses
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import Estimate
 from jaxid.estimation.initial_state import best_mix
 from jaxid.estimation.starts import Effort
+from jaxid.estimation.transfer.disturbance import Periods
 from jaxid.estimation.transfer.layout import Layout, Parts
 from jaxid.estimation.transfer.problem import Outputs, Problem, to_physical
 from jaxid.estimation.transfer.programs import Method, search_outputs, slots
@@ -25,26 +27,18 @@ from jaxid.estimation.transfer.sensitivities import linearise
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.setup import LossName
 from jaxid.fit.status import Severity, worst
-from jaxid.methods.refined_iv.conclusion import estimate_at
+from jaxid.methods.refined_iv.conclusion import estimate_at, sinusoids_of
 from jaxid.methods.refined_iv.leftovers import looks_like_noise
 from jaxid.methods.refined_iv.noise_search import refit, with_noise
 from jaxid.methods.refined_iv.starts import start_at_model
 from jaxid.models.parameters import Role
 from jaxid.models.transfer import TransferFunction
 from jaxid.numerics.trees import replace, row
-from jaxid.selection import evidence
+from jaxid.selection.candidates import Start
 
 _FASTEST = 5  # radians a sample that a channel's pole speeds may add up to, and one more a pole
 _TOL, _NEGLIGIBLE = 1e-5, 0.05  # `Stopping.tol` and `negligible` that are enough to rank models
-
-
-class Start(NamedTuple):
-    """Each input's poles and delay in the user's units, and a noise model's angles."""
-
-    poles: tuple[np.ndarray, ...]
-    delays: np.ndarray
-    angles: np.ndarray
-    zeros: tuple[np.ndarray, ...] = ()
+_MAX_STEPS = 40  # A candidate that needs more is poorly determined, and a simpler one will win.
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,11 +53,10 @@ class Outcome:
     simulated: np.ndarray  # (experiments, N), on the missing samples too
     errors: np.ndarray  # the same, after the noise model
     count: float
-    output_variance: float
     unexplained: float
     log_variance: float  # of the errors
     relative_variance: float  # the mean of the coefficients' variances over their squares
-    unevenness: float  # how much larger the errors are where the model is most active
+    periods: np.ndarray  # of the sinusoids
     explained: bool  # whether nothing that an input could explain is left
     severity: Severity
     steps: int
@@ -78,10 +71,6 @@ class Outcome:
         return all(np.isfinite(part).all() for part in self.parts)
 
     @functools.cached_property
-    def correlation_time(self) -> float:
-        return evidence.correlation_time(self.errors, self.count)
-
-    @functools.cached_property
     def start(self) -> Start | None:
         if not self.usable:
             return None
@@ -90,7 +79,8 @@ class Outcome:
             np.roots(np.append(1, den[:n])) for den, n in zip(self.parts.den, orders, strict=True)
         )
         zeros = tuple(map(np.roots, self.parts.num))
-        return Start(poles, self.delays, np.asarray(self.parts.noise), zeros)
+        periods = tuple(self.periods[np.isfinite(self.periods)].tolist())
+        return Start(poles, zeros, self.delays, np.asarray(self.parts.noise), periods)
 
     def channels(self) -> list[TransferFunction | None]:
         channels: list[TransferFunction | None] = [None] * len(self.delays)
@@ -118,7 +108,7 @@ class Explorer:
         effort: Effort,
         start: Start | None = None,
         noise: tuple[int, int] = (0, 0),
-        max_steps: int = 40,
+        max_steps: int = _MAX_STEPS,
         rival: float = np.inf,
     ) -> Outcome:
         """`rival` is the `log_variance` to beat, beyond which the fit may be rough."""
@@ -139,9 +129,10 @@ class Explorer:
             level=self.level,
             gaps=self.gaps,
         )
-        found = row(
-            jax.device_get(search_outputs(self._outputs(structure), method, None, None).details), 0
-        )
+        outputs = self._outputs(structure)
+        if layout.sinusoids and start is not None:
+            outputs = outputs._replace(periods=padded_periods([start.periods], layout.sinusoids))
+        found = row(jax.device_get(search_outputs(outputs, method, None, None).details), 0)
         parts = layout.split(found.pop("theta"))
         found |= {name: value.item() for name, value in found.items() if value.ndim == 0}
         known = np.zeros(layout.inputs) if self.delay is None else self.delay
@@ -170,6 +161,12 @@ class Explorer:
         return Outputs(self.experiments, self.layout, parameters, orders, delay, self.loss)
 
 
+def padded_periods(periods: Sequence[Sequence[float]], slots: int) -> Periods:
+    """Each output's, as starts."""
+    rows = [[*own, *[np.inf] * (slots - len(own))] for own in periods]
+    return Periods(np.array(rows), np.array(True))
+
+
 def within_reach(problem: Problem) -> Problem:
     """With a bound on the sum of each channel's pole speeds. The samples cannot show how fast a
     faster pole is, so it would run off."""
@@ -187,7 +184,7 @@ class _CandidateFit(Method):
     name: ClassVar[str] = "candidate"
 
     start: tuple  # the denominators, the delays and the noise model's angles
-    effort: Int[np.ndarray, "3"]
+    effort: Int[np.ndarray, "4"]
     max_steps: Int[np.ndarray, ""]
     noise_orders: Int[np.ndarray, "2"]
     rival: Float[np.ndarray, ""]
@@ -216,22 +213,21 @@ def _outcome(problem: Problem, found: Estimate) -> dict[str, Array]:
     coefficients = parameters.estimated & parameters.having(Role.COEFFICIENT)
     variances = at.variance * count / (count - parameters.free.sum()) * jnp.diagonal(inverse)
     relative_variances = variances / jnp.where(coefficients, found.theta, 1) ** 2
-    # A sample's leverage is its weight in the estimate of the plant.
-    jacobian = at.jacobian[: problem.layout.plant_size]
-    leverage = (jacobian * (inverse[: len(jacobian), : len(jacobian)] @ jacobian)).sum(0)
     needed = parameters.in_each_channel(problem.experiments.shape)
     faults = jnp.maximum(input_faults(problem.experiments, needed), worst(undetermined=~determined))
+    periods = (
+        sinusoids_of(problem, found.theta)["periods"] if problem.layout.sinusoids else jnp.zeros(0)
+    )
     return {
         "theta": to_physical(problem, found.theta),
         "parameters": parameters.free.sum(),
         "simulated": residual.by_experiment(at.simulated * units.y_size + units.y_origin),
         "errors": residual.by_experiment(at.errors * units.y_size),
         "count": count,
-        "output_variance": jnp.var(residual.y, where=residual.observed) * units.y_size[0] ** 2,
         "unexplained": residual.unexplained(at.simulated),
         "log_variance": jnp.log(at.cost / count) + 2 * jnp.log(units.y_size[0]),
         "relative_variance": jnp.mean(relative_variances, where=coefficients),
-        "unevenness": leverage @ at.errors**2 / leverage.sum() / (at.errors**2).sum() * count,
+        "periods": periods,
         "explained": looks_like_noise(problem, at.errors),
         "severity": jnp.maximum(found.severity, faults),
         "steps": found.steps,

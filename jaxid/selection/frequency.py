@@ -1,4 +1,4 @@
-"""Choosing the structure for a frequency response, whose channels are measured apart."""
+"""Fitting one structure to a frequency response, for `identify` and `select_order` to rank."""
 
 from dataclasses import dataclass, field
 from typing import Any
@@ -6,23 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from jaxid._runtime.progress import progress_bar
 from jaxid.data.frequency import FrequencyData
-from jaxid.estimation.spectrum import Spectrum, check_points
+from jaxid.estimation.spectrum import Spectrum
 from jaxid.estimation.transfer.request import Form, Request
 from jaxid.estimation.transfer.structure import Structure
-from jaxid.fit.result import Fit, quietly, warn_if_failed
 from jaxid.fit.setup import LossName, Setup
 from jaxid.fit.status import Severity
 from jaxid.methods.frequency.fit import fit_groups
-from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.parameters import Role
-from jaxid.numerics.trees import replace
-
-_PATIENCE = 3  # orders without a better criterion
-_EXACT = 1e-16  # of the response's power: smaller errors are rounding
-_DECISIVE = 10  # in BIC, for an unstable pole
-_MISFIT, _POOR = 4.0, 0.75  # times the variance that `std` gives; and R²T
+from jaxid.selection.candidates import Start
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,7 +32,6 @@ class Scores:
     models: list = field(default_factory=list)  # each channel's num, den and delay
     simulated: Any = None
     errors: Any = None
-    start: Any = None
     usable: bool = False  # as a start: the final fit repeats the search
 
     @property
@@ -53,17 +44,24 @@ class Scores:
             return float(np.log(self.unexplained) + np.log(self.relative_variance))
 
     @property
-    def bic(self) -> float:
-        floor = np.log(max(1, _EXACT / max(self.unexplained, 1e-300)))
-        value = self.count * (self.log_variance + floor) + self.parameters * np.log(self.count)
-        return float(value) if self.severity < Severity.unstable and np.isfinite(value) else np.inf
+    def start(self) -> Start | None:
+        if not all(np.isfinite(np.hstack(model)).all() for model in self.models if model):
+            return None
+        nums, dens, delays = zip(*filter(None, self.models), strict=True)
+        return Start(tuple(map(np.roots, dens)), tuple(map(np.roots, nums)), np.array(delays))
 
 
 def scored(
-    data: FrequencyData, form: Form, loss: LossName = "squared", stable: bool = True
+    data: FrequencyData,
+    form: Form,
+    loss: LossName = "squared",
+    stable: bool = True,
+    init: Any = None,
 ) -> Scores:
     """For the inputs of one output, under one denominator."""
-    request = Request.read([data], form, Setup(loss, common_denominator=True, stable=stable))
+    request = Request.read(
+        [data], form, Setup(loss, common_denominator=True, stable=stable), init=init
+    )
     poles: Any = form.poles
     ((found, slots),) = fit_groups(data, request)
     own, theta = request.parameters, np.asarray(found.theta)
@@ -85,7 +83,7 @@ def scored(
     )
 
 
-def _limit_on(delay: Any, max_delay: Any) -> Any:
+def limit_on(delay: Any, max_delay: Any) -> Any:
     """`max_delay`, if there is one and some delay is estimated."""
     given = None not in np.ravel(np.array(max_delay, object))
     return max_delay if given and "estimate" in np.ravel(np.array(delay, object)) else None
@@ -121,7 +119,7 @@ class ResponseExplorer:
         if channels not in self._known:
             inputs, poles, zeros = map(list, zip(*channels, strict=True))
             delay, longest = ([own[j] for j in inputs] for own in self._delays)
-            form = Form(poles[0], zeros, 0, delay, _limit_on(delay, longest))
+            form = Form(poles[0], zeros, 0, delay, limit_on(delay, longest))
             self._known[channels] = scored(self.data.select(inputs), form, **self._options)
         return self._known[channels]
 
@@ -136,74 +134,3 @@ class ResponseExplorer:
                 ).sum(0)
         errors, spread = spectrum.squares(jnp.asarray(fitted))
         return float(100 * (1 - np.sqrt(errors.sum() / spread.sum())))
-
-
-def identify_response(data: FrequencyData, most: int, max_delay: Any, progress: bool | None) -> Fit:
-    check_points(data, np.array(3))
-    with progress_bar(None, "Identifying", "fit", progress) as bar, quietly():
-        chosen = {
-            (i, j): _choose(data.select(j, i), most, max_delay and max_delay[i][j], bar)
-            for i, j in np.ndindex(data.shape)
-        }
-        ny, nu = data.shape
-        poles, zeros, integrators, delay, stable = (
-            [[chosen[i, j][k] for j in range(nu)] for i in range(ny)] for k in range(5)
-        )
-        given = {"integrators": integrators, "delay": delay, "stable": bool(np.all(stable))}
-        fit = srivc(data, poles, zeros, max_delay=_limit_on(delay, max_delay), **given)  # type: ignore[arg-type]
-    notes = tuple(
-        f"{data.input_names[j]} → {data.output_names[i]}: BIC chose {n} pole{'s' * (n != 1)}, "
-        f"{m} zero{'s' * (m != 1)} and {'a' if lag else 'no'} delay."
-        for (i, j), (n, m, _, lag, _) in chosen.items()
-    )
-    return warn_if_failed(with_misfits(replace(fit, notes=notes), data))
-
-
-def _choose(data: FrequencyData, most: int, max_delay: Any, bar: Any) -> tuple:
-    """Poles, zeros, integrators, delay and stability. The order rises with everything else free,
-    and then one thing at a time is changed for as long as that lowers BIC."""
-    points, known = int((np.isfinite(np.asarray(data.response))).sum()), dict[tuple, float]()
-
-    def bic(choice: tuple) -> float:
-        n, m, k, delay, stable = choice
-        if not (0 <= m <= n <= most and 0 <= k <= min(n, 2)) or n + m + 3 > points:
-            return np.inf
-        if choice not in known:
-            found = scored(data, Form(n, m, k, delay, _limit_on(delay, max_delay)), stable=stable)
-            known[choice] = found.bic + _DECISIVE * (not stable)
-            bar.update()
-        return known[choice]
-
-    best: tuple = 1, 0, 0, "estimate", False
-    for n in range(1, most + 1):
-        best = min(best, (n, n - 1, 0, "estimate", False), key=bic)
-        if n >= best[0] + _PATIENCE:
-            break
-    while True:
-        n, m, k, delay, stable = best
-        orders = [(n + a, m + b, k) for a, b in ((0, -1), (0, 1), (-1, -1), (-1, 0), (-2, -2))]
-        others = [(n, m, k, 0.0 if delay else "estimate", stable), (n, m, k, delay, not stable)]
-        others += [(*own, delay, stable) for own in [*orders, (n, m, k + 1)]]
-        others += [(n + 1, m + b, k, 0.0, stable) for b in (0, 1)] * bool(
-            delay
-        )  # a lag for a delay
-        if bic(other := min(others, key=bic)) >= bic(best):
-            return best
-        best = other
-
-
-def with_misfits(fit: Fit, data: FrequencyData) -> Fit:
-    """With a `poor_fit` warning where the errors are far beyond what `std` allows."""
-    if not np.isfinite(fit.params).all():
-        return fit
-    spectrum, found = Spectrum.of(data, zero=False), []
-    errors, spread = map(np.asarray, spectrum.squares(spectrum.of_model(fit.model)))
-    misfits = errors / np.maximum((np.asarray(spectrum.weights) > 0).sum(1), 1)
-    for (i, j), misfit, share in zip(np.ndindex(data.shape), misfits, errors / spread, strict=True):
-        start = f"From {data.input_names[j]} to {data.output_names[i]} the model"
-        if data.std is not None and misfit > _MISFIT:
-            found.append(f"{start} misses the points by {misfit**0.5:.1f} times their std.")
-        elif data.std is None and share > 1 - _POOR:
-            found.append(f"{start} leaves {100 * share:.0f} % of the response unexplained.")
-    remedy = "Look at the Bode plot, and raise the orders or leave out the band that it misses."
-    return replace(fit, _warnings=(("poor_fit", " ".join([*found, remedy])),) * bool(found))

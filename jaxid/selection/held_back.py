@@ -8,74 +8,100 @@ import numpy as np
 from jaxid.analysis.validation import compare
 from jaxid.data.record import Data
 from jaxid.fit.result import Fit
-from jaxid.fit.status import Severity
 from jaxid.models.parameters import Role
 from jaxid.numerics.trees import replace
-from jaxid.selection.diagnoses import POOR
-from jaxid.selection.search import Search
+from jaxid.selection.candidates import Move
+from jaxid.selection.choice import Choice
+from jaxid.selection.feedback import answers_to_errors
+from jaxid.selection.regression import correlation_time
+from jaxid.selection.scans import drift
 
-_HELD_BACK, _FEWEST = 1 / 3, 30
-_SLIGHT = 0.25  # of the output's variance: so small a disturbance cannot bias a fit by much
-# With white errors or feedback, the noise model goes only if validation improves by this factor.
-_CLEARLY = 1.25
+_HELD_BACK = 1 / 3  # of each experiment, as is the custom for validation
+_FEWEST = 30  # samples in each part, without which an error's size is not known to a quarter
+_MOSTLY = 0.5  # of the residuals' variance: a drift this large needs the noise model
+# The mean squared error must fall by this share, and by two standard errors over so many blocks.
+_WORTH_IT, _BLOCKS = 0.05, 8
+# An end that moves less than this share of the output's spread, as a dry season, judges nothing.
+_QUIET = 1 / 3
 
 
-def rows_to_hold_back(search: Search) -> np.ndarray:
+def rows_to_hold_back(choice: Choice) -> np.ndarray:
     """The end of each experiment, if both it and the rest have input changes and samples."""
+    trials = choice.trials
     u, y, lengths = (
-        search.u[..., search.active],
-        search.y,
-        np.array([len(r) for r in search.records]),
+        trials.u[..., choice.active],
+        trials.y,
+        np.array([len(r) for r in trials.records]),
     )
     ends = np.arange(u.shape[1]) >= np.round((1 - _HELD_BACK) * lengths)[:, None]
     moving, observed = np.diff(u, axis=1, prepend=u[:, :1]) != 0, np.isfinite(y)
     excited = (moving[~ends].sum(0) >= 2).all() and moving[ends].any()
     if not excited or min(observed[ends].sum(), observed[~ends].sum()) < _FEWEST:
         return np.zeros_like(ends)
-    # An end in which the output barely moves, such as a dry season, can judge nothing.
-    return ends & (np.nanstd(y[ends]) > np.nanstd(y) / 3)
+    return ends & (np.nanstd(y[ends]) > _QUIET * np.nanstd(y))
 
 
-def validated(search: Search) -> float:
-    """Settle on a candidate that has not failed, and give its held-back BFR.
+def validated(choice: Choice) -> tuple[Choice, float]:
+    """The choice, or one without a noise model; and its BFR on the held-back samples.
 
-    A noise model that is wrong, or stands in for an input, may cost the plant its simulation.
-    Unless a drift or a loop calls for one, the held-back data decide whether to do without it.
+    The likelihood weighs most the frequencies at which the noise is least. On a real plant, or with
+    a noisy input, the model's own error may rule there, and cost it the simulation. So a model is
+    given up for one that `srivc` would fit, if that clearly simulates the held-back samples better.
     """
-    bfr, likeliest, outcome = _sound_bfr(search), search.current, search.outcome
-    white = outcome.correlation_time == 1
-    doubtful = any(likeliest.noise) and (not white or bfr < POOR)
-    plain = likeliest._replace(noise=(0, 0)).is_plain and search.records[0].reference is None
-    if not (doubtful and plain and np.isfinite(bfr)):
-        return bfr
-    in_a_loop = search.in_a_loop()
-    if not outcome.unexplained < _SLIGHT and (in_a_loop or search.drifts()):
-        return bfr
-    needed = _CLEARLY if in_a_loop or white else 1
-    search.for_simulation()
-    if (100 - (other := _sound_bfr(search))) * needed < 100 - bfr:
-        return other
-    search.current, search.disturbed = likeliest, True
-    return bfr
+    errors = _held_back_errors(choice)
+    if np.isfinite(errors).any() and _may_do_without_noise_model(choice):
+        plain = choice.without_noise_model()
+        if _is_clearly_smaller(other := _held_back_errors(plain), errors):
+            choice, errors = plain, other
+    if not (rows := np.isfinite(errors)).any() or not choice.trials.y[rows].var():
+        return choice, np.nan
+    return choice, float(
+        100 * (1 - np.sqrt(np.mean(errors[rows] ** 2) / choice.trials.y[rows].var()))
+    )
 
 
-def _sound_bfr(search: Search) -> float:
-    if search.outcome.severity > Severity.max_steps:
-        search.step_down(Severity.max_steps)
-    return _held_back_bfr(search)
-
-
-def _held_back_bfr(search: Search) -> float:
-    rows, candidate = rows_to_hold_back(search), search.current
-    if not rows.any() or not candidate.stable:
-        return np.nan
-    outcome = search.refit(candidate, search.outcome.start, ~rows)
-    y = np.where(search.ignored, np.nan, search.y)
-    errors = np.where(search.ignored, np.nan, search.residuals(outcome))
-    if candidate.conditions.offset:
+def _held_back_errors(choice: Choice) -> np.ndarray:
+    """NaN in the other rows, and in all for a plant that cannot be simulated."""
+    trials, search, rows = choice.trials, choice.search, rows_to_hold_back(choice)
+    if not rows.any() or not search.best.stable:
+        return np.full(rows.shape, np.nan)
+    outcome = trials.on_rows(Move(search.best, search.fitted.start), ~rows)
+    errors = np.where(trials.ignored, np.nan, trials.residuals(outcome))
+    if search.best.conditions.offset and np.isfinite(errors[~rows]).any():
         errors -= np.nanmean(errors[~rows])
-    with np.errstate(all="ignore"):
-        return float(100 * (1 - np.sqrt(np.nanmean(errors[rows] ** 2) / np.nanvar(y[rows]))))
+    return np.where(rows, errors, np.nan)
+
+
+def _may_do_without_noise_model(choice: Choice) -> bool:
+    """Without one, poles would follow a drift. Feedback would bias the plant in a way that improves
+    the simulation, so in a loop a noise model stays if it leaves white errors."""
+    trials, fitted = choice.trials, choice.search.fitted
+    if not any(choice.search.best.noise) or choice.known_loop:
+        return False
+    if drift(trials.residuals(fitted)[trials.longest])[1] > _MOSTLY:
+        return False
+    errors, directions = (
+        trials.errors(fitted)[trials.longest],
+        np.sign(fitted.parts.num[: trials.u.shape[2], -1]),
+    )
+    at_once = [bool(c and c.zeros == c.poles) for c in choice.search.best.channels]
+    in_a_loop = (
+        directions * answers_to_errors(trials.u[trials.longest], errors, at_once) < 0
+    ).any()
+    return not in_a_loop or correlation_time(errors) > 1
+
+
+def _is_clearly_smaller(errors: np.ndarray, than: np.ndarray) -> bool:
+    rows = np.isfinite(errors + than)
+    if rows.sum() < _FEWEST:
+        return False
+    gains = np.array(
+        [x.mean() for x in np.array_split(than[rows] ** 2 - errors[rows] ** 2, _BLOCKS)]
+    )
+    return bool(
+        gains.mean()
+        > max(2 * gains.std(ddof=1) / np.sqrt(_BLOCKS), _WORTH_IT * np.mean(than[rows] ** 2))
+    )
 
 
 def levelled(fit: Fit, records: Sequence[Data]) -> Fit:

@@ -13,10 +13,12 @@ from jaxid.estimation.starts import Effort
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.status import Severity, status_of
 from jaxid.methods.refined_iv.search import usual_effort
+from jaxid.methods.refined_iv.starts import KINDS_OF_START
 from jaxid.selection.explorer import Explorer, Outcome
 
-MAX_CANDIDATES = 10_000
+MAX_CANDIDATES = 10_000  # More would take minutes, and the stepwise search then serves.
 _CONTENDERS = 3  # the leaders are fitted again with srivc's full search
+_RT2_MARGIN, _YIC_MARGIN = 0.01, 3  # the rule of Garnier et al. (2007), section 5.3
 
 Choice = tuple[int | None, int]  # one channel's poles and zeros
 OrderSet = tuple[Choice, ...]  # a candidate: one choice for each input
@@ -44,12 +46,14 @@ class Contest:
     def enter(self, candidates: Iterator[OrderSet]) -> None:
         layout = self.explorer.layout
         effort = (
-            Effort(3 * layout.inputs, 6 * layout.inputs, 3)
+            Effort(
+                KINDS_OF_START * layout.inputs, 2 * KINDS_OF_START * layout.inputs, KINDS_OF_START
+            )
             if layout.free_delay
             else Effort(1, 2, 2)
         )
         new = [c for c in dict.fromkeys(candidates) if c not in self.outcomes]
-        self._run(new, lambda c: self.explorer.fit(self._structure(c), effort, max_steps=40))
+        self._run(new, lambda c: self.explorer.fit(self._structure(c), effort))
 
     def settle(self) -> None:
         """Give the leaders a thorough search, until the winner has had one."""
@@ -89,8 +93,8 @@ class Contest:
             for c, o in outcomes.items()
         }
         good = [o for c, o in outcomes.items() if not failed[c]] or list(outcomes.values())
-        floor = min(o.unexplained for o in good) + 0.01
-        ceiling = min((o.yic for o in good if o.unexplained < floor), default=0) + 3
+        floor = min(o.unexplained for o in good) + _RT2_MARGIN
+        ceiling = min((o.yic for o in good if o.unexplained < floor), default=0) + _YIC_MARGIN
 
         def merit(candidate: OrderSet) -> tuple:
             o = outcomes[candidate]

@@ -7,7 +7,7 @@ from typing import Any
 from jaxid._runtime.console import printable
 from jaxid.fit.result import Fit
 
-_SHOWN = 15
+_SHOWN = 15  # rows, which fit on a screen
 _FORMATS = {
     "rt2": "{:.4f}",
     "yic": "{:.2f}",

@@ -1,75 +1,144 @@
-"""The one criterion by which `identify` compares the candidates of an output."""
+"""The one criterion by which `identify` ranks the candidates of an output. Lower is better.
+
+    score = N ln(variance of the errors + floor) + price × (parameters + surcharges)
+
+It depends on the candidate's own fit and on the data, and on no other candidate.
+"""
+
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from jaxid.estimation.parsimony import SLIGHT_MISFIT, price_of_a_parameter
 from jaxid.fit.status import Severity
-from jaxid.selection.evidence import GROWTH
-from jaxid.selection.explorer import Outcome
-from jaxid.selection.moves import Candidate
+from jaxid.selection.candidates import Candidate, Fitted, Start
 
+# In parameters, for terms that are less physical than others which fit alike, or whose place was
+# picked from many.
+SURCHARGES = {
+    "zero beyond the strictly proper": 2,  # It can stand in for any fast pole or short delay.
+    "mode above Nyquist": 2,  # Its alias gives nearly the same samples.
+    "load": 2,
+    "sinusoid": 1,
+    "other hold": 2,  # The caller said otherwise.
+    "noise without an offset": 2,  # Noise that wanders can hide an offset, but a simulation cannot.
+    "instability": 10,
+    "mode like a disturbance": 10,  # See `_is_like_a_disturbance`.
+    "slow convergence": 1,
+    "failure": 4,
+}
+# A controller moves its input against the noise of the same sample. A model can fit that by a jump
+# in the wrong direction, which takes a zero on the right, and the likelihood cannot tell it from a
+# plant that does jump so. Such a model must halve the errors.
+_WRONG_WAY = np.log(4)
 _ROUNDING = 1e-11  # of the output's variance: below this, errors are arithmetic and not evidence
-_UNEVEN, _FEWEST = 1.5, 30  # below this, unevenness may be chance; and the least effective samples
-ROUGH = 500  # samples, at which a parameter costs about 1 % of the errors' variance
-# Surcharges, in parameters, on candidates that are less physical than others which fit alike.
-_FAILED, _FEEDTHROUGH, _LOAD, _UNSTABLE = 4, 2, 2, 10
-_SLOW = 0.1  # in the logarithm of the errors' variance
-_CYCLES = 2  # in the record, below which a mode is slow
-_CANCELLED = 0.5  # of a pole's size, from the nearest zero
+_SLOW_CYCLES = 2  # in the record, below which a mode cannot be told from a drift
+_CANCELLED = 0.5  # of a pole's size: a zero this near takes away most of its effect
 
 
-def score(
-    candidate: Candidate, outcome: Outcome, samples: float, duration: float, price: float = 1.0
-) -> float:
-    """Schwarz's criterion on the prediction errors. Lower is better.
+@dataclass(frozen=True)
+class Score:
+    """Times count in samples.
 
-    So many `samples` count, and `price` scales what a parameter costs.
+    Attributes:
+        samples: How many numbers were measured.
+        to_explain: The variance that a plant could explain, in the units of the errors.
+        variance: The output's own.
+        duration: Of the longest record. A response has none.
+        hold: As the caller gave it.
+        in_a_loop: For each input that is known to be a controller's, what a model is charged if
+            that input acts on the same sample. Such a model fits the controller's inverse.
+        restless: The inputs that move often enough to be a controller's.
+        correlation_time: Of the errors, in samples, if no candidate has a noise model.
     """
-    if outcome.start is None or np.isnan(outcome.log_variance):
-        return np.inf
-    growth = max(pole.real for poles in outcome.start.poles for pole in [0, *poles]) * duration
-    if not candidate.stable and growth < GROWTH:
-        return np.inf
-    misfit = max(outcome.log_variance, np.log(_ROUNDING * outcome.output_variance))
-    size = outcome.parameters + (outcome.severity == Severity.max_steps)
-    size += _FAILED * (outcome.severity > Severity.max_steps)
-    size += _FEEDTHROUGH * sum(c.zeros == c.poles > 0 for c in candidate.channels if c)
-    size += _LOAD * len(candidate.loads) + _UNSTABLE * (not candidate.stable)
-    slow = holds_a_disturbance(outcome, duration)
-    surcharge = slow * max(samples * _SLOW, _FAILED * np.log(samples))
-    return float(samples * misfit + price * np.log(samples) * size + surcharge)
+
+    samples: float
+    to_explain: float
+    variance: float
+    experiments: int = 1
+    duration: float | None = None
+    hold: Any = None
+    in_a_loop: tuple[float, ...] = ()
+    restless: tuple[int, ...] = ()
+    correlation_time: float = 1.0
+
+    @property
+    def count(self) -> float:
+        """Of the independent errors."""
+        return self.samples / self.correlation_time
+
+    @property
+    def price(self) -> float:
+        return float(price_of_a_parameter(self.count))
+
+    def __call__(self, candidate: Candidate, fitted: Fitted) -> float:
+        if fitted.start is None or np.isnan(fitted.log_variance):
+            return np.inf
+        surcharges = self._surcharges(candidate, fitted.start, fitted.severity)
+        suspect = set(self._acting_at_once(candidate)) & set(self.restless)
+        wrong_way = sum((fitted.start.zeros[j].real > 0).any() for j in suspect)
+        charges = self.price * surcharges + self.count * _WRONG_WAY * wrong_way
+        return self.misfit(fitted) + self.cost(candidate) + charges
+
+    def misfit(self, fitted: Fitted) -> float:
+        return float(self.count * np.log(np.exp(fitted.log_variance) + self._floor))
+
+    def cost(self, candidate: Candidate) -> float:
+        """The part that is known before the candidate is fitted."""
+        channels, conditions = candidate.channels, candidate.conditions
+        other_hold = conditions.hold != self.hold
+        counts = {
+            "zero beyond the strictly proper": sum(
+                max(c.zeros - max(c.poles - 1, 0), 0) for c in channels if c
+            ),
+            "load": len(candidate.loads),
+            "sinusoid": len(candidate.sinusoids),
+            "other hold": other_hold,
+            "noise without an offset": any(candidate.noise) and not conditions.offset,
+            "instability": not candidate.stable,
+        }
+        size = candidate.size(self.experiments) + sum(SURCHARGES[k] * n for k, n in counts.items())
+        charged = (self.in_a_loop[j] for j in self._acting_at_once(candidate) if self.in_a_loop)
+        return self.price * size + sum(charged)
+
+    def log_variance_to_tie(self, candidate: Candidate, score: float) -> float:
+        """At which the candidate would have this score, without the floor."""
+        return (score - self.cost(candidate)) / self.count
+
+    @property
+    def _floor(self) -> float:
+        return SLIGHT_MISFIT**2 * self.to_explain + _ROUNDING * self.variance
+
+    def _acting_at_once(self, candidate: Candidate) -> list[int]:
+        ramps = candidate.conditions.hold == "foh" != self.hold
+        return [j for j, c in enumerate(candidate.channels) if c and (ramps or c.zeros == c.poles)]
+
+    def _surcharges(self, candidate: Candidate, start: Start, severity: Severity) -> float:
+        inputs = len(candidate.channels)
+        modes = [
+            (pole, zeros)
+            for poles, zeros in zip(start.poles[:inputs], start.zeros, strict=False)
+            for pole in poles
+        ]
+        counts = {
+            "slow convergence": severity == Severity.max_steps,
+            "failure": severity > Severity.max_steps,
+        }
+        if (duration := self.duration) is not None:
+            free = candidate.conditions.initial == "estimate"
+            counts["mode above Nyquist"] = any(pole.imag > np.pi for pole, _ in modes)
+            counts["mode like a disturbance"] = any(
+                _is_like_a_disturbance(pole * duration, zeros * duration, free)
+                for pole, zeros in modes
+            )
+        return sum(SURCHARGES[name] * count for name, count in counts.items())
 
 
-def plain_score(outcome: Outcome, samples: float) -> float:
-    """The same without surcharges."""
-    plain = samples * outcome.log_variance + np.log(samples) * outcome.parameters
-    return float(plain) if outcome.usable and not np.isnan(plain) else np.inf
-
-
-def effective_samples(judge: Outcome, coloured: bool = False) -> float:
-    """Errors that are largest where the model is most active, as on a nonlinear plant, count as
-    fewer samples, and so do those that are left `coloured` on purpose. If a noise model cannot
-    whiten them, the likelihood is only roughly right, and small gains in it prove nothing."""
-    unevenness = judge.unevenness if judge.unevenness > _UNEVEN else 1
-    samples = judge.count / unevenness / (judge.correlation_time if coloured else 1)
-    if any(judge.noise) and judge.correlation_time > 1:
-        samples = min(samples, ROUGH)
-    return max(samples, min(judge.count, _FEWEST))
-
-
-def holds_a_disturbance(outcome: Outcome, duration: float) -> bool:
-    start, free = outcome.start, outcome.structure.initial == "estimate"
-    return start is not None and any(
-        _is_disturbance(pole * duration, zeros * duration, free)
-        for poles, zeros in zip(start.poles, start.zeros, strict=True)
-        for pole in poles
-    )
-
-
-def _is_disturbance(pole: complex, zeros: np.ndarray, free: bool) -> bool:
+def _is_like_a_disturbance(pole: complex, zeros: np.ndarray, free_state: bool) -> bool:
     """In radians a record. A slow mode that does not decay cannot be told from a drift or an
-    integrator, nor a fast one with a `free` initial state from a hum. A slow one that a zero
+    integrator, nor a fast one with a free initial state from a hum. A slow one that a zero
     cancels has little to do with the input."""
-    lasting = pole != 0 and abs(pole.real) < 1
-    slow = 2 * np.pi * _CYCLES
+    lasting, slow = pole != 0 and abs(pole.real) < 1, 2 * np.pi * _SLOW_CYCLES
     cancelled = ((np.abs(zeros) < slow) | (np.abs(zeros - pole) < _CANCELLED * abs(pole))).any()
-    return bool(lasting or cancelled if abs(pole) < slow else lasting and free)
+    return bool(lasting or cancelled if abs(pole) < slow else lasting and free_state)

@@ -203,3 +203,15 @@ def test_bad_input_is_refused():
     ]:
         with pytest.raises(DataError, match=cause):
             call()
+
+
+@pytest.mark.slow
+def test_an_impedance_with_an_inductance_is_found_but_not_simulated(tmp_path):
+    s, noise = 2j * np.pi * np.geomspace(1, 1e5, 60), np.random.default_rng(0).normal(size=(60, 2))
+    impedance = 20 + 70 / (1 + 1e-3 * s) + 2e-5 * s
+    data = jaxid.FrequencyData(s.imag, impedance * (1 + 1e-3 * noise @ [1, 1j]))
+    fit = jaxid.identify(data)
+    np.testing.assert_allclose(fit.params, [2e-5, 20.02, 9e4, 1e3], rtol=3e-3)
+    with pytest.raises(jaxid.DataError, match="differentiates"):
+        fit.model.simulate(np.ones(9), dt=1)
+    jaxid.report(fit, data, tmp_path / "page.html")

@@ -86,3 +86,10 @@ def test_bad_arguments_name_their_cause():
     ]:
         with pytest.raises(DataError, match=cause):
             process(data, **options)
+
+
+@pytest.mark.slow
+def test_a_step_in_the_first_row_determines_the_model():
+    y = 10 * (1 - np.exp(-np.arange(100) / 8)) + 0.05 * np.random.default_rng(0).normal(size=100)
+    fit = jaxid.process(jaxid.Data(np.full(100, 2.0), y, dt=1))
+    assert fit.converged and fit.model.gain == pytest.approx(5, rel=0.02)

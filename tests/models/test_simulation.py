@@ -136,7 +136,7 @@ def test_ode_matches_solve_ivp():
 @pytest.mark.parametrize(
     ("build", "cause"),
     [
-        (lambda: TransferFunction([1, 2, 3], [1, 2]), "more zeros"),
+        (lambda: TransferFunction([1, 2, 3], [1, 2]).step([1.0]), "more zeros"),
         (lambda: TransferFunction([1], [0, 0]), "den is zero"),
         (lambda: TransferFunction([1], [1, np.nan]), "finite"),
         (lambda: TransferFunction([1], [1, 1], -1), "negative"),

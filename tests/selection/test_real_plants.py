@@ -155,3 +155,38 @@ def test_a_sensor_that_answers_within_the_sample_does_not_spoil_the_gain(measure
 def test_two_integrators_that_follow_a_random_walk_are_not_trusted(seed):
     rng = np.random.default_rng(seed)
     assert "poor_fit" in identify(Data(steps(rng, 40), rng.normal(size=N).cumsum(), dt=1)).warnings
+
+
+@pytest.mark.slow
+def test_hum_on_a_clipped_sensor_is_left_out_and_named(rng):
+    u, hum = steps(rng, 20), 0.5 * np.sin(0.9 * np.arange(N))
+    y = respond([2], [9, 1], u) + hum + 0.05 * rng.normal(size=N)
+    fit = identify(Data(u, np.minimum(y, 1.5), dt=0.1))
+    assert list(fit.warnings) == ["clipped", "periodic"] and len(fit.model.poles()) == 1
+    np.testing.assert_allclose([fit.model.dc_gain(), *fit.periods], [2, 0.2 * np.pi / 0.9], 0.01)
+    assert f"{(y > 1.5).sum()} clipped samples left out" in str(fit)
+
+
+@pytest.mark.slow
+def test_a_long_dead_time_after_another_input_level_is_no_load(rng):
+    u = steps(rng, 15)
+    y = np.r_[np.zeros(90), respond([2], [12, 1], u)][:N] + 0.05 * rng.normal(size=N)
+    fit = identify(Data(u + 5, y + 40, dt=1))
+    assert not fit.warnings and "loads" not in fit.details and len(fit.model.poles()) == 1
+    assert fit.model.delay == pytest.approx(90, abs=0.1)
+
+
+@pytest.mark.slow
+def test_a_noisy_input_is_neither_a_loop_nor_a_curve(rng):
+    u = steps(rng, 20)
+    y = respond([-8, 1], [60, 19, 1], u) + 0.05 * rng.normal(size=N)
+    fit = identify(Data(u + 0.3 * rng.normal(size=N), y, dt=1))
+    assert not {"feedback", "nonlinear"} & set(fit.warnings)
+    assert fit.model.dc_gain() == pytest.approx(1, rel=0.06)
+
+
+@pytest.mark.slow
+def test_three_levels_on_a_curved_gain_are_no_drift(rng):
+    u = np.repeat([0, 4, 0, 4, 1, 4, 0.0], 140)
+    y = respond([1], [2, 1], u**0.3) + 0.03 * rng.normal(size=len(u))
+    assert list(identify(Data(u, y, dt=1)).warnings) == ["nonlinear"]

@@ -5,11 +5,13 @@ A term that is not used has no parameters. `Layout.terms` lists them in the orde
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from jaxid.estimation.experiments import Units
 from jaxid.models.parameters import Parameter, Role
@@ -114,17 +116,85 @@ class InitialState(NamedTuple):
         by_den = rows[0, size:] + standing * of_unit_level[size:]
         return by_state, jnp.concatenate([standing * by_num, by_den]), by_num
 
-    def sensitivities(self, by_state: Float[Array, "E nu n N"]) -> Float[Array, "states rows"]:
-        """Each experiment's states act on its own rows alone."""
-        own = jnp.eye(self.experiments, dtype=by_state.dtype)[:, None, None, :, None]
-        return (by_state[..., None, :] * own).reshape(-1, self.experiments * by_state.shape[-1])
-
     def words(self) -> str:
         return {
             "rest": "starts from rest",
             "settled": "starts settled under the first input row",
             "estimate": "starts from an estimated state",
         }[self.kind]
+
+
+class EarlierInput(NamedTuple):
+    """How far each input stood from its first value before the record began.
+
+    Behind a dead time, that earlier level still drives the plant, which no initial state can
+    express. `identify` would otherwise take its end for a load step, or for further poles.
+    """
+
+    experiments: int
+    inputs: int
+
+    def entries(self) -> list[Parameter]:
+        places = np.ndindex(self.experiments, self.inputs)
+        return [Parameter("", Role.EARLIER_INPUT, (), 0, j, e) for e, j in places]
+
+    def units(self, units: Units) -> Float[Array, "levels"]:
+        return jnp.tile(units.u_size[: self.inputs], self.experiments)
+
+
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Periods:
+    """Those of each output's sinusoids, in the user's units. An infinite one is not used."""
+
+    values: Float[Any, "ny K"]
+    tuned: Bool[Any, ""]  # whether they are only starts, to be estimated too
+    sought: bool = field(default=False, metadata={"static": True})  # whether none is known yet
+
+
+class Sinusoids(NamedTuple):
+    """Σ a cos ωt + b sin ωt, with an a and a b for each experiment.
+
+    After the amplitudes, θ holds each one's detuning: the phase that it gains over the record on
+    its given frequency. So a start of all zeros has the given frequencies.
+    """
+
+    experiments: int
+    count: int  # type: ignore[assignment]
+
+    def entries(self) -> list[Parameter]:
+        places = np.ndindex(self.experiments, self.count, 2)
+        amplitudes = [Parameter("", Role.AMPLITUDE, experiment=e, number=k) for e, k, _ in places]
+        return amplitudes + [Parameter("", Role.DETUNING, number=k) for k in range(self.count)]
+
+    def units(self, units: Units) -> Float[Array, "slots"]:
+        amplitudes = jnp.tile(units.y_size, 2 * self.experiments * self.count)
+        return jnp.append(amplitudes, jnp.ones(self.count, amplitudes.dtype))
+
+    def split(
+        self, own: Float[Array, "slots"], given: Float[Array, "K"], duration: Float[Array, ""]
+    ) -> tuple[Float[Array, "E K 2"], Float[Array, "K"]]:
+        """The amplitudes, and the frequencies."""
+        amplitudes, detunings = jnp.split(own, [len(own) - self.count])
+        return amplitudes.reshape(self.experiments, self.count, 2), given + detunings / duration
+
+    def sensitivities(
+        self,
+        own: Float[Array, "slots"],
+        given: Float[Array, "K"],
+        duration: Float[Array, ""],
+        t: Float[Array, "E N"],
+    ) -> Float[Array, "slots rows"]:
+        amplitudes, frequencies = self.split(own, given, duration)
+        phases = frequencies[:, None] * t[:, None]
+        cos, sin = jnp.cos(phases), jnp.sin(phases)
+        by_phase = amplitudes[..., 1:] * cos - amplitudes[..., :1] * sin
+        by_detuning = (t[:, None] / duration * by_phase).swapaxes(0, 1).reshape(self.count, -1)
+        return jnp.vstack([in_own_experiment(jnp.stack([cos, sin], 2)), by_detuning])
+
+    @staticmethod
+    def words(count: int) -> str:
+        return f"{count} sinusoid{'s' * (count != 1)}"
 
 
 class Arma(NamedTuple):
@@ -174,4 +244,13 @@ class Terms(NamedTuple):
     offset: Offset
     inflow: Balance
     x0: InitialState
+    earlier: EarlierInput
+    sinusoids: Sinusoids
     noise: Arma
+
+
+def in_own_experiment(rows: Float[Array, "E *k N"]) -> Float[Array, "E*k E*N"]:
+    """The sensitivities to parameters of which each experiment has its own."""
+    count, length = len(rows), rows.shape[-1]
+    own = jnp.eye(count, dtype=rows.dtype)[:, None, :, None]
+    return (rows.reshape(count, -1, 1, length) * own).reshape(-1, count * length)

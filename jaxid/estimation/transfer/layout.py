@@ -13,7 +13,15 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from jaxid.estimation.parameters import Parameters
-from jaxid.estimation.transfer.disturbance import Arma, Balance, InitialState, Offset, Terms
+from jaxid.estimation.transfer.disturbance import (
+    Arma,
+    Balance,
+    EarlierInput,
+    InitialState,
+    Offset,
+    Sinusoids,
+    Terms,
+)
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.models.parameters import Parameter, Role
 
@@ -27,13 +35,13 @@ class Parts(NamedTuple):
     offset: Float[Array, "0or1"]
     inflow: Float[Array, "0ornu"]  # See `disturbance.Balance`.
     x0: Float[Array, "0orE nu n"]
+    earlier: Float[Array, "0orE nu"]
+    sinusoids: Float[Array, "slots"]
     noise: Float[Array, "p+q"]
 
     def flat(self) -> Float[Array, "P"]:
         channels = jnp.concatenate([self.num, self.den, self.delay], axis=1)
-        return jnp.concatenate(
-            [channels.ravel(), self.offset, self.inflow, self.x0.ravel(), self.noise]
-        )
+        return jnp.concatenate([part.ravel() for part in (channels, *self[3:])])
 
 
 @dataclass(frozen=True)
@@ -50,10 +58,12 @@ class Layout:
     balance: bool = False
     common_denominator: bool = False
     noise: tuple[int, int] = (0, 0)
+    sinusoids: int = 0
+    earlier_input: bool = False
 
     @staticmethod
     def holding(
-        structure: Structure, experiments: int, noise: tuple[int, int] = (0, 0)
+        structure: Structure, experiments: int, noise: tuple[int, int] = (0, 0), sinusoids: int = 0
     ) -> "Layout":
         """The smallest that holds every output."""
         channels = [c for i in range(structure.shape[0]) for c in structure.channels(i)]
@@ -70,14 +80,19 @@ class Layout:
             balance=structure.has_balance,
             common_denominator=structure.common_denominator,
             noise=noise,
+            sinusoids=sinusoids,
         )
 
     @functools.cached_property
     def terms(self) -> Terms:
         """The disturbance, whose slots follow the plant's."""
-        states = InitialState(self.initial, self.experiments, self.inputs, self.n)
         return Terms(
-            Offset(self.offset), Balance(self.inputs * self.balance), states, Arma(*self.noise)
+            Offset(self.offset),
+            Balance(self.inputs * self.balance),
+            InitialState(self.initial, self.experiments, self.inputs, self.n),
+            EarlierInput(self.experiments * self.earlier_input, self.inputs),
+            Sinusoids(self.experiments, self.sinusoids),
+            Arma(*self.noise),
         )
 
     @property
@@ -102,6 +117,7 @@ class Layout:
         for name, term in self.terms._asdict().items():
             parts[name] = theta[first : (first := first + len(term.entries()))]
         parts["x0"] = parts["x0"].reshape(-1, self.inputs, self.n)
+        parts["earlier"] = parts["earlier"].reshape(-1, self.inputs)
         den = slice(self.width, self.width + self.n)
         return Parts(channels[:, : den.start], channels[:, den], channels[:, den.stop :], **parts)
 

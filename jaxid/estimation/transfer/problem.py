@@ -13,6 +13,7 @@ from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.region import Region
 from jaxid.estimation.residual import Residual
+from jaxid.estimation.transfer.disturbance import Periods
 from jaxid.estimation.transfer.layout import Layout
 from jaxid.fit.setup import LossName
 from jaxid.models.parameters import Role
@@ -21,10 +22,12 @@ from jaxid.numerics.trees import Tree, batched, in_turn, replace, row
 
 LONGEST_DELAY = 0.25  # of the record, unless the caller says otherwise
 _LONGEST_NOISE_STEP = 1.0  # of an angle, over which its sensitivity changes e²-fold
+_EARLIER_REACH = 2.0  # times an input's range, by which it may have differed before the record
+_LONGEST_DETUNING = 2 * np.pi  # One cycle more or less in the record is another spectral line.
 
 
 class Problem(eqx.Module):
-    """y = Σ B/F (u(t - delay) - balance) + offset + free response."""
+    """y = Σ B/F (u(t - delay) - balance) + offset + free response + sinusoids."""
 
     experiments: Experiments  # with one output
     residual: Residual
@@ -34,6 +37,7 @@ class Problem(eqx.Module):
     held: Float[Array, "E nu N k"]  # the held inputs, less `level`
     level: Float[Array, "E nu"] | None  # the inputs before the first sample, if not zero
     delay: Float[Array, "nu"] | None  # where known
+    frequencies: Float[Array, "K"] | None  # of the sinusoids, before any detuning
     layout: Layout = eqx.field(static=True)
 
     @property
@@ -113,6 +117,7 @@ class Outputs(NamedTuple):
     orders: tuple[Int[Array, "ny nu"], Int[Array, "ny nu"]]
     delay: Float[Array, "ny nu"] | None
     loss: LossName
+    periods: Periods | None = None
 
     def scaled(self) -> "Outputs":
         """An output that has an offset is centred: on its median, if the loss is robust."""
@@ -128,7 +133,13 @@ class Outputs(NamedTuple):
 
     def problem(self, i: Any) -> Problem:
         own, orders, delay = row((self.parameters, self.orders, self.delay), i)
-        return _pose(self.experiments.output(i), self.layout, own, orders, delay, self.loss)
+        problem = _pose(self.experiments.output(i), self.layout, own, orders, delay, self.loss)
+        if self.layout.earlier_input:
+            problem = _with_earlier_input(problem)
+        if self.periods is not None:
+            frequencies = 2 * np.pi * self.experiments.units.time / row(self.periods.values, i)
+            problem = with_sinusoids(problem, frequencies, self.periods.tuned)
+        return problem
 
     def each(self, estimate: Callable[[Problem, Array], Tree]) -> Tree:
         return in_turn(lambda i: estimate(self.problem(i), i), np.arange(self.experiments.shape[0]))
@@ -167,8 +178,35 @@ def _pose(
         held=experiments.held(u - u[:, :1] if stood else u),
         level=u[:, 0] if stood else None,
         delay=None if delay is None else (delay / time).astype(u.dtype),
+        frequencies=None,
         layout=layout,
     )
+
+
+def _with_earlier_input(problem: Problem) -> Problem:
+    """It is estimated wherever a channel's delay and its initial state both are."""
+    index, estimated = problem.layout.index, problem.parameters.estimated
+    used = estimated[index.delay[:, 0]] & estimated[index.x0].any(2)
+    reach = _EARLIER_REACH * jnp.ptp(problem.experiments.u, (0, 1))
+    return _freed(problem, index.earlier, used & (reach > 0), reach)
+
+
+def with_sinusoids(problem: Problem, frequencies: Float[Array, "K"], tuned: Any) -> Problem:
+    """A frequency of zero is not used. Those that are `tuned` are estimated too."""
+    used, count = frequencies != 0, len(frequencies)
+    amplitudes, detunings = np.split(problem.layout.index.sinusoids, [-count])
+    measured = (jnp.asarray(problem.experiments.lengths) > 0)[:, None, None]
+    problem = _freed(problem, amplitudes.reshape(-1, count, 2), measured & used[:, None], jnp.inf)
+    problem = _freed(problem, detunings, used & tuned, _LONGEST_DETUNING)
+    return replace(problem, frequencies=frequencies.astype(problem.dtype))
+
+
+def _freed(problem: Problem, slots: Any, used: Bool[Array, "..."], limit: Any) -> Problem:
+    """With those `slots` free that are `used`, between -`limit` and `limit`."""
+    own = problem.parameters
+    owner = own.owner.at[slots].set(jnp.where(used, slots, -1).astype(own.owner.dtype))
+    lower, upper = own.lower.at[slots].set(-limit), own.upper.at[slots].set(limit)
+    return replace(problem, parameters=replace(own, owner=owner, lower=lower, upper=upper))
 
 
 def unit_factors(

@@ -96,9 +96,8 @@ def outputs_of(request: Request, layout: Layout) -> tuple[Outputs, Int[ArrayLike
         parameters, orders, needed = slots(layout, structure, *tables)
     else:
         parameters, orders, needed = _slots(layout, structure, request.parameters)
-    return Outputs(
-        request.experiments, layout, parameters, orders, request.delay, request.loss
-    ), needed
+    known = request.delay, request.loss, request.periods
+    return Outputs(request.experiments, layout, parameters, orders, *known), needed
 
 
 def slots(layout: Layout, structure: Structure, delay: Any, max_delay: Any) -> tuple:

@@ -17,6 +17,7 @@ from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.options import Constraints
 from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.spectrum import check_points
+from jaxid.estimation.transfer.disturbance import Periods
 from jaxid.estimation.transfer.layout import Layout
 from jaxid.estimation.transfer.problem import LONGEST_DELAY
 from jaxid.estimation.transfer.structure import (
@@ -89,6 +90,7 @@ class Request:
     tol: float = field(metadata={"static": True})
     max_steps: int = field(metadata={"static": True})
     noise: tuple[int, int] = field(default=(0, 0), metadata={"static": True})
+    periods: Periods | None = None
 
     @staticmethod
     def read(
@@ -176,8 +178,13 @@ class Request:
         return Start(self.init, self.cutoff)
 
     @property
+    def seeks_periods(self) -> bool:
+        return self.periods is not None and self.periods.sought
+
+    @property
     def layout(self) -> Layout:
-        return Layout.holding(self.structure, self.count, self.noise)
+        sinusoids = 0 if self.periods is None else self.periods.values.shape[1]
+        return Layout.holding(self.structure, self.count, self.noise, sinusoids)
 
     @property
     def parameters(self) -> Parameters:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxid.estimation.residual import Linearisation
+from jaxid.estimation.transfer.disturbance import in_own_experiment
 from jaxid.estimation.transfer.layout import Parts
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.models.parameters import Role
@@ -21,6 +22,8 @@ from jaxid.numerics.sampling import Clock
 from jaxid.numerics.trees import batched
 
 Prefilter = Callable[[Float[Array, "rows"]], Float[Array, "nu*n rows"]]
+# ŷ is homogeneous of degree one in all the other parameters.
+_NOT_LINEAR = Role.DENOMINATOR | Role.DELAY | Role.EARLIER_INPUT | Role.DETUNING
 
 
 def simulate(
@@ -42,8 +45,7 @@ def simulate(
         signals = problem.residual.by_experiment(signal)
         return by_row(batched(experiment, filters, sampled, signals))
 
-    # ŷ is homogeneous of degree one in all but the denominators and the delays.
-    linear = theta * ~problem.parameters.having(Role.DENOMINATOR | Role.DELAY)
+    linear = theta * ~problem.parameters.having(_NOT_LINEAR)
     if not layout.stable:
         return *_predict(problem, theta, linear, dynamic, static), prefilter
     jacobian = dynamic + static
@@ -105,25 +107,38 @@ def _dynamic(
     layout = problem.layout
     delay = parts.delay[:, 0] if layout.free_delay else problem.delay
 
-    def channel(clock: Clock, plant: tuple, held: Array, level: Any, x0: Any) -> tuple:
+    def channel(
+        clock: Clock, plant: tuple, held: Array, level: Any, x0: Any, earlier: Any
+    ) -> tuple:
         (num, den, order, delay, inflow), zero = plant, jnp.zeros((), problem.dtype)
-        svf, by_inflow = StateVariableFilter.of(den, order, clock), None
+        svf, by_inflow, by_earlier = StateVariableFilter.of(den, order, clock), None, None
         shape, balance = layout.terms.inflow.as_input(num, inflow)
+
+        def step_response(num: Array) -> Array:
+            step = jnp.ones_like(held[:, :1])
+            return svf.run(num[None] @ svf.derivative_taps(len(num)), step, clock, delay)[0]
+
         if layout.balance and layout.initial == "rest":
-            held, step = held.at[:, 0].add(-balance), jnp.ones_like(held[:, :1])
-            by_inflow = -svf.run(shape[None] @ svf.derivative_taps(len(num)), step, clock, delay)[0]
+            held, by_inflow = held.at[:, 0].add(-balance), -step_response(shape)
+        if earlier is not None:  # The input stood that much higher, and fell at the first sample.
+            held, level = held.at[:, 0].add(-earlier), level + earlier
+            by_earlier = -step_response(num)
         forced, sampled = sensitivities(num, svf, held, clock, zero, delay, layout.free_delay)
+        if layout.free_delay and layout.offset and layout.initial == "rest":
+            # No delay can change the first sample. After a step there, only that sample tells a
+            # short delay from another gain and offset.
+            forced = forced.at[-1, 0].set(0)
         free = None
         if x0 is not None:
-            standing = (
-                level - balance if layout.initial == "estimate" and level is not None else None
-            )
+            stands = layout.initial == "estimate" and level is not None
+            standing = level - balance if stands else None
             free, moved, unit = layout.terms.x0.response(num, x0, svf, standing, held, clock)
             forced = forced.at[: len(moved)].add(moved)
-            by_inflow = -shape @ unit if layout.balance and standing is not None else by_inflow
+            by_inflow = -shape @ unit if layout.balance and stands else by_inflow
+            by_earlier = by_earlier + num @ unit if earlier is not None and stands else by_earlier
         if by_inflow is not None:
             forced = forced.at[len(num) - 1].add(-balance * by_inflow)
-        return forced, by_inflow, free, svf, sampled
+        return forced, by_inflow, (free, by_earlier), svf, sampled
 
     def experiment(clock: Clock, *inputs: Any) -> tuple:
         plants = (
@@ -136,23 +151,26 @@ def _dynamic(
         return batched(partial(channel, clock), plants, *inputs)
 
     x0 = parts.x0 if layout.terms.x0.estimated else None
-    forced, by_inflow, free, filters, sampled = batched(
-        experiment, problem.experiments.clock, problem.held, problem.level, x0
+    earlier = parts.earlier if layout.earlier_input else None
+    forced, by_inflow, of_each_experiment, filters, sampled = batched(
+        experiment, problem.experiments.clock, problem.held, problem.level, x0, earlier
     )
     inflow = None if by_inflow is None else by_row(by_inflow[:, :, None])
-    states = None if free is None else layout.terms.x0.sensitivities(free)
-    return _stacked(problem, forced, inflow=inflow, x0=states), filters, sampled
+    x0, earlier = jax.tree.map(in_own_experiment, of_each_experiment)
+    return _stacked(problem, forced, inflow=inflow, x0=x0, earlier=earlier), filters, sampled
 
 
 def _static(problem: Problem, parts: Parts) -> Float[Array, "P rows"]:
-    """Those of the offset, and of the steady output under the level before the record.
+    """Those of the offset, the sinusoids, and the steady output under the level before the record.
 
     That is level · b₀/a₀ or, with k integrators, level · b₀/aₖ · tᵏ/k!.
     """
     layout = problem.layout
-    offset = layout.terms.offset.sensitivities(problem.residual.y)
+    terms = {"offset": layout.terms.offset.sensitivities(problem.residual.y)}
+    if layout.sinusoids:
+        terms["sinusoids"] = _by_sinusoids(problem, parts)
     if layout.initial not in ("settled", "optional"):
-        return _stacked(problem, None, offset=offset)
+        return _stacked(problem, None, **terms)
     slot, length = jnp.arange(layout.plant_size // layout.inputs), problem.held.shape[2]
 
     def channel(t: Array, plant: tuple, level: Array) -> tuple[Array, Array]:
@@ -169,9 +187,29 @@ def _static(problem: Problem, parts: Parts) -> Float[Array, "P rows"]:
         plants = parts.num, parts.den, problem.lags, problem.order - problem.lags, inflow
         return batched(partial(channel, clock.elapsed(length).astype(level.dtype)), plants, level)
 
-    steady, by_inflow = batched(experiment, problem.experiments.clock, problem.level)
-    inflow = by_row(by_inflow[:, :, None]) if layout.balance else None
-    return _stacked(problem, steady, offset=offset, inflow=inflow)
+    level: Any = problem.level
+    level = level + parts.earlier if layout.earlier_input else level
+    steady, by_inflow = batched(experiment, problem.experiments.clock, level)
+    if layout.balance:
+        terms["inflow"] = by_row(by_inflow[:, :, None])
+    if layout.earlier_input:
+        terms["earlier"] = in_own_experiment(-parts.num[:, -1:] * by_inflow)
+    return _stacked(problem, steady, **terms)
+
+
+def sinusoids(problem: Problem, theta: Float[Array, "P"]) -> Float[Array, "rows"]:
+    """Their part of ŷ."""
+    parts, count = problem.layout.split(theta), problem.layout.sinusoids
+    return parts.sinusoids[:-count] @ _by_sinusoids(problem, parts)[:-count]
+
+
+def _by_sinusoids(problem: Problem, parts: Parts) -> Float[Array, "slots rows"]:
+    experiments, length = problem.experiments, problem.held.shape[2]
+    t = batched(lambda clock: clock.elapsed(length), experiments.clock).astype(problem.dtype)
+    assert problem.frequencies is not None
+    return problem.layout.terms.sinusoids.sensitivities(
+        parts.sinusoids, problem.frequencies, experiments.duration, t
+    )
 
 
 def _stacked(

@@ -48,6 +48,11 @@ class Structure:
         """Input, poles and zeros of each channel that output i has."""
         return [(j, n, self.zeros[i][j]) for j, n in enumerate(self.poles[i]) if n is not None]
 
+    def _sizes(self, i: int, j: int) -> tuple[int, int]:
+        """The poles and zeros of a channel. An absent one is stored as 0/1."""
+        poles = self.poles[i][j]
+        return (0, 0) if poles is None else (poles, self.zeros[i][j])
+
     @property
     def has_free_delay(self) -> bool:
         return any(map(any, self.free_delay))
@@ -77,7 +82,7 @@ class Structure:
         own, absent, delayed, tagged = [], [], [], self.shape != (1, 1)
         for i, j in np.ndindex(self.shape):
             poles = self.poles[i][j]
-            own += channel_parameters(poles or 0, (poles or 0) and self.zeros[i][j], i, j, tagged)
+            own += channel_parameters(*self._sizes(i, j), i, j, tagged)
             absent += [(i, j)] * (poles is None)
             delayed += [(i, j)] * (poles is not None and self.free_delay[i][j])
         balances = balance_parameters(*self.shape) if self.has_balance else []
@@ -112,8 +117,8 @@ class Structure:
         """The model, offsets and states that have these `values` of `parameters`."""
         (ny, nu), channels = self.shape, []
         for i, j in np.ndindex(ny, nu):
-            poles = self.poles[i][j] or 0
-            sizes = np.cumsum([(poles and self.zeros[i][j]) + 1, poles + 1, 1])
+            poles, zeros = self._sizes(i, j)
+            sizes = np.cumsum([zeros + 1, poles + 1, 1])
             num, den, delay, values = jnp.split(values, sizes)
             channels.append(TransferFunction(num, den, delay))
         model = from_table([channels[i * nu : (i + 1) * nu] for i in range(ny)])
@@ -161,7 +166,7 @@ def read_structure(
         return None if value is None else checks.whole_number("poles", value, 0, checks.MAX_POLES)
 
     def zero_count(value: Any) -> int:
-        return 0 if value is None else checks.whole_number("zeros", value)
+        return 0 if value is None else checks.whole_number("zeros", value, 0, checks.MAX_POLES)
 
     asked = table("delay", delay, first, _one_delay)
     at_zero = table(
@@ -247,7 +252,8 @@ def _check_row(structure: Structure, i: int, record: Data | FrequencyData) -> No
     if not channels:
         raise DataError(f"poles gives output {output!r} no channel. Leave it out with select.")
     for j, poles, zeros in channels:
-        if zeros > poles:
+        # Only a response that was measured tone by tone can show that it rises without end.
+        if zeros > poles and (isinstance(record, Data) or record._step is not None):
             raise DataError(
                 f"The channel from {record.input_names[j]!r} to {output!r} has more zeros "
                 f"({zeros}) than poles ({poles}). Lower zeros or raise poles."

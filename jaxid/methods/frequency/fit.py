@@ -46,7 +46,7 @@ class Group(NamedTuple):
     lower: Any
     upper: Any
     start: Any
-    orders: Any  # poles and integrators
+    orders: Any  # poles, integrators, and the highest power of s
     stable: Any
 
 
@@ -85,10 +85,14 @@ def fit_groups(
     for i in range(structure.shape[0]):
         inputs = [j for j, _, _ in structure.channels(i)]
         for own in [inputs] if structure.common_denominator else [[j] for j in inputs]:
-            orders = structure.orders()[i, own[0]], structure.integrator_counts()[i, own[0]]
-            n = next(size for size in _CAPACITIES if size >= orders[0])
+            poles, integrators = (
+                structure.orders()[i, own[0]],
+                structure.integrator_counts()[i, own[0]],
+            )
+            degree = max(poles, *(structure.zeros[i][j] for j in own))
+            orders, n = (poles, integrators, degree), capacity_for(degree)
             slots = np.array([_slot(p, i, own, n) for p in parameters.entries])
-            spectrum = Spectrum.of(data.select(own, i), zero=orders[1] == 0)
+            spectrum = Spectrum.of(data.select(own, i), zero=integrators == 0)
             columns = (
                 parameters.estimated,
                 parameters.value,
@@ -97,7 +101,7 @@ def fit_groups(
                 start,
             )
             padded = [_padded(x, slots, n + 1 + len(own) * (n + 2)) for x in columns]
-            group = Group(spectrum, *padded, np.array(orders), np.array(structure.stable))  # type: ignore[call-arg]
+            group = Group(spectrum, *padded, np.array(orders, np.int32), np.array(structure.stable))  # type: ignore[call-arg]
             stopping = np.array(request.tol), np.array(request.max_steps, np.int32)
             options = (
                 n,
@@ -108,6 +112,10 @@ def fit_groups(
             )
             found.append((_fit_group(group, stopping, *options), slots))
     return found
+
+
+def capacity_for(degree: int) -> int:
+    return next(capacity for capacity in _CAPACITIES if capacity >= degree)
 
 
 def _slot(p: Any, i: int, inputs: list[int], n: int) -> int:
@@ -213,18 +221,17 @@ _fit_group = unless_failed(
 
 def _scaled(group: Group, n: int, loss: LossName) -> tuple[Problem, Float[Array, "P"]]:
     """The problem, and what takes each slot back to the user's units."""
-    spectrum, (order, integrators) = group.spectrum, group.orders
+    spectrum, (order, integrators, degree) = group.spectrum, group.orders
     w = frozen(spectrum.s[0].imag)
     unit = jnp.sqrt(jnp.where(w > 0, w, jnp.inf).min() * w.max())
-    powers = unit ** jnp.maximum(order - jnp.arange(n + 1), 0).astype(w.dtype)
+    powers = unit ** (order - jnp.minimum(jnp.arange(n + 1), degree)).astype(w.dtype)
     scale = jnp.concatenate([powers, jnp.tile(jnp.append(powers, 1 / unit), len(spectrum.weights))])
     value, lower, upper = (
         (x / scale).astype(w.dtype) for x in (jnp.nan_to_num(group.value), group.lower, group.upper)
     )
     spectrum = spectrum._replace(s=spectrum.s / unit)
-    problem = Problem(
-        spectrum, group.free, value, lower, upper, order, order - integrators, group.stable, n, loss
-    )
+    orders = order, order - integrators, degree
+    problem = Problem(spectrum, group.free, value, lower, upper, *orders, group.stable, n, loss)
     gaps = jnp.diff(w / unit)
     usual = jnp.nanquantile(jnp.where(gaps > 0, gaps, jnp.nan), 0.9)
     longest = jnp.minimum(_LONGEST_TURN / usual, 1e3 * unit / w.max())

@@ -38,6 +38,7 @@ class Problem(Criterion):
     upper: Float[Array, "P"]
     order: Int[Array, ""]
     lags: Int[Array, ""]  # the poles that are not integrators
+    degree: Int[Array, ""]  # the highest power of s in A or in any B
     stable: Bool[Array, ""]
     n: int = eqx.field(static=True)
     loss: LossName = eqx.field(static=True)
@@ -122,7 +123,7 @@ def linearise(problem: Problem, theta: Float[Array, "P"]) -> Local:
     spectrum, n = problem.spectrum, problem.n
     s, channels = spectrum.s, theta[n + 1 :].reshape(-1, n + 2)
     powers = lax.scan(lambda power, _: (power * s, power), jnp.ones_like(s), length=n + 1)[1]
-    powers = jnp.where((jnp.arange(n + 1) <= problem.order)[:, None, None], powers, 0)
+    powers = jnp.where((jnp.arange(n + 1) <= problem.degree)[:, None, None], powers, 0)
     basis = powers / (theta[: n + 1, None, None] * powers).sum(0)
     late = spectrum.shares * jnp.exp(-s * channels[:, -1, None, None])
     terms = late * (channels[:, :-1, None, None] * basis).sum(1)

@@ -1,5 +1,7 @@
 """From the optimum of a search to one output's `Estimate`, and its noise model."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,7 +15,7 @@ from jaxid.estimation.finish import Estimate
 from jaxid.estimation.fixed_point import frozen, implicit
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.problem import Problem
-from jaxid.estimation.transfer.sensitivities import linearise, prediction_gain, simulate
+from jaxid.estimation.transfer.sensitivities import linearise, prediction_gain, simulate, sinusoids
 from jaxid.fit.status import worst
 from jaxid.methods.refined_iv.step import RefinedIV
 from jaxid.models.noise import NoiseModel
@@ -29,9 +31,13 @@ _PUSH, _ROUNDING = 5.0, 1e-12
 def conclude(problem: Problem, optimum: Optimum, stopping: Stopping) -> tuple[Estimate, dict]:
     """The estimate, and the details of the fit."""
     found = estimate_at(problem, optimum)
-    details = {} if problem.residual.noise is None else {"noise": _noise_model(problem, found)}
+    details: dict[str, Any] = {}
+    if problem.residual.noise is not None:
+        details["noise"] = _noise_model(problem, found)
     if problem.experiments.reference is not None:
         found = _in_closed_loop(problem, found, stopping)
+    if problem.layout.sinusoids:
+        details |= sinusoids_of(problem, found.theta)
     return _as_simulated(problem, found), details
 
 
@@ -105,12 +111,36 @@ def _faults(problem: Problem, theta: Float[Array, "P"], at: Linearisation) -> In
 
 
 def _as_simulated(problem: Problem, found: Estimate) -> Estimate:
-    """An unstable plant was fitted by its prediction errors. R²T needs those of a simulation."""
-    if problem.layout.stable:
-        return found
-    errors = problem.residual.simulation_errors(found.at.simulated)
-    simulated = problem.residual.y - errors / prediction_gain(problem, found.theta)
+    """R²T needs the errors of the plant's simulation. An unstable plant was fitted by its
+    prediction errors, and sinusoids are no part of a simulation."""
+    simulated = found.at.simulated
+    if not problem.layout.stable:
+        errors = problem.residual.simulation_errors(simulated)
+        simulated = problem.residual.y - errors / prediction_gain(problem, found.theta)
+    if problem.layout.sinusoids:
+        simulated -= sinusoids(problem, found.theta)
     return found._replace(at=found.at._replace(simulated=simulated))
+
+
+def sinusoids_of(problem: Problem, theta: Float[Array, "P"]) -> dict[str, Float[Array, "K"]]:
+    """Each is amplitude · cos(2π t / period + phase), with t from the start of the first
+    experiment. One that is not used has an infinite period."""
+    experiments, own = problem.experiments, problem.layout.split(theta).sinusoids
+    assert problem.frequencies is not None
+    amplitudes, frequencies = problem.layout.terms.sinusoids.split(
+        own, problem.frequencies, experiments.duration
+    )
+    used = problem.frequencies != 0
+    # The inner `where` keeps the derivative of an unused one from being NaN.
+    (a, b), frequencies = jnp.where(used, amplitudes[0].T, 1), jnp.where(used, frequencies, 1)
+    return {
+        "periods": jnp.where(used, 2 * np.pi * experiments.units.time / frequencies, jnp.inf),
+        "amplitudes": used * jnp.hypot(a, b) * experiments.units.y_size,
+        "phases": used * jnp.arctan2(-b, a),
+        "periods_estimated": problem.parameters.free[
+            problem.layout.index.sinusoids[-len(used) :]
+        ].any(),
+    }
 
 
 def _noise_model(problem: Problem, found: Estimate) -> NoiseModel:

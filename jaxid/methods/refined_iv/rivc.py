@@ -27,6 +27,12 @@ from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed
 from jaxid.methods.refined_iv.conclusion import conclude
 from jaxid.methods.refined_iv.noise_search import fitted_noise, search_with_noise, with_noise
+from jaxid.methods.refined_iv.periods import (
+    PeriodsArgument,
+    found_with,
+    with_periods,
+    without_spare_periods,
+)
 from jaxid.methods.refined_iv.starts import given_start
 from jaxid.models.base import Initial
 from jaxid.models.linear import LinearModel
@@ -47,6 +53,7 @@ def rivc(
     max_delay: ArrayLike | None = None,
     offset: bool | None = None,
     initial: Initial | None = None,
+    periods: PeriodsArgument = None,
     init: LinearModel | Fit | None = None,
     cutoff: ArrayLike | None = None,
     common_denominator: bool | None = None,
@@ -90,6 +97,7 @@ def rivc(
         max_steps,
     )
     request.check_only_plant_is_constrained()
+    request = with_periods(request, periods, init, records)
     check_clock(request.experiments)
     (p, q), structure = np.max(candidates, 0).tolist(), request.structure
     check_samples(
@@ -98,8 +106,9 @@ def rivc(
 
     # The noise model converges only linearly, so a fall of `tol` variances is small enough too.
     stopping = Stopping(request.tol, request.max_steps, negligible=request.tol)
-    method = _RIVC(request.start, stopping, candidates, has_gaps(request.experiments))
-    fit = fit_of(replace(request, noise=(p, q)), method)
+    gaps = has_gaps(request.experiments)
+    method = _RIVC(request.start, stopping, candidates, gaps, request.seeks_periods)
+    fit = without_spare_periods(fit_of(replace(request, noise=(p, q)), method))
     fit = fit if len(candidates) == 1 else trimmed_noise(fit)
     return hand_over(fit, records, request.to_remember(setup))
 
@@ -112,11 +121,14 @@ class _RIVC(Method):
     stopping: Stopping
     candidates: tuple[tuple[int, int], ...]
     gaps: bool | None
+    seeks_periods: bool
 
     def estimate(self, problem: Problem, output: Int[Array, ""]) -> tuple[Estimate, dict]:
-        start, problem = given_start(problem, self.given, output), with_noise(problem, self.gaps)
-        optimum, orders = search_with_noise(
-            frozen(problem), self.stopping, frozen(start), self.candidates
+        start = frozen(given_start(problem, self.given, output))
+        problem, optimum, orders = found_with(
+            with_noise(problem, self.gaps),
+            lambda problem: search_with_noise(problem, self.stopping, start, self.candidates),
+            self.seeks_periods,
         )
         return conclude(fitted_noise(problem, optimum, orders), optimum, self.stopping)
 

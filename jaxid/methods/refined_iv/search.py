@@ -28,5 +28,6 @@ def search(
     """The best optimum found. `first` replaces the first start, unless it holds NaN."""
     if first is not None and effort is ONE_START:  # The other starts then need not be compiled.
         return descend(criterion(problem), first, stopping)
-    starts, like = PoleStarts.of(problem, first), jnp.zeros(problem.layout.size, problem.dtype)
+    starts = PoleStarts.of(problem, first, effort.channel)
+    like = jnp.zeros(problem.layout.size, problem.dtype)
     return best_of_starts(criterion(problem), starts, effort, stopping, like)[0]

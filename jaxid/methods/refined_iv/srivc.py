@@ -13,7 +13,7 @@ from jaxid import _checks as checks
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
-from jaxid.estimation.descent import Stopping
+from jaxid.estimation.descent import Optimum, Stopping
 from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.options import as_held_by, read_setup
@@ -25,6 +25,12 @@ from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, LossName
 from jaxid.methods.frequency.fit import fit_response
 from jaxid.methods.refined_iv.conclusion import conclude
+from jaxid.methods.refined_iv.periods import (
+    PeriodsArgument,
+    found_with,
+    with_periods,
+    without_spare_periods,
+)
 from jaxid.methods.refined_iv.search import search, usual_effort
 from jaxid.methods.refined_iv.starts import given_start
 from jaxid.methods.refined_iv.step import Backfitting, RefinedIV
@@ -45,6 +51,7 @@ def srivc(
     max_delay: ArrayLike | None = None,
     offset: bool | None = None,
     initial: Initial | None = None,
+    periods: PeriodsArgument = None,
     init: LinearModel | Fit | None = None,
     cutoff: ArrayLike | None = None,
     common_denominator: bool | None = None,
@@ -63,11 +70,12 @@ def srivc(
 
     Args:
         data: One experiment, or a list of them on one plant. Data from a closed loop need their
-            `reference`, or else `rivc`. Or a `FrequencyData`, without `offset`, `initial` and
-            `cutoff`.
+            `reference`, or else `rivc`. Or a `FrequencyData`, without `offset`, `initial`,
+            `periods` and `cutoff`.
         poles: The number of poles: one number, one for each input, or a table [output][input].
             None is an absent channel.
-        zeros: The number of zeros, shaped like `poles`.
+        zeros: The number of zeros, shaped like `poles`. Only a frequency response may have more
+            zeros than poles.
         integrators: How many of `poles` are exactly at zero, shaped like `poles`; none by default.
             With an offset, `fit.balance` is the input level at which the plant stands still.
         stable: False admits poles on the right, for a plant that a controller held.
@@ -78,11 +86,15 @@ def srivc(
         offset: Whether to estimate a constant on each output; False by default.
         initial: The state at the first sample: `"rest"`, the default, `"settled"` (steady under
             the first input row) or `"estimate"`.
+        periods: The periods of sinusoidal disturbances, such as hum or a daily cycle, in the
+            data's unit of time. List each harmonic. `"estimate"` finds up to four for each output,
+            at frequencies where no input has a line. `fit.periods`, `fit.amplitudes` and
+            `fit.phases` describe them, and a simulation lacks them.
         init: A model or fit of the same orders whose poles are the start. By default starts are
             chosen from the data. Its delays are the default of `delay`, and those that a fit
             estimated are estimated again. A fit also gives its hold, and the defaults of
-            `offset`, `initial`, `integrators`, `stable`, `common_denominator`, `fixed`, `bounds`
-            and `loss`.
+            `offset`, `initial`, `periods`, `integrators`, `stable`, `common_denominator`, `fixed`,
+            `bounds` and `loss`.
         cutoff: Start from the poles (s + cutoff)ⁿ instead, in radians per unit of time.
         common_denominator: Whether the channels of each output share one denominator.
         fixed: Names of coefficients or delays to keep as in `init`, or `{name: value}`. `"a0"`
@@ -119,9 +131,10 @@ def srivc(
         max_steps,
     )
     request.check_only_plant_is_constrained()
+    request = with_periods(request, periods, init, records)
 
     if in_time:
-        fit = fit_of(request, SRIVC.of(request, update == "backfit"))
+        fit = without_spare_periods(fit_of(request, SRIVC.of(request, update == "backfit")))
     else:
         if update != "joint":
             checks.warn_unused("update", "a frequency response is always updated jointly")
@@ -136,16 +149,22 @@ class SRIVC(Method):
     given: Start
     stopping: Stopping
     criterion: type[RefinedIV]
+    seeks_periods: bool = False
 
     @staticmethod
     def of(request: Request, backfit: bool = False) -> "SRIVC":
         stopping = Stopping(request.tol, request.max_steps * (_BACKFITTING if backfit else 1))
         if backfit:  # Each sweep gains little, and that is no sign of a stall.
-            return SRIVC(request.start, stopping._replace(progress=0.0), Backfitting)
-        return SRIVC(request.start, stopping, RefinedIV)
+            stopping = stopping._replace(progress=0.0)
+        criterion = Backfitting if backfit else RefinedIV
+        return SRIVC(request.start, stopping, criterion, request.seeks_periods)
 
     def estimate(self, problem: Problem, output: Int[Array, ""]) -> tuple[Estimate, dict]:
         start = frozen(given_start(problem, self.given, output))
         effort = usual_effort(problem.layout, started=start is not None)
-        optimum = search(frozen(problem), self.stopping, effort, start, self.criterion)
+
+        def best_optimum(problem: Problem) -> tuple[Optimum, None]:
+            return search(problem, self.stopping, effort, start, self.criterion), None
+
+        problem, optimum, _ = found_with(problem, best_optimum, self.seeks_periods)
         return conclude(problem, optimum, self.stopping)

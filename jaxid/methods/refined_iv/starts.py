@@ -2,6 +2,8 @@
 step from it is then a linear fit of the numerators.
 """
 
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -31,6 +33,7 @@ _SPANS = np.array(
 _FASTEST = 0.5  # ln of radians a sample
 # Offsets from the best delay, in units of 1/ω at the upper edge of the output's band.
 _NEAR_DELAYS = (-1, 1, 0, -3, 3, -0.3, 0.3, -9)
+KINDS_OF_START = 3  # with a delay; `_start_number` lists them
 _BAND_EDGES, _BANDS = (0.3, 0.95), 40
 
 
@@ -41,13 +44,14 @@ class PoleStarts(Starts):
     first: Float[Array, "P"] | None  # It replaces the first start, unless it holds NaN.
     band: Float[Array, "2"]
     inputs: Complex[Array, "E nu F"]
+    channel: Int[Array, ""] | int  # as in `Effort`
 
     @staticmethod
-    def of(problem: Problem, first: Float[Array, "P"] | None) -> "PoleStarts":
-        return PoleStarts(problem, first, _output_band(problem), input_spectra(problem))
+    def of(problem: Problem, first: Float[Array, "P"] | None, channel: Any = -1) -> "PoleStarts":
+        return PoleStarts(problem, first, _output_band(problem), input_spectra(problem), channel)
 
     def propose(self, attempt: Int[Array, ""], best: Optimum, notes: None) -> tuple[Array, None]:
-        start = _start_number(self.problem, attempt, self.band, best)
+        start = _start_number(self.problem, attempt, self.band, best, self.channel)
         if self.first is None:
             return start, None
         return jnp.where((attempt == 0) & jnp.isfinite(self.first).all(), self.first, start), None
@@ -72,14 +76,15 @@ def _output_band(problem: Problem) -> Float[Array, "2"]:
 
 
 def _start_number(
-    problem: Problem, attempt: Int[Array, ""], band: Float[Array, "2"], best: Optimum
+    problem: Problem, attempt: Int[Array, ""], band: Float[Array, "2"], best: Optimum, channel: Any
 ) -> Float[Array, "P"]:
     """With several inputs, two starts in three renew only one channel, and keep the others from
     `best`."""
     layout, inputs = problem.layout, problem.layout.inputs
     known = layout.split(best.theta)
     turn = jnp.cumsum(problem.present) - 1 == attempt // 3 % problem.present.sum()
-    renewed = turn | (attempt % 3 == 0) | ~jnp.isfinite(best.quadratic.cost) | (inputs == 1)
+    renewed = jnp.where(channel < 0, turn | (attempt % 3 == 0), np.arange(inputs) == channel)
+    renewed |= ~jnp.isfinite(best.quadratic.cost) | (inputs == 1)
     # With a delay, every third start keeps the best poles, and so uses none of the spans.
     number = attempt - (attempt + 1) // 3 * layout.free_delay
     spans = jnp.asarray(_SPANS, band.dtype)[number % len(_SPANS)]
@@ -97,7 +102,7 @@ def _start_number(
 
     # In turn: new poles at their best delay; the best poles at their next best delay; new poles
     # at a delay near the best one.
-    kind = jnp.where(jnp.isfinite(best.quadratic.cost), attempt % 3, 0)
+    kind = jnp.where(jnp.isfinite(best.quadratic.cost), attempt % KINDS_OF_START, 0)
     den = jnp.where(kind == 1, known.den, den)
     current = known.delay[:, 0]
 
@@ -111,7 +116,7 @@ def _start_number(
     delay = jnp.where(renewed, jnp.where(kind == 2, near, scanned), current)
     # A scan can be drawn to the delay of an input that is correlated, or to an echo in a loop.
     misled = inputs > 1 or not layout.stable or sum(layout.noise) > 0
-    return start_at(problem, den, delay * ((attempt != 3) | (not misled)))
+    return start_at(problem, den, delay * ((attempt != 3) | ~renewed | (not misled)))
 
 
 def start_at(

@@ -9,19 +9,18 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxid import _checks as checks
 from jaxid.data.record import Data
 from jaxid.estimation.options import check_samples
+from jaxid.estimation.parsimony import SLIGHT_MISFIT, price_of_a_parameter
 from jaxid.methods.state_space.problem import Problem
 from jaxid.methods.state_space.tuning import Trial
 
-_EXACT = 1e-3  # a relative error below this is the interpolation's, and counts as none
-_STATE_COST = 0.02  # a state must lower the squared errors by this share, summed over the outputs
 _BEAM, _PATIENCE = 3, 3
 
 
 def score(problem: Problem, trial: Trial, order: ArrayLike) -> Float[Array, ""]:
-    """BIC a sample, with a least price on each state. Lower is better; unstable is infinite."""
+    """`identify`'s score, for each sample. Lower is better, and an unstable model's is infinite."""
     count = problem.experiments.count.mean()
-    price = jnp.maximum(sum(problem.shape) * jnp.log(count) / count, _STATE_COST)
-    misfit = jnp.log(trial.mean_square / problem.y_variance + _EXACT**2).sum()
+    price = sum(problem.shape) * price_of_a_parameter(count) / count  # of one state
+    misfit = jnp.log(trial.mean_square / problem.y_variance + SLIGHT_MISFIT**2).sum()
     return jnp.where(trial.stable & jnp.isfinite(misfit), misfit + price * order, jnp.inf)
 
 

@@ -1,18 +1,14 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from jaxid.fit.status import Severity
-from jaxid.selection import evidence
+from jaxid.selection import feedback, regression, scans
 from jaxid.selection.outliers import outliers
-from jaxid.selection.trials import Trials
 
 
 def test_the_scan_for_a_step_equals_a_regression_at_every_row():
     rng, noise = np.random.default_rng(0), (np.array([1, -0.6]), np.array([1, 0.3]))
-    response = evidence.step_response(np.array([-0.2]), 120)
+    response = regression.step_response(np.array([-0.2]), 120)
 
     def at(row):
         return lfilter(*noise, np.r_[np.zeros(row), response][:120])
@@ -20,39 +16,48 @@ def test_the_scan_for_a_step_equals_a_regression_at_every_row():
     errors, level = 2 * at(70) + rng.normal(size=120), lfilter(*noise, np.ones(120))
     left = [np.linalg.lstsq(np.c_[level, at(row)], errors)[1][0] for row in range(10, 110)]
     share = 1 - min(left) / np.linalg.lstsq(level[:, None], errors)[1][0]
-    assert evidence.likeliest_step(errors, response, noise) == pytest.approx(
+    assert scans.likeliest_step(errors, response, noise) == pytest.approx(
         (10 + np.argmin(left), share)
     )
+
+
+@pytest.mark.parametrize("pole", [-0.08, -0.01 + 0.7j, -0.002 + 2.9j])
+def test_the_scan_for_a_mode_finds_the_one_in_the_errors(pole):
+    u, noise = np.random.default_rng(0).normal(size=(2, 4000))
+    x = lfilter([1], [1, -np.exp(pole)], u).real
+    lag, pair = scans.likeliest_modes(x / x.std() + noise, u)
+    found = pair[0] if pole.imag else lag[0]
+    assert 0.5 < found.real / pole.real < 2 and abs(found.imag - pole.imag) < -pole.real
 
 
 def test_the_score_test_keeps_its_level_under_uneven_errors():
     rng, alarms = np.random.default_rng(1), 0
     for _ in range(400):
         x = rng.normal(size=(500, 1))
-        test = evidence.added_value(x[:, 0] * rng.normal(size=500), np.ones((500, 1)), x)
+        test = regression.added_value(x[:, 0] * rng.normal(size=500), np.ones((500, 1)), x)
         alarms += test.p_value < 0.05
     assert 8 <= alarms <= 34
 
 
-@pytest.mark.parametrize("gain", [0.0, 0.5])
+@pytest.mark.parametrize("gain", [0.0, 0.5, -0.5])
 def test_feedback_is_found_only_where_the_input_answers_the_noise(gain):
     e, r = np.random.default_rng(2).normal(size=(2, 1000))
-    (share,) = evidence.feedback((r - gain * np.r_[0, e[:-1]])[:, None], e)
-    assert share == pytest.approx(gain**2 / (1 + gain**2), rel=0.25)
+    (share,) = feedback.answers_to_errors((r - gain * np.r_[0, e[:-1]])[:, None], e)
+    assert share == pytest.approx(-gain * abs(gain) / (1 + gain**2), rel=0.25)
 
 
 @pytest.mark.parametrize("root", [0.0, 0.9])
 def test_the_correlation_time_of_an_autoregression(root):
-    errors = lfilter([1], [1, -root], np.random.default_rng(3).normal(size=(2, 20_000)))
-    time = evidence.correlation_time(errors, errors.size)
+    errors = lfilter([1], [1, -root], np.random.default_rng(3).normal(size=40_000))
+    time = regression.correlation_time(errors)
     assert time == pytest.approx((1 + root**2) / (1 - root**2), rel=0.1 * root)
 
 
 def test_a_controller_is_told_from_a_plant_that_feeds_through():
     slow, noise = np.random.default_rng(4).normal(size=(2, 1000))
     x = lfilter([1], [1, -0.9], slow)
-    assert evidence.is_a_controller(lfilter([-2.1, 2], [1, -1], x), x + 0.01 * noise)
-    assert not evidence.is_a_controller(x, lfilter([1, -0.8], [1, -0.9], x) + 0.01 * noise)
+    assert feedback.is_a_controller(lfilter([-2.1, 2], [1, -1], x), x + 0.01 * noise)
+    assert not feedback.is_a_controller(x, lfilter([1, -0.8], [1, -0.9], x) + 0.01 * noise)
 
 
 def test_a_spike_is_an_outlier_and_the_crest_of_a_smooth_wave_is_not():
@@ -67,18 +72,4 @@ def test_the_hosts_filter_is_scipys():
     x = np.random.default_rng(0).normal(size=(50, 3))
     for num, den, signal in [([1, -0.5, 0.2], [1, 0.7], x), ([0, 2], [1, 0.5j], x[:, 0] + 0j)]:
         expected = lfilter(num, den, signal, axis=0)
-        np.testing.assert_allclose(evidence.filtered(num, den, signal), expected)
-
-
-@pytest.mark.parametrize(
-    ("short", "loss", "steps"), [(True, 20, True), (True, 200, False), (False, 200, True)]
-)
-def test_a_fit_that_only_stopped_short_does_not_give_way_to_a_far_worse_one(short, loss, steps):
-    trials = Trials.__new__(Trials)
-    trials.tried = {
-        "best": SimpleNamespace(severity=Severity.max_steps, parameters=9),
-        "simpler": SimpleNamespace(severity=Severity.converged, parameters=5),
-    }
-    trials.current, trials.ranked, trials.samples = "best", trials.tried.keys, lambda: 200
-    trials.score = {"best": 0, "simpler": loss}.get
-    assert trials.step_down(stopped_short=short) == steps == (trials.current == "simpler")
+        np.testing.assert_allclose(regression.filtered(num, den, signal), expected)

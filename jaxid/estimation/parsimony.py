@@ -1,0 +1,20 @@
+"""What a parameter must earn, wherever a model's order is chosen.
+
+No real plant is in the model class, so on a long or a clean record every further pole is
+significant. Two limits say how small a gain is worth none.
+"""
+
+from typing import Any
+
+from jaxid.numerics.trees import array_module
+
+# A parameter must lower the errors' variance by at least this share.
+_LEAST_GAIN = 0.01
+# Errors count as no smaller than this share of the signal that there is to explain.
+SLIGHT_MISFIT = 0.01
+
+
+def price_of_a_parameter(count: Any) -> Any:
+    """In N ln(variance), for N = `count`. Up to about 650 samples it is Schwarz's."""
+    xp = array_module(count)
+    return xp.maximum(xp.log(count), _LEAST_GAIN * count)

@@ -1,0 +1,61 @@
+"""The search against a list of every candidate, each fitted from many starts."""
+
+import itertools
+
+import numpy as np
+import pytest
+from scipy.signal import lfilter
+
+import jaxid
+from jaxid._runtime.progress import progress_bar
+from jaxid._runtime.threads import Workers
+from jaxid.estimation.starts import Effort
+from jaxid.selection.candidates import NOISE_ORDERS, Candidate, Channel, Conditions, Move
+from jaxid.selection.choice import choose
+from jaxid.selection.record import searched_parts
+from jaxid.selection.trials import Trials
+
+N, ALLOWED = 1000, [Conditions("estimate", True, "zoh"), Conditions("settled", True, "zoh")]
+PROBLEMS = {
+    "two lags": ([1], [30, 13, 1], 4.4, [1]),
+    "inverse response under coloured noise": ([-6, 1], [40, 14, 1], 0, [1, -0.8]),
+    "resonance and a lag": ([1], np.convolve([9, 1], [4, 0.4, 1]), 0, [1]),
+    "feed-through": ([9, 1], [4, 1], 0, [1, -1.2, 0.6]),
+    "integrator": ([0.05], [5, 1, 0], 2.5, [1]),
+}
+
+
+def record(name):
+    (num, den, delay, colour), rng = PROBLEMS[name], np.random.default_rng(len(name))
+    u = np.repeat(rng.choice([-1.0, 1.0], N // 8), 8)
+    x = jaxid.TransferFunction(num, den, delay).simulate(u - u[0] * (den[-1] != 0), dt=1)[:, 0]
+    return jaxid.Data(u + 3, 7 + x + lfilter([0.04], colour, rng.normal(size=N)), dt=1)
+
+
+def every_candidate(most):
+    for poles, delayed, integrators in itertools.product(range(most + 1), (False, True), (0, 1)):
+        for zeros in range(poles + 1 - delayed if integrators <= poles else 0):
+            for conditions, noise in itertools.product(ALLOWED, NOISE_ORDERS):
+                yield Candidate((Channel(poles, zeros, delayed, integrators),), conditions, noise)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_it_finds_the_best_score_of_all(name):
+    most = len(PROBLEMS[name][1]) - 1
+    with progress_bar(None, "", "", False) as bar:
+        trials = Trials(
+            [searched_parts([record(name)])[0].record], ALLOWED, max(most, 2), None, Workers(bar)
+        )
+        (choice,) = choose([trials], [0], known_loop=False)
+        search, listed = choice.search, list(every_candidate(trials.most))
+        fits = trials([(Move(candidate, None, Effort(2, 2, 2)), np.inf) for candidate in listed])
+    assert search.score_of(search.best) < min(map(search.score, listed, fits)) + 0.5
+    assert search.best.poles == most and len(search.tried) < len(listed) / 2
+
+
+def test_a_record_is_the_same_numbers_in_any_units():
+    data = record("two lags")
+    other = jaxid.Data(data.u * 3.3, data.y / 1e3, dt=7.0)
+    first, second = (searched_parts([each])[0].record for each in (data, other))
+    assert (first.u == second.u).all() and (first.y == second.y).all() and first.dt == second.dt
