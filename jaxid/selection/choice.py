@@ -10,6 +10,7 @@ import numpy as np
 from jaxid._runtime.threads import side_by_side
 from jaxid.fit.status import Severity
 from jaxid.selection.candidates import Conditions, Move
+from jaxid.selection.explorer import Outcome
 from jaxid.selection.feedback import is_a_controller, same_sample_gain
 from jaxid.selection.outliers import after_moves, outliers
 from jaxid.selection.proposals import Proposals, under
@@ -48,24 +49,25 @@ class Choice:
                 break
         self._avoid_failure()
 
-    def without_noise_model(self) -> "Choice":
-        """The choice among candidates that minimise their simulation errors, as `srivc` does.
-
-        Those errors are coloured, so they count as fewer samples. How many fewer is taken from the
-        present orders, once they are fitted in that way.
-        """
-        other, trials, start = copy.copy(self), self.trials, self.search.fitted.start
-        first = Move(
-            self.search.best._replace(noise=(0, 0)),
-            start and start._replace(angles=0 * start.angles),
-            self.proposals.first().effort,
-        )
-        (fitted,), score = trials([(first, np.inf)]), self.proposals.score
+    def refitted_without_noise_model(self) -> tuple[Move, Outcome, Score]:
+        """The present orders under the simulation error, as `srivc` would fit them, and the score
+        for such fits. Their errors are coloured, so they count as fewer samples."""
+        trials, start, score = self.trials, self.search.fitted.start, self.proposals.score
+        start = start and start._replace(angles=0 * start.angles)
+        move = Move(self.search.best._replace(noise=(0, 0)), start)
+        (fitted,) = trials([(move, np.inf)])
         time = correlation_time(trials.residuals(fitted)[trials.longest])
         time = min(time, max(score.samples / _FEWEST_INDEPENDENT, 1))
         score = dataclasses.replace(score, correlation_time=time, to_explain=score.variance)
-        other.proposals = Proposals(trials, score, self.active)
-        other.search = Search(trials, score, Move(first.candidate, fitted.start))
+        return move._replace(start=fitted.start), fitted, score
+
+    def without_noise_model(self, refitted: Move, score: Score) -> "Choice":
+        """The choice among such fits, from the better of that one and the simplest."""
+        other, first = copy.copy(self), self.proposals.first()
+        simplest = first.candidate._replace(conditions=refitted.candidate.conditions)
+        other.proposals = Proposals(self.trials, score, self.active)
+        other.search = Search(self.trials, score, first._replace(candidate=simplest))
+        other.search.consider([refitted], simplest)
         other.search.run(other.proposals.kinds(other_conditions=False, other_noise=False))
         other._avoid_failure()
         return other

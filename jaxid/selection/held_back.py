@@ -12,15 +12,15 @@ from jaxid.models.parameters import Role
 from jaxid.numerics.trees import replace
 from jaxid.selection.candidates import Move
 from jaxid.selection.choice import Choice
+from jaxid.selection.explorer import Outcome
 from jaxid.selection.feedback import answers_to_errors
-from jaxid.selection.regression import correlation_time
+from jaxid.selection.regression import SIGNIFICANT, correlation_time
 from jaxid.selection.scans import drift
+from jaxid.selection.score import Score
 
 _HELD_BACK = 1 / 3  # of each experiment, as is the custom for validation
 _FEWEST = 30  # samples in each part, without which an error's size is not known to a quarter
 _MOSTLY = 0.5  # of the residuals' variance: a drift this large needs the noise model
-# The mean squared error must fall by this share, and by two standard errors over so many blocks.
-_WORTH_IT, _BLOCKS = 0.05, 8
 # An end that moves less than this share of the output's spread, as a dry season, judges nothing.
 _QUIET = 1 / 3
 
@@ -46,13 +46,19 @@ def validated(choice: Choice) -> tuple[Choice, float]:
 
     The likelihood weighs most the frequencies at which the noise is least. On a real plant, or with
     a noisy input, the model's own error may rule there, and cost it the simulation. So a model is
-    given up for one that `srivc` would fit, if that clearly simulates the held-back samples better.
+    given up for one that `srivc` would fit, if the data speak against it and that one
+    simulates the held-back samples better.
     """
     errors = _held_back_errors(choice)
-    if np.isfinite(errors).any() and _may_do_without_noise_model(choice):
-        plain = choice.without_noise_model()
-        if _is_clearly_smaller(other := _held_back_errors(plain), errors):
-            choice, errors = plain, other
+    if np.isfinite(errors).any() and any(choice.search.best.noise) and not choice.known_loop:
+        move, refitted, score = choice.refitted_without_noise_model()
+        if not _bears_out_its_noise_model(choice, refitted, score):
+            plain = choice.without_noise_model(move, score)
+            rows = np.isfinite(errors)
+            if np.linalg.norm((other := _held_back_errors(plain))[rows]) < np.linalg.norm(
+                errors[rows]
+            ):
+                choice, errors = plain, other
     if not (rows := np.isfinite(errors)).any() or not choice.trials.y[rows].var():
         return choice, np.nan
     return choice, float(
@@ -72,36 +78,22 @@ def _held_back_errors(choice: Choice) -> np.ndarray:
     return np.where(rows, errors, np.nan)
 
 
-def _may_do_without_noise_model(choice: Choice) -> bool:
-    """Without one, poles would follow a drift. Feedback would bias the plant in a way that improves
-    the simulation, so in a loop a noise model stays if it leaves white errors."""
-    trials, fitted = choice.trials, choice.search.fitted
-    if not any(choice.search.best.noise) or choice.known_loop:
-        return False
-    if drift(trials.residuals(fitted)[trials.longest])[1] > _MOSTLY:
-        return False
-    errors, directions = (
-        trials.errors(fitted)[trials.longest],
-        np.sign(fitted.parts.num[: trials.u.shape[2], -1]),
-    )
-    at_once = [bool(c and c.zeros == c.poles) for c in choice.search.best.channels]
-    in_a_loop = (
-        directions * answers_to_errors(trials.u[trials.longest], errors, at_once) < 0
-    ).any()
-    return not in_a_loop or correlation_time(errors) > 1
+def _bears_out_its_noise_model(choice: Choice, refitted: Outcome, score: Score) -> bool:
+    """The prediction errors must be white, and the fit without a noise model must gain no more than
+    chance allows. That is Hausman's test: two estimates that are both right differ only by their
+    scatter. A drift or a loop biases the second one, so there it proves nothing."""
+    from scipy.special import chdtri
 
-
-def _is_clearly_smaller(errors: np.ndarray, than: np.ndarray) -> bool:
-    rows = np.isfinite(errors + than)
-    if rows.sum() < _FEWEST:
+    trials, best, fitted = choice.trials, choice.search.best, choice.search.fitted
+    errors, u = trials.errors(fitted)[trials.longest], trials.u[trials.longest]
+    if correlation_time(errors) > 1:
         return False
-    gains = np.array(
-        [x.mean() for x in np.array_split(than[rows] ** 2 - errors[rows] ** 2, _BLOCKS)]
-    )
-    return bool(
-        gains.mean()
-        > max(2 * gains.std(ddof=1) / np.sqrt(_BLOCKS), _WORTH_IT * np.mean(than[rows] ** 2))
-    )
+    directions = np.sign(fitted.parts.num[: u.shape[1], -1])
+    at_once = [bool(c and c.zeros == c.poles) for c in best.channels]
+    in_a_loop = (directions * answers_to_errors(u, errors, at_once) < 0).any()
+    drifts = drift(trials.residuals(fitted)[trials.longest])[1] > _MOSTLY
+    gain = score.count * np.log(fitted.unexplained / refitted.unexplained)
+    return bool(in_a_loop or drifts or gain < chdtri(best.size(score.experiments), SIGNIFICANT))
 
 
 def levelled(fit: Fit, records: Sequence[Data]) -> Fit:

@@ -69,8 +69,9 @@ class ChannelMoves:
         self, candidate: Candidate, start: Start | None, added: np.ndarray
     ) -> Iterator[Move]:
         """With the `added` poles in parallel, which takes all the zeros that they allow."""
-        own = candidate.channels[self.j] or _ABSENT
-        poles, beyond = own.poles + len(added), max(own.zeros - own.poles, -1) if own.poles else -1
+        present = candidate.channels[self.j]
+        own, beyond = present or _ABSENT, max(present.zeros - present.poles, -1) if present else -1
+        poles = own.poles + len(added)
         if poles <= self.most:
             channel = own._replace(poles=poles, zeros=poles + beyond)
             new = candidate._replace(channels=with_entry(candidate.channels, self.j, channel))

@@ -98,9 +98,14 @@ class Score:
             "noise without an offset": any(candidate.noise) and not conditions.offset,
             "instability": not candidate.stable,
         }
+        # No pole can stand in for a missing input or a missing part of the noise, so those only
+        # have to be significant. Every refinement must also be worth the higher price.
+        refinements = sum(max(c.poles - 1, 0) + c.zeros + c.delayed for c in channels if c)
+        plant = candidate._replace(loads=(), sinusoids=())
+        essentials = plant.size(self.experiments) - refinements
         size = candidate.size(self.experiments) + sum(SURCHARGES[k] * n for k, n in counts.items())
         charged = (self.in_a_loop[j] for j in self._acting_at_once(candidate) if self.in_a_loop)
-        return self.price * size + sum(charged)
+        return np.log(self.count) * essentials + self.price * (size - essentials) + sum(charged)
 
     def log_variance_to_tie(self, candidate: Candidate, score: float) -> float:
         """At which the candidate would have this score, without the floor."""
