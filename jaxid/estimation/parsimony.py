@@ -18,3 +18,9 @@ def price_of_a_parameter(count: Any) -> Any:
     """In N ln(variance), for N = `count`. Up to about 650 samples it is Schwarz's."""
     xp = array_module(count)
     return xp.maximum(xp.log(count), _LEAST_GAIN * count)
+
+
+def price_of_a_state(count: Any, parameters: int) -> Any:
+    """Schwarz's for its `parameters`, and at least that of a pole and a zero."""
+    xp = array_module(count)
+    return xp.maximum(parameters * xp.log(count), 2 * price_of_a_parameter(count))

@@ -14,7 +14,7 @@ from jaxid.selection.explorer import Outcome
 from jaxid.selection.feedback import is_a_controller, same_sample_gain
 from jaxid.selection.outliers import after_moves, outliers
 from jaxid.selection.proposals import Proposals, under
-from jaxid.selection.regression import correlation_time, whitened, whitening_filter
+from jaxid.selection.regression import correlation_time, unevenness, whitened, whitening_filter
 from jaxid.selection.score import Score
 from jaxid.selection.search import Search
 from jaxid.selection.trials import Trials
@@ -140,6 +140,7 @@ class Choice:
                 for j, signal in enumerate(u.T)
             ),
             restless=tuple(np.flatnonzero((np.diff(u, axis=0) != 0).mean(0) > _RESTLESS).tolist()),
+            unevenness=min(unevenness(u, y), max(count / _FEWEST_INDEPENDENT, 1)),
         )
 
 

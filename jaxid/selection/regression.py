@@ -70,15 +70,34 @@ def lagged(x: np.ndarray, lags: range) -> np.ndarray:
 
 def correlation_time(errors: Signal) -> float:
     """In samples: 1 + 2 Σ ρ², by which a regressor as coloured as the errors loses evidence. It
-    is one if the errors may be white."""
+    is one if the errors may be white. Only the first lags count, since what never fades is a drift
+    or a sinusoid, and a plant's regressors are not like those."""
     errors = errors[np.isfinite(errors)]
-    r = correlate(*[errors - errors.mean()] * 2, max(len(errors) // _ROWS_A_LAG, 2), np)  # type: ignore[call-arg]
-    r, lags = r / (r[0] or 1), min(2 * LAGS, len(r) - 1)
-    if not is_coloured(r, np.array(len(errors)), SIGNIFICANT, lags):  # type: ignore[arg-type]
+    lags = int(np.clip(len(errors) // _ROWS_A_LAG, 1, 2 * LAGS))
+    r = correlate(*[errors - errors.mean()] * 2, lags + 1, np)  # type: ignore[call-arg]
+    r = r / (r[0] or 1)
+    coloured = is_coloured(r, np.array(len(errors)), SIGNIFICANT, lags)  # type: ignore[arg-type]
+    return float(1 + 2 * (r[1:] ** 2).sum()) if coloured else 1.0
+
+
+def unevenness(u: Float[np.ndarray, "N nu"], y: Signal) -> float:
+    """How many times as much a spare parameter gains as it would under errors of one size.
+
+    A real plant's errors are largest where its signals move most. This is the factor of Takeuchi's
+    criterion for a long autoregression: the squared errors, weighted by each row's leverage.
+    """
+    lags = min(LAGS, len(y) // (_ROWS_A_LAG * (u.shape[1] + 1)))
+    signals = np.column_stack([y - np.nanmean(y), u - u.mean(0)])
+    table = np.column_stack([lagged(signals, range(lags + 1)), np.ones(len(y))])
+    table = table[np.isfinite(table).all(1)]
+    if len(table) < _ROWS_A_REGRESSOR * table.shape[1]:
         return 1.0
-    # Past the first lags, the sum ends where the correlation has faded into its own scatter.
-    fading = np.argmax(np.append(r[lags + 1 :], 0) <= 0)
-    return float(1 + 2 * (r[1 : lags + fading + 1] ** 2).sum())
+    target, table = table[:, 0], table[:, 1:] / np.linalg.norm(table[:, 1:], axis=0).clip(1e-300)
+    basis, sizes, _ = np.linalg.svd(table, full_matrices=False)
+    basis = basis[:, sizes > _DEPENDENT]
+    squares, leverage = (target - basis @ (target @ basis)) ** 2, (basis**2).sum(1)
+    squares /= np.maximum(1 - leverage, _EXPLAINED)  # A row draws the regression towards itself.
+    return max(1.0, float(np.mean(squares * leverage) / (squares.mean() * leverage.mean() or 1)))
 
 
 def whitening_filter(residuals: Signal) -> Filter:

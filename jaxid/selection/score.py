@@ -51,6 +51,7 @@ class Score:
             that input acts on the same sample. Such a model fits the controller's inverse.
         restless: The inputs that move often enough to be a controller's.
         correlation_time: Of the errors, in samples, if no candidate has a noise model.
+        unevenness: Of their size, as in `regression.unevenness`.
     """
 
     samples: float
@@ -62,11 +63,12 @@ class Score:
     in_a_loop: tuple[float, ...] = ()
     restless: tuple[int, ...] = ()
     correlation_time: float = 1.0
+    unevenness: float = 1.0
 
     @property
     def count(self) -> float:
-        """Of the independent errors."""
-        return self.samples / self.correlation_time
+        """How many independent errors of one size would give as much evidence."""
+        return self.samples / max(self.correlation_time, self.unevenness)
 
     @property
     def price(self) -> float:

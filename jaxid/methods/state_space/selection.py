@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxid import _checks as checks
 from jaxid.data.record import Data
 from jaxid.estimation.options import check_samples
-from jaxid.estimation.parsimony import SLIGHT_MISFIT, price_of_a_parameter
+from jaxid.estimation.parsimony import SLIGHT_MISFIT, price_of_a_state
 from jaxid.methods.state_space.problem import Problem
 from jaxid.methods.state_space.tuning import Trial
 
@@ -19,7 +19,7 @@ _BEAM, _PATIENCE = 3, 3
 def score(problem: Problem, trial: Trial, order: ArrayLike) -> Float[Array, ""]:
     """`identify`'s score, for each sample. Lower is better, and an unstable model's is infinite."""
     count = problem.experiments.count.mean()
-    price = sum(problem.shape) * price_of_a_parameter(count) / count  # of one state
+    price = price_of_a_state(count, sum(problem.shape)) / count
     misfit = jnp.log(trial.mean_square / problem.y_variance + SLIGHT_MISFIT**2).sum()
     return jnp.where(trial.stable & jnp.isfinite(misfit), misfit + price * order, jnp.inf)
 
