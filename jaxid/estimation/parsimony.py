@@ -8,19 +8,14 @@ from typing import Any
 
 from jaxid.numerics.trees import array_module
 
-# A parameter must lower the errors' variance by at least this share.
-_LEAST_GAIN = 0.01
+# A pole or a zero must lower the errors' variance by at least this share.
+LEAST_GAIN = 0.01
 # Errors count as no smaller than this share of the signal that there is to explain.
 SLIGHT_MISFIT = 0.01
 
 
-def price_of_a_parameter(count: Any) -> Any:
-    """In N ln(variance), for N = `count`. Up to about 650 samples it is Schwarz's."""
-    xp = array_module(count)
-    return xp.maximum(xp.log(count), _LEAST_GAIN * count)
-
-
 def price_of_a_state(count: Any, parameters: int) -> Any:
-    """Schwarz's for its `parameters`, and at least that of a pole and a zero."""
+    """In N ln(variance), for N = `count`: Schwarz's price for its `parameters`, and at least the
+    gain that a pole and a zero must bring."""
     xp = array_module(count)
-    return xp.maximum(parameters * xp.log(count), 2 * price_of_a_parameter(count))
+    return xp.maximum(parameters * xp.log(count), 2 * LEAST_GAIN * count)

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxid._runtime.threads import side_by_side
+from jaxid.estimation.parsimony import LEAST_GAIN
 from jaxid.fit.status import Severity
 from jaxid.selection.candidates import Conditions, Move
 from jaxid.selection.explorer import Outcome
@@ -113,7 +114,10 @@ class Choice:
         trials, fitted = self.trials, self.search.fitted
         moved = after_moves(trials.u[..., self.active], np.nan_to_num(fitted.delays)[self.active])
         found, expected = outliers(trials.measured, trials.simulated(fitted), moved)
-        if (found == trials.ignored).all():
+        # Samples that hold less of the errors than a pole must explain cannot change the choice.
+        changed, errors = found != trials.ignored, trials.errors(fitted)
+        moves = np.where(found, trials.y - expected, trials.measured - trials.y)[changed]
+        if np.sum(moves**2) <= LEAST_GAIN * np.nansum(errors**2):
             return False
         trials.ignore(found, expected)
         self.proposals = Proposals(trials, self._score(), self.active)

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxid.estimation.parsimony import SLIGHT_MISFIT, price_of_a_parameter
+from jaxid.estimation.parsimony import LEAST_GAIN, SLIGHT_MISFIT
 from jaxid.fit.status import Severity
 from jaxid.selection.candidates import Candidate, Fitted, Start
 
@@ -72,7 +72,13 @@ class Score:
 
     @property
     def price(self) -> float:
-        return float(price_of_a_parameter(self.count))
+        return max(float(np.log(self.count)), LEAST_GAIN * self.count)
+
+    @property
+    def least_price(self) -> float:
+        """Schwarz's. Errors that are left coloured give so little evidence that this would drop
+        inputs which do act, so there it is Akaike's."""
+        return 2.0 if self.correlation_time > 1 else float(np.log(self.count))
 
     def __call__(self, candidate: Candidate, fitted: Fitted) -> float:
         if fitted.start is None or np.isnan(fitted.log_variance):
@@ -107,7 +113,7 @@ class Score:
         essentials = plant.size(self.experiments) - refinements
         size = candidate.size(self.experiments) + sum(SURCHARGES[k] * n for k, n in counts.items())
         charged = (self.in_a_loop[j] for j in self._acting_at_once(candidate) if self.in_a_loop)
-        return np.log(self.count) * essentials + self.price * (size - essentials) + sum(charged)
+        return self.least_price * essentials + self.price * (size - essentials) + sum(charged)
 
     def log_variance_to_tie(self, candidate: Candidate, score: float) -> float:
         """At which the candidate would have this score, without the floor."""
