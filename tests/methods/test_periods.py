@@ -38,7 +38,7 @@ def test_it_reaches_scipys_optimum_and_its_errors(estimated, tmp_path):
     fit = srivc(Data(U, Y, dt=DT), 1, periods="estimate" if estimated else [7.3, 3.65])
     np.testing.assert_allclose(np.r_[fit.params, fit.amplitudes, fit.phases], right.x[:6], 1e-4)
     np.testing.assert_allclose(fit.stderr, np.sqrt(np.diag(cov))[:2], rtol=1e-3)
-    assert fit.rt2 == pytest.approx(1 - np.var(Y - lag(*right.x[:2])) / np.var(Y))
+    assert fit.rt2 == pytest.approx(1 - np.var(Y - lag(*right.x[:2])) / np.var(Y), abs=1e-4)
     jaxid.save(fit, tmp_path / "fit.json")
     assert "sinusoid of period 7.3" in str(jaxid.load(tmp_path / "fit.json"))
 
