@@ -13,8 +13,11 @@ _FINENESS = 4
 _NEIGHBOURS, _LOBE, _SPACING = 16, 2.5, 1.5
 _FEWEST_CYCLES = 3  # A slower sinusoid cannot be told from a drift.
 _FALSE_ALARMS = 1e-3  # for each record
-# A line of an input needs only this share of the contrast, since to miss one is the worse mistake.
+# The other lines of a periodic input need only this share of the contrast, since to miss one is
+# the worse mistake.
 _OF_AN_INPUT = 0.3
+# Removing a peak of mere noise lowers its surroundings too, but seldom by this factor.
+_SPREAD = 3
 _HARMONICS = 8  # of an input's strongest line, which a nonlinear plant puts into its output
 
 
@@ -39,20 +42,41 @@ def strongest_line(
     counted = xp.vstack([observed, xp.ones(inputs.T.shape, bool)]) & (np.arange(size) < length)
     power = _periodograms(xp.vstack([signal, inputs.T]), counted, length, ticks, xp)
     per_bin, places = _FINENESS * size / length, np.arange(power.shape[1])
-    contrast = power / _surroundings(power, per_bin, xp)
+    possible = places >= _FEWEST_CYCLES * per_bin
+    # Gaps spread a strong line over its surroundings, so those are found without it.
+    highest = xp.argmax(power[0] * possible)
+    times = np.arange(size) if ticks is None else ticks
+    rest = _without(signal, counted[0], 2 * np.pi * highest / (_FINENESS * size) * times, xp)
+    rest = _periodograms(rest[None], counted[:1], length, ticks, xp)
+    surroundings = _surroundings(xp.vstack([rest, power]), per_bin, xp)
+    is_own = (np.arange(len(power))[:, None] == 0) & (places == highest)
+    contrast = power / xp.minimum(
+        surroundings[1:], xp.where(is_own, _SPREAD * surroundings[0], np.inf)
+    )
     peaks = (power >= xp.roll(power, 1, 1)) & (power >= xp.roll(power, -1, 1))
     limit = _least_contrast(length)
 
-    of_inputs = contrast[1:] > _OF_AN_INPUT * limit
-    strongest = xp.argmax(power[1:] * (contrast[1:] > limit), 1)[:, None]
+    strongest = xp.argmax(power[1:] * (contrast[1:] > limit) * possible, 1)[:, None]
+    of_inputs = (strongest > 0) & (contrast[1:] > _OF_AN_INPUT * limit)
     multiple = xp.clip(xp.round(places / xp.maximum(strongest, 1)), 1, _HARMONICS)
     of_inputs |= (strongest > 0) & (abs(places - multiple * strongest) < _SPACING * per_bin)
 
-    lines = peaks[0] & (contrast[0] > limit) & ~of_inputs.any(0)
-    lines &= places >= _FEWEST_CYCLES * per_bin
+    lines = peaks[0] & (contrast[0] > limit) & ~of_inputs.any(0) & possible
     # Gaps at regular intervals give a line aliases of the same height. The slowest is taken.
     best = xp.argmax(lines & (power[0] >= 0.8 * (power[0] * lines).max()))
     return Line(2 * np.pi * best / (_FINENESS * size), lines.any())
+
+
+def _without(signal: Any, counted: Any, phases: Any, xp: Any) -> Any:
+    """Less its best sinusoid with about these phases, whose frequency may be a little off."""
+    t, signal = np.linspace(-1, 1, len(signal)), xp.where(counted, signal, 0)
+    waves = xp.stack([xp.cos(phases), xp.sin(phases), xp.ones_like(phases)])
+    rows = (xp.vstack([waves, t * waves]) * counted).astype(signal.dtype)
+    gram = rows @ rows.T
+    ridge = (
+        np.sqrt(xp.finfo(signal.dtype).eps) * xp.trace(gram) * xp.eye(len(gram), dtype=gram.dtype)
+    )
+    return signal - xp.linalg.solve(gram + ridge, rows @ signal) @ rows
 
 
 def _periodograms(signals: Any, counted: Any, length: Any, ticks: Any, xp: Any) -> Any:
@@ -82,7 +106,11 @@ def _surroundings(power: Any, per_bin: Any, xp: Any) -> Any:
     upper = last - abs(last - above - along * reach)  # The spectrum is mirrored at its end.
     sides = xp.clip(xp.round(xp.stack([lower, upper])), 0, last).astype(int)
     rounding = xp.finfo(power.dtype).eps * power.max(1, keepdims=True) + xp.finfo(power.dtype).tiny
-    return xp.median(power[:, sides], -1).max(1) + rounding
+    levels = xp.median(power[:, sides], -1)
+    # The lowest frequencies have few points below them, so there the level is also carried down
+    # from above, along the slope of a random walk.
+    slope = xp.where(below < reach / 2, ((above + reach / 2) / places.clip(1)) ** 2, 1)[:, 0]
+    return xp.maximum(levels[:, 0], slope * levels[:, 1]) + rounding
 
 
 def _least_contrast(length: Any) -> Any:

@@ -106,10 +106,10 @@ class Score:
             "noise without an offset": any(candidate.noise) and not conditions.offset,
             "instability": not candidate.stable,
         }
-        # No pole can stand in for a missing input or a missing part of the noise, so those only
-        # have to be significant. Every refinement must also be worth the higher price.
+        # An input, an offset or an initial state only has to be significant. Whatever refines a
+        # channel or the disturbance must also be worth the higher price.
         refinements = sum(max(c.poles - 1, 0) + c.zeros + c.delayed for c in channels if c)
-        plant = candidate._replace(loads=(), sinusoids=())
+        plant = candidate._replace(noise=(0, 0), loads=(), sinusoids=())
         essentials = plant.size(self.experiments) - refinements
         size = candidate.size(self.experiments) + sum(SURCHARGES[k] * n for k, n in counts.items())
         charged = (self.in_a_loop[j] for j in self._acting_at_once(candidate) if self.in_a_loop)
