@@ -20,6 +20,9 @@ TRUE_WARNINGS = {
     "clipped sensor": "clipped",
     "slow analyser": "stale_samples",
     "frozen sensor": "stale_samples",
+    "dead band": "stale_samples",
+    "sawtooth": "periodic",
+    "warm up": "drift",
 }
 
 

@@ -40,7 +40,7 @@ def test_it_reaches_scipys_optimum_and_its_errors(estimated, tmp_path):
     np.testing.assert_allclose(fit.stderr, np.sqrt(np.diag(cov))[:2], rtol=1e-3)
     assert fit.rt2 == pytest.approx(1 - np.var(Y - lag(*right.x[:2])) / np.var(Y), abs=1e-4)
     jaxid.save(fit, tmp_path / "fit.json")
-    assert "sinusoid of period 7.3" in str(jaxid.load(tmp_path / "fit.json"))
+    assert f"sinusoid of period {fit.periods[0]:.5g}" in str(jaxid.load(tmp_path / "fit.json"))
 
 
 @pytest.mark.slow
@@ -58,7 +58,7 @@ def test_the_derivative_by_a_period_is_that_of_differences():
         return srivc(Data(U, Y, dt=DT), 1, periods=period, tol=1e-10).model.dc_gain()
 
     slope = (gain(7.3001) - gain(7.2999)) / 2e-4
-    assert jax.grad(gain)(7.3) == pytest.approx(slope, rel=1e-3)
+    np.testing.assert_allclose(jax.grad(gain)(7.3), slope, rtol=1e-3)
 
 
 def line_in(signal, u=U, ticks=None):
@@ -90,3 +90,12 @@ def test_a_periodic_input_and_its_distortion_are_no_disturbance():
 def test_bad_periods_are_refused(periods):
     with pytest.raises(DataError, match="periods"):
         srivc(Data(U, Y, dt=DT), 1, periods=periods)
+
+
+def test_a_slow_sinusoid_is_found_behind_gaps_and_a_slow_noise_is_none(rng):
+    k, step = np.arange(2000), np.arange(2000)[:, None] > 700
+    observed = (k % 650 < 520) | (k < 400)
+    line = strongest_line(np.sin(0.02 * k) + 0.05 * rng.normal(size=2000), observed, step, 2000)
+    assert line.found and line.frequency == pytest.approx(0.02, rel=0.03)
+    noises = lfilter([1], [1, -0.95], rng.normal(size=(300, 1000)))
+    assert sum(strongest_line(x, k[:1000] >= 0, step[:1000], 1000).found for x in noises) <= 2

@@ -1,6 +1,7 @@
 """The search against a list of every candidate, each fitted from many starts."""
 
 import itertools
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,9 +11,12 @@ import jaxid
 from jaxid._runtime.progress import progress_bar
 from jaxid._runtime.threads import Workers
 from jaxid.estimation.starts import Effort
+from jaxid.fit.status import Severity
 from jaxid.selection.candidates import NOISE_ORDERS, Candidate, Channel, Conditions, Move
-from jaxid.selection.choice import choose
+from jaxid.selection.choice import Choice, choose
+from jaxid.selection.plants import ChannelMoves
 from jaxid.selection.record import searched_parts
+from jaxid.selection.regression import unevenness
 from jaxid.selection.trials import Trials
 
 N, ALLOWED = 1000, [Conditions("estimate", True, "zoh"), Conditions("settled", True, "zoh")]
@@ -59,3 +63,35 @@ def test_a_record_is_the_same_numbers_in_any_units():
     other = jaxid.Data(data.u * 3.3, data.y / 1e3, dt=7.0)
     first, second = (searched_parts([each])[0].record for each in (data, other))
     assert (first.u == second.u).all() and (first.y == second.y).all() and first.dt == second.dt
+
+
+@pytest.mark.parametrize(
+    ("short", "loss", "steps"), [(True, 20, True), (True, 200, False), (False, 200, True)]
+)
+def test_a_fit_that_only_stopped_short_does_not_give_way_to_a_far_worse_one(short, loss, steps):
+    best, simpler = (Candidate((Channel(poles, 0, False),)) for poles in (3, 1))
+    choice = Choice.__new__(Choice)
+    choice.search = SimpleNamespace(
+        best=best,
+        tried={
+            best: SimpleNamespace(severity=Severity.max_steps),
+            simpler: SimpleNamespace(severity=Severity.converged),
+        },
+        ranked=lambda: [best, simpler],
+        score=SimpleNamespace(price=5),
+        score_of={best: 0, simpler: loss}.get,
+    )
+    assert choice.step_down(stopped_short=short) == steps == (choice.search.best == simpler)
+
+
+def test_a_static_gain_keeps_its_feed_through_as_it_gains_a_pole():
+    static = Candidate((Channel(0, 0, False),))
+    (move,) = ChannelMoves(0, 4, 1e-3, 1).larger(static, None, np.array([-0.1]))
+    assert move.candidate.channels == (Channel(1, 1, False),)
+
+
+def test_errors_that_grow_with_the_input_count_as_fewer_samples(rng):
+    """For errors |u| e and a regressor u, the factor is E u⁴ = 3 on one of the 26 regressors."""
+    u, e = rng.normal(size=(2, 40_000))
+    assert unevenness(u[:, None], u + e) < 1.01
+    assert unevenness(u[:, None], u + abs(u) * e) == pytest.approx(1 + 2 / 26, abs=0.02)
