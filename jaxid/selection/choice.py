@@ -144,6 +144,7 @@ class Choice:
                 for j, signal in enumerate(u.T)
             ),
             restless=tuple(np.flatnonzero((np.diff(u, axis=0) != 0).mean(0) > _RESTLESS).tolist()),
+            counteracting=trials.counteracting,
             unevenness=min(unevenness(u, y), max(count / _FEWEST_INDEPENDENT, 1)),
         )
 

@@ -13,7 +13,6 @@ from jaxid.numerics.trees import replace
 from jaxid.selection.candidates import Move
 from jaxid.selection.choice import Choice
 from jaxid.selection.explorer import Outcome
-from jaxid.selection.feedback import answers_to_errors
 from jaxid.selection.regression import SIGNIFICANT, correlation_time
 from jaxid.selection.scans import drift
 from jaxid.selection.score import Score
@@ -85,12 +84,9 @@ def _bears_out_its_noise_model(choice: Choice, refitted: Outcome, score: Score) 
     from scipy.special import chdtri
 
     trials, best, fitted = choice.trials, choice.search.best, choice.search.fitted
-    errors, u = trials.errors(fitted)[trials.longest], trials.u[trials.longest]
-    if correlation_time(errors) > 1:
+    if correlation_time(trials.errors(fitted)[trials.longest]) > 1:
         return False
-    directions = np.sign(fitted.parts.num[: u.shape[1], -1])
-    at_once = [bool(c and c.zeros == c.poles) for c in best.channels]
-    in_a_loop = (directions * answers_to_errors(u, errors, at_once) < 0).any()
+    in_a_loop = trials.counteracting(best, fitted)
     drifts = drift(trials.residuals(fitted)[trials.longest])[1] > _MOSTLY
     gain = score.count * np.log(fitted.unexplained / refitted.unexplained)
     return bool(in_a_loop or drifts or gain < chdtri(best.size(score.experiments), SIGNIFICANT))

@@ -5,6 +5,7 @@
 It depends on the candidate's own fit and on the data, and on no other candidate.
 """
 
+from collections.abc import Callable, Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -29,8 +30,9 @@ SURCHARGES = {
     "failure": 4,
 }
 # A controller moves its input against the noise of the same sample. A model can fit that by a jump
-# in the wrong direction, which takes a zero on the right, and the likelihood cannot tell it from a
-# plant that does jump so. Such a model must halve the errors.
+# in the wrong direction, which takes a zero on the right, or by being the controller's inverse,
+# whose input counteracts its errors. The likelihood cannot tell either from a plant that does jump,
+# so such a model must halve the errors.
 _WRONG_WAY = np.log(4)
 _ROUNDING = 1e-11  # of the output's variance: below this, errors are arithmetic and not evidence
 _SLOW_CYCLES = 2  # in the record, below which a mode cannot be told from a drift
@@ -50,6 +52,7 @@ class Score:
         in_a_loop: For each input that is known to be a controller's, what a model is charged if
             that input acts on the same sample. Such a model fits the controller's inverse.
         restless: The inputs that move often enough to be a controller's.
+        counteracting: From a candidate and its fit to the inputs that counteract its errors.
         correlation_time: Of the errors, in samples, if no candidate has a noise model.
         unevenness: Of their size, as in `regression.unevenness`.
     """
@@ -62,6 +65,7 @@ class Score:
     hold: Any = None
     in_a_loop: tuple[float, ...] = ()
     restless: tuple[int, ...] = ()
+    counteracting: Callable[[Candidate, Any], Collection[int]] | None = None
     correlation_time: float = 1.0
     unevenness: float = 1.0
 
@@ -85,7 +89,8 @@ class Score:
             return np.inf
         surcharges = self._surcharges(candidate, fitted.start, fitted.severity)
         suspect = set(self._acting_at_once(candidate)) & set(self.restless)
-        wrong_way = sum((fitted.start.zeros[j].real > 0).any() for j in suspect)
+        opposed = self.counteracting(candidate, fitted) if suspect and self.counteracting else ()
+        wrong_way = sum(j in opposed or (fitted.start.zeros[j].real > 0).any() for j in suspect)
         charges = self.price * surcharges + self.count * _WRONG_WAY * wrong_way
         return self.misfit(fitted) + self.cost(candidate) + charges
 
