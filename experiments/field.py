@@ -11,7 +11,7 @@ from experiments import field_suite
 from experiments.reporting import Report
 from jaxid.selection.diagnoses import ORDER
 
-FIRST_SEED = 2000  # the rules were developed on lower seeds
+FIRST_SEED = 3000  # the rules were developed on lower seeds
 # The warnings that each flaw makes true. Any record may leave a gain uncertain.
 TRUE_WARNINGS = {
     "hum": "periodic",

@@ -11,7 +11,7 @@ import jaxid
 from experiments import plant_suite, systems
 from experiments.reporting import Report
 
-FIRST_SEED = 1000  # the methods were developed on lower seeds
+FIRST_SEED, FIRST_SEED_OF_IDENTIFY = 1000, 2000  # the methods were developed on lower seeds
 
 
 def solved(case, fit):
@@ -44,7 +44,7 @@ def nothing_given(report):
     for kind in plant_suite.KINDS:
         counts = np.zeros(4, int)
         for k in range(report.runs(10, int(kind == "drift"))):
-            case, began = plant_suite.make(kind, FIRST_SEED + k), time.perf_counter()
+            case, began = plant_suite.make(kind, FIRST_SEED_OF_IDENTIFY + k), time.perf_counter()
             fit = jaxid.identify(jaxid.Data(case["u"], case["y"], dt=case["dt"]))
             times.append(time.perf_counter() - began)
             good, warned = solved(case, fit), bool(fit.warnings) or not fit.converged

@@ -178,10 +178,12 @@ def _runs(changes: Float[np.ndarray, "N-1"], still: Bool[np.ndarray, "N-1"], lea
     windows = np.lib.stride_tricks.sliding_window_view(padded, _NEAREST)
     before, after = windows[: len(first)], windows[_NEAREST:]
     liveliness = np.minimum(np.median(before, 1), np.median(after, 1))
-    # A signal whose last changes shrink to the resolution has settled, however fast it was before.
+    # A signal that moves one way, by changes that shrink to the resolution, has settled.
     third, second, last = before[:, -3:].T
     finest = _ONE_STEP * resolution
-    settled = (third > second) & (second > last) & (last < finest)
+    signs = np.pad(np.sign(changes[~still]), (3, 0))
+    one_way = np.abs(signs[:-2] + signs[1:-1] + signs[2:]) == 3
+    settled = (third > second) & (second > last) & (last < finest) & one_way
     surprise = np.log(np.maximum(liveliness / finest, 1)) * ~settled
     small = int(((sizes > 0) & (sizes < finest)).sum())
     return _Runs(first, np.append(first[1:], len(changes) + 1), surprise, sizes, small)

@@ -26,6 +26,7 @@ from jaxid.selection.findings import (
     output_of,
     sinusoids_of,
 )
+from jaxid.selection.held_back import HELD_BACK
 from jaxid.selection.record import signals_of
 
 ORDER = (
@@ -162,6 +163,10 @@ def _poor_fit(fit: Fit, i: int, output: Output, disturbed: bool) -> Iterator[Fin
     validated = held_back = (
         float(fit.held_back_bfr[i]) if "held_back_bfr" in fit.details else np.nan
     )
+    # An end that moves less than the whole has a low BFR under errors of the usual size.
+    quiet = min(y[-int(HELD_BACK * len(y)) :].std() / y.std(), 1)
+    if 100 - quiet * (100 - held_back) >= _POOR:
+        held_back = np.nan
     if disturbed:
         slow = scans.drift(residuals)[0]
         # The response to one step is itself a slow curve.

@@ -17,7 +17,7 @@ from jaxid.selection.regression import SIGNIFICANT, correlation_time
 from jaxid.selection.scans import drift
 from jaxid.selection.score import Score
 
-_HELD_BACK = 1 / 3  # of each experiment, as is the custom for validation
+HELD_BACK = 1 / 3  # of each experiment, as is the custom for validation
 _FEWEST = 30  # samples in each part, without which an error's size is not known to a quarter
 _MOSTLY = 0.5  # of the residuals' variance: a drift this large needs the noise model
 # An end that moves less than this share of the output's spread, as a dry season, judges nothing.
@@ -32,7 +32,7 @@ def rows_to_hold_back(choice: Choice) -> np.ndarray:
         trials.y,
         np.array([len(r) for r in trials.records]),
     )
-    ends = np.arange(u.shape[1]) >= np.round((1 - _HELD_BACK) * lengths)[:, None]
+    ends = np.arange(u.shape[1]) >= np.round((1 - HELD_BACK) * lengths)[:, None]
     moving, observed = np.diff(u, axis=1, prepend=u[:, :1]) != 0, np.isfinite(y)
     excited = (moving[~ends].sum(0) >= 2).all() and moving[ends].any()
     if not excited or min(observed[ends].sum(), observed[~ends].sum()) < _FEWEST:

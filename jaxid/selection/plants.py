@@ -60,6 +60,9 @@ class ChannelMoves:
         orders = [(poles + 1, zeros, delayed), (poles, zeros + 1, delayed)]
         if delayed:
             orders += [(poles + 1, zeros, False), (poles, zeros + 1, False)]
+            orders += [
+                (poles + 1, zeros + 1, True)
+            ]  # A delay may stand in for an inverse response.
         else:
             orders += [(poles, zeros, True), (poles - 1, zeros, True), (poles, zeros - 1, True)]
         orders += [(poles, poles + k, False) for k in range(self.excess + 1)]

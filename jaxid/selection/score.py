@@ -20,6 +20,7 @@ from jaxid.selection.candidates import Candidate, Fitted, Start
 SURCHARGES = {
     "zero beyond the strictly proper": 2,  # It can stand in for any fast pole or short delay.
     "mode above Nyquist": 2,  # Its alias gives nearly the same samples.
+    "ringing mode": 2,  # Among all frequencies, one always explains some of the noise.
     "load": 2,
     "sinusoid": 1,
     "other hold": 2,  # The caller said otherwise.
@@ -36,6 +37,7 @@ SURCHARGES = {
 _WRONG_WAY = np.log(4)
 _ROUNDING = 1e-11  # of the output's variance: below this, errors are arithmetic and not evidence
 _SLOW_CYCLES = 2  # in the record, below which a mode cannot be told from a drift
+_RINGING = 10  # times its decay rate is the frequency of a mode whose damping is below a tenth
 _CANCELLED = 0.5  # of a pole's size: a zero this near takes away most of its effect
 
 
@@ -118,7 +120,11 @@ class Score:
         essentials = plant.size(self.experiments) - refinements
         size = candidate.size(self.experiments) + sum(SURCHARGES[k] * n for k, n in counts.items())
         charged = (self.in_a_loop[j] for j in self._acting_at_once(candidate) if self.in_a_loop)
-        return self.least_price * essentials + self.price * (size - essentials) + sum(charged)
+        # In a short record each parameter gains more by chance, as Hurvich and Tsai's AICc allows.
+        short = self.samples / max(self.samples - candidate.size(self.experiments), 1)
+        return short * (self.least_price * essentials + self.price * (size - essentials)) + sum(
+            charged
+        )
 
     def log_variance_to_tie(self, candidate: Candidate, score: float) -> float:
         """At which the candidate would have this score, without the floor."""
@@ -146,6 +152,7 @@ class Score:
         if (duration := self.duration) is not None:
             free = candidate.conditions.initial == "estimate"
             counts["mode above Nyquist"] = any(pole.imag > np.pi for pole, _ in modes)
+            counts["ringing mode"] = sum(pole.imag > _RINGING * abs(pole.real) for pole, _ in modes)
             counts["mode like a disturbance"] = any(
                 _is_like_a_disturbance(pole * duration, zeros * duration, free)
                 for pole, zeros in modes
