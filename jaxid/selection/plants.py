@@ -60,9 +60,6 @@ class ChannelMoves:
         orders = [(poles + 1, zeros, delayed), (poles, zeros + 1, delayed)]
         if delayed:
             orders += [(poles + 1, zeros, False), (poles, zeros + 1, False)]
-            orders += [
-                (poles + 1, zeros + 1, True)
-            ]  # A delay may stand in for an inverse response.
         else:
             orders += [(poles, zeros, True), (poles - 1, zeros, True), (poles, zeros - 1, True)]
         orders += [(poles, poles + k, False) for k in range(self.excess + 1)]
@@ -92,13 +89,15 @@ class ChannelMoves:
                 yield self.changed(candidate, fitted.start, new)
 
     def afresh(self, candidate: Candidate, fitted: Fitted) -> Iterator[Move]:
-        """The present orders, and the simpler textbook ones, from other poles and delays."""
-        own = candidate.channels[self.j] or _TEXTBOOK[0]
+        """The present orders, and the textbook ones, from other poles and delays. The noise model
+        suits the present optimum and would lead back to it, so a larger plant starts without."""
+        own, start = candidate.channels[self.j] or _TEXTBOOK[0], fitted.start
         present = own._replace(delayed=own.zeros < own.poles)
-        simpler = (c for c in _TEXTBOOK if c.poles + c.zeros < own.poles + own.zeros)
-        for channel in (present, *simpler):
+        for channel in dict.fromkeys([present, *_TEXTBOOK]):
+            is_larger = channel.poles + channel.zeros > own.poles + own.zeros
+            begun = start._replace(angles=0 * start.angles) if start and is_larger else start
             if channel.poles <= self.most:
-                yield self.anew(self.changed(candidate, fitted.start, channel))
+                yield self.anew(self.changed(candidate, begun, channel))
 
     def anew(self, move: Move) -> Move:
         """The same with further starts for this channel."""
