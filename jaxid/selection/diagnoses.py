@@ -205,7 +205,9 @@ def _feedback(fit: Fit, record: Data, i: int, output: Output) -> Iterator[Findin
     remedy += ". Give the set point as the reference."
     u, errors = output.u[:LONGEST], regression.whitened(output.residuals, output.noise)[:LONGEST]
     channels = [fit.model[i, j] for j in range(u.shape[1])]
-    directions = np.sign([np.asarray(g.num)[-1] for g in channels])
+    directions = np.array(
+        [feedback.direction_of(np.asarray(g.num), float(record._clock.step)) for g in channels]
+    )
     at_once = [len(g.num) == len(g.den) or record.hold == "foh" for g in channels]
     # The errors of an exact fit are rounding, which any input foretells.
     is_noise = np.nanvar(output.residuals) > np.finfo(np.float32).eps * np.nanvar(output.y)

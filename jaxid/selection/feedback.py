@@ -38,6 +38,14 @@ def answers_to_errors(
     return shares
 
 
+def direction_of(num: np.ndarray, step: float = 1.0) -> float:
+    """The sign of a channel's effect, which a controller opposes. It is zero for an inverse
+    response that outlasts a sample, since a noisy input would oppose that plant's gain as well."""
+    zeros = np.roots(num) * step if np.isfinite(num).all() else np.zeros(0)
+    is_inverse = ((zeros.real > 0) & (np.abs(zeros) < 1)).sum() % 2
+    return float(np.sign(num[-1]) * (not is_inverse))
+
+
 def same_sample_gain(u: Float[np.ndarray, "N nu"], j: int, y: Signal) -> float:
     """By how much u(k) lowers ln(variance) of y(k), beyond what the past foretells."""
     signals = np.column_stack([u - u.mean(0), y - np.nanmean(y)])

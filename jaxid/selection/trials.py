@@ -13,7 +13,7 @@ from jaxid.numerics.padding import padded_count, round_up
 from jaxid.numerics.trees import replace
 from jaxid.selection.candidates import NOISE_ORDERS, Candidate, Conditions, Move, Start
 from jaxid.selection.explorer import Explorer, Outcome
-from jaxid.selection.feedback import answers_to_errors
+from jaxid.selection.feedback import answers_to_errors, direction_of
 from jaxid.selection.record import signals_of
 
 # Candidates share a program up to a multiple of this many poles, and of this many sinusoids.
@@ -74,7 +74,7 @@ class Trials:
     def counteracting(self, candidate: Candidate, outcome: Outcome) -> list[int]:
         """The inputs that move against the prediction errors, as a controller's do."""
         u, errors = self.u[self.longest], self.errors(outcome)[self.longest]
-        directions = np.sign(outcome.parts.num[: u.shape[1], -1])
+        directions = np.array([direction_of(num) for num in outcome.parts.num[: u.shape[1]]])
         at_once = [bool(c and c.zeros == c.poles) for c in candidate.channels]
         return np.flatnonzero(directions * answers_to_errors(u, errors, at_once) < 0).tolist()
 
