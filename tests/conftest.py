@@ -57,3 +57,8 @@ def room_to_compile(monkeypatch, tmp_path_factory):
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
     yield
     use_cache(False)  # which the command turns on
+
+
+@pytest.fixture
+def rng():
+    return np.random.default_rng(0)
