@@ -49,7 +49,10 @@ def validated(choice: Choice) -> tuple[Choice, float]:
     simulates the held-back samples better.
     """
     errors = _held_back_errors(choice)
-    if np.isfinite(errors).any() and any(choice.search.best.noise) and not choice.known_loop:
+    best = choice.search.best
+    # An integrator sums every small error of the model, so its simulation is no fair judge.
+    is_fair = not choice.known_loop and not any(c and c.integrators for c in best.channels)
+    if np.isfinite(errors).any() and any(best.noise) and is_fair:
         move, refitted, score = choice.refitted_without_noise_model()
         if not _bears_out_its_noise_model(choice, refitted, score):
             plain = choice.without_noise_model(move, score)

@@ -116,7 +116,7 @@ class ChannelMoves:
             becomes_integrator = wanted.integrators > old.integrators
             gone = roots.pop(0 if becomes_integrator else -1)
             delay += 0 if becomes_integrator else 1 / max(abs(gone), self.slowest)
-            roots = list(_real_where_unpaired(np.array(roots)))
+            roots = list(real_where_unpaired(np.array(roots)))
         while len(roots) < wanted.poles - wanted.integrators:
             if wanted.integrators < old.integrators:
                 roots.insert(0, -_APART * self.slowest)
@@ -152,7 +152,7 @@ class ChannelMoves:
             np.abs(poles) + _APART**2 * self.slowest
         )
         for count in range(1, min(2, own.zeros, own.poles - 1) + 1):
-            kept = _real_where_unpaired(poles[np.argsort(distances)[count:]])
+            kept = real_where_unpaired(poles[np.argsort(distances)[count:]])
             channel = Channel(len(kept), own.zeros - count, own.delayed, int((kept == 0).sum()))
             new = candidate._replace(channels=with_entry(candidate.channels, self.j, channel))
             yield Move(new, self._at(start, kept))
@@ -161,5 +161,5 @@ class ChannelMoves:
         return start._replace(poles=with_entry(start.poles, self.j, poles))
 
 
-def _real_where_unpaired(poles: np.ndarray) -> np.ndarray:
+def real_where_unpaired(poles: np.ndarray) -> np.ndarray:
     return np.where(np.isin(poles.conj(), poles), poles, -np.abs(poles))

@@ -22,11 +22,12 @@ from jaxid.selection.candidates import (
     Channel,
     Conditions,
     Move,
+    Start,
     round_of_starts,
     with_entry,
 )
 from jaxid.selection.explorer import Outcome
-from jaxid.selection.plants import ChannelMoves
+from jaxid.selection.plants import ChannelMoves, real_where_unpaired
 from jaxid.selection.regression import WHITE, Filter, step_response, whitened
 from jaxid.selection.score import SURCHARGES, Score
 from jaxid.selection.search import Kind, Kinds
@@ -78,7 +79,7 @@ class Proposals:
         ]
         costly = [*each(ChannelMoves.afresh), *each(ChannelMoves.integrating)]
         if other_noise:
-            costly += [*each(self.drift_for_modes), self.more_loads, self.unstable]
+            costly += [*each(self.drift_for_modes), self.unstable, self.more_loads]
         return Kinds(groups, [*costly, *each(self.more_modes, next_tier=True)], smaller)
 
     def slow_integrators(
@@ -130,7 +131,7 @@ class Proposals:
         own, start = candidate.channels[channel.j], fitted.start
         if own and start and own.zeros and own.poles > 1:
             kept = np.array(sorted(start.poles[channel.j], key=abs)[1:])
-            kept = np.where(np.isin(kept.conj(), kept), kept, -np.abs(kept))
+            kept = real_where_unpaired(kept)
             own = Channel(len(kept), own.zeros - 1, own.delayed, int((kept == 0).sum()))
             channels = with_entry(candidate.channels, channel.j, own)
             start = start._replace(poles=with_entry(start.poles, channel.j, kept), angles=_TREND)
@@ -145,8 +146,20 @@ class Proposals:
             yield Move(candidate, start._replace(poles=poles), reason="alias")
 
     def unstable(self, candidate: Candidate, fitted: Outcome) -> Iterator[Move]:
-        if not candidate.stable or not self._seems_unstable:
+        """The present orders with their slowest pole on the right, and small plants afresh."""
+        if not candidate.stable or not self._growth:
             return
+        if start := fitted.start:
+            inputs = len(candidate.channels)
+            slow_first = (np.array(sorted(own, key=abs)) for own in start.poles[:inputs])
+            poles = tuple(
+                real_where_unpaired(np.append(own[1:], [self._growth][: len(own)]))
+                for own in slow_first
+            )
+            channels = tuple(c and c._replace(integrators=0) for c in candidate.channels)
+            new = Candidate(channels, candidate.conditions, candidate.noise, stable=False)
+            begun = Start(poles, start.zeros, start.delays[:inputs], start.angles)
+            yield Move(new, begun, reason="mirrored")
         orders = range(1, min(_MOST_UNSTABLE_POLES, self.trials.most) + 1)
         for poles, noise in itertools.product(orders, (NOISE_ORDERS[0], NOISE_ORDERS[-1])):
             channels = tuple(c and Channel(poles, poles - 1, False) for c in candidate.channels)
@@ -154,9 +167,9 @@ class Proposals:
             yield Move(new, None, round_of_starts())
 
     @functools.cached_property
-    def _seems_unstable(self) -> bool:
+    def _growth(self) -> float:
         rows = self.trials.longest
-        return scans.has_growing_mode(self.trials.u[rows][:, self.active], self.trials.y[rows])
+        return scans.growth_of(self.trials.u[rows][:, self.active], self.trials.y[rows])
 
     def more_sinusoids(self, candidate: Candidate, fitted: Outcome) -> Iterator[Move]:
         if (start := fitted.start) is None or len(candidate.sinusoids) == _MOST_SINUSOIDS:

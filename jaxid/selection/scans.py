@@ -65,8 +65,9 @@ def drift(residuals: Signal) -> tuple[Signal, float]:
     return slow, float(slow.var() / (residuals[rows].var() or 1))
 
 
-def has_growing_mode(u: Float[np.ndarray, "N nu"], y: Signal) -> bool:
-    """Whether a long autoregression on y and u has a real root well outside the unit circle."""
+def growth_of(u: Float[np.ndarray, "N nu"], y: Signal) -> float:
+    """In e-folds a sample, that of a real root which a long autoregression on y and u has well
+    outside the unit circle. It is zero if there is none."""
     rows = np.flatnonzero(~np.isnan(y))
     signals = np.column_stack([np.interp(np.arange(len(y)), rows, y[rows]), u])
     signals, memories = (
@@ -79,4 +80,5 @@ def has_growing_mode(u: Float[np.ndarray, "N nu"], y: Signal) -> bool:
     size = np.maximum(np.linalg.norm(table, axis=0), 1e-300)
     weights = weights_of(table[rows] / size, signals[rows, 0]) / size
     z = np.exp(np.geomspace(_GROWTH / len(y), 1, _GROWTH_RATES))[:, None]
-    return bool((((1 - memories) / (z - memories)) @ weights[: len(memories)] > 1).any())
+    below_a_root = ((1 - memories) / (z - memories)) @ weights[: len(memories)] > 1
+    return float(np.log(z[below_a_root]).max(initial=0))
