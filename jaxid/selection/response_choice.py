@@ -27,6 +27,7 @@ from jaxid.selection.search import Kinds, Search
 
 _EXCESS_ZEROS = 1  # An inductance in series gives one, and no passive impedance has more.
 _FURTHER_POLES = (1, 2), (3, 4)  # that are tried at once, and then if those gain nothing
+_STAND_INS = 4  # poles at most, that a rise through the band is seen to take
 _FRESH = Effort(1, 1, 0)  # `srivc`'s own starts
 _MISFIT = 4.0  # times the variance that `std` gives, which may itself be off by a factor of two
 _POOR = 0.75  # R²T, which is a BFR of 50 %, as for a record
@@ -88,7 +89,12 @@ class _Response:
         moves = ChannelMoves(0, self.most, float(w[w > 0].min()), float(w.max()), excess)
         search = Search(self._fit, score, Move(Candidate((Channel(1, 0, False),)), None))
         groups = [[self._more_poles(_FURTHER_POLES[0])], [moves.smaller], [moves.sideways]]
-        costly = [self._afresh, moves.integrating, self._more_poles(_FURTHER_POLES[1])]
+        costly = [
+            self._fewer_poles(excess),
+            self._afresh,
+            moves.integrating,
+            self._more_poles(_FURTHER_POLES[1]),
+        ]
         search.run(Kinds(groups, costly, [moves.smaller]))
         return search
 
@@ -98,6 +104,18 @@ class _Response:
             for poles in (own.poles + count for count in counts if own.poles + count <= self.most):
                 channel = own._replace(poles=poles, zeros=poles + max(own.zeros - own.poles, -1))
                 yield Move(candidate._replace(channels=(channel,)), None, _FRESH, "afresh")
+
+        return propose
+
+    def _fewer_poles(self, excess: int) -> Any:
+        """With all the zeros that they may have. Poles beyond the band can stand in for those."""
+
+        def propose(candidate: Candidate, fitted: Scores) -> Iterator[Move]:
+            own: Any = candidate.channels[0]
+            for poles in range(max(own.poles - _STAND_INS, own.integrators), own.poles):
+                if poles + excess <= own.zeros:
+                    channel = Channel(poles, poles + excess, False, own.integrators)
+                    yield Move(Candidate((channel,)), None, _FRESH, "afresh")
 
         return propose
 

@@ -18,7 +18,7 @@ from jaxid.selection.candidates import Candidate, Fitted, Start
 # In parameters, for terms that are less physical than others which fit alike, or whose place was
 # picked from many.
 SURCHARGES = {
-    "zero beyond the strictly proper": 2,  # It can stand in for any fast pole or short delay.
+    "feed-through": 2,  # It can stand in for any fast pole or short delay.
     "mode above Nyquist": 2,  # Its alias gives nearly the same samples.
     "ringing mode": 2,  # Among all frequencies, one always explains some of the noise.
     "load": 2,
@@ -104,9 +104,7 @@ class Score:
         channels, conditions = candidate.channels, candidate.conditions
         other_hold = conditions.hold != self.hold
         counts = {
-            "zero beyond the strictly proper": sum(
-                max(c.zeros - max(c.poles - 1, 0), 0) for c in channels if c
-            ),
+            "feed-through": sum(c.zeros > max(c.poles - 1, 0) for c in channels if c),
             "load": len(candidate.loads),
             "sinusoid": len(candidate.sinusoids),
             "other hold": other_hold,
