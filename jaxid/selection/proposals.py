@@ -152,13 +152,13 @@ class Proposals:
         if start := fitted.start:
             inputs = len(candidate.channels)
             slow_first = (np.array(sorted(own, key=abs)) for own in start.poles[:inputs])
-            poles = tuple(
+            mirrored = tuple(
                 real_where_unpaired(np.append(own[1:], [self._growth][: len(own)]))
                 for own in slow_first
             )
             channels = tuple(c and c._replace(integrators=0) for c in candidate.channels)
             new = Candidate(channels, candidate.conditions, candidate.noise, stable=False)
-            begun = Start(poles, start.zeros, start.delays[:inputs], start.angles)
+            begun = Start(mirrored, start.zeros, start.delays[:inputs], start.angles)
             yield Move(new, begun, reason="mirrored")
         orders = range(1, min(_MOST_UNSTABLE_POLES, self.trials.most) + 1)
         for poles, noise in itertools.product(orders, (NOISE_ORDERS[0], NOISE_ORDERS[-1])):

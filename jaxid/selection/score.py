@@ -143,7 +143,7 @@ class Score:
             for poles, zeros in zip(start.poles[:inputs], start.zeros, strict=False)
             for pole in poles
         ]
-        counts = {
+        counts: dict[str, int] = {
             "slow convergence": severity == Severity.max_steps,
             "failure": severity > Severity.max_steps,
         }
