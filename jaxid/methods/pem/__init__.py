@@ -1,1 +1,0 @@
-"""State-space models by the likelihood of a Kalman filter."""
