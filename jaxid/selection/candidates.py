@@ -77,6 +77,9 @@ class Start(NamedTuple):
     angles: np.ndarray = np.zeros(0)  # of the noise model
     periods: tuple[float, ...] = ()
 
+    def under_white_noise(self) -> "Start":
+        return self._replace(angles=0 * self.angles)
+
 
 class Fitted(Protocol):
     """What the score and the search need to know of a candidate's fit, in either domain."""

@@ -54,7 +54,7 @@ class Choice:
         """The present orders under the simulation error, as `srivc` would fit them, and the score
         for such fits. Their errors are coloured, so they count as fewer samples."""
         trials, start, score = self.trials, self.search.fitted.start, self.proposals.score
-        start = start and start._replace(angles=0 * start.angles)
+        start = start and start.under_white_noise()
         move = Move(self.search.best._replace(noise=(0, 0)), start)
         (fitted,) = trials([(move, np.inf)])
         time = correlation_time(trials.residuals(fitted)[trials.longest])
@@ -114,7 +114,7 @@ class Choice:
         trials, fitted = self.trials, self.search.fitted
         moved = after_moves(trials.u[..., self.active], np.nan_to_num(fitted.delays)[self.active])
         found, expected = outliers(trials.measured, trials.simulated(fitted), moved)
-        # Samples that hold less of the errors than a pole must explain cannot change the choice.
+        # New outliers are not worth another search if they hold under 1 % of the squared errors.
         changed, errors = found != trials.ignored, trials.errors(fitted)
         moves = np.where(found, trials.y - expected, trials.measured - trials.y)[changed]
         if np.sum(moves**2) <= LEAST_GAIN * np.nansum(errors**2):

@@ -13,13 +13,13 @@ from jaxid.numerics.trees import replace
 from jaxid.selection.candidates import Move
 from jaxid.selection.choice import Choice
 from jaxid.selection.explorer import Outcome
+from jaxid.selection.findings import DOMINANT
 from jaxid.selection.regression import SIGNIFICANT, correlation_time
 from jaxid.selection.scans import drift
 from jaxid.selection.score import Score
 
 HELD_BACK = 1 / 3  # of each experiment, as is the custom for validation
 _FEWEST = 30  # samples in each part, without which an error's size is not known to a quarter
-_MOSTLY = 0.5  # of the residuals' variance: a drift this large needs the noise model
 # An end that moves less than this share of the output's spread, as a dry season, judges nothing.
 _QUIET = 1 / 3
 
@@ -56,10 +56,8 @@ def validated(choice: Choice) -> tuple[Choice, float]:
         move, refitted, score = choice.refitted_without_noise_model()
         if not _bears_out_its_noise_model(choice, refitted, score):
             plain = choice.without_noise_model(move, score)
-            rows = np.isfinite(errors)
-            if np.linalg.norm((other := _held_back_errors(plain))[rows]) < np.linalg.norm(
-                errors[rows]
-            ):
+            other, rows = _held_back_errors(plain), np.isfinite(errors)
+            if np.linalg.norm(other[rows]) < np.linalg.norm(errors[rows]):
                 choice, errors = plain, other
     if not (rows := np.isfinite(errors)).any() or not choice.trials.y[rows].var():
         return choice, np.nan
@@ -90,7 +88,7 @@ def _bears_out_its_noise_model(choice: Choice, refitted: Outcome, score: Score) 
     if correlation_time(trials.errors(fitted)[trials.longest]) > 1:
         return False
     in_a_loop = trials.counteracting(best, fitted)
-    drifts = drift(trials.residuals(fitted)[trials.longest])[1] > _MOSTLY
+    drifts = drift(trials.residuals(fitted)[trials.longest])[1] > DOMINANT
     gain = score.count * np.log(fitted.unexplained / refitted.unexplained)
     return bool(in_a_loop or drifts or gain < chdtri(best.size(score.experiments), SIGNIFICANT))
 

@@ -95,7 +95,7 @@ class ChannelMoves:
         present = own._replace(delayed=own.zeros < own.poles)
         for channel in dict.fromkeys([present, *_TEXTBOOK]):
             is_larger = channel.poles + channel.zeros > own.poles + own.zeros
-            begun = start._replace(angles=0 * start.angles) if start and is_larger else start
+            begun = start.under_white_noise() if start and is_larger else start
             if channel.poles <= self.most:
                 yield self.anew(self.changed(candidate, begun, channel))
 

@@ -116,7 +116,7 @@ class Proposals:
         found = scans.likeliest_modes(self.trials.errors(fitted)[rows], whitened(late, noise))
         moves = [move for added in found for move in channel.larger(candidate, start, added)]
         if any(candidate.noise):
-            plain = start._replace(angles=0 * start.angles)
+            plain = start.under_white_noise()
             resonance = scans.likeliest_modes(residuals, late)[1]
             moves += [
                 m._replace(reason="resonance") for m in channel.larger(candidate, plain, resonance)
@@ -185,7 +185,7 @@ class Proposals:
                 sinusoids=(*candidate.sinusoids, round(len(u) * step / period))
             )
             # The noise model may have been fitted to the sinusoid, so it starts anew.
-            start = start._replace(periods=(*start.periods, period), angles=0 * start.angles)
+            start = start.under_white_noise()._replace(periods=(*start.periods, period))
             for orders in dict.fromkeys([candidate.noise, NOISE_ORDERS[0]]):
                 yield Move(new._replace(noise=orders), start, round_of_starts())
 
