@@ -11,7 +11,7 @@ from experiments import field_suite
 from experiments.reporting import Report
 from jaxid.selection.diagnoses import ORDER
 
-FIRST_SEED = 3000  # the rules were developed on lower seeds
+FIRST_SEED = 4000  # the rules were developed on lower seeds
 # The warnings that each flaw makes true. Any record may leave a gain uncertain.
 TRUE_WARNINGS = {
     "hum": "periodic",
@@ -20,6 +20,7 @@ TRUE_WARNINGS = {
     "clipped sensor": "clipped",
     "slow analyser": "stale_samples",
     "frozen sensor": "stale_samples",
+    "error codes": "clipped",
     "dead band": "stale_samples",
     "sawtooth": "periodic",
     "warm up": "drift",

@@ -48,10 +48,16 @@ class Flaws(NamedTuple):
 
 # The key in `fit.warnings` for each flaw, and the evidence for it.
 SYMPTOMS = {
-    "held": ("stale_samples", "repeats each reading, as a sensor that is slower than its logger"),
+    "held": (
+        "stale_samples",
+        "repeats its readings, as a slow sensor or a logger's dead band does",
+    ),
     "frozen": ("stale_samples", "stands still for longer than its noise allows, as if frozen"),
     "interpolated": ("stale_samples", "runs in straight lines, as a logger draws between readings"),
-    "clipped": ("clipped", "rests at its extreme value, as a sensor at the end of its range"),
+    "clipped": (
+        "clipped",
+        "rests at its extreme value, as at the end of a range or on an error code",
+    ),
 }
 
 
@@ -113,10 +119,10 @@ def _repeated(y: Float[np.ndarray, "N"], u: Float[np.ndarray, "N nu"]) -> np.nda
     changes, nothing = np.diff(y), np.zeros((3, len(y)), bool)
     if changes.all() or np.count_nonzero(changes) < _FEWEST:
         return nothing
-    runs, least_evidence = (
-        _runs(changes, changes == 0, _precision(y)),
-        np.log(len(y) / _FALSE_ALARMS),
-    )
+    # A coarse sensor has few values. A logger that drops small changes only looks coarse.
+    spacing = np.ptp(y) / (len(np.unique(y)) - 1)
+    runs = _runs(changes, changes == 0, _precision(y), spacing)
+    least_evidence = np.log(len(y) / _FALSE_ALARMS)
     interval, levels = _sensors_interval(runs, changes), y[runs.first]
     evidence = (np.round(runs.lengths / interval) - 1).clip(0) * runs.surprise
     at_rest = _is_at_rest(runs, levels, u)
@@ -131,7 +137,8 @@ def _repeated(y: Float[np.ndarray, "N"], u: Float[np.ndarray, "N nu"]) -> np.nda
     frozen = (evidence > least_evidence) & ~clipped
     held = ~frozen & ~clipped
     if interval == 1:
-        held &= ~at_rest & runs.are_too_common(held & ~at_rest)
+        held[0] = held[at_rest] = False
+        held &= runs.are_too_common(held)
 
     if _made_by_the_plant(runs, (held | frozen | clipped | at_rest) & (runs.lengths > 1), u):
         return nothing
@@ -169,11 +176,16 @@ def _precision(y: Float[np.ndarray, "N"]) -> float:
     return float(4 * np.finfo(y.dtype).eps * np.abs(y).max())
 
 
-def _runs(changes: Float[np.ndarray, "N-1"], still: Bool[np.ndarray, "N-1"], least: float) -> _Runs:
-    """The resolution is at `least` this coarse."""
+def _runs(
+    changes: Float[np.ndarray, "N-1"],
+    still: Bool[np.ndarray, "N-1"],
+    least: float,
+    most: float = np.inf,
+) -> _Runs:
+    """The resolution lies between `least` and `most`."""
     first = np.append(0, np.flatnonzero(~still) + 1)
     sizes = np.abs(changes[~still])
-    resolution = max(_resolution(sizes[sizes > 0]), least)
+    resolution = max(min(_resolution(sizes[sizes > 0]), most), least)
     padded = np.pad(sizes, _NEAREST, constant_values=np.inf)
     windows = np.lib.stride_tricks.sliding_window_view(padded, _NEAREST)
     before, after = windows[: len(first)], windows[_NEAREST:]

@@ -228,12 +228,19 @@ def finish_without_covariance(
     )
 
 
-def hand_over(fit: Fit, records: Sequence[Data | FrequencyData], setup: Setup | None = None) -> Fit:
+def hand_over(
+    fit: Fit,
+    records: Sequence[Data | FrequencyData],
+    setup: Setup | None = None,
+    *,
+    screened: bool = False,
+) -> Fit:
     """The last line of every estimator. It does, outside the compiled program, what would make
-    that depend on the channels' names or on the number of experiments."""
+    that depend on the channels' names or on the number of experiments. Records that the caller has
+    `screened` are not screened again."""
     names = {"input_names": records[0].input_names, "output_names": records[0].output_names}
     fit = replace(fit, **names, _setup=setup or Setup())
-    if isinstance(records[0], Data) and fit._is_known():
+    if isinstance(records[0], Data) and fit._is_known() and not screened:
         fit = replace(fit, _warnings=warnings_of(records))  # type: ignore[arg-type]
     if fit.initial == "estimate" and (padded := padded_count(len(records))) > len(records):
         n = fit.model._states()

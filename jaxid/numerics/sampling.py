@@ -4,7 +4,7 @@ Between two samples the input is a constant (ZOH) or a ramp (FOH). Appending its
 slope to the state gives an autonomous system z' = M z, which one exponential solves exactly.
 """
 
-from typing import Literal
+from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -30,6 +30,10 @@ class Clock(eqx.Module):
         if self.times is None:
             return self.step * jnp.arange(length, dtype=self.step.dtype)
         return self.times
+
+    def ticks(self) -> Float[Any, "N"] | None:
+        """The times of an irregular clock, in units of its mean step."""
+        return None if self.times is None else self.times / self.step
 
     def gaps(self) -> Float[Array, "#N"]:
         """The time from each sample to the next."""

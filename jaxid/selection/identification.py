@@ -141,8 +141,8 @@ def _fit_of(
         winners = [_in_the_record(choice, parts) for choice in choices]
         jobs = partial(final_fit, records, winners, longest), partial(_rehearse, records, winners)
         fit, residuals, failed = side_by_side(operator.call, jobs)[0]
-        fit = hand_over(fit, records, setup_of([candidate for candidate, _ in winners]))
-        fit = replace(fit, _warnings=())  # The record was screened before it had gaps.
+        setup = setup_of([candidate for candidate, _ in winners])
+        fit = hand_over(fit, records, setup, screened=True)
         if (
             fit.converged
             or Severity[fit.status.name] >= Severity.unexciting_input

@@ -9,6 +9,7 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
+import jax
 import numpy as np
 
 from jaxid.estimation.transfer.disturbance import LoadStep
@@ -176,7 +177,7 @@ class Proposals:
             return
         rows, clock = self.trials.longest, self.trials.records[self.trials.longest[0]]._clock
         residuals, step = self.trials.residuals(fitted)[rows], float(clock.step)
-        ticks = None if clock.times is None else np.asarray(clock.times) / step
+        ticks = jax.device_get(clock).ticks()
         u = self.trials.u[rows][:, self.active]
         line = strongest_line(residuals, np.isfinite(residuals), u, len(u), ticks)
         if line.found:

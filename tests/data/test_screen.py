@@ -41,6 +41,13 @@ def test_lost_packets_are_held_samples():
     assert (flaws_of(u, y[np.maximum.accumulate(ROWS * ~lost)]).any == lost).all()
 
 
+def test_a_loggers_dead_band_is_not_taken_for_a_coarse_sensor():
+    u, y = plant(np.random.default_rng(4))
+    for k in range(1, N):
+        y[k] = y[k] if abs(y[k] - y[k - 1]) > 0.15 else y[k - 1]
+    assert (flaws_of(u, y).any == (np.diff(y, prepend=np.inf) == 0)).mean() > 0.99
+
+
 @pytest.mark.parametrize("step", [0, 0.005])
 def test_a_frozen_and_a_clipped_stretch_are_told_apart(step):
     u, y = plant(np.random.default_rng(2))

@@ -93,9 +93,8 @@ def _line_in_errors(problem: Problem, optimum: Optimum) -> Line:
     e: Array = jnp.argmax(experiments.observed.sum((1, 2)))
     errors = residual.by_experiment(residual.simulation_errors(optimum.at.simulated))[e]
     clock = row(experiments.clock, e)
-    ticks = None if clock.times is None else clock.times / clock.step
     line = strongest_line(
-        errors, experiments.observed[e, :, 0], experiments.u[e], clock.length, ticks
+        errors, experiments.observed[e, :, 0], experiments.u[e], clock.length, clock.ticks()
     )
     return line._replace(frequency=(line.frequency / clock.step).astype(problem.dtype))
 

@@ -82,11 +82,12 @@ def _start_number(
     `best`."""
     layout, inputs = problem.layout, problem.layout.inputs
     known = layout.split(best.theta)
-    turn = jnp.cumsum(problem.present) - 1 == attempt // 3 % problem.present.sum()
-    renewed = jnp.where(channel < 0, turn | (attempt % 3 == 0), np.arange(inputs) == channel)
+    round_number, kind = jnp.divmod(attempt, KINDS_OF_START)
+    turn = jnp.cumsum(problem.present) - 1 == round_number % problem.present.sum()
+    renewed = jnp.where(channel < 0, turn | (kind == 0), np.arange(inputs) == channel)
     renewed |= ~jnp.isfinite(best.quadratic.cost) | (inputs == 1)
     # With a delay, every third start keeps the best poles, and so uses none of the spans.
-    number = attempt - (attempt + 1) // 3 * layout.free_delay
+    number = attempt - (attempt + 1) // KINDS_OF_START * layout.free_delay
     spans = jnp.asarray(_SPANS, band.dtype)[number % len(_SPANS)]
     slowest, fastest = jnp.minimum(band[0] + spans * (band[1] - band[0]), _FASTEST)
     den = batched(lambda order: _real_poles(slowest, fastest, order, layout.n), problem.lags)
@@ -102,7 +103,7 @@ def _start_number(
 
     # In turn: new poles at their best delay; the best poles at their next best delay; new poles
     # at a delay near the best one.
-    kind = jnp.where(jnp.isfinite(best.quadratic.cost), attempt % KINDS_OF_START, 0)
+    kind = jnp.where(jnp.isfinite(best.quadratic.cost), kind, 0)
     den = jnp.where(kind == 1, known.den, den)
     current = known.delay[:, 0]
 
@@ -111,12 +112,12 @@ def _start_number(
         return batched(other_peak, scan, jnp.where(kind == 1, current, -1))
 
     shifts = jnp.array(_NEAR_DELAYS, band.dtype) * jnp.exp(-band[1])
-    near = current + shifts[attempt // 3 // problem.present.sum() % len(shifts)]
+    near = current + shifts[round_number // problem.present.sum() % len(shifts)]
     scanned = lax.cond(any_run(kind != 2), peak, lambda: near)
     delay = jnp.where(renewed, jnp.where(kind == 2, near, scanned), current)
     # A scan can be drawn to the delay of an input that is correlated, or to an echo in a loop.
     misled = inputs > 1 or not layout.stable or sum(layout.noise) > 0
-    return start_at(problem, den, delay * ((attempt != 3) | ~renewed | (not misled)))
+    return start_at(problem, den, delay * ((attempt != KINDS_OF_START) | ~renewed | (not misled)))
 
 
 def start_at(
