@@ -27,7 +27,7 @@ import numpy as np
 from scipy import optimize
 
 import jaxid
-from experiments import plant_suite, scipy_srivc, systems
+from experiments import field_suite, frequency, plant_suite, scipy_srivc, systems
 from experiments.reporting import Report
 from experiments.systems import DT, S1, S2
 from jaxid import Data, TransferFunction, TransferMatrix
@@ -367,6 +367,23 @@ def workflows(report):
     report.table("Searches and streams", ["", "seconds"], rows + list(race(calls, 11).items()))
 
 
+def choosing(report):
+    """`identify`, the second time that it sees each record."""
+    cases = [field_suite.make(("three inputs",), seed) for seed in range(report.runs(5, 1))]
+    seeds = (4, 9, 16, 21, 36)[: report.runs(None, 1)]  # 4, 6, 10, 12 and 20 poles
+    kinds = {
+        "three inputs": [Data(case.u, case.y, dt=case.dt) for case in cases],
+        "a response of 400 points": [frequency.random_response(s, 400)[1] for s in seeds],
+    }
+    rows = []
+    for name, records in kinds.items():
+        calls = [functools.partial(jaxid.identify, record) for record in records]
+        times = [[seconds(call) for _ in range(2)][1] for call in calls]
+        rows.append([name, float(np.median(times)), *times])
+    header = ["", "median seconds", *(f"record {k + 1}" for k in range(len(cases)))]
+    report.table("identify, compiled", header, rows)
+
+
 def session():
     """The waits of one process, and the programs that 200 lengths then take."""
     case, compiled = plant_suite.make("stiff", 0), []
@@ -606,6 +623,7 @@ def main(argv=None):
             odes,
             workflows,
             waiting,
+            choosing,
             lockstep,
             files,
             peers,

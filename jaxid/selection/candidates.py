@@ -42,6 +42,11 @@ class Candidate(NamedTuple):
         """Of the largest channel."""
         return max(channel.poles for channel in self.channels if channel)
 
+    @property
+    def degree(self) -> int:
+        """The highest of any polynomial. A response may have more zeros than poles."""
+        return max(max(channel.poles, channel.zeros) for channel in self.channels if channel)
+
     def structure(self, slots: int) -> Structure:
         """The loads are further inputs, padded to `slots`."""
         first = next(channel for channel in self.channels if channel)

@@ -140,7 +140,7 @@ class _Response:
             return scored(self.data, form, stable=move.candidate.stable, init=init)
 
         def program(move: Move) -> int:
-            return capacity_for(max(move.candidate.channels[0][:2]))  # type: ignore[index]
+            return capacity_for(move.candidate.degree)
 
         return self.workers.map(fit, [move for move, _ in jobs], program)
 

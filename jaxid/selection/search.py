@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxid._checks import MAX_POLES
 from jaxid.selection.candidates import Candidate, Move
 from jaxid.selection.score import Score
 
@@ -116,7 +117,8 @@ class Search:
 
     def _is_worth_fitting(self, move: Move, origin: float) -> bool:
         size, present = (c.size(self.score.experiments) for c in (move.candidate, self.best))
-        if size > max(self.score.samples / _SAMPLES_A_PARAMETER, present):
+        affordable = max(self.score.samples / _SAMPLES_A_PARAMETER, present)
+        if size > affordable or move.candidate.degree > MAX_POLES:
             return False
         if (last := self._origins.get((move.candidate, move.reason))) is None:
             return True

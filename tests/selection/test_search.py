@@ -17,6 +17,8 @@ from jaxid.selection.choice import Choice, choose
 from jaxid.selection.plants import ChannelMoves
 from jaxid.selection.record import searched_parts
 from jaxid.selection.regression import unevenness
+from jaxid.selection.score import Score
+from jaxid.selection.search import Search
 from jaxid.selection.trials import Trials
 
 N, ALLOWED = 1000, [Conditions("estimate", True, "zoh"), Conditions("settled", True, "zoh")]
@@ -56,6 +58,16 @@ def test_it_finds_the_best_score_of_all(name):
         fits = trials([(Move(candidate, None, Effort(2, 2, 2)), np.inf) for candidate in listed])
     assert search.score_of(search.best) < min(map(search.score, listed, fits)) + 0.5
     assert search.best.poles == most and len(search.tried) < len(listed) / 2
+
+
+def test_no_candidate_has_a_higher_degree_than_can_be_fitted():
+    def fit(jobs):
+        return [SimpleNamespace(start=None, log_variance=0.0)] * len(jobs)
+
+    first = Candidate((Channel(20, 20, False),))
+    search = Search(fit, Score(800, 1, 1), Move(first, None))
+    search.consider(ChannelMoves(0, 20, 1, 10, excess=1).sideways(first, search.fitted), first)
+    assert len(search.tried) > 1 and max(c.channels[0].zeros for c in search.tried) == 20
 
 
 def test_a_record_is_the_same_numbers_in_any_units():
