@@ -28,6 +28,7 @@ nav:
       - Dead time and missing outputs: methods/delay.md
       - Sagara filters and tracking: methods/sagara.md
       - State space: methods/moli.md
+      - Process noise: methods/pem.md
       - Sparse PDA: methods/pda.md
   - Monte Carlo and clusters: monte-carlo.md
   - Results: results.md

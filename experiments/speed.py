@@ -50,6 +50,7 @@ ESTIMATORS = {
     "track": lambda data: jaxid.track(data, 2, 1).params[-1],
     "moli": lambda data: jaxid.moli(data, (2,)),
     "subspace": lambda data: jaxid.subspace(data, 2),
+    "pem": lambda data: jaxid.pem(data, 2),
     "pda": lambda data: jaxid.pda(data, 3, 1),
 }
 

@@ -21,6 +21,7 @@ from jaxid.analysis.information import cramer_rao
 from jaxid.analysis.input_design import design_input
 from jaxid.analysis.nonparametric import frequency_response
 from jaxid.analysis.residuals import CorrelationTest
+from jaxid.analysis.states import States, estimate_states
 from jaxid.analysis.validation import compare
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
@@ -38,6 +39,7 @@ from jaxid.methods.nonlinear.hammerstein_wiener import hammerstein_wiener
 from jaxid.methods.nonlinear.neural_ode import neural_ode
 from jaxid.methods.nonlinear.wiener_hammerstein import wiener_hammerstein
 from jaxid.methods.pda.pda import pda
+from jaxid.methods.pem.pem import pem
 from jaxid.methods.process import process
 from jaxid.methods.refined_iv.rivc import rivc
 from jaxid.methods.refined_iv.srivc import srivc
@@ -91,6 +93,7 @@ __all__ = [
     "OrderTable",
     "ProcessModel",
     "StateSpace",
+    "States",
     "Status",
     "Summary",
     "Sweep",
@@ -104,6 +107,7 @@ __all__ = [
     "cramer_rao",
     "delay_iv",
     "design_input",
+    "estimate_states",
     "excitation",
     "filters",
     "frequency_response",
@@ -119,6 +123,7 @@ __all__ = [
     "monte_carlo",
     "neural_ode",
     "pda",
+    "pem",
     "plot",
     "process",
     "read",

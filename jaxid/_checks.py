@@ -19,6 +19,7 @@ from jaxid.numerics.sampling import Clock
 from jaxid.numerics.trees import is_traced
 
 MAX_POLES = 20
+MAX_STATES = 30  # of a state-space black box
 MAX_SIGNALS = 64
 _PART = 1 << 16
 HOLDS = ("zoh", "foh")

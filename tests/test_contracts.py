@@ -28,6 +28,7 @@ ESTIMATORS = {
     "sagara": lambda data, _: jaxid.sagara(data, 2),
     "moli": lambda data, _: jaxid.moli(data, (2,)),
     "subspace": lambda data, _: jaxid.subspace(data, 2),
+    "pem": lambda data, _: jaxid.pem(data, 2),
     "pda": lambda data, _: jaxid.pda(data, 3),
     "process": lambda data, _: jaxid.process(data, 2, underdamped=True, delay=0, initial="rest"),
     "hammerstein_wiener": lambda data, _: jaxid.hammerstein_wiener(
@@ -41,7 +42,7 @@ SEARCHES = {
     "wiener_hammerstein": lambda data, _: jaxid.wiener_hammerstein(data, (1, 1), knots=4),
     "neural_ode": lambda data, _: jaxid.neural_ode(data, 2, width=2, max_steps=40),
 }
-WITH_A_REFERENCE = {"srivc", "rivc", "coe", "process", "identify"}
+WITH_A_REFERENCE = {"srivc", "rivc", "coe", "process", "pem", "identify"}
 #                 time, u, y
 UNITS = np.array([[1, 1, 1], [1e-6, 1e6, 1e-6], [1e6, 1e-6, 1e6], [1, 1, 1], [1, 1, 1]])
 

@@ -61,8 +61,15 @@ def scored_simulation(
             errors, data, horizon, noise, (model, common) if bounded else None
         )
         simulated = jnp.where(observed, data.y - ahead, jnp.nan)
-    residuals = data.y - simulated
-    y, errors = jnp.where(observed, data.y, 0), jnp.where(observed, residuals, 0)
+    return scored(data.y, simulated, horizon, bounded)
+
+
+@compiled
+def scored(
+    y: Float[Array, "N ny"], simulated: Float[Array, "N ny"], horizon: int | None, bounded: bool
+) -> Comparison:
+    residuals, observed = y - simulated, ~jnp.isnan(y)
+    y, errors = jnp.where(observed, y, 0), jnp.where(observed, residuals, 0)
     variance = jnp.var(y, 0, where=observed)
     bfr = 100 * (1 - jnp.sqrt(jnp.mean(errors**2, 0, where=observed) / variance))
     rt2 = 1 - jnp.var(errors, 0, where=observed) / variance

@@ -10,7 +10,8 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.analysis.comparison import Comparison
 from jaxid.analysis.response_comparison import compare_response
-from jaxid.analysis.simulation import scored_simulation
+from jaxid.analysis.simulation import scored, scored_simulation
+from jaxid.analysis.states import FilteredRecord, has_filter, predictions
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.options import check_channel_order, check_matches, read_setup
@@ -65,7 +66,8 @@ def compare(
             is steady under the first input row, and `"rest"` is zero, or an `ODE`'s own `x0`.
         solver: As in `simulate`; by default the fit's own.
         horizon: Predict this many samples ahead instead, from the outputs measured until then.
-            That differs from a simulation only for a fit with a noise model or unstable poles.
+            That differs from a simulation only for a fit with a noise model, a Kalman filter or
+            unstable poles.
     """
     if isinstance(data, FrequencyData):
         if horizon is not None:
@@ -103,6 +105,15 @@ def _compared(
         if fit is not None:
             check_channel_order(fit, record)
             record = fit._as_held(record)
+        filtered = (
+            FilteredRecord.of(fit, record, initial, setup.solver)
+            if fit is not None and has_filter(fit)
+            else None
+        )
+        if filtered and horizon:
+            ahead = take(predictions(filtered, min(horizon, len(record))), np.s_[: len(record)])
+            results.append(replace(scored(record.y, ahead, horizon, False), data=record))
+            continue
         details = {} if fit is None else fit.details
         offset: Any = np.zeros(record.y.shape[1]) if fit is None else fit.offset
         own_model, offset, balance, noise = cast(
@@ -131,7 +142,9 @@ def _compared(
         rows = {
             x: take(getattr(result, x), np.s_[: len(record)]) for x in ("simulated", "residuals")
         }
-        results.append(replace(result, **rows, data=record, _noise=None if horizon else noise))
+        results.append(
+            replace(result, **rows, data=record, _noise=None if horizon else filtered or noise)
+        )
     return results[0] if isinstance(data, Data) else results
 
 

@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from jaxid.fit.result import Fit
+from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import is_absent, ramp_rate
 
 
@@ -32,6 +33,9 @@ def _facts(fit: Fit) -> dict[str, Any]:
     ]
     return {
         "channels": channels,
+        "state_space": {name: getattr(fit.model, name).tolist() for name in "ABCD"}
+        if isinstance(fit.model, StateSpace)
+        else None,
         "outputs": list(fit.output_names),
         "offset": fit.offset.tolist(),
         "balance": fit.balance.tolist() if "balance" in fit.details else None,
@@ -51,7 +55,7 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "loads": fit.loads.tolist() if "loads" in fit.details else None,
     } | {
         name: fit.details[name].tolist() if name in fit.details else None
-        for name in ("periods", "amplitudes", "phases")
+        for name in ("periods", "amplitudes", "phases", "process_noise", "measurement_noise")
     }
 
 

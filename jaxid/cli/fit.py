@@ -12,6 +12,7 @@ from jaxid.estimation.losses import LOSSES
 from jaxid.io.read import read
 from jaxid.io.response import FREQUENCY_UNITS, read_response
 from jaxid.io.storage import save
+from jaxid.methods.pem.pem import pem
 from jaxid.methods.process import process
 from jaxid.methods.refined_iv.rivc import rivc
 from jaxid.methods.refined_iv.srivc import srivc
@@ -114,6 +115,11 @@ class _NotConverged(click.ClickException):
     "--underdamped", is_flag=True, default=None, help="With --process: two poles are a pair."
 )
 @click.option(
+    "--state-space",
+    is_flag=True,
+    help="Fit one state-space model to all outputs, by pem. --poles is then its order.",
+)
+@click.option(
     "--response",
     "spectral",
     is_flag=True,
@@ -157,10 +163,11 @@ def fit_file(
     max_delay: float | None,
     horizon: int | None,
     as_process: bool,
+    state_space: bool,
     spectral: bool,
     **options: Any,
 ) -> None:
-    """Fit transfer functions to the columns of FILE.
+    """Fit a model to the columns of FILE.
 
     The exit code is 1 for bad data, 2 for bad arguments, and 3 if the fit did not converge.
     """
@@ -172,7 +179,10 @@ def fit_file(
         spectral,
         as_process,
     )
-    if structure and "poles" not in structure and not as_process:
+    if state_space:
+        others = {*structure, *["process"] * as_process, *["response"] * spectral}
+        _check_state_space(others | ({"max-delay"} if max_delay is not None else set()), structure)
+    elif structure and "poles" not in structure and not as_process:
         raise click.UsageError(
             f"--{next(iter(structure)).replace('stable', 'unstable')} needs "
             "--poles; without it, it is chosen from the data."
@@ -201,7 +211,9 @@ def fit_file(
         return record.detrend() if detrend else record
 
     data, held = load(file), load(validation) if validation else None
-    if structure or as_process:
+    if state_space:
+        fit = pem(data, structure.pop("poles", None), **structure)
+    elif structure or as_process:
         estimator: Any = process if as_process else rivc if "noise" in structure else srivc
         fit = estimator(data, max_delay=max_delay, **structure)
         fit = with_misfits(fit, data) if spectral else diagnosed(fit, [data])
@@ -244,6 +256,14 @@ def _check_kind(given: set[str], spectral: bool, as_process: bool) -> None:
     if spectral and timed:
         flag = min(timed).replace("_", "-").replace("puts", "put")
         raise click.UsageError(f"--{flag} is for a record in time, not for a frequency response.")
+
+
+def _check_state_space(given: set[str], structure: dict[str, Any]) -> None:
+    if others := given - {"poles", "offset", "initial"}:
+        flag = min(others).replace("stable", "unstable")
+        raise click.UsageError(f"--state-space takes no --{flag}.")
+    if "," in structure.get("poles", ""):
+        raise click.UsageError("With --state-space, --poles is one number: the order.")
 
 
 def _per_input(name: str, text: str) -> Any:

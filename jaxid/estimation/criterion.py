@@ -64,6 +64,12 @@ class Criterion(eqx.Module):
     def region(self, theta: Float[Array, "p"]) -> Region:
         return Region.unbounded(theta)
 
+    def revised(
+        self, best: Quadratic, before: Quadratic, here: Quadratic, step: Float[Array, "p"]
+    ) -> Quadratic:
+        """That of the best point, with what was learnt on the `step` from `before` to `here`."""
+        return best
+
     def stabilised(self, theta: Float[Array, "p"]) -> Float[Array, "p"]:
         """The point that takes the place of one where the model is unstable."""
         return theta

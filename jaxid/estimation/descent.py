@@ -132,6 +132,7 @@ def _turn(criterion: Criterion, stopping: Stopping, state: _State) -> _State:
     here, at = _approximate(criterion, theta)
     accepted, damping = _judge_point(criterion, stopping, state, here)
     best, best_theta = choose(accepted, (here, theta), (state.optimum.quadratic, state.best_theta))
+    best = criterion.revised(best, state.optimum.quadratic, here, theta - state.best_theta)
 
     # An undamped step goes on from where the last one led, and a damped one from the best point.
     damped: Any = True
@@ -144,7 +145,7 @@ def _turn(criterion: Criterion, stopping: Stopping, state: _State) -> _State:
     # Stop if little is left to gain. If IV steps shrink fast, far less is left after this one.
     shrinking = jnp.logical_not(damped) & (decrement <= NEAR * here.noise)
     remaining = decrement * jnp.where(shrinking, jnp.fmin(1, decrement / state.decrement), 1)
-    from_best, enough = accepted | damped, _small_enough(stopping, best)
+    from_best, enough = accepted | damped, small_enough(stopping, best)
     converged = from_best & (remaining <= enough) & (count > 0)
     # With delays, the first two stalls only hold them, as `Region.movable` explains.
     stalled = damping.stalls > (2 if criterion.region(origin).delays.any() else 0)
@@ -159,7 +160,7 @@ def _turn(criterion: Criterion, stopping: Stopping, state: _State) -> _State:
 
     history = state.history
     if history is not None:
-        place = jnp.where(out_of_steps, len(history), (~jnp.isnan(history)).sum())
+        place = jnp.where(out_of_steps & (count > 0), len(history), (~jnp.isnan(history)).sum())
         history = history.at[place].set(best.penalised(best.noise), mode="drop")
     optimum = Optimum(
         jnp.where(takes_step, ahead, best_theta), best, at, moving, severity, count + 1
@@ -220,7 +221,7 @@ def _next_phase(
     return following.astype(jnp.int32), ~failed & (goes_on | last_step)
 
 
-def _small_enough(stopping: Stopping, best: Quadratic) -> Float[Array, ""]:
+def small_enough(stopping: Stopping, best: Quadratic) -> Float[Array, ""]:
     """The fall in cost that is not worth another step."""
     tol = jnp.maximum(stopping.tol, 100 * jnp.finfo(best.cost.dtype).eps)
     small = tol**2 * best.energy + stopping.negligible * best.noise

@@ -41,6 +41,7 @@ class Result(NamedTuple):
     offset: Float[Array, "ny"] | None = None
     balance: Float[Array, "ny nu"] | None = None
     x0: Float[Array, "E n"] | None = None
+    noise: Any = None
 
 
 class Estimate(NamedTuple):
@@ -150,7 +151,9 @@ def assemble(
         result = to_result(theta)
         return numbers_of(result)[listed], (numbers_of(result)[listed], result)
 
-    slope, (params, (model, offset, balance, x0)) = jax.jacfwd(values, has_aux=True)(verdict.theta)
+    slope, (params, (model, offset, balance, x0, _)) = jax.jacfwd(values, has_aux=True)(
+        verdict.theta
+    )
     slope = slope.reshape(len(params), -1)
 
     severity = jnp.maximum(verdict.severity, worst(not_finite=~jnp.isfinite(params).all()))

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import partial
 from html import escape
 from typing import Any, NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 from jaxid.fit.quantities import error_of, gain_of
 from jaxid.models.parameters import Role
 from jaxid.models.process import ProcessModel
+from jaxid.models.state_noise import LEVELS
 from jaxid.models.state_space import StateSpace
 from jaxid.models.text import transfer_latex, transfer_text
 from jaxid.models.transfer import TransferFunction, TransferMatrix
@@ -87,7 +89,7 @@ def _headline(fit: Any) -> str:
 
 def _remarks(fit: Any) -> list[str]:
     errors = "robust to coloured noise" if fit.robust else "assuming white noise"
-    if "noise" in fit.details and not fit.robust:
+    if fit.details.keys() & {"noise", "process_noise"} and not fit.robust:
         errors = "under the fitted noise model"
     criteria = f"YIC {float(fit.yic):.2f}, AIC {float(fit.aic):.1f}, BIC {float(fit.bic):.1f}"
     if not fit.cov.size:
@@ -104,19 +106,17 @@ def _blocks(fit: Any) -> list[_Block]:
         channels = [_channel(fit, i, j, errors) for i, j in np.ndindex(fit.model.shape)]
         blocks = [block for block in channels if block]
     elif isinstance(fit.model, StateSpace):
-        blocks = [_Block("State space", str(fit.model).splitlines())]
-        if np.isfinite(fit.model.A).all():
-            poles = np.linalg.eigvals(fit.model.A)
-            modes = [_mode(pole, lambda _: None) for pole in poles if pole.imag >= 0]
-            blocks.append(_Block("Modes", modes))
+        blocks = _state_space(fit)
     else:
-        weights = np.array([p.role == Role.WEIGHT for p in fit._parameters()])
-        values = zip(fit.param_names, np.asarray(fit.params), weights, strict=True)
-        lines = [f"{name} = {_with_error(x, errors[name])}" for name, x, skip in values if not skip]
-        lines += [f"{weights.sum()} weights, in fit.params"] * bool(weights.any())
+        weights = sum(p.role == Role.WEIGHT for p in fit._parameters())
+        lines = _listed(fit, ~(Role.WEIGHT | Role.NOISE))
+        lines += [f"{weights} weights, in fit.params"] * bool(weights)
         blocks = [_Block(type(fit.model).__name__, lines)]
         if isinstance(fit.model, ProcessModel):
             blocks = _process(fit, errors)
+    if levels := _listed(fit, Role.NOISE, LEVELS):
+        gain = ["process noise through fit.noise_gain"] * ("noise_gain[0,0]" in errors)
+        blocks.append(_Block("Noise", gain + levels))
     offsets = {p.output: errors[p.name] for p in fit._parameters() if p.role == Role.OFFSET}
     for i, name in enumerate(fit.output_names):
         facts = [f"R²T {float(fit.rt2[i]):.4f}"]
@@ -128,6 +128,37 @@ def _blocks(fit: Any) -> list[_Block]:
             facts.append(f"noise {fit.noise._describe(i)}")
         blocks.append(_Block(name, [", ".join(facts), *_sinusoids(fit, i)]))
     return blocks
+
+
+def _listed(fit: Any, roles: Role, stems: tuple[str, ...] = ("",)) -> list[str]:
+    return [
+        f"{p.name} = {_with_error(value, error)}"
+        for p, value, error in zip(
+            fit._parameters(), fit.params, np.asarray(fit.stderr), strict=True
+        )
+        if p.role in roles and p.name.startswith(stems)
+    ]
+
+
+def _state_space(fit: Any) -> list[_Block]:
+    """The modes do not depend on the basis, so they come with their errors."""
+    a, blocks = np.asarray(fit.model.A), [_Block("State space", str(fit.model).splitlines())]
+    if any(name[0] in "ABC" for name in fit._setup.fixed):  # Its states have a meaning.
+        blocks.append(_Block("Estimated", _listed(fit, Role.MATRIX | Role.FEEDTHROUGH)))
+    if not np.isfinite(a).all():
+        return blocks
+    (poles, right), places = np.linalg.eig(a), {name: k for k, name in enumerate(fit.param_names)}
+    left, entries = np.linalg.pinv(right), [f"A[{i},{j}]" for i, j in np.ndindex(a.shape)]
+    estimated, rows = np.isin(entries, list(places)), [places[x] for x in entries if x in places]
+
+    def error_of(k: int, by: complex) -> float | None:
+        if not fit._has_error_bars():
+            return None
+        slopes = (by * np.outer(left[k], right[:, k])).real.ravel()[estimated]
+        return float(np.sqrt(abs(slopes @ fit.cov[np.ix_(rows, rows)] @ slopes)))
+
+    order = [k for k in np.argsort(np.abs(poles)) if poles[k].imag >= 0]
+    return [*blocks, _Block("Modes", [_mode(poles[k], partial(error_of, k)) for k in order])]
 
 
 def _sinusoids(fit: Any, i: int) -> list[str]:

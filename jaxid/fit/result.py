@@ -24,6 +24,7 @@ from jaxid.models.parameters import (
     offset_parameters,
     state_parameters,
 )
+from jaxid.models.state_noise import NAMES as NOISE_NAMES
 from jaxid.numerics.least_squares import root
 from jaxid.numerics.sampling import Hold
 from jaxid.numerics.trees import on_host, put, replace, take
@@ -38,7 +39,8 @@ class Fit(eqx.Module):
     Attributes:
         model: The model.
         params: The estimates, channel by channel and row by row: `num`, `den[1:]`, and the delay
-            where estimated. Offsets, balances and initial states come last.
+            where estimated. Offsets, balances and initial states follow, and then `pem`'s
+            noise.
         param_names: Their names. `b1[0,2]` multiplies s in the numerator from input 2 to
             output 0, and `a0` is the constant of a denominator.
         cov: The covariance of `params`. It is empty for a large model that `coe` trained.
@@ -87,7 +89,8 @@ class Fit(eqx.Module):
         """What speaks against the fit: a sentence with the evidence and the remedy, for any of
         `clipped`, `stale_samples`, `feedback`, `periodic`, `drift`, `load_step`, `nonlinear`,
         `poor_fit`, `idle_input` and `uncertain_gain`. `identify` and the command look for all, and
-        the other estimators for the first two. It is empty on a good fit."""
+        the other estimators for the first two. `coe` gives a grey box `process_noise`. It is
+        empty on a good fit."""
         return dict(self._warnings)
 
     @property
@@ -183,7 +186,13 @@ class Fit(eqx.Module):
         shape = len(self.output_names), len(self.input_names)
         known = balance_parameters(*shape) + own + offset_parameters(shape[0], own)
         by_name = {p.name: p for p in known if p.role != Role.DEFAULT_STATE}
-        return [by_name.get(name, Parameter(name, Role.STATE)) for name in self.param_names]
+        roles = (
+            Role.NOISE if name.startswith(NOISE_NAMES) else Role.STATE for name in self.param_names
+        )
+        return [
+            by_name.get(name, Parameter(name, role))
+            for name, role in zip(self.param_names, roles, strict=True)
+        ]
 
     def _with_params(self, params: Float[Array, "p"]) -> "Fit":
         """The fit with other `params`, which its model, offsets and balances follow."""

@@ -30,6 +30,7 @@ NAMES = (
     "dependent_inputs",
     "closed_loop",
     "step_too_long",
+    "biased",
 )
 
 
@@ -39,15 +40,16 @@ class Severity(enum.IntEnum):
     converged = 0
     max_steps = 1
     stalled = 2
-    unstable = 3
-    delay_at_bound = 4
-    step_too_long = 5
-    undetermined = 6
-    not_finite = 7
-    solver_failed = 8
-    unexciting_input = 9
-    dependent_inputs = 10
-    closed_loop = 11
+    biased = 3
+    unstable = 4
+    delay_at_bound = 5
+    step_too_long = 6
+    undetermined = 7
+    not_finite = 8
+    solver_failed = 9
+    unexciting_input = 10
+    dependent_inputs = 11
+    closed_loop = 12
 
 
 _NUMBERS = {name: number for number, name in enumerate(NAMES)}
@@ -58,6 +60,8 @@ _SENTENCES = {
     "lower the orders.",
     "stalled": "The iteration stalled short of an optimum, as when a pole or zero runs off to "
     "infinity or to the edge of stability. Lower the orders, or give another init.",
+    "biased": "This direct estimate simulates far worse than the data allow, as happens with "
+    "lightly damped modes. Refine it with coe(data, init=fit), or use pem.",
     "unstable": "The estimate is unstable, or the data pull it that way. Estimate the offset "
     "and initial state, or try other orders. srivc and rivc also model integrators and unstable "
     "plants, and rivc a drift.",
@@ -85,7 +89,7 @@ class Status(eqx.Module):
 
     The names are `converged`, `max_steps`, `stalled`, `unstable`, `delay_at_bound`,
     `undetermined`, `not_finite`, `solver_failed`, `unexciting_input`, `dependent_inputs`,
-    `closed_loop` and `step_too_long`.
+    `closed_loop`, `step_too_long` and `biased`.
     """
 
     code: Int[Array, "*runs"]

@@ -1,4 +1,4 @@
-"""The matrix exponential for many step lengths at once."""
+"""The matrix exponential for many step lengths at once, its integral, and its inverse."""
 
 import jax
 import jax.numpy as jnp
@@ -7,16 +7,22 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxid._internals import any_run
+from jaxid.numerics.loops import bounded_loop
 
 _TERMS = 24
 _RADIUS = 2.0  # the series is exact to float64 rounding up to this norm
 _MAX_HALVINGS = 64
-_TINY = 5
+_TINY, _SMALL = 5, 10  # rows; beyond the second, a call to BLAS is the faster product
+# The logarithm is right for modes up to π less this angle, in radians a step, and these many nodes
+# give three digits at a negative eigenvalue.
+_TURN, _NODES = 0.25, 48
 _INVERSE_FACTORIALS = 1 / np.cumprod(np.arange(1.0, _TERMS + 1))
 
 
 def small_matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
     """A product that XLA fuses: for tiny matrices, several times as fast as a call to BLAS."""
+    if a.shape[-1] > _SMALL:
+        return a @ b
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
 
 
@@ -24,6 +30,8 @@ def stacked_matmul(
     a: Float[Array, "... i j"], b: Float[Array, "... j k"]
 ) -> Float[Array, "... i k"]:
     """The same for a long stack of them, where XLA would call a slow routine for the sum."""
+    if min(b.shape[-2:]) > _SMALL:
+        return a @ b
     terms = [a[..., j, None] * b[..., None, j, :] for j in range(a.shape[-1])]
     return sum(terms[1:], terms[0])
 
@@ -47,17 +55,80 @@ def exponentials(a: Float[Array, "n n"], steps: Float[Array, "k"]) -> Float[Arra
     All steps share the powers of A, so their Taylor series are one matrix product. Squaring
     works on exp - I, which keeps a stiff or badly scaled A accurate however often it is halved.
     """
+    norm, weights, halvings = _scaled(a, steps, _RADIUS)
+    series = jnp.tensordot(weights, powers(a / norm, _TERMS + 1)[1:], (0, 0))
+    return _square(series, halvings) + jnp.eye(len(a), dtype=a.dtype)
+
+
+def accumulated_noise(
+    a: Float[Array, "n n"], intensity: Float[Array, "n n"], steps: Float[Array, "k"]
+) -> Float[Array, "k n n"]:
+    """∫ exp(A t) W exp(Aᵀt) dt from 0 to each step: the covariance that white noise of intensity W
+    gives the state. Van Loan's block exponential holds exp(-A h), which a stiff A overflows. So a
+    short step is summed as a series, and doubled by Q(2h) = Q + F Q Fᵀ."""
+    norm, weights, halvings = _scaled(a, steps, _RADIUS / 2)  # A acts from both sides.
+    a, identity = a / norm, jnp.eye(len(a), dtype=a.dtype)
+
+    def next_term(term: Array, _: None) -> tuple[Array, Array]:
+        return (product := a @ term) + product.T, term
+
+    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        left, excess, noise = state
+        f = excess + identity
+        return left - 1, 2 * excess + excess @ excess, noise + f @ noise @ f.mT
+
+    terms = powers(a, _TERMS + 1)[1:], lax.scan(next_term, intensity / norm, length=_TERMS)[1]
+    short = halvings, *(jnp.tensordot(weights, each, (0, 0)) for each in terms)
+    return bounded_loop(lambda state: state[0] > 0, double, short, _MAX_HALVINGS)[2]
+
+
+def growth_rate(a: Float[Array, "n n"], step: Float[Array, ""]) -> Float[Array, ""]:
+    """The largest real part of an eigenvalue, from the growth of exp(A h) as it is squared
+    repeatedly. This needs neither `eig`, nor a polynomial, which at high orders loses the poles. A
+    decay of more than some hundreds of e-folds in one `step` comes out as that."""
+
+    def square(k: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        power, logarithm = state
+        size = jnp.maximum(jnp.abs(power).max(), jnp.finfo(a.dtype).tiny)
+        return (power / size) @ (power / size), logarithm + jnp.log(size) / 2 ** k.astype(a.dtype)
+
+    first = exponentials(lax.stop_gradient(a), lax.stop_gradient(step)[None].astype(a.dtype))[0]
+    squarings = jnp.finfo(a.dtype).nmant * 3 // 4  # Beyond that, rounding moves a pole as much.
+    logarithm = lax.fori_loop(0, squarings, square, (first, jnp.zeros((), a.dtype)))[1]
+    return jnp.nan_to_num(logarithm, nan=jnp.inf) / step
+
+
+def logarithm(f: Float[Array, "n n"]) -> Float[Array, "n n"]:
+    """A real A with exp(A) = F, by quadrature of ∫ (F - I)(I + t (F - I))⁻¹ dt.
+
+    F is first turned in the complex plane, so that a negative eigenvalue lies off the logarithm's
+    cut. It then gives a real pole of the same decay. The result is meant for a start.
+    """
+    nodes, weights = np.polynomial.legendre.leggauss(_NODES)
+    identity = jnp.eye(len(f), dtype=f.dtype)
+    excess = f * complex(np.exp(-1j * _TURN)) - identity
+    terms = lax.map(
+        lambda t: jnp.linalg.solve(identity + t * excess, excess).real,
+        ((nodes + 1) / 2).astype(f.dtype),
+    )
+    return jnp.tensordot((weights / 2).astype(f.dtype), terms, 1)
+
+
+def _scaled(
+    a: Float[Array, "n n"], steps: Float[Array, "k"], radius: float
+) -> tuple[Float[Array, ""], Float[Array, "terms k"], Int[Array, ""]]:
+    """The norm of A, (norm · h)ᵏ/k! for steps that are halved until they are within the `radius`,
+    and the number of halvings."""
     norm = lax.stop_gradient(jnp.abs(a).sum(0).max())
     norm = jnp.where(norm > 0, norm, 1)
-    needed = jnp.ceil(jnp.log2(norm * lax.stop_gradient(steps).max() / _RADIUS))
+    needed = jnp.ceil(jnp.log2(norm * lax.stop_gradient(steps).max() / radius))
     halvings = jnp.where(needed > 0, jnp.minimum(needed, _MAX_HALVINGS), 0)
     scaled = steps * jnp.where(needed > _MAX_HALVINGS, jnp.nan, norm * 2**-halvings)
-    # hᵏ/k!, by the binary digits of k: `**` would call a slow routine for each.
+    # The powers are built by the binary digits of k: `**` would call a slow routine for each.
     k, weights = np.arange(1, _TERMS + 1)[:, None], _INVERSE_FACTORIALS.astype(a.dtype)[:, None]
     for digit in range(_TERMS.bit_length()):
         weights, scaled = weights * jnp.where(k >> digit & 1 == 1, scaled, 1), scaled**2
-    series = jnp.tensordot(weights, powers(a / norm, _TERMS + 1)[1:], (0, 0))
-    return _square(series, halvings.astype(jnp.int32)) + jnp.eye(len(a), dtype=a.dtype)
+    return norm, weights, halvings.astype(jnp.int32)
 
 
 def _square_once(excess: Array) -> Array:

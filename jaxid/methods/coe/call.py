@@ -22,11 +22,12 @@ from jaxid.estimation.transfer.structure import Delays, Structure
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Setup
 from jaxid.methods.coe import start
+from jaxid.methods.coe.free_basis import has_free_basis
 from jaxid.methods.coe.simulation import SimulationError
 from jaxid.methods.refined_iv.srivc import SRIVC
 from jaxid.models.base import Model, cast, values_of, with_values
 from jaxid.models.linear import LinearModel
-from jaxid.models.parameters import Role, balance_parameters
+from jaxid.models.parameters import Parameter, Role, balance_parameters
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.numerics.trees import replace
 
@@ -48,6 +49,7 @@ def read_objective(
     constraints: Constraints,
     form: Form,
     penalty: Callable | None = None,
+    noise: Sequence[Parameter] = (),
 ) -> tuple[SimulationError, Setup]:
     """The objective, and the setup that the fit will remember."""
     fit = init if isinstance(init, Fit) else None
@@ -60,7 +62,7 @@ def read_objective(
     checks.one_of("initial", form.initial, checks.INITIALS)
 
     if form.poles is None and not isinstance(model, TransferFunction | TransferMatrix):
-        posed = _pose_any_model(records, model, fit, form, setup, constraints)
+        posed = _pose_any_model(records, model, fit, form, setup, constraints, noise)
     else:
         posed = _pose_transfer_functions(records, model, fit, form, setup, constraints)
         setup = replace(setup, integrators=posed.structure.integrators)  # type: ignore[union-attr]
@@ -71,9 +73,9 @@ def read_objective(
         records[0].y.shape[1],
         [(p.experiment or 0) < len(records) for p in parameters.entries],
     )
-    check_samples(
-        records, int((parameters.free & is_real & ~parameters.having(Role.WEIGHT)).sum()) // ny
-    )
+    counted = parameters.free & is_real & ~parameters.having(Role.WEIGHT)
+    redundant = model._states() ** 2 * has_free_basis(model, constraints)
+    check_samples(records, (int(counted.sum()) - redundant) // ny)
     x0 = start.first_states(model, fit, [p for p in parameters.entries if p.role == Role.STATE])
     offsets: Any = None if not form.offset else np.zeros(ny) if fit is None else fit.offset
     balance = start.first_balance(structure, fit, records[0].u)
@@ -115,13 +117,16 @@ def _pose_any_model(
     form: Form,
     setup: Setup,
     constraints: Constraints,
+    noise: Sequence[Parameter],
 ) -> _Posed:
     check_suits_any_model(form, setup.common_denominator)
     experiments, states = Experiments.of(records), model._states() * (form.initial == "estimate")
     balanced = form.offset and fit is not None and "balance" in fit.details
     levels = balance_parameters(*experiments.shape) if balanced else []
     offsets = experiments.shape[0] * bool(form.offset)
-    parameters = Parameters.of(model._parameters(), offsets, len(experiments.u), states, levels)
+    parameters = Parameters.of(
+        model._parameters(), offsets, len(experiments.u), states, levels, noise
+    )
     if levels:  # An output shows only one ramp and one level, so the fit left some of these out.
         listed = np.array([p.name in fit.param_names for p in parameters.entries])  # type: ignore[union-attr]
         parameters = parameters.release(parameters.having(Role.BALANCE) & listed)

@@ -16,13 +16,19 @@ from jaxid.estimation.transfer.request import Form
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, LossName, Names
-from jaxid.methods.coe import shooting, training
+from jaxid.methods.coe import process_noise, shooting, training
 from jaxid.methods.coe.accuracy import with_steps_checked
 from jaxid.methods.coe.call import read_objective
+from jaxid.methods.coe.free_basis import has_free_basis, names_a_state, well_conditioned
 from jaxid.methods.coe.frequency import coe_of_response
 from jaxid.methods.coe.search import Search, minimise
+from jaxid.methods.coe.simulation import SimulationError
 from jaxid.models.base import Initial, Model
+from jaxid.models.linear_ode import LinearODE
+from jaxid.models.ode import ODE
+from jaxid.models.parameters import Role
 from jaxid.models.solvers import Solver
+from jaxid.models.state_space import StateSpace
 from jaxid.numerics.trees import replace, take
 
 
@@ -69,8 +75,9 @@ def coe(
             structure. A fit gives the defaults of `solver`, `fixed`, `bounds`, `delay`, `offset`,
             `initial`, `integrators`, `stable`, `common_denominator` and `loss`, so that it is
             refitted as it was fitted.
-        optimizer: An optimistix solver or an optax optimiser; Levenberg-Marquardt by default. With
-            more than 300 parameters, `batch` or `validation`, the default is Adam.
+        optimizer: An optimistix solver or an optax optimiser; Levenberg-Marquardt by default. For a
+            network of more than 300 parameters, or with `batch` or `validation`, the default is
+            Adam.
         solver: `FixedStep`, `Adaptive` or a diffrax solver, for an `ODE` or to integrate a linear
             model numerically.
         fixed: Names of parameters to keep as in `init`, or `{name: value}`. `"A"` stands for all
@@ -127,10 +134,16 @@ def coe(
         form = form._replace(initial=initial or "estimate")
     objective, setup = read_objective(records, init, setup, constraints, form, penalty)
     objective = replace(objective, solver=solver or setup.solver)  # with the caller's adjoint
+    free_basis = has_free_basis(objective.start.model, constraints)
+    if free_basis and penalty is None and not names_a_state(constraints):
+        objective = well_conditioned(objective)
     if segments is not None:
         objective = shooting.in_segments(objective, records, segments)
     plan = training.read_plan(objective, records, optimizer, asked)
     search = Search.read(max_steps, covariance, optimizer, tol, trains=plan is not None)
+    search = search._replace(
+        free_basis=free_basis, grey_box=_is_grey_box(objective) and not free_basis
+    )
 
     if plan is None:
         fit = with_steps_checked(objective, lambda: minimise(objective, search))
@@ -141,4 +154,10 @@ def coe(
         )
     if segments is not None:
         fit = replace(fit, details=fit.details | {"nodes": take(fit.nodes, slice(len(records)))})
-    return hand_over(fit, records, setup)
+    return process_noise.with_warning(hand_over(fit, records, setup))
+
+
+def _is_grey_box(objective: SimulationError) -> bool:
+    """One that `pem` could fit."""
+    has_states = isinstance(objective.start.model, ODE | LinearODE | StateSpace)
+    return has_states and not objective.having(Role.WEIGHT).any()

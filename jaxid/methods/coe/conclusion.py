@@ -14,8 +14,7 @@ from jaxid.fit.status import Severity, worst
 from jaxid.methods.coe.objective import Objective
 from jaxid.models.base import Model
 from jaxid.models.parameters import Role
-from jaxid.numerics.polynomials import is_hurwitz
-from jaxid.numerics.realisation import characteristic
+from jaxid.numerics.exponential import growth_rate
 
 
 def conclude(
@@ -37,6 +36,7 @@ def conclude(
     # A linear model's states need not be determined, and its offsets may trade with them.
     weights = objective.having(Role.WEIGHT)
     optional: Any = weights | (objective.having(Role.NUISANCE) & (linear or weights.any()))
+    optional |= objective.having(Role.NOISE)
     optional = optional if directions.shape[1] == len(theta) else None
 
     faults = worst(
@@ -48,13 +48,18 @@ def conclude(
         severity = jnp.where(severity == Severity.not_finite, int(Severity.solver_failed), severity)
     estimate = Estimate(theta, at, directions, severity, ending[1], optional, prior=prior)
     verdict = objective.judge(estimate, covariance)
+    details = details | objective.details(theta)
     return assemble(
-        "coe", objective.parameters, verdict, objective.result, objective.initial, details
+        objective.method,
+        objective.parameters,
+        verdict,
+        objective.as_listed,
+        objective.initial,
+        details,
     )
 
 
 def _grows(model: Model, step: Float[Array, ""], duration: Float[Array, ""]) -> Array:
     """A mode counts as unstable if it grows e-fold within the duration, so integrators pass."""
     matrices = [a for a in model._state_matrices() if len(a)]
-    shifted = [step * (a - jnp.eye(len(a), dtype=a.dtype) / duration) for a in matrices]
-    return ~jnp.array([is_hurwitz(characteristic(a)[1:], len(a)) for a in shifted], bool)
+    return jnp.array([growth_rate(a, step) * duration > 1 for a in matrices], bool)

@@ -25,6 +25,7 @@ from jaxid.methods.coe.call import (
     check_parameters,
     check_suits_any_model,
 )
+from jaxid.methods.coe.free_basis import has_free_basis, well_conditioned
 from jaxid.methods.coe.objective import Mode, Objective
 from jaxid.methods.coe.search import Search, minimise
 from jaxid.methods.frequency.fit import fit_response
@@ -105,6 +106,9 @@ def coe_of_response(
         setup=Setup(setup.loss, stable=setup.stable),
         **Objective.fields_of(parameters),
     )
+    search = search._replace(free_basis=has_free_basis(model, constraints))
+    if search.free_basis and penalty is None:
+        objective = well_conditioned(objective)
     found = minimise(objective, search)
     for _ in range(_REWEIGHTINGS if data.std is None else 0):
         found = minimise(_reweighted(objective, found.model), search)

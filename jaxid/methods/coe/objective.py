@@ -7,7 +7,7 @@
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import Literal, Self
+from typing import ClassVar, Literal, Self, cast
 
 import equinox as eqx
 import jax
@@ -25,6 +25,7 @@ from jaxid.estimation.residual import Linearisation, Residual
 from jaxid.fit.setup import Setup
 from jaxid.models.base import Initial
 from jaxid.models.parameters import Role, numbers_of, with_numbers
+from jaxid.models.state_space import StateSpace
 from jaxid.numerics.least_squares import column_scale, root, semidefinite_factor
 from jaxid.numerics.trees import batched, replace
 
@@ -48,6 +49,10 @@ class Objective(Criterion):
     owner: tuple[int, ...] = eqx.field(static=True)  # so that a fixed entry costs no derivative
     initial: Initial = eqx.field(static=True)
     setup: Setup = eqx.field(static=True)  # its loss, and how an unstable plant is filtered
+    # If set, A is not in θ but follows C, as `free_basis` explains.
+    injection: Float[Array, "n ny"] | None = eqx.field(default=None, kw_only=True)
+
+    method: ClassVar[str] = "coe"
 
     @property
     @abc.abstractmethod
@@ -90,7 +95,11 @@ class Objective(Criterion):
 
     @property
     def free(self) -> np.ndarray:
-        return np.flatnonzero(self.parameters.free)
+        """The entries that θ holds."""
+        own = self.parameters
+        return np.flatnonzero(
+            own.free if self.injection is None else own.free & ~own.named("", "A")
+        )
 
     def with_free_delays(self) -> Self:
         own, absent = self.parameters, self.start.model._absent_channels()
@@ -111,7 +120,20 @@ class Objective(Criterion):
     def result(self, theta: Float[Array, "p"]) -> Result:
         parameters, values = self.parameters, self.values()
         moved = values.at[self.free].set(theta)[parameters.owner]
-        return with_numbers(self.start, jnp.where(parameters.estimated, moved, values))
+        result = with_numbers(self.start, jnp.where(parameters.estimated, moved, values))
+        if self.injection is None:
+            return result
+        model, before = cast(StateSpace, result.model), cast(StateSpace, self.start.model)
+        return result._replace(
+            model=replace(model, A=model.A - self.injection @ (model.C - before.C))
+        )
+
+    def as_listed(self, theta: Float[Array, "p"]) -> Result:
+        """The result with the numbers that `Fit.params` lists."""
+        return self.result(theta)
+
+    def details(self, theta: Float[Array, "p"]) -> dict[str, Array]:
+        return {}
 
     def region(self, theta: Float[Array, "p"]) -> Region:
         lower, upper = (jnp.asarray(x, theta.dtype)[self.free] for x in (self.lower, self.upper))
@@ -126,7 +148,7 @@ class Objective(Criterion):
         self, theta: Float[Array, "p"], gram: Float[Array, "p p"]
     ) -> Float[Array, "p q"]:
         """Moves that each change the output by about its own size."""
-        scale, (model, _, _, x0) = column_scale(gram), self.result(theta)
+        scale, (model, _, _, x0, _) = column_scale(gram), self.result(theta)
         scale = jnp.where(scale > 0, scale, jnp.where(theta != 0, jnp.abs(theta), 1))
         # A constant that hardly acts, such as a limit that is never reached, must not leap away.
         limited = self.having(Role.FIELD) & (theta != 0)
@@ -145,6 +167,11 @@ class Objective(Criterion):
 
     def evaluate(self, theta: Float[Array, "p"], mode: Mode = "reverse") -> Float[Array, ""]:
         return self.cost(batched(Residual.linearise, self.residual, self.simulate(theta, mode)))
+
+    def cost_and_slope(
+        self, theta: Float[Array, "p"]
+    ) -> tuple[Float[Array, ""], Float[Array, "p"]]:
+        return jax.value_and_grad(self.evaluate)(theta)
 
     def penalty_at(self, theta: Float[Array, "p"]) -> Float[Array, ""]:
         """-2 ln of the prior."""

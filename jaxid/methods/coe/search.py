@@ -14,8 +14,9 @@ from jaxid.estimation.finish import estimator
 from jaxid.estimation.fixed_point import frozen, implicit
 from jaxid.estimation.residual import Linearisation
 from jaxid.fit.result import Fit
-from jaxid.methods.coe import shooting
+from jaxid.methods.coe import process_noise, shooting
 from jaxid.methods.coe.conclusion import conclude
+from jaxid.methods.coe.free_basis import descend_in_free_basis
 from jaxid.methods.coe.objective import Mode, Objective
 from jaxid.methods.coe.optimisers import descend_in_passes, uses_residuals
 from jaxid.methods.coe.simulation import SimulationError
@@ -31,6 +32,8 @@ class Search(NamedTuple):
     covariance: CovarianceKind = "auto"
     optimizer: Any = None
     tol: float = 1e-6
+    free_basis: bool = False  # as `free_basis.has_free_basis` says
+    grey_box: bool = False  # whether to test the errors for process noise
 
     @staticmethod
     def read(
@@ -52,8 +55,7 @@ class Search(NamedTuple):
 @estimator
 def minimise(objective: Objective, search: Search) -> Fit:
     known, stopping = frozen(objective), Stopping(search.tol, search.max_steps)
-    start = known.first()
-    history = jnp.full(search.max_steps, jnp.nan, start.dtype)
+    history = jnp.full(search.max_steps, jnp.nan, known.sizes.dtype)
     in_time = isinstance(objective, SimulationError)
     in_segments, details = in_time and known.nodes is not None, {}
 
@@ -62,8 +64,11 @@ def minimise(objective: Objective, search: Search) -> Fit:
     elif search.optimizer is not None or objective.has_jumps():
         found, level, history = descend_in_passes(known, search.optimizer, stopping, history)
     else:
-        found, history = descend_with_history(known, start, stopping, history)
-        level = known.directions(found.theta, found.quadratic, found.moving)
+        if search.free_basis:
+            objective, found, history = descend_in_free_basis(objective, stopping, history)
+        else:
+            found, history = descend_with_history(known, known.first(), stopping, history)
+        level = frozen(objective).directions(found.theta, found.quadratic, found.moving)
 
     if in_segments:
         objective = replace(objective, nodes=ended.nodes)
@@ -77,6 +82,8 @@ def minimise(objective: Objective, search: Search) -> Fit:
         theta, at = implicit(_stationarity, objective, found.theta, found.at, level)
 
     details["history"] = objective.in_users_units(history)
+    if search.grey_box:
+        details[process_noise.KEY] = process_noise.errors_wander(frozen(at), known.residual)
     theta = objective.region(theta).pinned(theta)
     return conclude(objective, theta, at, (found.severity, found.steps), search.covariance, details)
 

@@ -111,7 +111,7 @@ class SimulationError(Objective):
         return self.experiments.cut(self.nodes.states.shape[1], self.segment_length)
 
     def first_states(self, theta: Float[Array, "p"]) -> Float[Array, "E n"]:
-        (model, _, _, x0), experiments = self.result(theta), self.experiments
+        (model, _, _, x0, _), experiments = self.result(theta), self.experiments
         if self.initial == "settled":
             return jax.vmap(model._steady_state)(experiments.start, experiments.u[:, 0])
         own = model._default_state().astype(theta.dtype)
@@ -129,7 +129,7 @@ class SimulationError(Objective):
         mode: Mode,
     ) -> tuple[Float[Array, "S L ny"], Float[Array, "S n"]]:
         """Their outputs, and the states at which they end."""
-        (model, offset, _, _), solver = self.result(theta), self.solver_for(mode)
+        (model, offset, _, _, _), solver = self.result(theta), self.solver_for(mode)
 
         def run(u: Array, sampling: Sampling, x0: Array) -> tuple[Array, Array]:
             y, states = model._trajectory(u, sampling, x0, solver)
@@ -151,7 +151,7 @@ class SimulationError(Objective):
     def simulate(self, theta: Float[Array, "p"], mode: Mode = "reverse") -> Float[Array, "ny rows"]:
         if self.nodes is not None:
             return self.in_segments(theta, mode)[0]
-        (model, offset, balance, x0), solver = self.result(theta), self.solver_for(mode)
+        (model, offset, balance, x0, _), solver = self.result(theta), self.solver_for(mode)
         linear: Any = model
         if x0 is not None:
             x0 = jnp.zeros((len(x0), model._states()), x0.dtype).at[:, self.states].set(x0)

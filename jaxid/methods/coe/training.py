@@ -27,11 +27,12 @@ from jaxid.methods.coe.conclusion import conclude
 from jaxid.methods.coe.search import Search
 from jaxid.methods.coe.simulation import SimulationError
 from jaxid.models.base import Sampling
+from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.trees import choose, replace, row
 
-_LARGE = 300  # parameters, beyond which the Jacobian is too dear
+_LARGE = 300  # parameters, beyond which the Jacobian of a nonlinear model is too dear
 _ROUND = 25  # steps between two scores, at least
 _PATIENCE = 20  # rounds without progress, after which it has converged
 _PROGRESS = 1e-3  # the share by which the score must fall
@@ -74,7 +75,7 @@ def read_plan(
 ) -> Plan | None:
     """None where the Jacobian is affordable, and nothing asks for training."""
     batch, validation, key = options
-    asked, large = batch is not None or validation is not None, len(objective.free) > _LARGE
+    asked, large = batch is not None or validation is not None, _is_large(objective)
     if optimizer is None and not (asked or large):
         return None
     import optax
@@ -98,6 +99,10 @@ def read_plan(
         check_matches(objective.start.model, validation[0])
     key = jax.random.key(0) if key is None else checks.random_key(key)
     return Plan(optimizer, batch, validation and Experiments.of(validation), key)
+
+
+def _is_large(objective: SimulationError) -> bool:
+    return len(objective.free) > _LARGE and not isinstance(objective.start.model, LinearModel)
 
 
 def train(
@@ -190,7 +195,7 @@ def _score(objective: SimulationError, plan: Plan, point: tuple, states: Any) ->
     """The cost on the held-out records, whose states take one Gauss-Newton step each time."""
     if (records := plan.held_out) is None:
         return _cost(objective, point), None
-    (model, offset, balance, _), size = (
+    (model, offset, balance, _, _), size = (
         objective.result(_at(objective, point)[1]),
         objective.sizes,
     )
@@ -273,13 +278,15 @@ def _end(objective: SimulationError, state: _State, covariance: CovarianceKind) 
     objective, theta = _at(objective, state.best)
     earlier = jnp.nanmin(state.scores[: int(0.9 * len(state.scores))], initial=jnp.inf)
     levelled = (state.idle >= _PATIENCE) | (state.least >= (1 - _LEVELLED) * earlier)
-    severity = worst(max_steps=~levelled, solver_failed=~jnp.isfinite(state.least))
+    # Held-out records may rightly prefer the start, but an optimiser that never left it has failed.
+    stuck = state.held_out_states is None and ~state.best[0].any()
+    severity = worst(max_steps=~levelled, stalled=stuck, solver_failed=~jnp.isfinite(state.least))
     details = {"history": objective.in_users_units(state.history)}
     if state.held_out_states is not None:
         details["validation_history"] = objective.in_users_units(state.scores)
     if objective.nodes is not None:
         details["nodes"] = objective.starts(theta)
-    if len(theta) > _LARGE or objective.having(Role.WEIGHT).any():
+    if _is_large(objective) or objective.having(Role.WEIGHT).any():
         found = (
             objective.result(theta),
             objective.simulate(theta, "forward"),

@@ -22,6 +22,10 @@ from jaxid.models.parameters import Role, numbers_of
 from jaxid.models.state_space import StateSpace
 from jaxid.numerics.trees import batched, replace, take
 
+# A bias is reported in the status if it adds more to an output's errors than the noise does, and
+# more than this share of the output's standard deviation.
+_MATERIAL_BIAS = 0.05
+
 
 def conclude(
     method: str, problem: Problem, trial: Trial, passes: Array, indices: Any, exact: bool
@@ -64,11 +68,13 @@ def conclude(
     last, gram = towards_optimum(problem, plant, positions, trial.stable)
     simulated = problem.simulate(trial.plant).swapaxes(0, 1).reshape(ny, -1)
     at = batched(Residual.linearise, Residual.of(experiments), simulated)
+    excess = trial.mean_square - last.mean_square
+    biased = excess > jnp.maximum(last.mean_square, _MATERIAL_BIAS**2 * problem.y_variance)
     estimate = Estimate(
         theta=jnp.zeros_like(last.bias),
         at=at._replace(gram=gram, cross=last.gram),
         directions=jnp.diag((positions < len(flat)).astype(flat.dtype)),
-        severity=worst(unstable=~trial.stable),
+        severity=worst(unstable=~trial.stable, biased=biased.any()),
         steps=passes,
         optional=~trial.stable,
         bias=last.bias,

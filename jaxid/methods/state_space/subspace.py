@@ -30,6 +30,7 @@ from jaxid.models.base import Initial
 from jaxid.numerics.least_squares import root, solve_normal
 
 _SEARCHED_ORDER = 10
+_ROWS_A_REGRESSOR = 4  # With fewer, a longer horizon adds more scatter than it removes.
 
 
 def subspace(
@@ -81,16 +82,23 @@ def subspace(
         )
         order = min(scores, key=scores.__getitem__)
         searched = {"scores": jnp.array(list(scores.values()), records[0].y.dtype)}
-    order = checks.whole_number("order", order, 1, checks.MAX_POLES)
+    order = checks.whole_number("order", order, 1, min(checks.MAX_POLES * ny, checks.MAX_STATES))
     check_size(records, problem, order, -(-order // ny))
-    fit = _subspace(problem, tuning, order)
+    fit = _subspace(problem, tuning, order, _horizon(records, order))
     return with_search(fit, records, searched)
 
 
+def _horizon(records: Sequence[Data], order: int) -> int:
+    """Lags of the past, and as many of the future. Lightly damped modes need a long horizon."""
+    signals = len(records[0].input_names) + len(records[0].output_names)
+    affordable = sum(map(len, records)) // (2 * signals * _ROWS_A_REGRESSOR)
+    return max(order + 2, min(2 * order, affordable))
+
+
 @estimator
-def _subspace(problem: Problem, tuning: Tuning, order: int) -> Fit:
+def _subspace(problem: Problem, tuning: Tuning, order: int, depth: int) -> Fit:
     problem = problem.scaled()
-    trial, passes = _tuned(problem, tuning, order, order)
+    trial, passes = _tuned(problem, tuning, order, order, depth)
     one_output = problem.shape[0] == 1
     indices = np.array([order]) if one_output else independent_indices(trial.plant, trial.rate)
     return conclude("subspace", problem, trial, passes, indices, exact=False)
@@ -99,20 +107,22 @@ def _subspace(problem: Problem, tuning: Tuning, order: int) -> Fit:
 @compiled
 def _score(problem: Problem, tuning: Tuning, order: ArrayLike) -> Array:
     problem = problem.scaled()
-    return score(problem, _tuned(problem, tuning, order, _SEARCHED_ORDER)[0], order)
+    trial, _ = _tuned(problem, tuning, order, _SEARCHED_ORDER, _SEARCHED_ORDER + 2)
+    return score(problem, trial, order)
 
 
-def _tuned(problem: Problem, tuning: Tuning, order: ArrayLike, states: int) -> tuple[Trial, Array]:
-    estimate = partial(_estimate, states=states)
+def _tuned(
+    problem: Problem, tuning: Tuning, order: ArrayLike, states: int, depth: int
+) -> tuple[Trial, Array]:
+    estimate = partial(_estimate, states=states, depth=depth)
     return until_settled(problem, tuning, lambda p, tuning: tuning.run(p, estimate, order))
 
 
 def _estimate(
-    problem: Problem, rate: Float[Array, ""], order: ArrayLike, states: int
+    problem: Problem, rate: Float[Array, ""], order: ArrayLike, states: int, depth: int
 ) -> tuple[Plant, dict]:
     """`states` is an array size. Those past `order` come out unconnected."""
     (ny, nu), dtype = problem.shape, rate.dtype
-    depth = states + 2
     lags = 2 * depth
     signs = (-1.0) ** np.arange(lags)
     chain = -np.eye(lags) - 2 * np.tril(np.outer(signs, signs), -1)  # state k is wᵏ/(s + 1) z

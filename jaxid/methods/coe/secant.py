@@ -1,0 +1,59 @@
+"""Steps that need no new Jacobian.
+
+A large model's Jacobian costs as much as fifty gradients. So many steps start from one Gram matrix,
+and correct it by the change in the gradient along each step, which is the BFGS update. That also
+finds the curvature which the Gram matrix leaves out, and which slows Gauss-Newton steps to a crawl
+wherever a mode is weak.
+"""
+
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from jaxid.estimation.criterion import Criterion, Quadratic
+from jaxid.estimation.region import Region
+from jaxid.methods.coe.objective import Objective
+
+_LEAST_CURVATURE = 0.2  # of the present one: Powell's limit, which keeps the matrix positive
+# A step that raises the cost by more times the promised fall has left the region that matters.
+_OVERSHOT = 10
+
+
+class Secant(Criterion):
+    objective: Objective
+    first: Quadratic  # the objective's own, where the descent starts
+
+    first_ridge: ClassVar[float] = 1e-4
+
+    def approximate(self, theta: Float[Array, "p"]) -> tuple[Quadratic, None]:
+        cost, slope = self.objective.cost_and_slope(theta)
+        noise, penalty = self.objective.noise_of(cost), None
+        if self.first.penalty is not None:
+            penalty, pull = jax.value_and_grad(self.objective.penalty_at)(theta)
+            slope = slope + noise * pull
+        return self.first._replace(
+            cost=cost, noise=noise, penalty=penalty, gradient=-slope / 2
+        ), None
+
+    def revised(
+        self, best: Quadratic, before: Quadratic, here: Quadratic, step: Float[Array, "p"]
+    ) -> Quadratic:
+        gram = jnp.where(jnp.isfinite(before.cost), before.gram, self.first.gram)
+        expected, change = gram @ step, before.gradient - here.gradient
+        modelled, measured = step @ expected, step @ change
+        share = (1 - _LEAST_CURVATURE) * modelled / (modelled - measured)
+        change += jnp.where(measured < _LEAST_CURVATURE * modelled, 1 - share, 0) * (
+            expected - change
+        )
+        update = jnp.outer(change, change / (step @ change)) - jnp.outer(
+            expected, expected / modelled
+        )
+        is_near = here.cost - before.cost < _OVERSHOT * step @ before.gradient
+        return best._replace(
+            gram=jnp.where(is_near & jnp.isfinite(update).all(), gram + update, gram)
+        )
+
+    def region(self, theta: Float[Array, "p"]) -> Region:
+        return self.objective.region(theta)

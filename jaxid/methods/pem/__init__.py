@@ -1,0 +1,1 @@
+"""State-space models by the likelihood of a Kalman filter."""

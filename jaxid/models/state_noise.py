@@ -1,0 +1,82 @@
+"""The noise of a state-space model, as `pem` estimates it:
+
+    dx = f(x, u) dt + dw,    y = g(x, u) + v at each sample.
+
+In a grey box, each state has white noise of its own. The states of a black box mean nothing, so
+there w enters through a gain L, as the average of a white noise over the `interval` after a sample
+is that sample's v. This is the innovations form in continuous time. It can shape any spectrum, has
+no redundant parameter, and is as well determined at L = 0 as elsewhere.
+"""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax.tree_util import GetAttrKey
+from jaxtyping import Array, Float
+
+from jaxid.models.parameters import Parameter, Role, array_parameters
+from jaxid.numerics.least_squares import root
+
+LEVELS = "process_noise", "measurement_noise"  # They are listed as standard deviations.
+NAMES = *LEVELS, "noise_gain", "noise_correlation", "noise_interval"
+
+
+class StateNoise(NamedTuple):
+    """The levels are variances here, in which the likelihood is smooth at zero."""
+
+    process: Float[Array, "n"] | None  # for each unit of time
+    measurement: Float[Array, "ny"]
+    gain: Float[Array, "n ny"] | None = None
+    correlation: Float[Array, "pairs"] | None = None  # of v, below the diagonal
+    interval: Float[Array, ""] | None = None
+
+    @staticmethod
+    def of(details: Mapping[str, Any]) -> "StateNoise":
+        """From those of a fit."""
+        process, measurement, gain, correlation, interval = map(details.get, NAMES)
+        assert process is not None and measurement is not None
+        if gain is None:
+            return StateNoise(process**2, measurement**2)
+        assert correlation is not None
+        pairs = correlation[np.tril_indices(len(measurement), -1)]
+        return StateNoise(None, measurement**2, gain, pairs, interval)
+
+    def details(self) -> dict[str, Array]:
+        levels = root(jnp.diagonal(self.intensity())), root(self.measurement)
+        rest = () if self.gain is None else (self.gain, self._correlations(), self.interval)
+        return dict(zip(NAMES, (*levels, *rest), strict=False))  # type: ignore[arg-type]
+
+    def parameters(self) -> list[Parameter]:
+        """One for each of its numbers."""
+        found, pairs = [], zip(*np.tril_indices(len(self.measurement), -1), strict=True)
+        for name, field in zip(NAMES, self, strict=True):
+            if field is not None and name == "noise_correlation":
+                found += [Parameter(f"{name}[{i},{j}]", Role.NOISE, (name,)) for i, j in pairs]
+            elif field is not None:
+                role = Role.CONSTANT if name == "noise_interval" else Role.NOISE
+                found += array_parameters([GetAttrKey(name)], np.shape(field), role)
+        return found
+
+    def as_listed(self) -> "StateNoise":
+        process = None if self.process is None else root(self.process)
+        return self._replace(process=process, measurement=root(self.measurement))
+
+    def covariance(self) -> Float[Array, "ny ny"]:
+        """Of v."""
+        if self.correlation is None:
+            return jnp.diag(self.measurement)
+        sizes = root(self.measurement)
+        return sizes[:, None] * self._correlations() * sizes
+
+    def intensity(self) -> Float[Array, "n n"]:
+        """Of w."""
+        if self.gain is None:
+            return jnp.diag(self.process)  # type: ignore[arg-type]
+        return self.interval * self.gain @ self.covariance() @ self.gain.T  # type: ignore[operator]
+
+    def _correlations(self) -> Float[Array, "ny ny"]:
+        identity = jnp.eye(len(self.measurement), dtype=self.measurement.dtype)
+        below = (0 * identity).at[np.tril_indices(len(identity), -1)].set(self.correlation)
+        return identity + below + below.T
