@@ -1,3 +1,4 @@
+import gc
 import os
 
 import matplotlib
@@ -13,11 +14,16 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # Tracing makes millions of objects that live long, and the collector would walk them all again
+    # and again. Recording a traceback for each operation is of no use here either.
+    gc.set_threshold(200_000, 50, 100)
+    os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     # The tests spend their time compiling, and XLA's optimiser is most of that.
     if not config.getoption("--optimised"):
         import jaxlib
 
         flags = os.environ.get("XLA_FLAGS", "") + " --xla_backend_optimization_level=0"
+        flags += " --xla_llvm_disable_expensive_passes --xla_cpu_parallel_codegen_split_count=1"
         if jaxlib.__version__.startswith("0.10."):  # a flag that XLA does not know is fatal
             flags += " --xla_cpu_use_fusion_emitters=false"
         os.environ["XLA_FLAGS"] = flags

@@ -136,3 +136,12 @@ def test_importing_is_light_and_respects_the_float_setting():
         text=True,
     )
     assert done.stdout == "float32 set()\n"
+
+
+@pytest.mark.slow
+def test_state_space_fits_by_pem_and_reports(run, tmp_path):
+    code, out, _ = run(f"{FIT} --state-space --poles 1 --json --report fit.html")
+    result = json.loads(out)
+    assert code == 0 and result["state_space"]["A"][0][0] == pytest.approx(-1, rel=0.03)
+    assert "measurement_noise" in (tmp_path / "fit.html").read_text()
+    assert run(f"{FIT} --state-space --zeros 1")[0] == 2

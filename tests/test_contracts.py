@@ -134,7 +134,9 @@ def test_it_lowers_for_cuda_in_float32_without_the_host(name, as_on_an_accelerat
     single = jax.jit(lambda u, y: estimate(name, u, y, 1.0, jnp.float32).params)
     signals = (jax.ShapeDtypeStruct((800,), "float32"),) * 2
     exported = jax.export.export(single, platforms=["cuda"])(*signals)
-    assert len(U) // BLOCK not in set(scan_lengths(single.trace(*signals).jaxpr))  # the CPU's way
+    # The CPU's way is a scan over blocks. Only a time-varying Kalman filter has no other.
+    is_serial = len(U) // BLOCK in set(scan_lengths(single.trace(*signals).jaxpr))
+    assert is_serial == (name == "pem")
     assert exported.out_avals[0].dtype == jnp.float32
     products = [line for line in exported.mlir_module().splitlines() if "dot_general " in line]
     assert products and all("HIGHEST" in line for line in products)

@@ -8,7 +8,7 @@ clock with no sample missing, the filter is in its steady state from the first r
 """
 
 import abc
-from typing import Any
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -50,7 +50,7 @@ class Filter(eqx.Module):
         model: Model, noise: StateNoise, u: Float[Array, "N nu"], sampling: Sampling, solver: Solver
     ) -> "Filter":
         if not isinstance(model, LinearModel):
-            return _ExtendedFilter(model, noise, u, *sampling, solver)
+            return _ExtendedFilter(cast(ODE, model), noise, u, *sampling, solver)
         matrices = jax.tree.map(lambda x: x.astype(u.dtype), model.to_state_space())
         own = LinearFilter(matrices, noise, u, *sampling, None, None)
         return replace(

@@ -72,7 +72,7 @@ def accumulated_noise(
     def next_term(term: Array, _: None) -> tuple[Array, Array]:
         return (product := a @ term) + product.T, term
 
-    def double(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+    def double(state: tuple) -> tuple:
         left, excess, noise = state
         f = excess + identity
         return left - 1, 2 * excess + excess @ excess, noise + f @ noise @ f.mT

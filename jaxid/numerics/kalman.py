@@ -61,7 +61,7 @@ def gains_of(
 ) -> tuple[Gains, Float[Array, "n+ny n+ny"]]:
     """With the covariance of z that is left."""
 
-    def measure(p: Array, output: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
+    def measure(p: Array, output: tuple) -> tuple[Array, tuple]:
         row, is_observed = output
         spread = (p * row).sum(1)
         gain = spread / (variance := (row * spread).sum()) * is_observed

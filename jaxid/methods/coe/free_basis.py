@@ -95,7 +95,7 @@ def descend_in_free_basis(
         gain = near.penalised(near.noise) - found.quadratic.penalised(near.noise)
         going = gain > small_enough(stopping, found.quadratic) + _SETTLED * near.noise
         # Where a zero of the noise lies on the axis, the Gram matrix is singular at the optimum.
-        left = posed.solve(last.theta, near, exact.moving, SLIGHT_RIDGE)[1]
+        left = posed.solve(last.theta, near, exact.moving, jnp.array(SLIGHT_RIDGE, gain.dtype))[1]
         is_optimum = (found.severity == Severity.converged) | (left < NEAR * near.noise)
         severity = worst(
             max_steps=~is_optimum & (limit == 0),

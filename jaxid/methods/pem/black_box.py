@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,9 +15,8 @@ from jaxid.fit.setup import Setup
 from jaxid.methods.coe.free_basis import has_free_basis
 from jaxid.methods.pem.call import read_likelihood
 from jaxid.methods.pem.likelihood import KalmanLikelihood
-from jaxid.models.base import Initial
+from jaxid.models.base import Initial, Model
 from jaxid.models.state_noise import StateNoise
-from jaxid.models.state_space import StateSpace
 
 
 class Structure(NamedTuple):
@@ -51,15 +50,13 @@ class BlackBox:
     constraints: Constraints
     penalty: Callable | None
 
-    def likelihood(
-        self, structure: Structure, model: StateSpace, noise: StateNoise
-    ) -> KalmanLikelihood:
+    def likelihood(self, structure: Structure, model: Model, noise: StateNoise) -> KalmanLikelihood:
         if not has_free_basis(model, self.constraints):
             raise DataError(
                 "The entries of a black box's A, B and C mean nothing, so they cannot be fixed or "
                 "bounded. Give a StateSpace or a LinearODE as init."
             )
-        zeros = {name: np.zeros(()) for name in absent_terms(structure)}
+        zeros: dict[str, Any] = {name: np.zeros(()) for name in absent_terms(structure)}
         constraints = dataclasses.replace(self.constraints, fixed=zeros | self.constraints.fixed)
         form = Form(None, offset=structure.offset, initial=structure.initial)
         given = self.setup, constraints

@@ -4,6 +4,7 @@ import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxid import _checks as checks
@@ -43,11 +44,11 @@ def first_noise(
             )
         if before is not None and before.gain is not None:
             return before, []
-        levels, pairs = np.full(ny, np.nan), np.zeros(ny * (ny - 1) // 2)
-        return StateNoise(None, levels, np.zeros((n, ny)), pairs, record._clock.step), []
+        gain, pairs = jax.device_put((np.zeros((n, ny)), np.zeros(ny * (ny - 1) // 2)))
+        return StateNoise(None, _unknown(ny), gain, pairs, record._clock.step), []
 
     if before is None or before.process is None:
-        before = StateNoise(np.full(n, np.nan), np.full(ny, np.nan))
+        before = StateNoise(_unknown(n), _unknown(ny))
     elif disturbed is None:
         assert isinstance(init, Fit)
         named = "process_noise" in init._setup.fixed
@@ -65,30 +66,34 @@ def read_likelihood(
     penalty: Callable | None,
 ) -> KalmanLikelihood:
     (start, undisturbed), (setup, constraints) = noise, given
-    quiet = {f"process_noise[{k}]": np.zeros(()) for k in undisturbed}
+    quiet: dict[str, Any] = {f"process_noise[{k}]": np.zeros(()) for k in undisturbed}
     constraints = dataclasses.replace(constraints, fixed=constraints.fixed | quiet)
     plain = read_objective(records, init, setup, constraints, form, penalty, start.parameters())[0]
 
     # The caller speaks of standard deviations, and θ holds variances.
     own = plain.parameters
     levels = np.array([p.role == Role.NOISE and p.name.startswith(LEVELS) for p in own.entries])
-    xp = array_module(own.lower, own.upper, own.value)
+    xp = array_module(own.lower, own.upper, own.value, start.process, start.measurement)
     lower, upper, value = (
         xp.where(levels, xp.maximum(xp.asarray(x), 0) ** 2, x)
         for x in (own.lower, own.upper, own.value)
     )
-    known = xp.isfinite(value[levels] + 0) | xp.isfinite(_levels_of(start, xp))
+    known = xp.isfinite(value[levels]) | xp.isfinite(_levels_of(start, xp))
     if checks.known_to_fail(known | own.free[levels]):
         raise DataError('To fix a noise level give its value, as in {"measurement_noise": 0.1}.')
-    fields = vars(plain) | {"lower": lower, "upper": upper, "value": value}
-    return KalmanLikelihood(
-        **fields
-        | {
-            "start": plain.start._replace(noise=cast(start, records[0].y.dtype)),
-            "setup": Setup(stable=False),  # The filter of an unstable plant is stable.
-        },
-        steady=isinstance(plain.start.model, LinearModel) and _is_complete(plain.experiments),
-    )
+    fields: dict[str, Any] = vars(plain) | {
+        "lower": lower,
+        "upper": upper,
+        "value": value,
+        "start": plain.start._replace(noise=cast(start, records[0].y.dtype)),
+        "setup": Setup(stable=False),  # The filter of an unstable plant is stable.
+    }
+    steady = isinstance(plain.start.model, LinearModel) and _is_complete(plain.experiments)
+    return KalmanLikelihood(**fields, steady=steady)
+
+
+def _unknown(count: int) -> Any:
+    return np.full(count, np.nan)
 
 
 def _levels_of(noise: StateNoise, xp: Any) -> Any:

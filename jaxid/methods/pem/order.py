@@ -9,11 +9,11 @@ orders until none is better. The curvature at each optimum tells which terms are
 
 import itertools
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from jaxid._checks import MAX_STATES
 from jaxid._runtime.compilation import compiled
@@ -28,6 +28,7 @@ from jaxid.methods.pem.black_box import BlackBox, Structure, absent_terms
 from jaxid.methods.pem.likelihood import KalmanLikelihood
 from jaxid.methods.pem.start import misfits_of, start_of, subspace_of
 from jaxid.models.parameters import numbers_of, with_numbers
+from jaxid.models.state_space import StateSpace
 from jaxid.numerics.padding import round_up
 from jaxid.numerics.trees import replace
 
@@ -63,7 +64,7 @@ def choose_structure(box: BlackBox, given: Structure, progress: bool | None) -> 
         while search.other_terms() or search.other_orders():
             pass
     (best, order), result = (search.best, search.best.order), search.tried[search.best].result
-    model, noise = result.model, result.noise
+    model, noise = cast(StateSpace, result.model), result.noise
     start = Result(
         replace(model, A=model.A[:order, :order], B=model.B[:order], C=model.C[:, :order]),
         noise=noise._replace(gain=noise.gain[:order]),
@@ -121,10 +122,8 @@ class _Search:
 
     def other_terms(self) -> bool:
         """Those that would score best if the cost were quadratic."""
-        fitted, posed = (
-            self.tried[self.best],
-            self._posed(len(self.tried[self.best].result.model.A)),
-        )
+        fitted = self.tried[self.best]
+        posed = self._posed(fitted.result.model._states())
         free = replace(posed, injection=np.zeros(0)).free
         scale = np.sqrt(np.diagonal(fitted.gram))
         scale = np.where(scale > 0, scale, 1)
@@ -142,7 +141,7 @@ class _Search:
         if not np.isfinite(gram).all():
             return False
         choices = (False, True), (False, True), ("rest", "estimate"), (False, True)
-        options = [
+        options: list[Any] = [
             own if x is None else (x,) for x, own in zip(self.given[1:], choices, strict=True)
         ]
         variants = (Structure(self.best.order, *terms) for terms in itertools.product(*options))
@@ -201,7 +200,7 @@ class _Search:
         self.room = max(
             self.room, round_up(min(order + _REACH * (not self.tried), self.most), _TIER)
         )
-        posed = self._posed(self.room if start is None else len(start.model.A))
+        posed = self._posed(self.room if start is None else start.model._states())
         if start is None:
             feedthrough = np.array(self.fullest.feedthrough)
             model, noise = start_of(self.subspace, np.array(order), self.room, feedthrough)
@@ -211,7 +210,7 @@ class _Search:
         if self.tried:
             rival = self.tried[self.best].cost + self._price(self.best) - self._price(structure)
         found = _descend(
-            replace(posed, start=start, enabled=enabled), np.array(rival, start.model.A.dtype)
+            replace(posed, start=start, enabled=enabled), np.array(rival, self.subspace.step.dtype)
         )
         self.tried[structure] = jax.device_get(found)
         self.bar.update()
@@ -220,7 +219,7 @@ class _Search:
 
 
 @compiled
-def _descend(likelihood: KalmanLikelihood, rival: Array) -> Any:
+def _descend(likelihood: KalmanLikelihood, rival: ArrayLike) -> Any:
     stopping = Stopping(_TOL, _MAX_STEPS, _NEGLIGIBLE, rival)
     posed, (theta, near, at, _, severity, _), _ = descend_in_free_basis(likelihood, stopping, None)
     mean_squares = posed.mean_squares(at) * posed.sizes**2

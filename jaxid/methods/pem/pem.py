@@ -10,7 +10,7 @@ from jaxid._checks import DataError
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import hand_over
-from jaxid.estimation.options import read_setup
+from jaxid.estimation.options import check_samples, read_setup
 from jaxid.estimation.transfer.request import Form
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, Names
@@ -85,6 +85,7 @@ def pem(
             raise DataError("disturbed is for the states of a grey box. Give that as init.")
         box = BlackBox(records, setup, constraints, penalty)
         structure = Structure.read(order, feedthrough, offset, initial)
+        check_samples(records, (structure.order or 1) * (len(records[0].input_names) + 2))
         if structure.order is None:
             require_known((records, constraints), "order or init")
             structure, start, notes, searched = choose_structure(box, structure, progress)

@@ -95,7 +95,8 @@ def subspace_of(
     rows = [jnp.pad(x, ((0, 0), (0, channels))), jnp.pad(each, ((0, 0), (past, 0)))]
     picked = jnp.vstack([*rows, x @ jnp.hstack([f, g])])
     # Only plain delays hold the whole of the inputs' own recent past.
-    open_loop = _granger(*row(found, 0)[1:3], nu * depth, nu, count)
+    _, of_delays, used, _, _ = row(found, 0)
+    open_loop = _granger(of_delays, used, nu * depth, nu, count)
     return Subspace(picked @ moments @ picked.T, signals, counted, step, sizes[nu:], open_loop)
 
 
@@ -159,7 +160,9 @@ def _predictor(
     kept, known = jnp.less(places, order), (places >= n) & (places < n + channels)
     is_input = known & (places < n + channels - ny)
     predictor = _regression(moments, kept | known, places[-n:])[0] * kept[:n, None]
-    outputs, r = _regression(moments, kept | is_input & feedthrough, places[known & ~is_input])
+    outputs, r = _regression(
+        moments, kept | jnp.logical_and(is_input, feedthrough), places[known & ~is_input]
+    )
     return predictor[:, : n + channels], (outputs[:, :n], outputs[:, is_input]), r
 
 
@@ -197,7 +200,7 @@ def _moments(
 ) -> Float[Array, "k k"]:
     """Of [the filtered past; u; y]. The filters' own transients and a constant are projected out of
     each experiment, which allows for any initial state and offset."""
-    readout = jnp.eye(*bank.shape, dtype=bank.dtype)
+    readout = jnp.eye(len(bank), len(bank) + 1, dtype=bank.dtype)
 
     def of_one(signals: Array, counted: Array) -> Array:
         inputs = jnp.vstack([signals.T, np.arange(len(counted)) == 0])[..., None]
@@ -233,4 +236,5 @@ def _on_a_grid(
         )
 
     own = experiments.u, experiments.y, experiments.observed, experiments.clock
-    return *batched(of_one, *own, experiments.is_ramp()), step
+    signals, counted = batched(of_one, *own, experiments.is_ramp())
+    return signals, counted, step
