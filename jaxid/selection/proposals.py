@@ -80,6 +80,7 @@ class Proposals:
         ]
         costly = [*each(ChannelMoves.afresh), *each(ChannelMoves.integrating)]
         if other_noise:
+            costly += each(self.modes_for_noise, other_conditions=other_conditions)
             costly += [*each(self.drift_for_modes), self.unstable, self.more_loads]
         return Kinds(groups, [*costly, *each(self.more_modes, next_tier=True)], smaller)
 
@@ -110,9 +111,8 @@ class Proposals:
         # Errors that hold nothing of the inputs leave nothing for many more poles to gain.
         if (start := fitted.start) is None or (next_tier and fitted.explained):
             return
-        rows, lag = self.trials.longest, int(start.delays[channel.j])
-        u, residuals = self.trials.u[rows][:, channel.j], self.trials.residuals(fitted)[rows]
-        late = np.append(np.full(lag, u[0]), u)[: len(u)]
+        rows, late = self.trials.longest, self._late_input(channel.j, start)
+        residuals = self.trials.residuals(fitted)[rows]
         noise = noise_filter(start.angles)
         found = scans.likeliest_modes(self.trials.errors(fitted)[rows], whitened(late, noise))
         moves = [move for added in found for move in channel.larger(candidate, start, added)]
@@ -124,6 +124,26 @@ class Proposals:
             ]
         tier = round_up(max(candidate.poles, 1), TIER)
         yield from (move for move in moves if (move.candidate.poles > tier) == next_tier)
+
+    def modes_for_noise(
+        self, channel: ChannelMoves, candidate: Candidate, fitted: Outcome, other_conditions: bool
+    ) -> Iterator[Move]:
+        """Larger plants under white noise. A noise model that stands in for a part of the plant
+        hides that part from every other move, and may stand in for all of it."""
+        if not any(candidate.noise) or (start := fitted.start) is None:
+            return
+        white, plain = candidate._replace(noise=NOISE_ORDERS[0]), start.under_white_noise()
+        residuals = self.trials.residuals(fitted)[self.trials.longest]
+        for added in scans.likeliest_modes(residuals, self._late_input(channel.j, start)):
+            yield from channel.larger(white, plain, added)
+        # Without the plant, the data cannot have told the conditions either.
+        poles, general = min(TIER, self.trials.most), self.trials.allowed[0]
+        white = under(white, general) if other_conditions else white
+        yield channel.anew(channel.changed(white, plain, Channel(poles, poles - 1, False)))
+
+    def _late_input(self, j: int, start: Start) -> np.ndarray:
+        u = self.trials.u[self.trials.longest][:, j]
+        return np.append(np.full(int(start.delays[j]), u[0]), u)[: len(u)]
 
     def drift_for_modes(
         self, channel: ChannelMoves, candidate: Candidate, fitted: Outcome

@@ -142,6 +142,13 @@ def test_resonances_that_a_noise_model_could_swallow_stay_in_the_plant():
 
 
 @pytest.mark.slow
+def test_a_slow_plant_that_no_small_model_fits_is_not_taken_for_noise():
+    case = systems.random_case(11)
+    fit = identify(case.data)
+    assert case.excess(fit.model, fit.offset) < 1.02 and not fit.warnings
+
+
+@pytest.mark.slow
 def test_a_sensor_that_answers_within_the_sample_does_not_spoil_the_gain(measured):
     data = jaxid.read(measured("daisy_exchanger.dat"), inputs=1, outputs=2, time=0)
     fit = identify(data[:2000], max_poles=4)
