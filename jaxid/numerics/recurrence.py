@@ -111,7 +111,8 @@ def unfold(rows: Float[Array, "... N"]) -> Float[Array, "... N"]:
 def _in_blocks(transition: Array, readout: Array, inputs: Array, x0: Array) -> Array:
     """A Toeplitz product within blocks of samples, and a scan from block to block."""
     (length, m), n, p = inputs.shape, len(x0), len(readout)
-    blocks = jnp.pad(inputs, ((0, -length % BLOCK), (0, 0))).reshape(-1, BLOCK * m)
+    padded = jnp.pad(inputs, ((0, -length % BLOCK), (0, 0)))
+    blocks = padded.reshape(len(padded) // BLOCK, BLOCK * m)
     a = powers(transition[:, :n], BLOCK + 1)
     reach = small_matmul(a[:-1], transition[:, n:])  # Aˡ B
 

@@ -169,6 +169,15 @@ def test_a_black_box_finds_its_order_and_an_unstable_plant_in_a_loop(rng):
     assert compare(fit, data, horizon=1).whiteness().passed.all()
 
 
+@pytest.mark.slow
+def test_a_record_without_inputs_gives_its_mode(rng):
+    y = signal.lfilter([1], [1, -1.6, 0.9], rng.normal(size=1000)) + rng.normal(size=1000)
+    fit = pem(data := Data(None, y, dt=0.1), 2)
+    right = np.log(np.roots([1, -1.6, 0.9])) / 0.1
+    np.testing.assert_allclose(np.sort_complex(fit.model.poles()), np.sort(right), rtol=0.05)
+    assert "damping" in str(fit) and compare(fit, data, horizon=1).bfr > 30
+
+
 def test_bad_arguments_are_refused(rng):
     data, free = (
         Data(rng.normal(size=200), rng.normal(size=(200, 2)), dt=1),

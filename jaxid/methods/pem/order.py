@@ -2,6 +2,7 @@
 
 Its price of 2 ln ln N for a parameter is the least that finds the right order in a long record. A
 state brings many parameters, so Schwarz's price would drop modes that are far beyond chance.
+Feed-through and an offset bring few, and pay Schwarz's.
 
 The subspace estimate suggests an order. The likelihood is maximised there, and at the neighbouring
 orders until none is better. The curvature at each optimum tells which terms are worth keeping.
@@ -178,7 +179,7 @@ class _Search:
         others = ny * nu * bool(feedthrough) + ny * bool(offset)
         price = 2 * np.log(np.log(max(count, _FEWEST)))
         least = max(LEAST_GAIN * count - price * (nu + ny), 0)  # It must not make a term free.
-        return float(price * (order * of_a_state + others) + order * least)  # type: ignore[operator]
+        return float(order * (price * of_a_state + least) + np.log(count) * others)  # type: ignore[operator]
 
     def _posed(self, room: int) -> KalmanLikelihood:
         start = start_of(self.subspace, np.array(1), room, np.array(self.fullest.feedthrough))
