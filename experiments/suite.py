@@ -25,7 +25,7 @@ def main(argv=None):
     warnings.simplefilter("ignore", jaxid.FitWarning)
     first = 1000  # the defaults were developed on lower seeds
 
-    def cases(count, **options):
+    def cases(count, first=first, **options):
         return [random_case(first + k, **options) for k in range(report.runs(count, 2))]
 
     rows = [
@@ -67,7 +67,10 @@ def main(argv=None):
 
     rows = [
         row(
-            f"identify, {name}", cases(100, delayed=delayed), lambda c: jaxid.identify(c.data), 1.02
+            f"identify, {name}",
+            cases(100, 2000, delayed=delayed),
+            lambda c: jaxid.identify(c.data),
+            1.02,
         )
         for name, delayed in (("no delay", False), ("delayed", True))
     ]

@@ -67,11 +67,11 @@ class Proposals:
         def each(kind: Callable, **options: bool) -> list[Kind]:
             return [functools.partial(kind, channel, **options) for channel in channels]
 
-        smaller = each(ChannelMoves.smaller)
+        smaller = [*each(ChannelMoves.smaller), self.fewer_disturbances]
         groups: list[list[Kind]] = [
             [self.more_sinusoids, *[self.other_noise] * other_noise],
             [*each(self.slow_integrators), *each(self.more_modes)],
-            [*smaller, self.fewer_disturbances],
+            smaller,
             [
                 *[self.other_conditions] * other_conditions,
                 *each(ChannelMoves.sideways),
@@ -82,7 +82,8 @@ class Proposals:
         if other_noise:
             costly += each(self.modes_for_noise, other_conditions=other_conditions)
             costly += [*each(self.drift_for_modes), self.unstable, self.more_loads]
-        return Kinds(groups, [*costly, *each(self.more_modes, next_tier=True)], smaller)
+        detours = [*smaller, *[self.other_noise] * other_noise]
+        return Kinds(groups, [*costly, *each(self.more_modes, next_tier=True)], detours)
 
     def slow_integrators(
         self, channel: ChannelMoves, candidate: Candidate, fitted: Outcome
@@ -139,7 +140,8 @@ class Proposals:
         # Without the plant, the data cannot have told the conditions either.
         poles, general = min(TIER, self.trials.most), self.trials.allowed[0]
         white = under(white, general) if other_conditions else white
-        yield channel.anew(channel.changed(white, plain, Channel(poles, poles - 1, False)))
+        for delayed in (False, True):
+            yield channel.anew(channel.changed(white, plain, Channel(poles, poles - 1, delayed)))
 
     def _late_input(self, j: int, start: Start) -> np.ndarray:
         u = self.trials.u[self.trials.longest][:, j]

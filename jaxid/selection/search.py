@@ -24,13 +24,14 @@ _TIE = 0.1  # in the score, for each parameter: nearer than this, the simpler ca
 # last start and its last result. A poor start may have led it to a poor optimum.
 _WORTH_A_RETRY = 3
 _DETOURS = 3  # candidates beside the best whose neighbours are tried, before the search ends
+_FAR_BETTER = 0.25  # of the variance of the simulation errors, which halves their size
 _SAMPLES_A_PARAMETER = 3  # With fewer, the likelihood says little.
 
 
 class Kinds(NamedTuple):
     groups: Sequence[Sequence[Kind]]
     costly: Sequence[Kind]
-    simplifying: Sequence[Kind]  # for the detours
+    detours: Sequence[Kind]
 
 
 class Search:
@@ -51,7 +52,7 @@ class Search:
         while (
             any([self._exhaust(group) for group in kinds.groups])  # noqa: C419
             or any(self._turn([kind]) for kind in kinds.costly)
-            or self._detour(kinds.simplifying)
+            or self._detour(kinds.detours)
         ):
             pass
 
@@ -99,18 +100,28 @@ class Search:
         return improved
 
     def _detour(self, kinds: Sequence[Kind]) -> bool:
-        """A candidate that fits clearly better than the best, but costs too much, may hold one
-        term that is needed among several that are not. So its simpler neighbours are tried."""
-        for _ in range(_DETOURS):
+        """A candidate that predicts or simulates clearly better than the best, but scores worse,
+        may hold one term that is needed among several that are not. So its neighbours are tried."""
+
+        def is_closer(fitted: Any) -> bool:
             limit = self.score.misfit(self.fitted) - self.score.price
+            simulates = fitted.unexplained < _FAR_BETTER * self.fitted.unexplained
+            return bool(fitted.start and (self.score.misfit(fitted) < limit or simulates))
+
+        for _ in range(_DETOURS):
             visited = {candidate for kind, candidate, _ in self._proposed if kind in kinds}
-            closer = (c for c in self.ranked() if self.score.misfit(self.tried[c]) < limit)
-            origin = next((c for c in closer if c not in visited and self.tried[c].start), None)
-            if origin is None:
+            closer = [
+                c for c, fitted in self.tried.items() if c not in visited and is_closer(fitted)
+            ]
+            if not closer:
                 break
-            if self._turn(kinds, origin):
+            if self._turn(kinds, min(closer, key=self._promise)):
                 return True
         return False
+
+    def _promise(self, candidate: Candidate) -> float:
+        """Akaike's criterion, which forgives the spare terms that a detour is to remove."""
+        return self.score.misfit(self.tried[candidate]) + 2 * candidate.size(self.score.experiments)
 
     def _rank(self, candidate: Candidate) -> float:
         return self.score_of(candidate) + _TIE * candidate.size(self.score.experiments)

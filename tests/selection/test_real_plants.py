@@ -142,8 +142,9 @@ def test_resonances_that_a_noise_model_could_swallow_stay_in_the_plant():
 
 
 @pytest.mark.slow
-def test_a_slow_plant_that_no_small_model_fits_is_not_taken_for_noise():
-    case = systems.random_case(11)
+@pytest.mark.parametrize(("seed", "delayed"), [(11, False), (94, True)])
+def test_a_slow_plant_that_no_small_model_fits_is_not_taken_for_noise(seed, delayed):
+    case = systems.random_case(seed, delayed=delayed)
     fit = identify(case.data)
     assert case.excess(fit.model, fit.offset) < 1.02 and not fit.warnings
 
