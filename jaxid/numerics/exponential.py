@@ -30,7 +30,7 @@ def stacked_matmul(
     a: Float[Array, "... i j"], b: Float[Array, "... j k"]
 ) -> Float[Array, "... i k"]:
     """The same for a long stack of them, where XLA would call a slow routine for the sum."""
-    if min(b.shape[-2:]) > _SMALL:
+    if min(b.shape[-2:]) > _SMALL or not a.size:
         return a @ b
     terms = [a[..., j, None] * b[..., None, j, :] for j in range(a.shape[-1])]
     return sum(terms[1:], terms[0])
