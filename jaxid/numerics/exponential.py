@@ -12,7 +12,8 @@ from jaxid.numerics.loops import bounded_loop
 _TERMS = 24
 _RADIUS = 2.0  # the series is exact to float64 rounding up to this norm
 _MAX_HALVINGS = 64
-_TINY, _SMALL = 5, 10  # rows; beyond the second, a call to BLAS is the faster product
+_TINY = 5
+MANY_STATES = 10  # Beyond this size, a call to BLAS is faster than a fused product.
 # The logarithm is right for modes up to π less this angle, in radians a step, and these many nodes
 # give three digits at a negative eigenvalue.
 _TURN, _NODES = 0.25, 48
@@ -21,7 +22,7 @@ _INVERSE_FACTORIALS = 1 / np.cumprod(np.arange(1.0, _TERMS + 1))
 
 def small_matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Float[Array, "... i k"]:
     """A product that XLA fuses: for tiny matrices, several times as fast as a call to BLAS."""
-    if a.shape[-1] > _SMALL:
+    if a.shape[-1] > MANY_STATES:
         return a @ b
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
 
@@ -30,7 +31,7 @@ def stacked_matmul(
     a: Float[Array, "... i j"], b: Float[Array, "... j k"]
 ) -> Float[Array, "... i k"]:
     """The same for a long stack of them, where XLA would call a slow routine for the sum."""
-    if min(b.shape[-2:]) > _SMALL or not a.size:
+    if min(b.shape[-2:]) > MANY_STATES or not a.size:
         return a @ b
     terms = [a[..., j, None] * b[..., None, j, :] for j in range(a.shape[-1])]
     return sum(terms[1:], terms[0])

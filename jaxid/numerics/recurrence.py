@@ -6,10 +6,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
-from jaxid.numerics.exponential import powers, small_matmul, stacked_matmul
+from jaxid.numerics.exponential import MANY_STATES, powers, small_matmul, stacked_matmul
 
 BLOCK = 16
-_MANY_STATES = 10
 
 
 def linear_recurrence(
@@ -44,7 +43,7 @@ def states(
     if steps_are_cheap():
 
         def advance(x: Array, step: tuple[Array | None, Array]) -> tuple[Array, Array]:
-            if a.ndim == 2 and len(a) > _MANY_STATES:
+            if a.ndim == 2 and len(a) > MANY_STATES:
                 return x @ a.T + step[1], x
             return ((a if step[0] is None else step[0]) * x[..., None, :]).sum(-1) + step[1], x
 
@@ -124,7 +123,7 @@ def _in_blocks(transition: Array, readout: Array, inputs: Array, x0: Array) -> A
     toeplitz = jnp.where((lag >= 0)[..., None, None], markov[np.maximum(lag, 0)], 0)
     forced = toeplitz.transpose(2, 0, 1, 3).reshape(p * BLOCK, BLOCK * m)
     free = small_matmul(readout[:, :n], a[:-1]).swapaxes(0, 1).reshape(p * BLOCK, n)
-    if n > _MANY_STATES:  # Joining the factors would copy the inputs once for each derivative.
+    if n > MANY_STATES:  # Joining the factors would copy the inputs once for each derivative.
         outputs = forced @ blocks.T + free @ starts.T
     else:
         outputs = jnp.concatenate([forced, free], axis=1) @ jnp.concatenate([blocks.T, starts.T])

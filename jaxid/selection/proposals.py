@@ -9,13 +9,13 @@ import itertools
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 
-import jax
 import numpy as np
 
 from jaxid.estimation.transfer.disturbance import LoadStep
 from jaxid.numerics.arma import from_reflections
 from jaxid.numerics.padding import round_up
 from jaxid.numerics.spectral_lines import strongest_line
+from jaxid.numerics.trees import on_host
 from jaxid.selection import scans
 from jaxid.selection.candidates import (
     NOISE_ORDERS,
@@ -137,7 +137,7 @@ class Proposals:
         residuals = self.trials.residuals(fitted)[self.trials.longest]
         for added in scans.likeliest_modes(residuals, self._late_input(channel.j, start)):
             yield from channel.larger(white, plain, added)
-        # Without the plant, the data cannot have told the conditions either.
+        # The present offset and initial state may have been chosen for a plant that is wrong.
         poles, general = min(TIER, self.trials.most), self.trials.allowed[0]
         white = under(white, general) if other_conditions else white
         for delayed in (False, True):
@@ -199,7 +199,7 @@ class Proposals:
             return
         rows, clock = self.trials.longest, self.trials.records[self.trials.longest[0]]._clock
         residuals, step = self.trials.residuals(fitted)[rows], float(clock.step)
-        ticks = jax.device_get(clock).ticks()
+        ticks = on_host(clock).ticks()
         u = self.trials.u[rows][:, self.active]
         line = strongest_line(residuals, np.isfinite(residuals), u, len(u), ticks)
         if line.found:

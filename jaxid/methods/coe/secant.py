@@ -17,7 +17,7 @@ from jaxid.estimation.region import Region
 from jaxid.methods.coe.objective import Objective
 
 _LEAST_CURVATURE = 0.2  # of the present one: Powell's limit, which keeps the matrix positive
-# A step that raises the cost by more times the promised fall has left the region that matters.
+# A step that raises the cost by this many times the promised fall went too far to learn from.
 _OVERSHOT = 10
 
 
@@ -33,9 +33,8 @@ class Secant(Criterion):
         if self.first.penalty is not None:
             penalty, pull = jax.value_and_grad(self.objective.penalty_at)(theta)
             slope = slope + noise * pull
-        return self.first._replace(
-            cost=cost, noise=noise, penalty=penalty, gradient=-slope / 2
-        ), None
+        near = self.first._replace(cost=cost, noise=noise, penalty=penalty, gradient=-slope / 2)
+        return near, None
 
     def revised(
         self, best: Quadratic, before: Quadratic, here: Quadratic, step: Float[Array, "p"]
@@ -44,16 +43,13 @@ class Secant(Criterion):
         expected, change = gram @ step, before.gradient - here.gradient
         modelled, measured = step @ expected, step @ change
         share = (1 - _LEAST_CURVATURE) * modelled / (modelled - measured)
-        change += jnp.where(measured < _LEAST_CURVATURE * modelled, 1 - share, 0) * (
-            expected - change
-        )
-        update = jnp.outer(change, change / (step @ change)) - jnp.outer(
-            expected, expected / modelled
-        )
+        damping = jnp.where(measured < _LEAST_CURVATURE * modelled, 1 - share, 0)
+        change += damping * (expected - change)
+        added = jnp.outer(change, change / (step @ change))
+        update = added - jnp.outer(expected, expected / modelled)
         is_near = here.cost - before.cost < _OVERSHOT * step @ before.gradient
-        return best._replace(
-            gram=jnp.where(is_near & jnp.isfinite(update).all(), gram + update, gram)
-        )
+        is_usable = is_near & jnp.isfinite(update).all()
+        return best._replace(gram=jnp.where(is_usable, gram + update, gram))
 
     def region(self, theta: Float[Array, "p"]) -> Region:
         return self.objective.region(theta)

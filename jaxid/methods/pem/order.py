@@ -178,7 +178,8 @@ class _Search:
         of_a_state = nu + ny + ny * bool(process_noise) + starts
         others = ny * nu * bool(feedthrough) + ny * bool(offset)
         price = 2 * np.log(np.log(max(count, _FEWEST)))
-        least = max(LEAST_GAIN * count - price * (nu + ny), 0)  # It must not make a term free.
+        # The least price of a state is added on top, so that its noise and x0 still cost extra.
+        least = max(LEAST_GAIN * count - price * (nu + ny), 0)
         return float(order * (price * of_a_state + least) + np.log(count) * others)  # type: ignore[operator]
 
     def _posed(self, room: int) -> KalmanLikelihood:
