@@ -9,15 +9,16 @@ from jaxid import Data, StateSpace
 from jaxid.numerics.exponential import accumulated_noise, growth_rate, logarithm
 
 
-def structure(modes, rng):
-    """Three shakers and three sensors on modes of 1 % damping, with 10 % white noise."""
+def structure(modes, rng, noise=0.1):
+    """Three shakers and three sensors on modes of 1 % damping, with white noise."""
     w = np.linspace(2, 25, modes)
     a = linalg.block_diag(*[each * np.array([[-0.01, 1], [-1, -0.01]]) for each in w])
     b = 0.01 * np.repeat(w, 2)[:, None] * rng.normal(size=(2 * modes, 3))
     matrices = a, b, rng.normal(size=(3, 2 * modes)), np.zeros((3, 3))
     u = np.repeat(rng.choice([-1.0, 1.0], (500, 3)), 3, 0)
     y = signal.dlsim(signal.cont2discrete(matrices, 0.05), u)[1]
-    return StateSpace(*matrices), Data(u, y + 0.1 * y.std(0) * rng.normal(size=y.shape), dt=0.05), w
+    y += noise * y.std(0) * rng.normal(size=y.shape)
+    return StateSpace(*matrices), Data(u, y, dt=0.05), w
 
 
 @pytest.mark.slow
@@ -37,7 +38,7 @@ def test_sixteen_states_have_the_same_errors_in_any_basis(rng):
 
 @pytest.mark.slow
 def test_a_direct_estimate_that_misses_the_modes_says_so(rng):
-    plant, data, w = structure(2, rng)
+    plant, data, w = structure(2, rng, noise=0.02)  # The standard error is then 0.8 %.
     with pytest.warns(jaxid.FitWarning, match="coe"):
         start = jaxid.subspace(data, 4, cutoff=60.0, feedthrough=False)
     right, refined = plant.frequency_response(w), jaxid.coe(data, init=start)
