@@ -19,6 +19,7 @@ nav:
   - Process models: process.md
   - Frequency responses: frequency.md
   - Nonlinear and grey-box models: nonlinear.md
+  - Kinetics and dosing: kinetics.md
   - Derivatives, and a method of your own: derivatives.md
   - Methods:
       - SRIVC: methods/srivc.md

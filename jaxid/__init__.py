@@ -20,6 +20,7 @@ from jaxid.analysis.excitation import Excitation, excitation
 from jaxid.analysis.information import cramer_rao
 from jaxid.analysis.input_design import design_input
 from jaxid.analysis.nonparametric import frequency_response
+from jaxid.analysis.profile import Profile, profile
 from jaxid.analysis.residuals import CorrelationTest
 from jaxid.analysis.states import States, estimate_states
 from jaxid.analysis.validation import compare
@@ -92,6 +93,7 @@ __all__ = [
     "ODE",
     "OrderTable",
     "ProcessModel",
+    "Profile",
     "StateSpace",
     "States",
     "Status",
@@ -126,6 +128,7 @@ __all__ = [
     "pem",
     "plot",
     "process",
+    "profile",
     "read",
     "read_response",
     "report",

@@ -3,6 +3,7 @@
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, Float
 
 from jaxid import _checks as checks
@@ -67,3 +68,26 @@ class Comparison(eqx.Module):
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
+
+
+class Comparisons(list[Comparison]):
+    """One for each experiment."""
+
+    def __str__(self) -> str:
+        if not self or checks.is_traced(self) or self[0].bfr.ndim > 1:
+            return repr(self)
+        rows = [["experiment", *self[0].data.output_names]]
+        rows += [[str(e), *(f"{x:.2f}" for x in own.bfr.tolist())] for e, own in enumerate(self)]
+        widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+        lines = ("  ".join(map(str.rjust, row, widths)) for row in rows)
+        return printable("\n".join([f"BFR in %, {self[0]._kind()}", *lines]))
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+
+jax.tree_util.register_pytree_with_keys(
+    Comparisons,
+    lambda own: ([(jax.tree_util.SequenceKey(k), x) for k, x in enumerate(own)], None),
+    lambda _, entries: Comparisons(entries),
+)

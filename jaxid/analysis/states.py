@@ -6,8 +6,9 @@ from typing import Any, overload
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
@@ -16,7 +17,7 @@ from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.filtering import Filter
 from jaxid.estimation.initial_state import best_mix, best_state
-from jaxid.estimation.options import check_channel_order, check_matches
+from jaxid.estimation.options import check_channel_order, check_matches, on_timeline
 from jaxid.fit.result import Fit
 from jaxid.models.base import Initial, Model, cast
 from jaxid.models.linear import LinearModel
@@ -72,13 +73,13 @@ def estimate_states(
             "estimate_states needs the noise levels of a fit from pem. Use pem(data, init=...)."
         )
     smooth, found = checks.flag("smooth", smooth), []
-    for record in experiments_of(data, driven=False):
+    records = experiments_of(data, driven=False, with_protocol=True)
+    fit._check_experiments(len(records))
+    for e, record in enumerate(records):
         check_matches(fit.model, record)
         check_channel_order(fit, record)
-        states = _states(
-            FilteredRecord.of(fit, record, initial or fit.initial, fit._setup.solver), smooth
-        )
-        found.append(States(*(take(x, slice(len(record))) for x in states)))
+        filtered = FilteredRecord.of(fit, e, record, initial or fit.initial, fit._setup.solver)
+        found.append(States(*(take(x, filtered.samples) for x in _states(filtered, smooth))))
     return found[0] if isinstance(data, Data) else found
 
 
@@ -93,21 +94,26 @@ class FilteredRecord(eqx.Module):
     details: dict[str, Array]
     offset: Float[Array, "ny"]
     experiments: Experiments
+    samples: Int[Array, "N"]  # the rows of those, among which there may be doses
     initial: Initial = eqx.field(static=True)
     solver: Solver
 
     @staticmethod
-    def of(fit: Fit, record: Data, initial: Initial, solver: Solver) -> "FilteredRecord":
+    def of(
+        fit: Fit, experiment: int, record: Data, initial: Initial, solver: Solver
+    ) -> "FilteredRecord":
         checks.one_of("initial", initial, checks.INITIALS)
         noise = {name: x for name, x in fit.details.items() if "noise" in name}
-        own = cast((fit.model, noise, fit.offset), record.y.dtype)
+        own = cast((fit._model_in(experiment), noise, fit.offset), record.y.dtype)
         if not checks.is_traced((own, record)):  # No reverse-mode derivative can follow.
             solver = fit.model._forward_mode(solver)
-        return FilteredRecord(*own, Experiments.of([record]), initial, solver)
+        whole, rows = on_timeline(record, fit.model)
+        samples = np.arange(len(record)) if whole is record else rows
+        return FilteredRecord(*own, Experiments.of([whole]), samples, initial, solver)
 
     def whiten(self, residuals: Float[Array, "N ny"]) -> Float[Array, "N ny"]:
         """The innovations behind a simulation's residuals, over their standard deviations."""
-        white = take(_whitened(self), slice(len(residuals)))
+        white = take(_whitened(self), self.samples)
         xp = array_module(residuals, white)
         return xp.where(xp.isnan(on_host(residuals)), xp.nan, white)
 

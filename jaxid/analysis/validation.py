@@ -8,13 +8,13 @@ import numpy as np
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid.analysis.comparison import Comparison
+from jaxid.analysis.comparison import Comparison, Comparisons
 from jaxid.analysis.response_comparison import compare_response
 from jaxid.analysis.simulation import scored, scored_simulation
 from jaxid.analysis.states import FilteredRecord, has_filter, predictions
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
-from jaxid.estimation.options import check_channel_order, check_matches, read_setup
+from jaxid.estimation.options import check_channel_order, check_matches, on_timeline, read_setup
 from jaxid.estimation.spectrum import check_matches_response
 from jaxid.fit.result import Fit
 from jaxid.models.base import Initial, Model, cast
@@ -54,7 +54,8 @@ def compare(
     solver: Solver = None,
     horizon: int | None = None,
 ) -> Comparison | list[Comparison]:
-    """Simulate a model on a record and score it. A list of records gives a list.
+    """Simulate a model on a record and score it. A list of records gives a list, which prints as a
+    table.
 
     An unstable linear model has one solution that stays bounded, and that one is simulated.
 
@@ -98,33 +99,43 @@ def _compared(
     setup = read_setup(fit_or_model, solver=solver)[0]
     horizon = None if horizon is None else checks.whole_number("horizon", horizon, 1)
     fit = fit_or_model if isinstance(fit_or_model, Fit) else None
-    model: Any = fit_or_model if fit is None else fit.model
-    results = []
-    for record in experiments_of(data, driven=False):
-        check_matches(model, record)
+    records, results = experiments_of(data, driven=False, with_protocol=True), Comparisons()
+    if fit is not None:
+        fit._check_experiments(len(records))
+    for e, given in enumerate(records):
+        model: Any = fit_or_model if fit is None else fit._model_in(e)
+        check_matches(model, given)
         if fit is not None:
-            check_channel_order(fit, record)
-            record = fit._as_held(record)
+            check_channel_order(fit, given)
+            given = fit._as_held(given)
+        record, samples = on_timeline(given, model)
         filtered = (
-            FilteredRecord.of(fit, record, initial, setup.solver)
+            FilteredRecord.of(fit, e, given, initial, setup.solver)
             if fit is not None and has_filter(fit)
             else None
         )
         if filtered and horizon:
-            ahead = take(predictions(filtered, min(horizon, len(record))), np.s_[: len(record)])
-            results.append(replace(scored(record.y, ahead, horizon, False), data=record))
+            if horizon > 1 and given.doses is not None:
+                raise DataError("With doses, horizon can only be 1.")
+            ahead = take(predictions(filtered, min(horizon, len(record))), samples)
+            results.append(replace(scored(given.y, ahead, horizon, False), data=given))
             continue
         details = {} if fit is None else fit.details
         offset: Any = np.zeros(record.y.shape[1]) if fit is None else fit.offset
         own_model, offset, balance, noise = cast(
             (model, offset, details.get("balance"), details.get("noise")), record.y.dtype
         )
-        bounded = isinstance(model, LinearModel) and _is_unstable(model, record, setup.stable)
+        bounded = (
+            isinstance(model, LinearModel)
+            and record is given
+            and _is_unstable(model, record, setup.stable)
+        )
         if bounded and solver is not None:
             checks.warn_unused("solver", "an unstable model's bounded solution is found exactly")
         traced = checks.is_traced((own_model, offset, balance, record))
         # A bounded simulation runs back from the last row, and a solver's steps are not free.
         shared = isinstance(model, LinearModel) and not (bounded or traced) and setup.solver is None
+        shared &= record._clock.doses is None
         result = scored_simulation(
             own_model,
             offset,
@@ -139,11 +150,9 @@ def _compared(
             setup.common_denominator,
             whitened,
         )
-        rows = {
-            x: take(getattr(result, x), np.s_[: len(record)]) for x in ("simulated", "residuals")
-        }
+        rows = {x: take(getattr(result, x), samples) for x in ("simulated", "residuals")}
         results.append(
-            replace(result, **rows, data=record, _noise=None if horizon else filtered or noise)
+            replace(result, **rows, data=given, _noise=None if horizon else filtered or noise)
         )
     return results[0] if isinstance(data, Data) else results
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.console import printable
+from jaxid.data.protocol import doses_between, has_protocol, read_protocol
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.sampling import Clock, Hold
 from jaxid.numerics.trees import on_host, replace, take
@@ -34,6 +35,10 @@ class Data(eqx.Module):
             `coe`, `process` and `identify` then take their instruments from it. The other
             estimators warn that they cannot.
         dtype: `float32` keeps every computation on this record in float32.
+        start_time: When a model's `x0` holds, if that is before the first sample. Until that
+            sample, the inputs stand at their first values.
+        doses: Sudden additions to a model's state, as `[(time, state, amount), ...]`, where the
+            states count from 0. A dose comes after `x0`, and before a sample at the same time.
     """
 
     u: Float[Array, "N nu"]
@@ -44,6 +49,8 @@ class Data(eqx.Module):
     input_names: tuple[str, ...] = eqx.field(static=True)
     output_names: tuple[str, ...] = eqx.field(static=True)
     reference: Float[Array, "N nr"] | None
+    start_time: Float[Array, ""] | None
+    doses: Float[Array, "D 3"] | None
 
     def __init__(
         self,
@@ -57,6 +64,8 @@ class Data(eqx.Module):
         output_names: Sequence[str] | None = None,
         dtype: Any = None,
         reference: ArrayLike | None = None,
+        start_time: ArrayLike | None = None,
+        doses: Sequence[Sequence[ArrayLike]] | ArrayLike | None = None,
     ) -> None:
         checks.one_of("hold", hold, checks.HOLDS)
         dtype = jax.dtypes.canonicalize_dtype(float if dtype is None else dtype)
@@ -72,6 +81,7 @@ class Data(eqx.Module):
         self._clock, self._start = checks.make_clock(len(inputs), dt, t, dtype)
         self.u, self.y = checks.as_jax(inputs, dtype), checks.as_jax(outputs, dtype)
         self.hold = hold
+        self.start_time, self.doses = read_protocol(start_time, doses, self._start)
         self.reference = (
             None if reference is None else checks.as_jax(_reference(reference, len(inputs)), dtype)
         )
@@ -127,7 +137,8 @@ class Data(eqx.Module):
         return self.u.shape[-2]
 
     def __getitem__(self, rows: slice) -> "Data":
-        """The rows in a slice, with their original times."""
+        """The rows in a slice, with their original times. A part that begins later starts at its
+        own first sample, and what was dosed before that is a part of its state."""
         if not isinstance(rows, slice):
             raise TypeError("Data takes a slice of rows, as in data[100:200].")
         kept = range(len(self))[rows]
@@ -142,7 +153,14 @@ class Data(eqx.Module):
             )
             clock = Clock(step)
         u, y, r = jax.tree.map(lambda x: take(x, rows), (self.u, self.y, self.reference))
-        return replace(self, u=u, y=y, reference=r, _clock=clock, _start=start)
+        part = replace(self, u=u, y=y, reference=r, _clock=clock, _start=start)
+        if not has_protocol(self):
+            return part
+        t, begin = on_host(self.t), None if kept.start else self.start_time
+        doses = doses_between(
+            self.doses, t[kept[0]] if begin is None else on_host(begin), t[kept[-1]]
+        )
+        return replace(part, start_time=begin, doses=doses)
 
     def split(self, fraction: float = 0.5) -> tuple["Data", "Data"]:
         """The first `fraction` of the rows, and the rest."""
@@ -180,12 +198,17 @@ class Data(eqx.Module):
         return printable(
             f"Data({len(self)} samples, {sampling}, {self.hold}, "
             f"inputs {list(self.input_names)}, outputs {list(self.output_names)}"
-            f"{', with a reference' * (self.reference is not None)})"
+            f"{', with a reference' * (self.reference is not None)}"
+            f"{', with a start time' * (self.start_time is not None)}"
+            f"{', with doses' * (self.doses is not None)})"
         )
 
 
-def experiments_of(data: Data | Sequence[Data], driven: bool = True) -> tuple[Data, ...]:
-    """One or several records of one plant, as a tuple. If `driven`, they must have inputs."""
+def experiments_of(
+    data: Data | Sequence[Data], driven: bool = True, with_protocol: bool = False
+) -> tuple[Data, ...]:
+    """One or several records of one plant, as a tuple. If `driven`, they must have inputs. Only a
+    caller that can deal `with_protocol` gets a start time or doses."""
     records = tuple(data) if isinstance(data, list | tuple) else (data,)
     if any(hasattr(record, "response") for record in records):
         raise DataError(
@@ -195,6 +218,11 @@ def experiments_of(data: Data | Sequence[Data], driven: bool = True) -> tuple[Da
     if not records or not all(isinstance(record, Data) for record in records):
         raise DataError("data must be a jaxid.Data, or a list of them: use Data(u, y, dt=...).")
     first = records[0]
+    if not with_protocol and any(map(has_protocol, records)):
+        raise DataError(
+            "This cannot use the data's start_time or doses. Give an ODE, a LinearODE or a "
+            "StateSpace to coe or pem as init, or build the Data without them."
+        )
     if driven and not first.input_names:
         raise DataError("The data have no input. Fit an ODE or a LinearODE to them with coe.")
     for k, record in enumerate(records):

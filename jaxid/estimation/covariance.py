@@ -11,12 +11,13 @@ from jaxid._internals import any_run
 from jaxid.estimation.residual import Linearisation
 from jaxid.numerics.arma import autoregression
 from jaxid.numerics.gaps import closed_up, opened_up
-from jaxid.numerics.least_squares import column_scale, invert_gram, solve_scaled
+from jaxid.numerics.least_squares import column_scale, invert_gram, root, solve_scaled
 from jaxid.numerics.padding import padded_length
 from jaxid.numerics.spectra import fast_length
 from jaxid.numerics.whiteness import autocorrelation, is_coloured
 
 CovarianceKind = Literal["auto", "white", "robust"]
+_MOST_LEVERAGE = 0.8  # Beyond this, the error that is left is no guide to the sample's noise.
 AR_ORDER = 32  # the most lags with which coloured errors are described
 
 
@@ -64,7 +65,8 @@ def of_one_output(
     shared: bool = False,
 ) -> Covariance:
     """The robust covariance models the errors as an autoregression over the samples that exist,
-    and passes (ZᵀJ)⁻¹ Zᵀ backwards through it. "auto" takes it where they are not white.
+    and passes (ZᵀJ)⁻¹ Zᵀ backwards through it. "auto" takes it where they are not white. If it
+    is asked for by name, it also allows for errors whose size varies.
 
     `joint` keeps what relates this output to others, and `shared` says that they share θ.
     """
@@ -92,9 +94,18 @@ def of_one_output(
         response = jnp.fft.rfft(d, size)
         tones = jnp.fft.rfft(closed_up(inverse @ rows(), observed), size)
         shaped = jnp.fft.irfft(tones / response.conj(), size) * jnp.sqrt(at.variance * (d @ r))
+        shocks = jnp.fft.irfft(jnp.fft.rfft(closed_up(at.errors, observed), size) * response, size)
+        if kind == "robust":  # Each shock stands for its own variance, as in White's covariance.
+            measured = jnp.arange(size) < count
+            relative = shocks**2 / jnp.mean(shocks**2, where=measured)
+            # A sample draws the fit towards itself, which hides its error (MacKinnon and White).
+            leverage = closed_up((inverse @ rows() * at.jacobian).sum(0), observed)
+            relative /= (
+                jnp.pad(1 - leverage.clip(0, _MOST_LEVERAGE), (0, size - len(leverage))) ** 2
+            )
+            shaped *= root(jnp.where(measured & jnp.isfinite(relative), relative, 1))
         if not joint:
             return Covariance(shaped @ shaped.T, jnp.array(True))
-        shocks = jnp.fft.irfft(jnp.fft.rfft(closed_up(at.errors, observed), size) * response, size)
         related = opened_up(shaped, observed), opened_up(shocks, observed)
         return Covariance(shaped @ shaped.T, jnp.array(True), *related)
 

@@ -74,13 +74,18 @@ class Experiments:
             uniform = [steps[e] * xp.arange(len(r), dtype=y.dtype) for e, r in enumerate(records)]
             own = [record._clock.times for record in records]
             times = stack([a if b is None else b for a, b in zip(uniform, own, strict=True)])
+        doses, given = None, [record._clock.doses for record in records]
+        if shapes := [own.shape[1] for own in given if own is not None]:
+            none = np.zeros((0, shapes[0]), y.dtype)
+            each = [none if own is None else own for own in given]
+            doses = xp.stack([xp.pad(own, ((0, size - len(own)), (0, 0))) for own in each])
         holds = [record.hold for record in records]
         mixed = len(set(holds)) > 1
         return Experiments(
             u=stack([record.u for record in records]),
             y=xp.where(observed, y, 0),
             observed=observed,
-            clock=Clock(steps, times, counts),  # type: ignore[arg-type]
+            clock=Clock(steps, times, counts, doses),  # type: ignore[arg-type]
             start=xp.stack([record._start for record in records]),
             hold=None if mixed else holds[0],
             ramps=xp.array(holds == np.array("foh")) if mixed else None,
@@ -208,7 +213,10 @@ class Experiments:
             step * np.tile(first, len(self.u)).astype(step.dtype) if times is None else times[:, 0]
         )
         own = np.arange(length + 1) < jnp.minimum(lengths, length)[:, None]
-        clock = Clock(step, None if times is None else times - begin[:, None], lengths)
+        doses = None
+        if self.clock.doses is not None:
+            doses = parts(self.clock.doses) * (np.arange(length + 1) < lengths[:, None])[..., None]
+        clock = Clock(step, None if times is None else times - begin[:, None], lengths, doses)
         signals = parts(self.u), parts(self.y), parts(self.observed) & own[..., None]
         return Experiments(*signals, clock, start + begin, self.hold, ramps, None, self.scale)
 

@@ -100,23 +100,24 @@ class LinearFilter(Filter):
     uniform: Any  # what `_sampled` gives for the mean interval
 
     def rows(self) -> Any:
-        return held_input(self.u, self.clock, self.hold), self.gaps()
+        return held_input(self.u, self.clock, self.hold), self.gaps(), self.clock.coming_doses()
 
     def prepared(self, rows: Any) -> Any:
         """On a uniform clock, one step serves all."""
-        held, gaps = rows
+        held, gaps, doses = rows
         if self.clock.times is not None:
-            return held, *self._sampled(gaps)
-        return held, None, None
+            return held, *self._sampled(gaps), doses
+        return held, None, None, doses
 
     def output(self, x: Float[Array, "n"], row: Any) -> tuple[Array, Float[Array, "ny n"]]:
         c, d = self.model.C, self.model.D
         return (c * x).sum(1) + (d * row[0][: d.shape[1]]).sum(1), c
 
     def advance(self, x: Float[Array, "n"], row: Any) -> tuple[Array, Transition]:
-        held, g, transition = row
+        held, g, transition, dose = row
         g, transition = self.uniform if g is None else (g, transition)
-        return (transition.f * x).sum(1) + (g * held).sum(1), transition
+        ahead = (transition.f * x).sum(1) + (g * held).sum(1)
+        return ahead if dose is None else ahead + dose, transition
 
     def linearised(self, x0: Float[Array, "n"]) -> tuple[Float[Array, "n n"], Array]:
         return self.model.A, self.model.C
@@ -171,7 +172,7 @@ class _ExtendedFilter(Filter):
     def rows(self) -> Any:
         times = self.start + self.clock.elapsed(len(self.u))
         following = jnp.concatenate([self.u[1:], self.u[-1:]])
-        return times, jnp.stack([self.u, following], 1), self.gaps()
+        return times, jnp.stack([self.u, following], 1), self.gaps(), self.clock.coming_doses()
 
     def output(self, x: Float[Array, "n"], row: Any) -> tuple[Array, Float[Array, "ny n"]]:
         def g(x: Array) -> Array:
@@ -180,11 +181,12 @@ class _ExtendedFilter(Filter):
         return g(x), jax.jacfwd(g)(x)
 
     def advance(self, x: Float[Array, "n"], row: Any) -> tuple[Array, Transition]:
-        t, inputs, gap = row
+        t, inputs, gap, dose = row
         sampling = Clock(self.clock.step, jnp.stack([0 * gap, gap])), t, self.hold
         ahead = self.model._trajectory(inputs, sampling, x, self.solver)[1][1]
         u = inputs[0] if self.hold == "zoh" else inputs.mean(0)
-        return ahead, self._transition(self._slopes(t + gap / 2, (x + ahead) / 2, u), gap)
+        transition = self._transition(self._slopes(t + gap / 2, (x + ahead) / 2, u), gap)
+        return ahead if dose is None else ahead + dose, transition
 
     def linearised(self, x0: Float[Array, "n"]) -> tuple[Float[Array, "n n"], Array]:
         return self._slopes(self.start, x0, self.u[0]), self.output(x0, (self.start, self.u))[1]

@@ -41,6 +41,7 @@ class Result(NamedTuple):
     offset: Float[Array, "ny"] | None = None
     balance: Float[Array, "ny nu"] | None = None
     x0: Float[Array, "E n"] | None = None
+    separate: Float[Array, "E k"] | None = None  # The model holds those of the first experiment.
     noise: Any = None
 
 
@@ -151,7 +152,7 @@ def assemble(
         result = to_result(theta)
         return numbers_of(result)[listed], (numbers_of(result)[listed], result)
 
-    slope, (params, (model, offset, balance, x0, _)) = jax.jacfwd(values, has_aux=True)(
+    slope, (params, (model, offset, balance, x0, *_)) = jax.jacfwd(values, has_aux=True)(
         verdict.theta
     )
     slope = slope.reshape(len(params), -1)

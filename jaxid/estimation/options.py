@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
+from jaxid.data.protocol import Timeline, has_protocol, timeline
 from jaxid.data.record import Data
 from jaxid.estimation.losses import LOSSES
 from jaxid.estimation.parameters import Parameters, integrating
@@ -19,8 +20,11 @@ from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, LossName, Names, Setup
 from jaxid.fit.status import FitWarning
 from jaxid.models.base import Model, with_values
+from jaxid.models.linear_ode import LinearODE
+from jaxid.models.ode import ODE
 from jaxid.models.parameters import Role
 from jaxid.models.solvers import Solver, check_solver, in_both_modes
+from jaxid.models.state_space import StateSpace
 from jaxid.numerics.trees import on_host, replace
 
 POSITIVE = 2.0**-120  # the lower bound of a positive parameter, which float32 holds too
@@ -88,7 +92,7 @@ def read_setup(
         inherited += (bounds := {name: (low, high) for name, low, high in before.bounds})
     if not isinstance(bounds, Mapping):
         raise DataError('bounds must map names to (low, high), as in {"rate": (0, None)}.')
-    for name in _read_fixed(positive, "positive"):
+    for name in read_names(positive, "positive"):
         low, high = _read_interval(name, bounds.get(name, (None, None)))
         above = low is not None and (checks.is_traced(low) or low > 0)
         bounds = {**bounds, name: (low if above else POSITIVE, high)}
@@ -110,6 +114,10 @@ def read_setup(
         stable,
     )
     return setup, Constraints(values, intervals, tuple(bounds), tuple(inherited))
+
+
+def read_names(names: Any, argument: str) -> tuple[str, ...]:
+    return tuple(_read_fixed(names, argument))
 
 
 def _read_fixed(fixed: Any, argument: str = "fixed") -> dict[str, Array | None]:
@@ -188,6 +196,19 @@ def check_matches(model: object, record: Data) -> None:
             f"The model has {shape[0]} outputs and {shape[1]} inputs, but the data has {ny} and "
             f"{nu}. Use data.select to match them."
         )
+
+
+def on_timeline(record: Data, model: Model) -> Timeline:
+    """The record with its start time and doses as rows, for a model whose states have a meaning."""
+    if has_protocol(record):
+        if not isinstance(model, ODE | LinearODE | StateSpace):
+            raise DataError(
+                f"A {type(model).__name__} cannot use the data's start_time or doses. They are for "
+                "an ODE, a LinearODE or a StateSpace."
+            )
+        if record.reference is not None:
+            raise DataError("A record with a start_time or doses cannot have a reference too.")
+    return timeline(record, model._states() if has_protocol(record) else 0)
 
 
 def check_channel_order(first: Any, second: Any) -> None:

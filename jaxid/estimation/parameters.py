@@ -22,8 +22,8 @@ _ALWAYS_NAMEABLE = ("x0", "delay", "D")  # `fixed` may name these in a model tha
 @jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Parameters:
-    """A model's numbers, then its offsets and balances, each experiment's initial state, and the
-    noise's parameters.
+    """A model's numbers, then its offsets and balances, each experiment's initial state and
+    separate parameters, and the noise's parameters.
 
     Entry k takes the value of entry `owner[k]`: its own if it is free, and another's if it is
     tied. The owner of a fixed entry is -1. While the arrays are NumPy's, all this is static.
@@ -43,7 +43,7 @@ class Parameters:
         experiments: int = 1,
         states: int = 0,
         balances: Iterable[Parameter] = (),
-        noise: Iterable[Parameter] = (),
+        further: Iterable[Parameter] = (),
     ) -> "Parameters":
         """The coefficients, offsets and states are free."""
         own = list(model)
@@ -52,7 +52,7 @@ class Parameters:
             *offset_parameters(offsets, own),
             *balances,
             *state_parameters(experiments, states),
-            *noise,
+            *further,
         )
         infinite = np.full(len(entries), np.inf)
         fixed = Parameters(

@@ -91,13 +91,18 @@ def _remarks(fit: Any) -> list[str]:
     errors = "robust to coloured noise" if fit.robust else "assuming white noise"
     if fit.details.keys() & {"noise", "process_noise"} and not fit.robust:
         errors = "under the fitted noise model"
+    if fit._setup.sigma:
+        errors = f"assuming {fit._setup.sigma} white noise"
     criteria = f"YIC {float(fit.yic):.2f}, AIC {float(fit.aic):.1f}, BIC {float(fit.bic):.1f}"
     if not fit.cov.size:
         return [
             f"{criteria.partition(', ')[2]}. It was trained without standard errors.",
             *fit.notes,
         ]
-    return [f"{criteria}. ± is one standard error, {errors}.", *fit.notes]
+    starts = []
+    if "starts" in fit.details:
+        starts = [f"{int(fit.agreeing_starts)} of {len(fit.starts)} starts reached this optimum."]
+    return [f"{criteria}. ± is one standard error, {errors}.", *starts, *fit.notes]
 
 
 def _blocks(fit: Any) -> list[_Block]:
@@ -126,8 +131,19 @@ def _blocks(fit: Any) -> list[_Block]:
             facts.append(f"offset {_with_error(float(fit.offset[i]), offsets[i])}")
         if "noise" in fit.details:
             facts.append(f"noise {fit.noise._describe(i)}")
+        facts += _measurement_noise(fit, i)
         blocks.append(_Block(name, [", ".join(facts), *_sinusoids(fit, i)]))
     return blocks
+
+
+def _measurement_noise(fit: Any, i: int) -> list[str]:
+    """As `sigma` described it."""
+    if fit._setup.sigma in (None, "known"):
+        return []
+    parts = [f"{fit.measurement_noise[i]:.3g}"] if "measurement_noise" in fit.details else []
+    if "proportional_noise" in fit.details:
+        parts.append(f"{100 * fit.proportional_noise[i]:.3g} % of the output")
+    return [f"noise {' and '.join(parts)}"]
 
 
 def _listed(fit: Any, roles: Role, stems: tuple[str, ...] = ("",)) -> list[str]:

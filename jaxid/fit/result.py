@@ -10,7 +10,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxid._checks import as_jax, is_traced, warn
+from jaxid._checks import DataError, as_jax, is_traced, warn
 from jaxid._runtime.console import printable
 from jaxid.data.record import Data
 from jaxid.fit import printing, uncertainty
@@ -22,6 +22,7 @@ from jaxid.models.parameters import (
     Role,
     balance_parameters,
     offset_parameters,
+    separate_parameters,
     state_parameters,
 )
 from jaxid.models.state_noise import NAMES as NOISE_NAMES
@@ -89,8 +90,8 @@ class Fit(eqx.Module):
         """What speaks against the fit: a sentence with the evidence and the remedy, for any of
         `clipped`, `stale_samples`, `feedback`, `periodic`, `drift`, `load_step`, `nonlinear`,
         `poor_fit`, `idle_input` and `uncertain_gain`. `identify` and the command look for all, and
-        the other estimators for the first two. `coe` gives a grey box `process_noise`. It is
-        empty on a good fit."""
+        the other estimators for the first two. `coe` gives a grey box `local_minimum`,
+        `poor_fit` and `process_noise`. It is empty on a good fit."""
         return dict(self._warnings)
 
     @property
@@ -108,6 +109,15 @@ class Fit(eqx.Module):
     def converged(self) -> Bool[Array, ""]:
         """Whether the estimate can be used. If not, `status` says why."""
         return self.status == "converged"
+
+    @property
+    def models(self) -> list[Any]:
+        """Each experiment's model, if the fit has `separate` parameters. `model` is the first."""
+        count = len(self.separate) if self._setup.separate else 1
+        models = [self._model_in(e) for e in range(count)]
+        if self.initial != "estimate":
+            return models
+        return [model._started_at(self._first_state(e)) for e, model in enumerate(models)]
 
     @staticmethod
     def from_model(
@@ -185,6 +195,8 @@ class Fit(eqx.Module):
         own = self.model._parameters()
         shape = len(self.output_names), len(self.input_names)
         known = balance_parameters(*shape) + own + offset_parameters(shape[0], own)
+        if shared := [p for p in own if p.name in self._setup.separate]:
+            known += separate_parameters(shared, len(self.separate))
         by_name = {p.name: p for p in known if p.role != Role.DEFAULT_STATE}
         roles = (
             Role.NOISE if name.startswith(NOISE_NAMES) else Role.STATE for name in self.param_names
@@ -203,7 +215,11 @@ class Fit(eqx.Module):
             elif p.role == Role.BALANCE:
                 place = (p.output, p.input)[: details["balance"].ndim]
                 details["balance"] = put(details["balance"], place, params[k])
+            elif p.role == Role.FIELD and p.experiment is not None:
+                details["separate"] = put(details["separate"], (p.experiment, p.number), params[k])
         model = with_values(self.model, self._names_in_model(), params)
+        if self._setup.separate:
+            model = with_values(model, self._setup.separate, details["separate"][0])
         return replace(self, model=model, params=params, offset=offset, details=details)
 
     def _names_in_model(self) -> list[str]:
@@ -213,15 +229,27 @@ class Fit(eqx.Module):
         own = {several.name: one.name for several, one in pairs}
         return [own.get(name, name) for name in self.param_names]
 
-    def _first_state(self) -> Float[Array, "n"]:
-        """The estimated state of the first experiment, as the model's `simulate` takes it."""
+    def _first_state(self, experiment: int = 0) -> Float[Array, "n"]:
+        """The estimated state of an experiment, as the model's `simulate` takes it."""
         places = self.model._estimated_states(self._setup.common_denominator)
-        state, names = self.model._default_state().astype(self.params.dtype), self._names_in_model()
-        for place, p in zip(places, state_parameters(1, len(places)), strict=True):
-            state = (
-                state.at[place].set(self.params[names.index(p.name)]) if p.name in names else state
-            )
+        state, names = self.model._default_state().astype(self.params.dtype), self.param_names
+        for k, place in enumerate(places):
+            for name in {f"x0[{experiment},{k}]", f"x0[{k}]"} & set(names):
+                state = state.at[place].set(self.params[names.index(name)])
         return state
+
+    def _model_in(self, experiment: int) -> Model:
+        """With that experiment's separate parameters."""
+        if not self._setup.separate:
+            return self.model
+        return with_values(self.model, self._setup.separate, self.separate[experiment])
+
+    def _check_experiments(self, count: int) -> None:
+        if self._setup.separate and count != len(self.separate):
+            raise DataError(
+                f"This fit has parameters of its own for each of {len(self.separate)} experiments, "
+                f"but was given {count}. Give as many in the same order, or use one of fit.models."
+            )
 
     def _as_held(self, record: Data) -> Data:
         """The record under the hold that the fit was made with."""

@@ -26,3 +26,5 @@ class Setup:
     integrators: tuple[tuple[int, ...], ...] | None = None
     stable: bool = True
     tied: tuple[tuple[str, str], ...] = ()  # parameters that follow others, for one refit
+    sigma: str | None = None  # "known", if the fit's details hold the standard deviations
+    separate: tuple[str, ...] = ()  # the model's numbers that each experiment has for itself

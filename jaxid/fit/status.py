@@ -72,8 +72,8 @@ _SENTENCES = {
     "Lower the orders, or use a richer input.",
     "not_finite": "The computation gave numbers that are not finite. Check the data for NaN "
     "or inf, and any init for stability.",
-    "solver_failed": "The ODE solver failed at the starting values. Give another init, or a "
-    "stiff solver such as diffrax.Kvaerno5().",
+    "solver_failed": "The ODE solver failed at the starting values. Give another init, or "
+    "try many with starts.",
     "unexciting_input": f"{_UNDETERMINED}: an input does not excite it, being zero, constant "
     "or made of too few tones. Use a richer input, lower the orders, or leave that input out.",
     "dependent_inputs": f"{_UNDETERMINED}: some inputs are identical or linearly dependent, so "

@@ -61,8 +61,8 @@ ADDED: dict[tuple[type, str], Any] = {(Fit, "setup"): Setup(), (Fit, "warnings")
 # A trial may return these too, whose private fields have become names in checkpoints.
 _FIELDS = dict(SAVED.values()) | {
     Comparison: _fields("bfr rt2 simulated residuals data _noise"),
-    Data: _fields("u y _clock _start reference"),
-    Clock: _fields("step times"),
+    Data: _fields("u y _clock _start reference start_time doses"),
+    Clock: _fields("step times doses"),
 }
 
 

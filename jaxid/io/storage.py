@@ -7,7 +7,8 @@ has the names of the types and their fields, and a status is stored by its name.
 
 Format 2 adds process and nonlinear models, the solvers `FixedStep` and `Adaptive`, and a user's own
 model as {"own": class name, "leaves": {path: array}}.
-A fit that needs none of that is still written as format 1.
+Format 3 adds `sigma`, `separate`, the fits of `pem` and the status `biased`.
+A fit is written in the oldest format that holds it.
 """
 
 import json
@@ -33,7 +34,7 @@ from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.numerics.trees import replace
 
-FORMAT, VERSION = "jaxid.fit", 2
+FORMAT, VERSION = "jaxid.fit", 3
 
 
 def save(fit: Fit, path: str | os.PathLike) -> None:
@@ -85,7 +86,7 @@ def load(path: str | os.PathLike, template: Model | None = None) -> Fit:
         raise DataError(
             f"{path} is damaged: {reason}. Restore it, or save the fit again."
         ) from None
-    if version != 1 and _version(fit) == 1:
+    if _version(fit) < version:
         raise DataError(
             f"{path} is damaged, or from a newer jaxid: version {version} does not fit it."
         )
@@ -98,8 +99,11 @@ def load(path: str | os.PathLike, template: Model | None = None) -> Fit:
 
 
 def _version(fit: Fit) -> int:
+    is_biased = np.any(fit.status.name == "biased")
+    if fit._setup.sigma or fit._setup.separate or fit.method == "pem" or is_biased:
+        return 3
     plain = type(fit.model) in (TransferFunction, TransferMatrix, StateSpace)
-    return 1 if plain and not isinstance(fit._setup.solver, FixedStep | Adaptive) else VERSION
+    return 1 if plain and not isinstance(fit._setup.solver, FixedStep | Adaptive) else 2
 
 
 class _Own(NamedTuple):
@@ -153,6 +157,8 @@ def _encode(value: Any) -> Any:
         ]
         setup: dict[str, Any] = {"loss": value.loss, "common_denominator": value.common_denominator}
         setup |= {"integrators": value.integrators, "stable": value.stable}
+        if value.sigma or value.separate:
+            setup |= {"sigma": value.sigma, "separate": value.separate}
         return {
             "setup": setup
             | {"fixed": list(value.fixed), "bounds": bounds, "solver": _solver_name(value.solver)}
@@ -197,7 +203,10 @@ def _decode(value: Any) -> Any:
         )
         options = setup["loss"], setup["common_denominator"], tuple(setup["fixed"]), bounds
         solver = setup["solver"] and _solver(setup["solver"])
-        return Setup(*options, solver, _decode(setup.get("integrators")), setup.get("stable", True))
+        kind = _decode(setup.get("integrators")), setup.get("stable", True)
+        return Setup(
+            *options, solver, *kind, (), setup.get("sigma"), _decode(setup.get("separate", []))
+        )
     if "own" in value:
         return _Own(value["own"], {name: _decode(x) for name, x in value["leaves"].items()})
     if "dict" in value:

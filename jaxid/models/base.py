@@ -70,8 +70,8 @@ class Model(eqx.Module):
             hold: `"zoh"` or `"foh"`, as in `Data`.
             x0: The state at the first sample. By default an `ODE` uses its own and a linear
                 model rests. A transfer function's state is that of `to_state_space()`.
-            solver: `FixedStep`, `Adaptive`, or a diffrax solver such as `diffrax.Kvaerno5()` for a
-                stiff `ODE`. A failed solve gives NaN.
+            solver: `FixedStep`, `Adaptive`, or a diffrax solver. The default copes with stiff
+                models. A failed solve gives NaN.
         """
         if type(self)._respond is Model._respond:
             raise NotImplementedError(f"{type(self).__name__} must override simulate.")
@@ -89,6 +89,8 @@ class Model(eqx.Module):
             state = checks.as_jax(checks.real_array("x0", x0).reshape(-1), dtype)
             if len(state) != self._states():
                 raise DataError(f"x0 has {len(state)} entries for {self._states()} states.")
+        if not checks.is_traced((self, inputs, sampling, state)):
+            solver = self._forward_mode(solver)  # No reverse-mode derivative can follow.
         return _simulate(cast(self, dtype), checks.as_jax(inputs, dtype), sampling, state, solver)
 
     def _respond(

@@ -52,9 +52,10 @@ def integrate(
         return across_events(switches, with_levels, smoothly, (x, modes), gap, loop)
 
     def step(state: tuple, interval: tuple) -> tuple[tuple, tuple]:
-        (x, modes, peak), (begin, gap, piece) = state, interval
+        (x, modes, peak), (begin, gap, piece, dose) = state, interval
         peak = jnp.fmax(peak, jnp.abs(lax.stop_gradient(x)))
         x, modes = advance(x, modes, peak, begin, clock.step if gap is None else gap, piece)
+        x = x if dose is None else x + dose
         return (x, modes, peak), (x, peak)
 
     gaps = None if clock.times is None else clock.gaps()[:-1]
@@ -63,7 +64,8 @@ def integrate(
         gaps = jnp.where(inside, clock.step if gaps is None else gaps, 0)
     modes = Modes.unknown(switches, u.dtype) if switches else None
     first = x0, modes, jnp.abs(lax.stop_gradient(x0))
-    later, peaks = lax.scan(step, first, (times[:-1], gaps, held[:-1]))[1]
+    doses = None if clock.doses is None else clock.doses[1:]
+    later, peaks = lax.scan(step, first, (times[:-1], gaps, held[:-1], doses))[1]
     states, peaks = jnp.concatenate([x0[None], later]), jnp.concatenate([first[2][None], peaks])
     if delay is None:
         return states, u

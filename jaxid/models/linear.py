@@ -15,7 +15,7 @@ from jaxid.models.base import Initial, Model, Sampling
 from jaxid.models.solvers import ForwardOnly, Solver
 from jaxid.numerics.exponential import exponentials
 from jaxid.numerics.sampling import Clock
-from jaxid.numerics.trees import array_module
+from jaxid.numerics.trees import array_module, replace
 
 
 class Sampled(NamedTuple):
@@ -195,7 +195,8 @@ class LinearModel(Model):
         self, u: Float[Array, "N nu"], sampling: Sampling, solver: Solver
     ) -> Float[Array, "n N ny"]:
         states = jnp.eye(self._states(), dtype=u.dtype)
-        return lax.map(lambda x0: self._respond(0 * u, (*sampling[:2], "zoh"), x0, solver), states)
+        undisturbed: Sampling = replace(sampling[0], doses=None), sampling[1], "zoh"
+        return lax.map(lambda x0: self._respond(0 * u, undisturbed, x0, solver), states)
 
     def _forward_mode(self, solver: Solver) -> Solver:
         return solver and ForwardOnly(solver)

@@ -92,6 +92,20 @@ def state_parameters(experiments: int, states: int) -> list[Parameter]:
     ]
 
 
+def separate_parameters(shared: Sequence[Parameter], experiments: int) -> list[Parameter]:
+    """Each experiment's own. Its number comes first in the brackets, as for the initial states."""
+
+    def name_in(e: int, name: str) -> str:
+        stem, _, index = name.rpartition("[")
+        return f"{stem}[{e},{index}" if name.endswith("]") else f"{name}[{e}]"
+
+    return [
+        Parameter(name_in(e, p.name), Role.FIELD, (*p.groups, p.name), experiment=e, number=k)
+        for e in range(experiments)
+        for k, p in enumerate(shared)
+    ]
+
+
 def is_float(leaf: object) -> bool:
     return isinstance(leaf, float) or eqx.is_inexact_array(leaf)
 

@@ -11,11 +11,13 @@ from jaxtyping import Array, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
+from jaxid.numerics import extrapolation
 
 Solver = Any  # one of the two below, a diffrax solver, or None; diffrax is imported only when used
 Field = Callable[[Array, Array], Array]
 
 _MAX_STEPS = 4096  # between two samples
+_WILD = 1e15  # times a state's largest size before the interval
 _UNROLLED = 2  # substeps, beyond which a loop compiles faster and runs as fast
 
 
@@ -52,15 +54,16 @@ class FixedStep:
 
 @dataclass(frozen=True)
 class Adaptive:
-    """A diffrax solver with error control. `Adaptive()` is the default for an `ODE`.
+    """A solver with error control. `Adaptive()` is the default for an `ODE`.
 
     Args:
-        solver: `diffrax.Tsit5()` by default, or `diffrax.Kvaerno5()` for a stiff model. One
-            without an error estimate takes one step for each sample.
+        solver: By default jaxid's own, which notices stiffness and copes with it. Or a diffrax
+            solver. One without an error estimate takes one step for each sample.
         rtol: The tolerance, relative to the largest size of each state so far. The default is
             far below any noise, so that errors and gradients are the model's.
         adjoint: A diffrax adjoint for reverse mode, such as `diffrax.RecursiveCheckpointAdjoint()`.
-            The default, `diffrax.DirectAdjoint()`, serves both modes but is slower.
+            It needs a diffrax solver, which is then `diffrax.Tsit5()` by default. Without it, both
+            modes work.
     """
 
     solver: Any = None
@@ -69,6 +72,9 @@ class Adaptive:
     adjoint: Any = None
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "rtol", float(checks.positive("rtol", self.rtol)))
+        if self.solver is None and self.adjoint is None:
+            return
         import diffrax
 
         if not isinstance(self.solver, diffrax.AbstractSolver | None):
@@ -78,14 +84,13 @@ class Adaptive:
             )
         if not isinstance(self.adjoint, diffrax.AbstractAdjoint | None):
             raise DataError(f"adjoint must be a diffrax adjoint, not {self.adjoint!r}.")
-        object.__setattr__(self, "rtol", float(checks.positive("rtol", self.rtol)))
 
     def _advance(self, f: Field, x: Float[Array, "n"], span: Array, peak: Array) -> Array:
         """NaN if the solve fails."""
         import diffrax
 
         solver = diffrax.Tsit5() if self.solver is None else self.solver
-        tolerance = max(self.rtol, 100 * float(jnp.finfo(x.dtype).eps))
+        tolerance = _attainable(self.rtol, x)
         alive, zero = jnp.isfinite(x).all(), jnp.zeros((), x.dtype)
         x = jnp.where(alive, x, peak)
         # Each state is measured against its own size, so that units do not matter.
@@ -97,9 +102,10 @@ class Adaptive:
         def scaled(share: Any, x: Array, _: None) -> Array:
             return jnp.where(alive, span * f(share.astype(x.dtype) * span, x * size) / size, 0)
 
-        term: Any = scaled
+        is_implicit = isinstance(solver, diffrax.AbstractImplicitSolver)
+        term: Any = _kept_finite(scaled) if is_implicit else scaled
         if isinstance(self.adjoint, diffrax.BacksolveAdjoint):  # it differentiates no closure
-            term = eqx.filter_closure_convert(scaled, zero, x, None)
+            term = eqx.filter_closure_convert(term, zero, x, None)
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(term),
             solver,
@@ -117,6 +123,7 @@ class Adaptive:
             throw=False,
         )
         solved = alive & (solution.result == diffrax.RESULTS.successful)
+        solved &= (not is_implicit) | (jnp.abs(solution.ys[0]) < _WILD).all()
         return jnp.where(solved, solution.ys[0] * size, jnp.nan)
 
 
@@ -127,14 +134,49 @@ class ForwardOnly:
     solver: Solver
 
 
-def read_solver(solver: Solver) -> FixedStep | Adaptive:
-    if isinstance(solver, ForwardOnly):
-        if isinstance(own := read_solver(solver.solver), FixedStep):
-            return own
-        import diffrax
+@dataclass(frozen=True)
+class _Extrapolation:
+    """What `Adaptive()` stands for. A gradient through diffrax's loops takes many times as long,
+    and its stiff solvers are slow at tight tolerances."""
 
-        return replace(own, adjoint=diffrax.ForwardMode())
-    return solver if isinstance(solver, FixedStep | Adaptive) else Adaptive(solver)
+    rtol: float
+    forward_only: bool
+
+    def _advance(self, f: Field, x: Float[Array, "n"], span: Array, peak: Array) -> Array:
+        def scaled(share: Array, x: Array) -> Array:
+            return span * f(share * span, x)
+
+        size = jnp.fmax(peak, jnp.abs(lax.stop_gradient(x)))
+        return extrapolation.solve(scaled, x, size, _attainable(self.rtol, x), self.forward_only)
+
+
+def _kept_finite(f: Callable) -> Callable:
+    """The derivative of an implicit step raises an exception on numbers that are not finite, even
+    if the step is rejected. So a wild state or rate gives way to a large one, which fails too."""
+
+    def finite(share: Any, x: Array, args: None) -> Array:
+        rate = f(share, jnp.where(jnp.abs(x) < _WILD, x, 0), args)
+        return jnp.where((jnp.abs(x) < _WILD).all() & (jnp.abs(rate) < _WILD**2), rate, _WILD**2)
+
+    return finite
+
+
+def _attainable(rtol: float, x: Array) -> float:
+    return max(rtol, 100 * float(jnp.finfo(x.dtype).eps))
+
+
+def read_solver(solver: Solver) -> FixedStep | Adaptive | _Extrapolation:
+    forward_only = False
+    while isinstance(solver, ForwardOnly):
+        solver, forward_only = solver.solver, True
+    if isinstance(solver, FixedStep):
+        return solver
+    own = solver if isinstance(solver, Adaptive) else Adaptive(solver)
+    if own.solver is None and (own.adjoint is None or forward_only):
+        return _Extrapolation(own.rtol, forward_only)
+    import diffrax
+
+    return replace(own, adjoint=diffrax.ForwardMode()) if forward_only else own
 
 
 def check_solver(solver: Solver) -> None:

@@ -17,6 +17,8 @@ from jaxid.models.integration import integrate_linear
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Parameter, Role, array_parameters, is_finite, numbers_of
 from jaxid.models.solvers import Solver
+from jaxid.numerics import recurrence
+from jaxid.numerics.exponential import exponentials
 from jaxid.numerics.realisation import invariant_zeros, leading_noise, transfer_coefficients
 from jaxid.numerics.sampling import held_input, simulate_state_space
 from jaxid.numerics.trees import replace
@@ -109,7 +111,11 @@ class StateSpace(LinearModel):
             return integrate_linear((self.A, self.B, self.C, self.D), x0, u, clock, hold, solver)
         size = _safe(jnp.abs(self.B).max(0, initial=0) * clock.step)  # keeps B out of the norm
         held = held_input(u * size, clock, hold)
-        return simulate_state_space(self.A, self.B / size, self.C, self.D / size, held, clock, x0).T
+        y = simulate_state_space(self.A, self.B / size, self.C, self.D / size, held, clock, x0).T
+        if (doses := clock.coming_doses()) is None:
+            return y
+        transitions = exponentials(self.A, clock.gaps())
+        return y + recurrence.states(transitions, doses, jnp.zeros_like(x0)) @ self.C.T
 
     def _trajectory(
         self, u: Float[Array, "N nu"], sampling: Sampling, x0: Float[Array, "n"], solver: Solver

@@ -6,6 +6,7 @@ surface the state slides along it, on Filippov's mixture of the two fields: so a
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Literal, NamedTuple
 
 import jax
@@ -20,6 +21,9 @@ from jaxid.numerics.trees import choose
 
 _TRIES = 64  # steps in one interval, of which the last passes over any event
 _SWEEPS = 3  # over surfaces that are touched together
+_DOUBT = (
+    24  # A cubic term is 8 s² (1 - s) times its value halfway, and this allows three times that.
+)
 _PROBES = np.linspace(0, 1, 17)  # where a step is searched for a crossing
 
 
@@ -90,8 +94,12 @@ def across_events(
             )
 
         ahead = advance(rate, x, length)
-        ends, length = lax.stop_gradient((field(modes.level, t + length, ahead)[1], length))
-        share = _until_crossing(switches, modes, (z, speed * length, ends))
+        middle = (3 * x + ahead + length * rate(0 * t, x)) / 4
+        later = jax.vmap(partial(field, modes.level))(
+            t + length * jnp.array([0.5, 1], t.dtype), jnp.stack([middle, ahead])
+        )
+        (halfway, ends), length = lax.stop_gradient((later[1], length))
+        share = _until_crossing(switches, modes, (z, speed * length, ends), halfway)
         clear = ~((1 - share) * length > instant / 2) | (length <= instant) | (count == _TRIES - 1)
         taken = ahead, modes, t + length, whole, count + 1, last
         shortened = (
@@ -135,9 +143,12 @@ def _switched(
     return x, Modes(level, sliding), jnp.where(touching, surface, z), lax.stop_gradient(after.speed)
 
 
-def _until_crossing(switches: Switches, modes: Modes, path: tuple[Array, Array, Array]) -> Array:
+def _until_crossing(
+    switches: Switches, modes: Modes, path: tuple[Array, Array, Array], halfway: Array
+) -> Array:
     """The share of a step before a switch leaves its level, on the parabola through z's start,
-    its slope there, and its end."""
+    its slope there, and its end. A step is halved if the parabola misses z `halfway` by so much
+    that it could hide a brief crossing, as of a short pulse."""
     (first, slope, end), (low, high) = path, switches.limits(modes.level)
     bend, probes = end - first - slope, jnp.asarray(_PROBES, first.dtype)
     z = first + probes[:, None] * (slope + probes[:, None] * bend)
@@ -147,4 +158,6 @@ def _until_crossing(switches: Switches, modes: Modes, path: tuple[Array, Array, 
     for _ in range(4):  # Newton's steps, from the first probe outside
         share -= (first + share * (slope + share * bend) - target) / (slope + 2 * share * bend)
         share = jnp.clip(jnp.nan_to_num(share), probes[jnp.maximum(row - 1, 0)], probes[row])
-    return jnp.where(outside.any(0), share, 1).min()
+    doubt = _DOUBT * jnp.abs(halfway - z[len(z) // 2]) * (probes**2 * (1 - probes))[:, None]
+    hidden = ((z - doubt < low) | (z + doubt > high)).any(0) & ~modes.sliding
+    return jnp.where(outside.any(0), share, jnp.where(hidden, 0.5, 1)).min()

@@ -19,12 +19,14 @@ Hold = Literal["zoh", "foh"]
 class Clock(eqx.Module):
     """The step between samples. If that varies, its mean, and the times since the first sample.
 
-    `length` counts the samples of a record whose arrays are padded.
+    `length` counts the samples of a record whose arrays are padded. `doses` are added to a model's
+    states on reaching each row but the first.
     """
 
     step: Float[Array, ""]
     times: Float[Array, "N"] | None = None
     length: Int[Array, ""] | None = None
+    doses: Float[Array, "N n"] | None = None
 
     def elapsed(self, length: int) -> Float[Array, "N"]:
         if self.times is None:
@@ -35,6 +37,10 @@ class Clock(eqx.Module):
         """The times of an irregular clock, in units of its mean step."""
         return None if self.times is None else self.times / self.step
 
+    def coming_doses(self) -> Float[Array, "N n"] | None:
+        """Those at the end of each interval."""
+        return None if self.doses is None else jnp.pad(self.doses[1:], ((0, 1), (0, 0)))
+
     def gaps(self) -> Float[Array, "#N"]:
         """The time from each sample to the next."""
         if self.times is None:
@@ -43,7 +49,7 @@ class Clock(eqx.Module):
 
     def in_units_of(self, unit: Float[Array, ""]) -> "Clock":
         times = None if self.times is None else self.times / unit
-        return Clock(self.step / unit, times, self.length)
+        return Clock(self.step / unit, times, self.length, self.doses)
 
 
 def held_input(u: Float[Array, "N m"], clock: Clock, hold: Hold) -> Float[Array, "N k"]:

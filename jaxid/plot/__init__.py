@@ -1,6 +1,7 @@
 """Plots. Each function takes matplotlib axes as `ax`, or makes them, and returns them."""
 
 from jaxid.plot.curves import curves
+from jaxid.plot.grey_boxes import prediction, profile, starts
 from jaxid.plot.orders import order_table
 from jaxid.plot.responses import bode, cloud, poles_zeros, step
 from jaxid.plot.signals import compare, data, residuals, track
@@ -13,7 +14,10 @@ __all__ = [
     "data",
     "order_table",
     "poles_zeros",
+    "prediction",
+    "profile",
     "residuals",
+    "starts",
     "step",
     "track",
 ]

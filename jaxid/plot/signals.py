@@ -21,7 +21,7 @@ def data(data: Data | list[Data], *, ax: Any = None) -> Any:
     is drawn as a Bode plot."""
     if isinstance(data, FrequencyData):
         return bode(data, ax=ax)
-    records = on_host(experiments_of(data, driven=False))
+    records = on_host(experiments_of(data, driven=False, with_protocol=True))
     outputs, inputs = records[0].output_names, records[0].input_names
     inputs += ("reference",) * (records[0].reference is not None)
     axes = grid(ax, len(outputs) + len(inputs), height=1.6)

@@ -13,21 +13,29 @@ from jaxid.data.record import Data
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import Result
 from jaxid.estimation.fixed_point import frozen
-from jaxid.estimation.options import Constraints, as_held_by, check_matches, check_samples
+from jaxid.estimation.options import (
+    Constraints,
+    as_held_by,
+    check_matches,
+    check_samples,
+    on_timeline,
+    read_names,
+    remembered,
+)
 from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.transfer.problem import LONGEST_DELAY
 from jaxid.estimation.transfer.programs import fit_of
 from jaxid.estimation.transfer.request import Form, Request
 from jaxid.estimation.transfer.structure import Delays, Structure
 from jaxid.fit.result import Fit
-from jaxid.fit.setup import Setup
+from jaxid.fit.setup import Names, Setup
 from jaxid.methods.coe import start
 from jaxid.methods.coe.free_basis import has_free_basis
 from jaxid.methods.coe.simulation import SimulationError
 from jaxid.methods.refined_iv.srivc import SRIVC
 from jaxid.models.base import Model, cast, values_of, with_values
 from jaxid.models.linear import LinearModel
-from jaxid.models.parameters import Parameter, Role, balance_parameters
+from jaxid.models.parameters import Parameter, Role, balance_parameters, separate_parameters
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.numerics.trees import replace
 
@@ -50,6 +58,7 @@ def read_objective(
     form: Form,
     penalty: Callable | None = None,
     noise: Sequence[Parameter] = (),
+    separate: Names | None = None,
 ) -> tuple[SimulationError, Setup]:
     """The objective, and the setup that the fit will remember."""
     fit = init if isinstance(init, Fit) else None
@@ -57,12 +66,16 @@ def read_objective(
     check_has_structure(model, form)
     if model is not None:
         check_matches(model, records[0])
+        records = [on_timeline(record, model).record for record in records]
+    shared = _read_separate(separate, model, fit)
+    setup = replace(setup, separate=tuple(p.name for p in shared))
     records, form = as_held_by(init, records), form.with_terms_of(fit)
     form = form._replace(offset=bool(form.offset), initial=form.initial or "rest")
     checks.one_of("initial", form.initial, checks.INITIALS)
 
     if form.poles is None and not isinstance(model, TransferFunction | TransferMatrix):
-        posed = _pose_any_model(records, model, fit, form, setup, constraints, noise)
+        further = [*separate_parameters(shared, len(records)), *noise]
+        posed = _pose_any_model(records, model, fit, form, setup, constraints, further)
     else:
         posed = _pose_transfer_functions(records, model, fit, form, setup, constraints)
         setup = replace(setup, integrators=posed.structure.integrators)  # type: ignore[union-attr]
@@ -81,8 +94,10 @@ def read_objective(
     balance = start.first_balance(structure, fit, records[0].u)
     if structure is None and parameters.having(Role.BALANCE).any():
         balance = fit.balance.reshape(experiments.shape)  # type: ignore[union-attr]
+    own = start.first_separate(model, fit, setup.separate, len(records))
     objective = SimulationError(
-        start=cast(Result(model, offsets, balance, x0), records[0].y.dtype),
+        start=cast(Result(model, offsets, balance, x0, own), records[0].y.dtype),
+        separate=setup.separate,
         experiments=experiments,
         solver=setup.solver,
         penalty=penalty,
@@ -93,6 +108,22 @@ def read_objective(
         **SimulationError.fields_of(parameters),
     )
     return objective, setup
+
+
+def _read_separate(names: Names | None, model: Any, fit: Fit | None) -> list[Parameter]:
+    names = remembered(fit).separate if names is None else read_names(names, "separate")
+    if not names:
+        return []
+    if not isinstance(model, Model) or isinstance(model, TransferFunction | TransferMatrix):
+        raise DataError("separate is for the fields of a grey box. Give that as init.")
+    own = Parameters.of(model._parameters())
+    named = np.any([own.named("separate", name) for name in names], 0)
+    if (named & ~own.estimated).any():
+        raise DataError(
+            "separate names what is not a parameter. For a state of its own in each experiment, "
+            'give initial="estimate".'
+        )
+    return [own.entries[k] for k in np.flatnonzero(named)]
 
 
 def check_has_structure(model: object, form: Form) -> None:
@@ -117,7 +148,7 @@ def _pose_any_model(
     form: Form,
     setup: Setup,
     constraints: Constraints,
-    noise: Sequence[Parameter],
+    further: Sequence[Parameter],
 ) -> _Posed:
     check_suits_any_model(form, setup.common_denominator)
     experiments, states = Experiments.of(records), model._states() * (form.initial == "estimate")
@@ -125,8 +156,9 @@ def _pose_any_model(
     levels = balance_parameters(*experiments.shape) if balanced else []
     offsets = experiments.shape[0] * bool(form.offset)
     parameters = Parameters.of(
-        model._parameters(), offsets, len(experiments.u), states, levels, noise
+        model._parameters(), offsets, len(experiments.u), states, levels, further
     )
+    parameters = parameters.fix(np.array([p.name in setup.separate for p in parameters.entries]))
     if levels:  # An output shows only one ramp and one level, so the fit left some of these out.
         listed = np.array([p.name in fit.param_names for p in parameters.entries])  # type: ignore[union-attr]
         parameters = parameters.release(parameters.having(Role.BALANCE) & listed)

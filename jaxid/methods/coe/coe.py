@@ -11,17 +11,19 @@ from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import hand_over
-from jaxid.estimation.options import read_setup, without_reference
+from jaxid.estimation.options import read_setup, remembered, without_reference
 from jaxid.estimation.transfer.request import Form
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, LossName, Names
-from jaxid.methods.coe import process_noise, shooting, training
+from jaxid.methods.coe import diagnoses, shooting, training
 from jaxid.methods.coe.accuracy import with_steps_checked
 from jaxid.methods.coe.call import read_objective
 from jaxid.methods.coe.free_basis import has_free_basis, names_a_state, well_conditioned
 from jaxid.methods.coe.frequency import coe_of_response
-from jaxid.methods.coe.search import Search, minimise
+from jaxid.methods.coe.many_starts import best_of_many
+from jaxid.methods.coe.measurement_noise import Sigma, with_sigma
+from jaxid.methods.coe.search import Search
 from jaxid.methods.coe.simulation import SimulationError
 from jaxid.models.base import Initial, Model
 from jaxid.models.linear_ode import LinearODE
@@ -56,6 +58,9 @@ def coe(
     max_steps: int | None = None,
     positive: Names = (),
     penalty: Callable[[Any], ArrayLike] | None = None,
+    sigma: Sigma = None,
+    starts: int | None = None,
+    separate: Names | None = None,
     segments: int | None = None,
     batch: int | None = None,
     validation: Data | Sequence[Data] | None = None,
@@ -73,8 +78,8 @@ def coe(
         poles: Orders of transfer functions. With these alone, a coarse SRIVC search is the start.
         init: The start: any `Model`, or a `Fit` of one. Without `poles` it also gives the
             structure. A fit gives the defaults of `solver`, `fixed`, `bounds`, `delay`, `offset`,
-            `initial`, `integrators`, `stable`, `common_denominator` and `loss`, so that it is
-            refitted as it was fitted.
+            `initial`, `integrators`, `stable`, `common_denominator`, `loss`, `sigma` and
+            `separate`, so that it is refitted as it was fitted.
         optimizer: An optimistix solver or an optax optimiser; Levenberg-Marquardt by default. For a
             network of more than 300 parameters, or with `batch` or `validation`, the default is
             Adam.
@@ -94,14 +99,22 @@ def coe(
         positive: Names of parameters that must stay above zero. They fall by factors, not by steps.
         penalty: A function of the model that gives -2 ln of a prior. A parameter that is known
             as 2 ± 0.1 has `lambda model: ((model.mass - 2) / 0.1) ** 2`.
+        sigma: The measurement noise. By default each output has a level of its own. `"common"` is
+            one level for all, which is plain least squares. `"proportional"` grows with the output,
+            and `"combined"` has both a constant and a proportional part. Or give known standard
+            deviations: one number, one for each output, or an array shaped like `y`.
+        starts: Descend from `init` and from so many less one other guesses, and keep the best.
+            They are spread over the `bounds`, or around `init`. `fit.starts` holds each final cost.
+        separate: Names of parameters that take a value of their own in each experiment.
+            `fit.models` then has the model of each.
         segments: Multiple shooting, with this many segments in the longest record. `fit.nodes`
             holds the state at the start of each, (experiments, segments, states).
         batch: How many of the segments each step draws.
         validation: Held-out records. The fit is the model that simulated them best, and it ends
             once that no longer improves.
-        key: For the draws of `batch`.
-        progress: Whether to show a bar while a large model trains; by default in a terminal or
-            a notebook.
+        key: For the draws of `batch` and of `starts`.
+        progress: Whether to show a bar over the `starts`, or while a large model trains; by default
+            in a terminal or a notebook.
     """
     setup, constraints = read_setup(
         init,
@@ -115,26 +128,31 @@ def coe(
     )
     form = Form(poles, zeros, integrators, delay, max_delay, offset, initial, cutoff)
     asked = training.Options(batch, validation, key)
-    if key is not None and batch is None:
-        checks.warn_unused("key", "only batch draws at random")
+    if key is not None and batch is None and starts is None:
+        checks.warn_unused("key", "only batch and starts draw at random")
     if isinstance(data, FrequencyData):
-        timed = any(x is not None for x in (solver, segments, batch, validation))
+        timed = any(
+            x is not None for x in (solver, sigma, starts, separate, segments, batch, validation)
+        )
         if timed or offset or initial not in (None, "rest"):
             raise DataError(
-                "offset, initial, solver, segments, batch and validation are for records in time."
+                "offset, initial, solver, sigma, starts, separate, segments, batch and validation "
+                "are for records in time."
             )
         search = Search.read(max_steps, covariance, optimizer, tol)
         return coe_of_response(
             data, init, form, (setup, constraints), penalty, search, bool(positive)
         )
 
-    records = experiments_of(data, driven=poles is not None)
+    records = experiments_of(data, driven=poles is not None, with_protocol=poles is None)
     if segments is not None:
         records = without_reference("coe with segments", records)
         form = form._replace(initial=initial or "estimate")
-    objective, setup = read_objective(records, init, setup, constraints, form, penalty)
+    objective, setup = read_objective(
+        records, init, setup, constraints, form, penalty, (), separate
+    )
     objective = replace(objective, solver=solver or setup.solver)  # with the caller's adjoint
-    free_basis = has_free_basis(objective.start.model, constraints)
+    free_basis = has_free_basis(objective.start.model, constraints) and not setup.separate
     if free_basis and penalty is None and not names_a_state(constraints):
         objective = well_conditioned(objective)
     if segments is not None:
@@ -145,16 +163,42 @@ def coe(
         free_basis=free_basis, grey_box=_is_grey_box(objective) and not free_basis
     )
 
+    known: dict[str, Any] = {}
+    if sigma is None and (kind := remembered(init).sigma):
+        sigma = init.measurement_noise if kind == "known" else kind  # type: ignore[union-attr,assignment]
+    if sigma is not None:
+        _check_suits_sigma(objective, search, plan is not None)
+        objective, known = with_sigma(objective, sigma, records)
+        setup = replace(setup, sigma=objective.kind)
+
     if plan is None:
-        fit = with_steps_checked(objective, lambda: minimise(objective, search))
+        fit = with_steps_checked(
+            objective, lambda: best_of_many(objective, search, starts, key, progress)
+        )
+        fit = replace(fit, details=fit.details | known)
     else:
+        if starts is not None or setup.separate:
+            raise DataError("starts and separate need the Jacobian, which training does not form.")
         without_reference("coe's training", records)
         fit = with_steps_checked(
             objective, lambda: training.train(objective, plan, search, progress)
         )
     if segments is not None:
         fit = replace(fit, details=fit.details | {"nodes": take(fit.nodes, slice(len(records)))})
-    return process_noise.with_warning(hand_over(fit, records, setup))
+    return diagnoses.diagnosed(hand_over(fit, records, setup))
+
+
+def _check_suits_sigma(objective: SimulationError, search: Search, trains: bool) -> None:
+    others = {
+        "a robust loss": objective.setup.loss != "squared",
+        'covariance="robust"': search.covariance == "robust",
+        "another optimizer": search.optimizer is not None or trains,
+        "segments": objective.nodes is not None,
+        "a reference": objective.experiments.reference is not None,
+        "an unstable transfer function": objective.mirrored,
+    }
+    if conflicts := [name for name, is_given in others.items() if is_given]:
+        raise DataError(f"sigma cannot be used together with {conflicts[0]}. Leave one out.")
 
 
 def _is_grey_box(objective: SimulationError) -> bool:

@@ -37,7 +37,7 @@ def fit_of_model(
         raise DataError(f"method must be a name, not {method!r}.")
     if isinstance(fixed, Mapping) and any(value is not None for value in fixed.values()):
         raise DataError("from_model does not change the model, so fixed takes names, not values.")
-    records = experiments_of(data, driven=False)
+    records = experiments_of(data, driven=False, with_protocol=True)
     setup, constraints = read_setup(None, fixed=fixed, stable=stable)
     objective, setup = read_objective(records, model, setup, constraints, Form(None))
     if checks.flag("estimate_delay", estimate_delay):

@@ -8,7 +8,7 @@ for errors e of variance s. The descent takes Fisher's information for the Gram 
 
 import abc
 import math
-from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -36,21 +36,20 @@ class Likelihood(SimulationError):
     def errors(self, theta: Float[Array, "p"], mode: Mode) -> Errors: ...
 
     def linearise(self, theta: Float[Array, "p"], mode: Mode = "forward") -> Linearisation:
-        return self.scored(lambda theta: self.errors(theta, mode), theta)
+        errors = partial(self.errors, mode=mode)
 
-    def scored(self, errors: Callable[[Array], Errors], theta: Float[Array, "p"]) -> Linearisation:
         def moved(direction: Array) -> tuple[Errors, Errors]:
             return jax.jvp(errors, (theta,), (direction,))
 
         at, slopes = jax.vmap(moved, out_axes=(None, 1))(jnp.eye(len(theta), dtype=theta.dtype))
-        return self._of_each_output(at, slopes)
+        return self.of_each_output(at, slopes)
 
     def evaluate(self, theta: Float[Array, "p"], mode: Mode = "reverse") -> Float[Array, ""]:
         at = self.errors(theta, mode)
         no_slopes = jax.tree.map(lambda x: x[:, None][:, :0], at)
-        return self.cost(self._of_each_output(at, no_slopes))
+        return self.cost(self.of_each_output(at, no_slopes))
 
-    def _of_each_output(self, at: Errors, slopes: tuple) -> Linearisation:
+    def of_each_output(self, at: Errors, slopes: tuple) -> Linearisation:
         y, observed = map(self.residual.by_experiment, (self.residual.y, self.residual.observed))
         return batched(_of_one_output, at, slopes, y, observed)
 

@@ -23,7 +23,7 @@ from jaxid.estimation.parameters import Parameters, identifiable_directions
 from jaxid.estimation.region import Region
 from jaxid.estimation.residual import Linearisation, Residual
 from jaxid.fit.setup import Setup
-from jaxid.models.base import Initial
+from jaxid.models.base import Initial, Model, with_values
 from jaxid.models.parameters import Role, numbers_of, with_numbers
 from jaxid.models.state_space import StateSpace
 from jaxid.numerics.least_squares import column_scale, root, semidefinite_factor
@@ -49,6 +49,7 @@ class Objective(Criterion):
     owner: tuple[int, ...] = eqx.field(static=True)  # so that a fixed entry costs no derivative
     initial: Initial = eqx.field(static=True)
     setup: Setup = eqx.field(static=True)  # its loss, and how an unstable plant is filtered
+    separate: tuple[str, ...] = eqx.field(static=True, default=(), kw_only=True)  # as in `Setup`
     # If set, A is not in θ but follows C, as `free_basis` explains.
     injection: Float[Array, "n ny"] | None = eqx.field(default=None, kw_only=True)
 
@@ -121,6 +122,8 @@ class Objective(Criterion):
         parameters, values = self.parameters, self.values()
         moved = values.at[self.free].set(theta)[parameters.owner]
         result = with_numbers(self.start, jnp.where(parameters.estimated, moved, values))
+        if self.separate:
+            result = result._replace(model=self.model_with(result.model, result.separate[0]))  # type: ignore[index]
         if self.injection is None:
             return result
         model, before = cast(StateSpace, result.model), cast(StateSpace, self.start.model)
@@ -128,12 +131,17 @@ class Objective(Criterion):
             model=replace(model, A=model.A - self.injection @ (model.C - before.C))
         )
 
+    def model_with(self, model: Model, own: Float[Array, "k"] | None) -> Model:
+        """With one experiment's separate parameters."""
+        return model if own is None else with_values(model, self.separate, own)
+
     def as_listed(self, theta: Float[Array, "p"]) -> Result:
         """The result with the numbers that `Fit.params` lists."""
         return self.result(theta)
 
     def details(self, theta: Float[Array, "p"]) -> dict[str, Array]:
-        return {}
+        separate = self.result(theta).separate
+        return {} if separate is None else {"separate": separate}
 
     def region(self, theta: Float[Array, "p"]) -> Region:
         lower, upper = (jnp.asarray(x, theta.dtype)[self.free] for x in (self.lower, self.upper))
@@ -148,7 +156,7 @@ class Objective(Criterion):
         self, theta: Float[Array, "p"], gram: Float[Array, "p p"]
     ) -> Float[Array, "p q"]:
         """Moves that each change the output by about its own size."""
-        scale, (model, _, _, x0, _) = column_scale(gram), self.result(theta)
+        scale, (model, _, _, x0, *_) = column_scale(gram), self.result(theta)
         scale = jnp.where(scale > 0, scale, jnp.where(theta != 0, jnp.abs(theta), 1))
         # A constant that hardly acts, such as a limit that is never reached, must not leap away.
         limited = self.having(Role.FIELD) & (theta != 0)

@@ -14,7 +14,7 @@ from jaxid.estimation.finish import estimator
 from jaxid.estimation.fixed_point import frozen, implicit
 from jaxid.estimation.residual import Linearisation
 from jaxid.fit.result import Fit
-from jaxid.methods.coe import process_noise, shooting
+from jaxid.methods.coe import diagnoses, shooting
 from jaxid.methods.coe.conclusion import conclude
 from jaxid.methods.coe.free_basis import descend_in_free_basis
 from jaxid.methods.coe.objective import Mode, Objective
@@ -83,7 +83,7 @@ def minimise(objective: Objective, search: Search) -> Fit:
 
     details["history"] = objective.in_users_units(history)
     if search.grey_box:
-        details[process_noise.KEY] = process_noise.errors_wander(frozen(at), known.residual)
+        details[diagnoses.WANDERING] = diagnoses.errors_wander(frozen(at), known.residual)
     theta = objective.region(theta).pinned(theta)
     return conclude(objective, theta, at, (found.severity, found.steps), search.covariance, details)
 

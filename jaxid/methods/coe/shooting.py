@@ -73,7 +73,7 @@ def in_segments(
 def first_nodes(objective: SimulationError, count: int) -> Nodes:
     """The states nearest the model's own that give the measured outputs."""
     theta, experiments = objective.first(), objective.experiments
-    (model, offset, _, _, _), size = objective.result(theta), objective.scaled.units.y_size
+    (model, offset, *_), size = objective.result(theta), objective.scaled.units.y_size
     y = [experiments.bridged(experiments.y[..., i], i) for i in range(len(size))]
     segments = replace(experiments, y=jnp.stack(y, -1)).cut(count, objective.segment_length)
 

@@ -21,6 +21,7 @@ from jaxid.models.base import Sampling
 from jaxid.models.parameters import Role
 from jaxid.models.solvers import Solver, in_both_modes
 from jaxid.numerics.all_pass import impulse_response
+from jaxid.numerics.trees import row
 
 
 class Nodes(NamedTuple):
@@ -110,10 +111,34 @@ class SimulationError(Objective):
         assert self.nodes is not None
         return self.experiments.cut(self.nodes.states.shape[1], self.segment_length)
 
+    def separate_values(self, theta: Float[Array, "p"]) -> Float[Array, "E k"] | None:
+        """A spare experiment has those of the first."""
+        if (own := self.result(theta).separate) is None:
+            return None
+        return own[np.where((e := np.arange(len(self.experiments.u))) < len(own), e, 0)]
+
+    def penalty_at(self, theta: Float[Array, "p"]) -> Float[Array, ""]:
+        """A prior counts once for what the experiments share, and once in each for its own."""
+        model, _, _, x0, separate, _ = self.result(theta)
+        if self.penalty is None or (x0 is None and separate is None):
+            return super().penalty_at(theta)
+
+        def of_one(x0: Array | None, own: Array | None) -> Array:
+            one = self.model_with(model, own)
+            return jnp.asarray(
+                self.penalty(one if x0 is None else one._started_at(x0)), theta.dtype
+            )  # type: ignore[misc]
+
+        each = jax.vmap(of_one)(x0, self.separate_values(theta))
+        shared = of_one(*row(frozen((self.start.x0, self.start.separate)), 0))
+        return each[0] + jnp.where(self.experiments.lengths[1:] > 0, each[1:] - shared, 0).sum()
+
     def first_states(self, theta: Float[Array, "p"]) -> Float[Array, "E n"]:
-        (model, _, _, x0, _), experiments = self.result(theta), self.experiments
+        (model, _, _, x0, *_), experiments = self.result(theta), self.experiments
         if self.initial == "settled":
-            return jax.vmap(model._steady_state)(experiments.start, experiments.u[:, 0])
+            return jax.vmap(lambda own, *at: self.model_with(model, own)._steady_state(*at))(
+                self.separate_values(theta), experiments.start, experiments.u[:, 0]
+            )
         own = model._default_state().astype(theta.dtype)
         return jnp.tile(own, (len(experiments.u), 1)) if x0 is None else x0
 
@@ -129,13 +154,15 @@ class SimulationError(Objective):
         mode: Mode,
     ) -> tuple[Float[Array, "S L ny"], Float[Array, "S n"]]:
         """Their outputs, and the states at which they end."""
-        (model, offset, _, _, _), solver = self.result(theta), self.solver_for(mode)
+        (model, offset, *_), solver = self.result(theta), self.solver_for(mode)
 
-        def run(u: Array, sampling: Sampling, x0: Array) -> tuple[Array, Array]:
-            y, states = model._trajectory(u, sampling, x0, solver)
+        def run(u: Array, sampling: Sampling, x0: Array, own: Any) -> tuple[Array, Array]:
+            y, states = self.model_with(model, own)._trajectory(u, sampling, x0, solver)
             return y + (0 if offset is None else offset), states[-1]
 
-        return segments.map(run, starts, together=True)
+        own = self.separate_values(theta)
+        own = None if own is None else jnp.repeat(own, len(starts) // len(own), 0)
+        return segments.map(run, starts, own, together=True)
 
     def in_segments(self, theta: Float[Array, "p"], mode: Mode) -> tuple[Array, Array]:
         """`simulate`, and the state at each segment's end."""
@@ -151,13 +178,15 @@ class SimulationError(Objective):
     def simulate(self, theta: Float[Array, "p"], mode: Mode = "reverse") -> Float[Array, "ny rows"]:
         if self.nodes is not None:
             return self.in_segments(theta, mode)[0]
-        (model, offset, balance, x0, _), solver = self.result(theta), self.solver_for(mode)
+        (model, offset, balance, x0, *_), solver = self.result(theta), self.solver_for(mode)
         linear: Any = model
         if x0 is not None:
             x0 = jnp.zeros((len(x0), model._states()), x0.dtype).at[:, self.states].set(x0)
 
-        def run(u: Array, sampling: Sampling, x0: Array | None) -> Array:
-            return replay(model, balance, u, sampling, self.initial, x0, solver)
+        def run(u: Array, sampling: Sampling, x0: Array | None, own: Array | None) -> Array:
+            return replay(
+                self.model_with(model, own), balance, u, sampling, self.initial, x0, solver
+            )
 
         def predict(
             u: Array, sampling: Sampling, x0: Array | None, y: Array, observed: Array
@@ -172,7 +201,7 @@ class SimulationError(Objective):
         if self.mirrored:
             y = experiments.map(predict, x0, experiments.y - level, experiments.observed) + level
         else:
-            y = experiments.map(run, x0) + level
+            y = experiments.map(run, x0, self.separate_values(theta)) + level
         return self.as_rows(y)
 
     def prediction_gains(self, model: Any) -> Float[Array, "ny"]:

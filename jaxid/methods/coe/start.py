@@ -9,11 +9,11 @@ from jaxtyping import Array, Float
 from jaxid.estimation.transfer.request import Form
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.result import Fit
-from jaxid.models.base import Model
+from jaxid.models.base import Model, values_of
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Parameter
 from jaxid.models.transfer import TransferFunction, from_table, is_absent
-from jaxid.numerics.trees import array_module, replace
+from jaxid.numerics.trees import array_module, on_host, replace
 
 
 def with_orders_of(form: Form, model: LinearModel, fit: Fit | None) -> Form:
@@ -53,6 +53,18 @@ def first_balance(structure: Structure | None, fit: Fit | None, u: Float[Array, 
     if fit is not None and "balance" in fit.details:
         return integrating * jnp.reshape(fit.balance, structure.shape)
     return integrating * u[0]
+
+
+def first_separate(
+    model: Model, fit: Fit | None, names: tuple[str, ...], experiments: int
+) -> Float[Array, "E k"] | None:
+    """Those of a fit to as many experiments, and else the model's own for each."""
+    if not names:
+        return None
+    if fit is not None and fit._setup.separate == names and len(fit.separate) == experiments:
+        return fit.separate
+    values = values_of(model, names)
+    return array_module(values).tile(on_host(values), (experiments, 1))
 
 
 def first_states(

@@ -22,6 +22,7 @@ from jaxid.numerics.sampling import Clock
 
 def is_faster(objective: Any) -> bool:
     plain = isinstance(objective.start.model, ODE) and isinstance(objective.solver, FixedStep)
+    plain &= not objective.separate and objective.experiments.clock.doses is None
     return plain and objective.nodes is None and objective.having(Role.WEIGHT).any()
 
 

@@ -195,7 +195,7 @@ def _score(objective: SimulationError, plan: Plan, point: tuple, states: Any) ->
     """The cost on the held-out records, whose states take one Gauss-Newton step each time."""
     if (records := plan.held_out) is None:
         return _cost(objective, point), None
-    (model, offset, balance, _, _), size = (
+    (model, offset, balance, *_), size = (
         objective.result(_at(objective, point)[1]),
         objective.sizes,
     )

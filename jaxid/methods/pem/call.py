@@ -14,7 +14,7 @@ from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.options import Constraints
 from jaxid.estimation.transfer.request import Form
 from jaxid.fit.result import Fit
-from jaxid.fit.setup import Setup
+from jaxid.fit.setup import Names, Setup
 from jaxid.methods.coe.call import read_objective
 from jaxid.methods.coe.free_basis import has_free_basis
 from jaxid.methods.pem.likelihood import KalmanLikelihood
@@ -64,11 +64,14 @@ def read_likelihood(
     given: tuple[Setup, Constraints],
     form: Form,
     penalty: Callable | None,
+    separate: Names | None = None,
 ) -> KalmanLikelihood:
     (start, undisturbed), (setup, constraints) = noise, given
     quiet: dict[str, Any] = {f"process_noise[{k}]": np.zeros(()) for k in undisturbed}
     constraints = dataclasses.replace(constraints, fixed=constraints.fixed | quiet)
-    plain = read_objective(records, init, setup, constraints, form, penalty, start.parameters())[0]
+    plain = read_objective(
+        records, init, setup, constraints, form, penalty, start.parameters(), separate
+    )[0]
 
     # The caller speaks of standard deviations, and θ holds variances.
     own = plain.parameters

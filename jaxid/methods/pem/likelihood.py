@@ -44,10 +44,14 @@ class KalmanLikelihood(Likelihood):
     enabled: Bool[Array, "v"] | None = eqx.field(default=None, kw_only=True)
 
     def errors(self, theta: Float[Array, "p"], mode: Mode) -> Errors:
-        (model, offset, _, _, noise), experiments = self.result(theta), self.experiments
+        (model, offset, *_, noise), experiments = self.result(theta), self.experiments
 
-        def run(u: Array, sampling: Sampling, x0: Array, y: Array, observed: Array) -> tuple:
-            own: Any = Filter.of(model, noise, u, sampling, self.solver_for(mode))
+        def run(
+            u: Array, sampling: Sampling, x0: Array, y: Array, observed: Array, separate: Any
+        ) -> tuple:
+            own: Any = Filter.of(
+                self.model_with(model, separate), noise, u, sampling, self.solver_for(mode)
+            )
             if self.steady:
                 innovations, variances = own.run_steady(x0, y)
                 return innovations, variances[None]
@@ -55,7 +59,9 @@ class KalmanLikelihood(Likelihood):
             return filtered.innovations, filtered.gains.variances
 
         y = experiments.y - (0 if offset is None else offset)
-        errors, variances = experiments.map(run, self.first_states(theta), y, experiments.observed)
+        errors, variances = experiments.map(
+            run, self.first_states(theta), y, experiments.observed, self.separate_values(theta)
+        )
         return jnp.moveaxis(errors / self.sizes, 2, 0), jnp.moveaxis(
             variances / self.sizes**2, 2, 0
         )
@@ -97,7 +103,7 @@ class KalmanLikelihood(Likelihood):
         return result._replace(noise=result.noise.as_listed())
 
     def details(self, theta: Float[Array, "p"]) -> dict[str, Array]:
-        return self.result(theta).noise.details()
+        return super().details(theta) | self.result(theta).noise.details()
 
     def simulated(self, estimate: Estimate) -> Float[Array, "ny rows"]:
         """An unstable plant cannot be simulated, so its R²T is that of the prediction."""

@@ -4,8 +4,9 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PRNGKeyArray
 
+from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.experiments import Experiments
@@ -14,8 +15,10 @@ from jaxid.estimation.options import check_samples, read_setup
 from jaxid.estimation.transfer.request import Form
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, Names
+from jaxid.methods.coe.diagnoses import diagnosed
 from jaxid.methods.coe.free_basis import has_free_basis, names_a_state, well_conditioned
-from jaxid.methods.coe.search import Search, minimise
+from jaxid.methods.coe.many_starts import best_of_many
+from jaxid.methods.coe.search import Search
 from jaxid.methods.pem.black_box import BlackBox, Structure
 from jaxid.methods.pem.call import first_noise, read_likelihood
 from jaxid.methods.pem.order import choose_structure
@@ -40,9 +43,12 @@ def pem(
     bounds: Bounds | None = None,
     positive: Names = (),
     penalty: Callable[[Any], ArrayLike] | None = None,
+    starts: int | None = None,
+    separate: Names | None = None,
     solver: Solver = None,
     tol: float = 1e-6,
     max_steps: int | None = None,
+    key: PRNGKeyArray | None = None,
     progress: bool | None = None,
 ) -> Fit:
     """Fit a state-space model with process and measurement noise, by the likelihood of its Kalman
@@ -65,8 +71,8 @@ def pem(
         disturbed: The states of a grey box that have process noise; by default all.
         fixed: As in `coe`, and for the noise too, as in `{"measurement_noise": 0.03}`.
         solver: For an `ODE`.
-        progress: Whether to show progress while the order is chosen; by default in a terminal or a
-            notebook.
+        progress: Whether to show progress over the `starts`, or while the order is chosen; by
+            default in a terminal or a notebook.
 
     Returns:
         A `Fit` whose `params` end with the noise's. `fit.process_noise` holds each state's standard
@@ -74,15 +80,20 @@ def pem(
         `fit.history` holds -2 ln L at each step. A search adds the `orders` tried and their
         `scores`.
     """
-    records = [replace(record, reference=None) for record in experiments_of(data, driven=False)]
+    records = [
+        replace(record, reference=None)
+        for record in experiments_of(data, driven=False, with_protocol=init is not None)
+    ]
     given = {"fixed": fixed, "bounds": bounds, "positive": positive, "solver": solver}
     setup, constraints = read_setup(init, **given, loss="squared")  # type: ignore[arg-type]
     search = Search.read(max_steps, "white", tol=tol)
+    if key is not None and starts is None:
+        checks.warn_unused("key", "only starts draws at random")
     notes, searched = tuple[str, ...](), dict[str, Any]()
 
     if init is None:
-        if disturbed is not None:
-            raise DataError("disturbed is for the states of a grey box. Give that as init.")
+        if any(x is not None for x in (disturbed, starts, separate)):
+            raise DataError("disturbed, starts and separate are for a grey box. Give that as init.")
         box = BlackBox(records, setup, constraints, penalty)
         structure = Structure.read(order, feedthrough, offset, initial)
         check_samples(records, (structure.order or 1) * (len(records[0].input_names) + 2))
@@ -100,12 +111,16 @@ def pem(
             raise DataError("init gives the structure, so leave out order and feedthrough.")
         first = first_noise(init, records[0], disturbed, constraints)
         form = Form(None, offset=offset, initial=initial)
-        objective = read_likelihood(records, init, first, (setup, constraints), form, penalty)
+        objective = read_likelihood(
+            records, init, first, (setup, constraints), form, penalty, separate
+        )
+        setup = replace(setup, separate=objective.separate)
     if solver is not None and isinstance(objective.start.model, LinearModel):
         raise DataError("solver is for an ODE. pem samples a linear model exactly.")
 
-    free_basis = has_free_basis(objective.start.model, constraints)
+    free_basis = has_free_basis(objective.start.model, constraints) and not setup.separate
     if free_basis and init is not None and penalty is None and not names_a_state(constraints):
         objective = well_conditioned(objective)
-    fit = minimise(objective, search._replace(free_basis=free_basis))
-    return hand_over(replace(fit, notes=notes, details=fit.details | searched), records, setup)
+    fit = best_of_many(objective, search._replace(free_basis=free_basis), starts, key, progress)
+    fit = replace(fit, notes=notes, details=fit.details | searched)
+    return diagnosed(hand_over(fit, records, setup))

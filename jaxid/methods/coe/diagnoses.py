@@ -1,0 +1,56 @@
+"""The warnings of a grey box: a local minimum, a poor fit, and errors that look like process noise.
+
+Noise that enters the states leaves simulation errors that wander as the plant's own response does.
+Even robust standard errors are then too small, since the fit has absorbed the slowest part.
+"""
+
+from collections.abc import Iterator
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool
+
+from jaxid.estimation.residual import Linearisation, Residual
+from jaxid.fit.result import Fit
+from jaxid.numerics.trees import batched, replace
+from jaxid.numerics.whiteness import autocorrelation, is_coloured
+
+WANDERING = "wandering"  # in the details that `conclude` gives, until `diagnosed` takes it out
+_SMOOTH = 0.5  # Neighbouring errors correlate this much if half their variance is not the sensor's.
+_EXACT = 1e-8  # of an output's variance: smaller errors are the solver's, which are smooth too
+_POOR = 0.75  # R²T, which is a BFR of 50 %, as for `identify`
+
+
+def errors_wander(at: Linearisation, residual: Residual) -> Bool[Array, ""]:
+    r = batched(autocorrelation, at.errors, residual.observed)
+    are_noise = residual.unexplained(at.simulated) > _EXACT
+    return jnp.any(is_coloured(r, residual.count) & (r[:, 1] > _SMOOTH) & are_noise)
+
+
+def diagnosed(fit: Fit) -> Fit:
+    """Under a trace a fit has no warnings."""
+    details = dict(fit.details)
+    wandering = details.pop(WANDERING, None)
+    found = tuple(_warnings(fit, wandering)) if fit._is_known() else ()
+    return replace(fit, details=details, _warnings=fit._warnings + found)
+
+
+def _warnings(fit: Fit, wandering: Array | None) -> Iterator[tuple[str, str]]:
+    """`wandering` is None unless the fit is that of a grey box by `coe`."""
+    starts, rt2 = len(fit.details.get("starts", [0])), float(np.mean(np.asarray(fit.rt2)))
+    is_poor = wandering is not None and rt2 < _POOR
+    explains = f"The model explains little of the outputs: R²T is {rt2:.2f}."
+    if starts > 1 and int(fit.agreeing_starts) == 1:
+        found = f"Only one of the {starts} starts reached this optimum, so a better one may exist."
+        yield "local_minimum", f"{found} Give more starts, or narrower bounds."
+    elif is_poor and starts == 1:
+        yield "local_minimum", f"{explains} This may be a local minimum: try starts=50."
+    if is_poor and starts > 1:
+        yield "poor_fit", f"{explains} Look for a term that it lacks, or widen the bounds."
+    if wandering:
+        text = (
+            "The errors wander, as if a disturbance entered the states or the model lacked a term. "
+            "The estimates may then be off by many standard errors. Use pem(data, init=fit), "
+            "which allows for process noise."
+        )
+        yield "process_noise", text
