@@ -125,26 +125,46 @@ def beside_scipy(report):
         (low, high), data = problem.bounds, jaxid.Data(None, y, t=problem.t, start_time=0)
         guess, began = problem.guess(high / 2), time.perf_counter()
         fit = jaxid.coe(data, init=guess, bounds={"k": (low, high)}, sigma="common", starts=count)
-        own = float((jaxid.compare(fit, data, initial="rest").residuals ** 2).sum())
+        own = float(fit.measurement_noise[0]) ** 2 * y.size
         seconds, began = time.perf_counter() - began, time.perf_counter()
         others = low * (high / low) ** _latin_hypercube(count - 1, len(guess.k), None)
         costs = by_scipy(problem, y, np.vstack([guess.k, others]))
         theirs, reached = time.perf_counter() - began, int((costs < 1.001 * costs.min()).sum())
-        rows.append(
-            [
-                name,
-                own,
-                costs.min(),
-                int(fit.agreeing_starts),
-                reached,
-                seconds,
-                theirs,
-                seconds / theirs,
-            ]
-        )
-        print(rows[-1], flush=True)
+        agreeing = int(fit.agreeing_starts)
+        rows.append([name, own, costs.min(), agreeing, reached, seconds, theirs, seconds / theirs])
     header = ["", "squares", "SciPy's", "starts that agree", "SciPy's", "s", "SciPy's", "ratio"]
     report.table(f"{count} starts, with compilation", header, rows)
+
+
+def epidemic(k, x):
+    """Kermack and McKendrick's model of 763 people: the susceptible and the ill."""
+    return [-k[0] * x[0] * x[1] / 763, k[0] * x[0] * x[1] / 763 - k[1] * x[1]]
+
+
+def single_descents(report):
+    problem = Problem(epidemic, [1.7, 0.45], [760, 3], np.arange(1.0, 15), (0, np.inf))
+    y = problem.solve(problem.rates, 1e-10)[:, 1] + 10 * np.random.default_rng(0).normal(size=14)
+    data, model = jaxid.Data(None, y, t=problem.t, start_time=0), problem.guess(1.0)
+
+    class Ill(type(model)):
+        def output(self, t, x, u):
+            return x[1:]
+
+    def errors(k):
+        return np.nan_to_num(problem.solve(k, 1e-9)[:, 1] - y, nan=1e6)
+
+    found = {"coe, positive": [], "SciPy, bounded": []}
+    for guess in 0.01 * 3000 ** _latin_hypercube(report.runs(100), 2, None):
+        fit = jaxid.coe(data, init=Ill(jnp.array(guess), model.x0), positive="k")
+        theirs = optimize.least_squares(errors, guess, bounds=problem.bounds, diff_step=1e-5)
+        found["coe, positive"].append((fit.model.k, int(fit.steps)))
+        found["SciPy, bounded"].append((theirs.x, theirs.nfev))
+    rows = []
+    for name, own in found.items():
+        steps = [count for k, count in own if np.allclose(k, problem.rates, rtol=0.1)]
+        rows.append([name, len(steps), float(np.median(steps)), max(count for _, count in own)])
+    header = ["", "found", "median steps of those", "most steps of any"]
+    report.table("An epidemic, from single guesses of 0.01 to 30", header, rows)
 
 
 class Decay(jaxid.LinearODE):
@@ -174,7 +194,7 @@ def coverage(report):
 def main(argv=None):
     report = Report("kinetics", __doc__, argv)
     warnings.simplefilter("ignore")
-    for part in (published, beside_scipy, coverage):
+    for part in (published, beside_scipy, single_descents, coverage):
         part(report)
 
 

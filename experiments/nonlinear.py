@@ -1,7 +1,9 @@
-"""The nonlinear benchmarks, beside their published figures
+"""The nonlinear benchmarks
 
 The figure is the RMS error of a simulation of the test record, whose first 50 samples (EMPS: 20)
 set the state and do not count. Times include compilation, except for a seed after the first.
+Each grey box is fitted to three quarters of the training record, judged on the last quarter, and
+refitted to the whole. The variant that did best on that quarter is marked as chosen.
 Name benchmarks to run only those: python -m experiments.nonlinear tanks emps.
 """
 
@@ -99,12 +101,47 @@ class CurvedFriction(Carriage):
         return self.viscous * speed + self.coulomb * side + self.terms @ extra
 
 
+class Diode(jaxid.ODE):
+    """Two filters of order three in controllable form, and between them a diode that conducts
+    above its `knee`. Time counts in samples."""
+
+    first: jax.Array
+    second: jax.Array
+    knee: float
+    width: float
+    loss: float
+    bias: float
+    x0: jax.Array
+
+    def signals(self, x, u):
+        """Of each filter, the highest derivative of its state, and its output."""
+
+        def filtered(coefficients, state, drive):
+            highest = drive - coefficients[:3] @ state
+            return highest, coefficients[3:] @ jnp.append(highest, state)
+
+        rate, inner = filtered(self.first, x[:3], u[0])
+        inner -= self.loss * self.width * jax.nn.softplus((inner - self.knee) / self.width)
+        return rate, *filtered(self.second, x[3:], inner)
+
+    def vector_field(self, t, x, u):
+        first, second, _ = self.signals(x, u)
+        return jnp.array([first, x[0], x[1], second, x[3], x[4]])
+
+    def output(self, t, x, u):
+        return self.signals(x, u)[2][None] + self.bias
+
+
+def first_part(data, count):
+    """With the later outputs missing, which needs no new program."""
+    y = np.where(np.arange(len(data))[:, None] < count, np.asarray(data.y), np.nan)
+    return Data(data.u, y, dt=data.dt, hold=data.hold)
+
+
 def test_error(fit, test, known=50):
     """And the simulation, from the state that the first samples give."""
-    y, start = np.asarray(test.y), np.arange(len(test))[:, None] < known
-    masked = Data(test.u, np.where(start, y, np.nan), dt=test.dt, hold=test.hold)
-    simulated = np.asarray(jaxid.compare(fit, masked).simulated)
-    return float(np.sqrt(np.mean((y - simulated)[known:] ** 2))), simulated
+    simulated = np.asarray(jaxid.compare(fit, first_part(test, known)).simulated)
+    return float(np.sqrt(np.mean((np.asarray(test.y) - simulated)[known:] ** 2))), simulated
 
 
 def timed(call):
@@ -112,9 +149,9 @@ def timed(call):
     return call(), time.perf_counter() - began
 
 
-def row(report, name, calls, tests, unit, published, known=50):
-    """Medians over the calls, one for each seed."""
-    fits, seconds = zip(*map(timed, calls), strict=True)
+def row(report, name, timed_fits, tests, unit, known=50, held_back=""):
+    """Medians over the fits, one for each seed."""
+    fits, seconds = zip(*timed_fits, strict=True)
     errors = np.array([[test_error(fit, test, known)[0] for test in tests] for fit in fits])
     errors *= 1000 if unit.startswith("m") else 1
     figure = ", ".join(f"{error:.3g}" for error in np.median(errors, 0))
@@ -127,35 +164,68 @@ def row(report, name, calls, tests, unit, published, known=50):
     ax.legend()
     report.text(f"{name}: {figure} {unit}, {max(seconds):.0f} s\n\n```text\n{fits[0]}\n```")
     report.figure("".join(filter(str.isalpha, name)).lower(), picture)
-    return [name, f"{figure} {unit}", spread, published, round(max(seconds)), statuses]
+    return [name, f"{figure} {unit}", spread, held_back, round(max(seconds)), statuses]
 
 
-def seeds(report, train):
+def variants(report, name, guesses, train, tests, unit, known=50, longest=None):
+    """Each guess by `coe` from many starts, and by `pem` from there on the `longest` samples."""
+    cut, found = 3 * len(train) // 4, {}
+
+    def add(label, method, data, init, starts, **options):
+        began = time.perf_counter()
+        early = method(first_part(data, cut), init=init, starts=starts, **options)
+        whole = method(data, init=early, starts=1, max_steps=options.get("max_steps"))
+        found[label] = whole, time.perf_counter() - began, test_error(early, train[cut:], known)[0]
+        report.text(f"{name}, {label}: {early.agreeing_starts} of {starts} starts agree.")
+        return early
+
+    for label, (guess, starts, options) in guesses.items():
+        fit = add(f"{label}, coe", jaxid.coe, train, guess, report.runs(starts, 1), **options)
+        if "loss" not in options:
+            add(f"{label}, pem", jaxid.pem, train[:longest], fit, 1)
+    best = min(found, key=lambda label: np.nan_to_num(found[label][2], nan=np.inf))
+    for label, (fit, seconds, error) in found.items():
+        held_back = f"{error * (1000 if unit.startswith('m') else 1):.3g}" + " (chosen)" * (
+            label == best
+        )
+        yield row(report, f"{name}, {label}", [(fit, seconds)], tests, unit, known, held_back)
+
+
+def networks(report, train):
     keys = map(jax.random.key, range(report.runs(5, 1)))
-    return [lambda key=key: jaxid.neural_ode(train, 2, key=key) for key in keys]
+    return [timed(functools.partial(jaxid.neural_ode, train, 2, key=key)) for key in keys]
 
 
 def wiener_hammerstein(report):
     if path := report.measured("wiener_hammerstein.mat"):
-        train, test = systems.wiener_hammerstein(path, "foh")
-        calls = [lambda: jaxid.wiener_hammerstein(train, (3, 3), (3, 3))]
-        yield row(report, "Wiener-Hammerstein", calls, [test], "mV", "0.241 (SUBNET)")
+        records = systems.wiener_hammerstein(path, "foh")
+        train, test = (Data(each.u, each.y, dt=1.0, hold="foh") for each in records)
+        fit, seconds = timed(lambda: jaxid.wiener_hammerstein(train, (3, 3), (3, 3)))
+        yield row(report, "Wiener-Hammerstein, a spline", [(fit, seconds)], [test], "mV")
+
+        # The filters start from that fit, with a unit gain each. The diode's constants are unknown.
+        first, second = (
+            jnp.append(g.den[1:], g.num / g.dc_gain()) for g in (fit.model.first, fit.model.second)
+        )
+        guess = Diode(first, second, 0.5, 0.1, 0.5, 0.0, jnp.zeros(6))
+        bounds = {"knee": (-1, 1), "width": (0.01, 1), "loss": (0, 1), "bias": (-0.1, 0.1)}
+        options = {"solver": FixedStep(2), "initial": "settled", "bounds": bounds}
+        fit = jaxid.coe(train[:10_000], init=guess, fixed=["first", "second"], starts=10, **options)
+        guesses = {"a diode": (fit.model, 1, options | {"fixed": "first[6]"})}
+        yield from variants(report, "Wiener-Hammerstein", guesses, train, [test], "mV", 50, 10_000)
 
 
 def silverbox(report):
     if path := report.measured("silverbox.mat"):
         data = jaxid.read(path, inputs="V1", outputs="V2", dt=1 / 610.35, hold="foh")
         train, tests = data[40650:105712], [data[105712:127400], data[100:40575]]
-
-        def grey_box():
-            linear = jaxid.srivc(train, 2, 1, offset=True, initial="estimate").model
-            (lead, gain), (_, damping, stiffness) = linear.num, linear.den
-            guess = Duffing(stiffness, damping, 0.0, 0.0, gain, lead, 0.0, 0.0, jnp.zeros(2))
-            return jaxid.coe(train, init=guess, solver=FixedStep(4), initial="estimate")
-
-        published = "0.36, 1.41 (SUBNET)"
-        yield row(report, "Silverbox, grey box", [grey_box], tests, "mV", published)
-        yield row(report, "Silverbox, neural_ode", seeds(report, train), tests, "mV", published)
+        linear = jaxid.srivc(train, 2, 1, offset=True, initial="estimate").model
+        (lead, gain), (_, damping, stiffness) = linear.num, linear.den
+        guess = Duffing(stiffness, damping, 0.0, 0.0, gain, lead, 0.0, 0.0, jnp.zeros(2))
+        options = {"solver": FixedStep(4), "initial": "estimate"}
+        guesses = {"Duffing's equation": (guess, 10, options)}
+        yield from variants(report, "Silverbox", guesses, train, tests, "mV")
+        yield row(report, "Silverbox, neural_ode", networks(report, train), tests, "mV")
 
 
 def tanks(report):
@@ -163,24 +233,19 @@ def tanks(report):
         train, test = (
             jaxid.read(path, inputs=f"u{x}", outputs=f"y{x}", dt=4) for x in ("Est", "Val")
         )
-
-        def grey_box(loss):
-            drain, feed, state = (
-                jnp.array([0.015, 0.04]),
-                jnp.array([0.12, 0, 0]),
-                jnp.array([0.5, 5.0]),
-            )
-            guess = Tanks(0.004, 0.0, drain, 0 * drain, feed, 5.0, 0.0, state)
-            options = {"solver": FixedStep(2), "initial": "estimate", "loss": loss}
-            return jaxid.coe(train, init=guess, **options)
-
-        for loss in ("squared", "cauchy"):  # how much spills is partly chance
-            calls = [functools.partial(grey_box, loss)]
-            yield row(
-                report, f"Tanks, grey box, {loss}", calls, [test], "V", "0.18 (Rogers et al.)"
-            )
-        published = "0.33 (Forgione and Piga)"
-        yield row(report, "Tanks, neural_ode", seeds(report, train), [test], "V", published)
+        drain, feed = jnp.array([0.015, 0.04]), jnp.array([0.12, 0, 0])
+        guess = Tanks(0.004, 0.0, drain, 0 * drain, feed, 5.0, 0.0, jnp.array([0.5, 5.0]))
+        options = {"solver": FixedStep(2), "initial": "estimate"}
+        further = ["dead", "leak", "feed[1]", "feed[2]", "bottom"]
+        guesses = {
+            "no spill": (guess, 30, options | {"fixed": dict.fromkeys([*further, "spill"], 0.0)}),
+            "spill": (guess, 30, options | {"fixed": further}),
+            "all terms": (guess, 30, options),
+            # How much spills is partly chance.
+            "all terms, Cauchy's loss": (guess, 30, options | {"loss": "cauchy"}),
+        }
+        yield from variants(report, "Tanks", guesses, train, [test], "V")
+        yield row(report, "Tanks, neural_ode", networks(report, train), [test], "V")
 
 
 def emps(report):
@@ -188,12 +253,12 @@ def emps(report):
         train, test = (jaxid.read(x, inputs="vir", outputs="qm", dt=1e-3) for x in (path, other))
         state = jnp.array([train.y[0, 0], (train.y[1, 0] - train.y[0, 0]) / 1e-3])
         first = 0.37, 2.15, 0.2, 0.0, state  # the linear model's gain and pole
-        for name, guess in {
-            "EMPS, Coulomb friction": Carriage(*first),
-            "EMPS, curved friction": CurvedFriction(*first, jnp.zeros(6)),
-        }.items():
-            calls = [lambda g=guess: jaxid.coe(train, init=g, solver=FixedStep(), max_steps=1000)]
-            yield row(report, name, calls, [test], "mm", "2.64 (dynoNet)", known=20)
+        options = {"solver": FixedStep()}
+        guesses = {
+            "Coulomb friction": (Carriage(*first), 5, options),
+            "curved friction": (CurvedFriction(*first, jnp.zeros(6)), 5, options),
+        }
+        yield from variants(report, "EMPS", guesses, train, [test], "mm", known=20)
 
 
 def predators(report):
@@ -230,7 +295,7 @@ def main(argv=None):
     report = Report("nonlinear", __doc__, [word for word in argv if word not in parts])
     chosen = [name for name in parts if name in argv] or parts
     rows = [row for name in chosen for row in parts[name](report)]
-    header = ["", "test error", "over the seeds", "published", "longest fit, s", "status"]
+    header = ["", "test error", "over the seeds", "on held-back data", "longest fit, s", "status"]
     report.table("Test errors", header, rows)
 
 

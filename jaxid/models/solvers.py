@@ -7,7 +7,7 @@ from typing import Any
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
@@ -17,6 +17,7 @@ Solver = Any  # one of the two below, a diffrax solver, or None; diffrax is impo
 Field = Callable[[Array, Array], Array]
 
 _MAX_STEPS = 4096  # between two samples
+_ROUNDINGS = 100  # No tolerance is tighter than this many times the precision.
 _WILD = 1e15  # times a state's largest size before the interval
 _UNROLLED = 2  # substeps, beyond which a loop compiles faster and runs as fast
 
@@ -90,7 +91,7 @@ class Adaptive:
         import diffrax
 
         solver = diffrax.Tsit5() if self.solver is None else self.solver
-        tolerance = _attainable(self.rtol, x)
+        tolerance = max(self.rtol, _ROUNDINGS * float(jnp.finfo(x.dtype).eps))
         alive, zero = jnp.isfinite(x).all(), jnp.zeros((), x.dtype)
         x = jnp.where(alive, x, peak)
         # Each state is measured against its own size, so that units do not matter.
@@ -127,27 +128,26 @@ class Adaptive:
         return jnp.where(solved, solution.ys[0] * size, jnp.nan)
 
 
-@dataclass(frozen=True)
-class ForwardOnly:
+class ForwardOnly(eqx.Module):
     """A solver that need not support reverse mode, and so compiles and runs much faster."""
 
     solver: Solver
 
 
-@dataclass(frozen=True)
-class _Extrapolation:
+class Extrapolation(eqx.Module):
     """What `Adaptive()` stands for. A gradient through diffrax's loops takes many times as long,
     and its stiff solvers are slow at tight tolerances."""
 
-    rtol: float
-    forward_only: bool
+    rtol: Float[ArrayLike, ""]  # An array lets one compiled program serve several tolerances.
+    forward_only: bool = eqx.field(static=True, default=False)
 
     def _advance(self, f: Field, x: Float[Array, "n"], span: Array, peak: Array) -> Array:
         def scaled(share: Array, x: Array) -> Array:
             return span * f(share * span, x)
 
         size = jnp.fmax(peak, jnp.abs(lax.stop_gradient(x)))
-        return extrapolation.solve(scaled, x, size, _attainable(self.rtol, x), self.forward_only)
+        tolerance = jnp.maximum(self.rtol, _ROUNDINGS * jnp.finfo(x.dtype).eps).astype(x.dtype)
+        return extrapolation.solve(scaled, x, size, tolerance, self.forward_only)
 
 
 def _kept_finite(f: Callable) -> Callable:
@@ -161,19 +161,17 @@ def _kept_finite(f: Callable) -> Callable:
     return finite
 
 
-def _attainable(rtol: float, x: Array) -> float:
-    return max(rtol, 100 * float(jnp.finfo(x.dtype).eps))
-
-
-def read_solver(solver: Solver) -> FixedStep | Adaptive | _Extrapolation:
+def read_solver(solver: Solver) -> FixedStep | Adaptive | Extrapolation:
     forward_only = False
     while isinstance(solver, ForwardOnly):
         solver, forward_only = solver.solver, True
     if isinstance(solver, FixedStep):
         return solver
+    if isinstance(solver, Extrapolation):
+        return Extrapolation(solver.rtol, forward_only)
     own = solver if isinstance(solver, Adaptive) else Adaptive(solver)
     if own.solver is None and (own.adjoint is None or forward_only):
-        return _Extrapolation(own.rtol, forward_only)
+        return Extrapolation(own.rtol, forward_only)
     import diffrax
 
     return replace(own, adjoint=diffrax.ForwardMode()) if forward_only else own

@@ -47,7 +47,11 @@ class _Progress(NamedTuple):
 
 
 def solve(
-    f: Field, x: Float[Array, "n"], size: Float[Array, "n"], tolerance: float, forward_only: bool
+    f: Field,
+    x: Float[Array, "n"],
+    size: Float[Array, "n"],
+    tolerance: Float[Array, ""],
+    forward_only: bool,
 ) -> Float[Array, "n"]:
     """The state at time 1, or NaN. Errors are relative to the largest `size` of each state."""
     f, begin = _finite_at_zero(f), jnp.zeros((), x.dtype)
@@ -79,7 +83,7 @@ def _advance(
     t: Float[Array, ""],
     x: Float[Array, "n"],
     size: Float[Array, "n"],
-    tolerance: float,
+    tolerance: Float[Array, ""],
     recorded: bool = False,
 ) -> _Progress:
     """As far as the method gets."""

@@ -48,7 +48,7 @@ def conclude(
         severity = jnp.where(severity == Severity.not_finite, int(Severity.solver_failed), severity)
     estimate = Estimate(theta, at, directions, severity, ending[1], optional, prior=prior)
     verdict = objective.judge(estimate, covariance)
-    details = details | objective.details(theta)
+    details = details | objective.details(theta, at)
     return assemble(
         objective.method,
         objective.parameters,

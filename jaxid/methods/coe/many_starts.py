@@ -5,14 +5,13 @@ The starts do not run in lockstep either, where all would wait for the stiffest 
 longest descent. They share one compiled program, and the cores take them in turn.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PRNGKeyArray
+from jaxtyping import Array, Float, Int, PRNGKeyArray
 
 from jaxid import _checks as checks
 from jaxid._runtime.compilation import compiled
@@ -22,8 +21,11 @@ from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.options import POSITIVE
 from jaxid.fit.result import Fit
 from jaxid.methods.coe.objective import Objective
-from jaxid.methods.coe.search import Search, minimise
+from jaxid.methods.coe.search import ENDED, Search, minimise
+from jaxid.methods.coe.simulation import SimulationError
+from jaxid.models.ode import ODE
 from jaxid.models.parameters import Role, with_numbers
+from jaxid.models.solvers import Extrapolation, read_solver
 from jaxid.numerics.trees import array_module, on_host, replace
 
 AGREEING = "agreeing_starts"  # in the fit's details: how many starts reached its optimum
@@ -31,6 +33,9 @@ _LOGARITHMIC = 10  # Positive bounds that are this many times apart suggest a lo
 # Without bounds on both sides, a start is up to this many times as large or as small as the guess.
 _REACH, _REACH_IF_POSITIVE = 10.0, 100.0
 _SAME = 0.1  # in -2 ln L: optima that differ by less are one, as far as the data can tell
+# The starts are only ranked, so their solver has this tolerance, and they end once a step would
+# gain this much in -2 ln L. The best one then goes on to the caller's tolerances.
+_ROUGH_SOLVE, _ROUGH_END = 1e-6, 1e-3
 _EXACT = 1e-8  # of an output's variance: smaller errors are the solver's
 
 
@@ -45,36 +50,60 @@ def best_of_many(
     if count is None:
         return minimise(objective, search)
     shares = _latin_hypercube(checks.whole_number("starts", count, 1) - 1, len(objective.free), key)
-    starts = on_host(_spread(frozen(objective), shares))
+    known = frozen(objective)
+    starts = on_host(_spread(known, shares))
 
-    def fit_from(numbers: Array, objective: Objective = objective) -> Fit:
-        # What is not estimated stays the caller's own, and so keeps its derivative.
-        return minimise(replace(objective, start=_moved(objective, numbers)), search)
+    def roughly(numbers: Array) -> _Outcome:
+        return _Outcome.of(_descend(known, numbers, search, rough=True), known.penalty)
 
     if checks.is_traced((objective, starts)):
-        known = frozen(objective)
-        outcomes = lax.map(lambda x: _outcome(fit_from(x, known), known.penalty), starts)
-        fit = fit_from(jnp.asarray(starts)[jnp.argmin(outcomes[:, 0])])
+        outcomes = lax.map(roughly, starts)
     else:
         with progress_bar(count, "Trying the starts", "start", progress) as bar:
-            fits = Workers(bar).map(lambda x: on_host(fit_from(x)), starts)
-        outcomes = np.stack([_outcome(each, objective.penalty) for each in fits])
-        fit = jax.tree.map(
-            lambda x: jax.device_put(x) if eqx.is_array(x) else x, fits[np.argmin(outcomes[:, 0])]
-        )
-    deviances, costs, unexplained = outcomes.T
-    agreeing = ((deviances <= deviances.min() + _SAME) | (unexplained < _EXACT)).sum()
-    return replace(fit, details=fit.details | jax.device_put({"starts": costs, AGREEING: agreeing}))
+            outcomes = jax.tree.map(lambda *x: np.stack(x), *Workers(bar).map(roughly, starts))
+    best = jax.tree.map(lambda x: x[outcomes.deviance.argmin()], outcomes)
+    agreeing = (outcomes.deviance <= best.deviance + _SAME) | (outcomes.unexplained < _EXACT)
+
+    fit = _descend(objective, best.numbers, search, rough=False)
+    found = {"history": best.history, "starts": outcomes.cost, AGREEING: agreeing.sum()}
+    details = {name: x for name, x in fit.details.items() if name != ENDED} | jax.device_put(found)
+    return replace(fit, steps=jax.device_put(on_host(fit.steps) + best.steps), details=details)
 
 
-def _outcome(fit: Fit, penalty: Any) -> Any:
-    """-2 ln of the posterior, less a constant; the final cost; and the most that is unexplained."""
-    xp, prior = array_module(fit), 0 if penalty is None else penalty(fit.model)
-    cost = xp.where(xp.isnan(fit.history), xp.inf, fit.history).min()
-    # Of starts that reach one optimum, one that has converged is returned.
-    deviance = fit.aic + prior + _SAME / 2 * (fit.status.code != 0)
-    found = xp.stack([deviance, cost, (1 - fit.rt2).max()])
-    return xp.where(xp.isnan(found), xp.inf, found)
+class _Outcome(NamedTuple):
+    numbers: Float[Array, "v"]
+    deviance: Float[Array, ""]  # -2 ln of the posterior, less a constant
+    cost: Float[Array, ""]
+    unexplained: Float[Array, ""]  # the largest share of an output's variance
+    history: Float[Array, "steps"]
+    steps: Int[Array, ""]
+
+    @staticmethod
+    def of(fit: Fit, penalty: Any) -> "_Outcome":
+        xp = array_module(fit := on_host(fit))
+        # Of starts that reach one optimum, one that has converged is returned.
+        deviance = fit.aic + _SAME / 2 * (fit.status.code != 0)
+        deviance += 0 if penalty is None else penalty(fit.model)
+        cost = xp.where(xp.isnan(fit.history), xp.inf, fit.history).min()
+        values = (xp.where(xp.isnan(x), xp.inf, x) for x in (deviance, cost, (1 - fit.rt2).max()))
+        return _Outcome(fit.details[ENDED], *values, fit.history, fit.steps)  # type: ignore[call-arg]
+
+
+def _descend(objective: Objective, numbers: Float[Array, "v"], search: Search, rough: bool) -> Fit:
+    """Both tolerances are arrays, so that the rough descents and the last share their program."""
+    if checks.is_traced((objective, numbers)):
+        # What is not estimated stays the caller's own, and so keeps its derivative.
+        numbers = jnp.where(objective.parameters.free, numbers, objective.values())
+    objective = replace(objective, start=with_numbers(objective.start, numbers))
+    as_array = numbers.dtype.type if isinstance(numbers, np.ndarray) else float
+    if isinstance(objective, SimulationError) and isinstance(objective.start.model, ODE):
+        solver = read_solver(objective.solver)
+        if isinstance(solver, Extrapolation):
+            rtol = max(solver.rtol, _ROUGH_SOLVE * rough)  # type: ignore[type-var]
+            objective = replace(objective, solver=Extrapolation(as_array(rtol)))
+    return minimise(
+        objective, search._replace(negligible=as_array(_ROUGH_END * rough), resumable=True)
+    )
 
 
 def _latin_hypercube(count: int, size: int, key: PRNGKeyArray | None) -> Any:
@@ -111,9 +140,3 @@ def _spread(objective: Objective, shares: Float[Array, "k p"]) -> Float[Array, "
     )
     thetas = jnp.vstack([guess, jnp.where(varies, spread, guess)])
     return jnp.tile(values, (len(thetas), 1)).at[:, objective.free].set(thetas)
-
-
-def _moved(objective: Objective, numbers: Float[Array, "v"]) -> Any:
-    if checks.is_traced((objective, numbers)):
-        numbers = jnp.where(objective.parameters.free, numbers, objective.values())
-    return with_numbers(objective.start, numbers)

@@ -71,8 +71,8 @@ class MeasurementNoise(Likelihood):
         cov = verdict.cov._replace(matrix=factor * verdict.cov.matrix)
         return verdict._replace(cov=cov, free=verdict.free + levels[self.kind])
 
-    def details(self, theta: Float[Array, "p"]) -> dict[str, Array]:
-        details, levels = super().details(theta), root(self._levels(self.simulate(theta, "both")))
+    def details(self, theta: Float[Array, "p"], at: Linearisation) -> dict[str, Array]:
+        details, levels = super().details(theta, at), root(self._levels(at.simulated))
         if self.kind in ("common", "combined"):
             size = self._common_size if self.kind == "common" else self.sizes
             details["measurement_noise"] = levels[:, 0] * size

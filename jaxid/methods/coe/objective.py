@@ -139,7 +139,7 @@ class Objective(Criterion):
         """The result with the numbers that `Fit.params` lists."""
         return self.result(theta)
 
-    def details(self, theta: Float[Array, "p"]) -> dict[str, Array]:
+    def details(self, theta: Float[Array, "p"], at: Linearisation) -> dict[str, Array]:
         separate = self.result(theta).separate
         return {} if separate is None else {"separate": separate}
 
@@ -159,8 +159,10 @@ class Objective(Criterion):
         scale, (model, _, _, x0, *_) = column_scale(gram), self.result(theta)
         scale = jnp.where(scale > 0, scale, jnp.where(theta != 0, jnp.abs(theta), 1))
         # A constant that hardly acts, such as a limit that is never reached, must not leap away.
-        limited = self.having(Role.FIELD) & (theta != 0)
-        scale = jnp.where(limited, jnp.minimum(scale, _LONGEST_MOVE * jnp.abs(theta)), scale)
+        # The guess counts towards its size, or one that fell to almost zero could never return.
+        size = jnp.maximum(jnp.abs(theta), jnp.abs(self.values()[self.free]))
+        limited = self.having(Role.FIELD) & (size > 0)
+        scale = jnp.where(limited, jnp.minimum(scale, _LONGEST_MOVE * size), scale)
         return identifiable_directions(model, self.parameters, self.free, scale, x0)
 
     # The cost

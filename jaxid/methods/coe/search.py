@@ -20,8 +20,10 @@ from jaxid.methods.coe.free_basis import descend_in_free_basis
 from jaxid.methods.coe.objective import Mode, Objective
 from jaxid.methods.coe.optimisers import descend_in_passes, uses_residuals
 from jaxid.methods.coe.simulation import SimulationError
+from jaxid.models.parameters import numbers_of
 from jaxid.numerics.trees import replace
 
+ENDED = "ended"
 _LEAST_SQUARES_STEPS, _FIRST_ORDER_STEPS = 200, 5000  # the defaults of `max_steps`
 
 
@@ -34,6 +36,8 @@ class Search(NamedTuple):
     tol: float = 1e-6
     free_basis: bool = False  # as `free_basis.has_free_basis` says
     grey_box: bool = False  # whether to test the errors for process noise
+    negligible: Any = 0.0  # as in `Stopping`
+    resumable: bool = False  # whether the details hold the numbers at which the descent `ENDED`
 
     @staticmethod
     def read(
@@ -54,7 +58,7 @@ class Search(NamedTuple):
 
 @estimator
 def minimise(objective: Objective, search: Search) -> Fit:
-    known, stopping = frozen(objective), Stopping(search.tol, search.max_steps)
+    known, stopping = frozen(objective), Stopping(search.tol, search.max_steps, search.negligible)
     history = jnp.full(search.max_steps, jnp.nan, known.sizes.dtype)
     in_time = isinstance(objective, SimulationError)
     in_segments, details = in_time and known.nodes is not None, {}
@@ -84,6 +88,8 @@ def minimise(objective: Objective, search: Search) -> Fit:
     details["history"] = objective.in_users_units(history)
     if search.grey_box:
         details[diagnoses.WANDERING] = diagnoses.errors_wander(frozen(at), known.residual)
+    if search.resumable:
+        details[ENDED] = numbers_of(frozen(objective.result(theta)))
     theta = objective.region(theta).pinned(theta)
     return conclude(objective, theta, at, (found.severity, found.steps), search.covariance, details)
 

@@ -102,8 +102,8 @@ class KalmanLikelihood(Likelihood):
         result = self.result(theta)
         return result._replace(noise=result.noise.as_listed())
 
-    def details(self, theta: Float[Array, "p"]) -> dict[str, Array]:
-        return super().details(theta) | self.result(theta).noise.details()
+    def details(self, theta: Float[Array, "p"], at: Linearisation) -> dict[str, Array]:
+        return super().details(theta, at) | self.result(theta).noise.details()
 
     def simulated(self, estimate: Estimate) -> Float[Array, "ny rows"]:
         """An unstable plant cannot be simulated, so its R²T is that of the prediction."""
