@@ -9,6 +9,7 @@ from jaxid.estimation.transfer.disturbance import LoadStep
 from jaxid.estimation.transfer.structure import Structure
 from jaxid.fit.status import Severity
 from jaxid.methods.refined_iv.starts import KINDS_OF_START
+from jaxid.numerics.arma import from_reflections
 
 # ARMA(2, 2) holds a wandering trend under white noise, or one resonance.
 NOISE_ORDERS = ((0, 0), (1, 0), (1, 1), (2, 0), (2, 1), (2, 2))
@@ -111,6 +112,12 @@ def round_of_starts(inputs: int = 1, channel: int = -1) -> Effort:
     """The given start, and for each input one of each kind that `PoleStarts` makes."""
     count = 1 + KINDS_OF_START * inputs
     return Effort(count, count, count, channel)
+
+
+def noise_filter(angles: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """D and C of the noise model C/D."""
+    d, c = np.split(np.tanh(angles), [NOISE_ORDERS[-1][0]])
+    return np.append(1, from_reflections(d, np)), np.append(1, from_reflections(c, np))
 
 
 def with_entry(entries: tuple, j: int, entry: Any) -> tuple:

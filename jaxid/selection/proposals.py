@@ -12,7 +12,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from jaxid.estimation.transfer.disturbance import LoadStep
-from jaxid.numerics.arma import from_reflections
 from jaxid.numerics.padding import round_up
 from jaxid.numerics.spectral_lines import strongest_line
 from jaxid.numerics.trees import on_host
@@ -24,12 +23,13 @@ from jaxid.selection.candidates import (
     Conditions,
     Move,
     Start,
+    noise_filter,
     round_of_starts,
     with_entry,
 )
 from jaxid.selection.explorer import Outcome
 from jaxid.selection.plants import ChannelMoves, real_where_unpaired
-from jaxid.selection.regression import WHITE, Filter, step_response, whitened
+from jaxid.selection.regression import WHITE, step_response, whitened
 from jaxid.selection.score import SURCHARGES, Score
 from jaxid.selection.search import Kind, Kinds
 from jaxid.selection.trials import TIER, Trials
@@ -268,11 +268,6 @@ def under(candidate: Candidate, conditions: Conditions) -> Candidate:
         for c in candidate.channels
     )
     return candidate._replace(channels=tuple(channels), conditions=conditions)
-
-
-def noise_filter(angles: np.ndarray) -> Filter:
-    d, c = np.split(np.tanh(angles), [NOISE_ORDERS[-1][0]])
-    return np.append(1, from_reflections(d, np)), np.append(1, from_reflections(c, np))
 
 
 def _without(entries: tuple, k: int) -> tuple:

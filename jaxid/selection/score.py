@@ -13,7 +13,7 @@ import numpy as np
 
 from jaxid.estimation.parsimony import LEAST_GAIN, SLIGHT_MISFIT
 from jaxid.fit.status import Severity
-from jaxid.selection.candidates import Candidate, Fitted, Start
+from jaxid.selection.candidates import Candidate, Fitted, Start, noise_filter
 
 # In parameters, for terms that are less physical than others which fit alike, or whose place was
 # picked from many.
@@ -94,6 +94,7 @@ class Score:
         opposed = self.counteracting(candidate, fitted) if suspect and self.counteracting else ()
         wrong_way = sum(j in opposed or (fitted.start.zeros[j].real > 0).any() for j in suspect)
         charges = self.price * surcharges + self.count * _WRONG_WAY * wrong_way
+        charges += self._gain_by_absorbing(candidate, fitted.start) if any(candidate.noise) else 0
         return self.misfit(fitted) + self.cost(candidate) + charges
 
     def misfit(self, fitted: Fitted) -> float:
@@ -131,6 +132,15 @@ class Score:
     @property
     def _floor(self) -> float:
         return SLIGHT_MISFIT**2 * self.to_explain + _ROUNDING * self.variance
+
+    def _gain_by_absorbing(self, candidate: Candidate, start: Start) -> float:
+        """Every two parameters can fit one of the record's lowest frequencies exactly. A noise
+        model may then claim that there is no noise at those, and this is what the likelihood would
+        gain by that. It is zero for noise that is white, or stronger at low frequencies."""
+        count = candidate._replace(noise=(0, 0)).size(self.experiments) / 2
+        cycles = np.arange(1, 1 + np.ceil(count)) / self.samples
+        d, c = (np.polyval(x, np.exp(2j * np.pi * cycles)) for x in noise_filter(start.angles))
+        return float(2 * np.log(np.abs(d / c) ** 2).clip(0).sum() * self.count / self.samples)
 
     def _acting_at_once(self, candidate: Candidate) -> list[int]:
         ramps = candidate.conditions.hold == "foh" != self.hold

@@ -101,17 +101,21 @@ class Search:
 
     def _detour(self, kinds: Sequence[Kind]) -> bool:
         """A candidate that predicts or simulates clearly better than the best, but scores worse,
-        may hold one term that is needed among several that are not. So its neighbours are tried."""
+        may hold one term that is needed among several that are not. So may one that is no larger
+        and fits as well under other conditions. Their neighbours are tried."""
+        misfit, size = self.score.misfit(self.fitted), self.best.size(self.score.experiments)
 
-        def is_closer(fitted: Any) -> bool:
-            limit = self.score.misfit(self.fitted) - self.score.price
+        def is_closer(candidate: Candidate, fitted: Any) -> bool:
+            is_rival = candidate.conditions != self.best.conditions
+            is_rival &= candidate.size(self.score.experiments) <= size
+            limit = misfit + self.score.price * (1 if is_rival else -1)
             simulates = fitted.unexplained < _FAR_BETTER * self.fitted.unexplained
             return bool(fitted.start and (self.score.misfit(fitted) < limit or simulates))
 
         for _ in range(_DETOURS):
             visited = {candidate for kind, candidate, _ in self._proposed if kind in kinds}
             closer = [
-                c for c, fitted in self.tried.items() if c not in visited and is_closer(fitted)
+                c for c, fitted in self.tried.items() if c not in visited and is_closer(c, fitted)
             ]
             if not closer:
                 break

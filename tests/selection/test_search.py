@@ -12,7 +12,7 @@ from jaxid._runtime.progress import progress_bar
 from jaxid._runtime.threads import Workers
 from jaxid.estimation.starts import Effort
 from jaxid.fit.status import Severity
-from jaxid.selection.candidates import NOISE_ORDERS, Candidate, Channel, Conditions, Move
+from jaxid.selection.candidates import NOISE_ORDERS, Candidate, Channel, Conditions, Move, Start
 from jaxid.selection.choice import Choice, choose
 from jaxid.selection.plants import ChannelMoves
 from jaxid.selection.record import searched_parts
@@ -107,3 +107,18 @@ def test_errors_that_grow_with_the_input_count_as_fewer_samples(rng):
     u, e = rng.normal(size=(2, 40_000))
     assert unevenness(u[:, None], u + e) < 1.01
     assert unevenness(u[:, None], u + abs(u) * e) == pytest.approx(1 + 2 / 26, abs=0.02)
+
+
+@pytest.mark.parametrize(("c", "expected"), [(0.0, 0), (0.5, 0), (-0.5, 4 * np.log(4))])
+def test_a_noise_model_gains_nothing_by_vanishing_at_the_lowest_frequencies(c, expected):
+    """Four parameters absorb two frequencies, where the spectrum of 1 + c q⁻¹ is (1 + c)²."""
+    candidate = Candidate((Channel(2, 1, False),), noise=(1, 1))
+    start = Start((), (), np.zeros(1), np.arctanh([0, 0, c, 0]))
+    assert Score(1e4, 1, 1)._gain_by_absorbing(candidate, start) == pytest.approx(expected, 1e-4)
+
+
+@pytest.mark.slow
+def test_an_impulse_in_the_first_row_is_no_step_down_from_a_settled_level():
+    u, plant = np.r_[20.0, np.zeros(199)], jaxid.TransferFunction([3], [1, 1, 9])
+    y = plant.simulate(u, dt=0.05)[:, 0] + 0.005 * np.random.default_rng(103_000).normal(size=200)
+    np.testing.assert_allclose(jaxid.identify(jaxid.Data(u, y, dt=0.05)).model.den, [1, 1, 9], 0.02)
