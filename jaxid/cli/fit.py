@@ -1,5 +1,6 @@
 """`jaxid fit`."""
 
+import re
 from pathlib import Path
 from typing import Any
 
@@ -36,14 +37,26 @@ _WITH_POLES = [
     "loss",
     "underdamped",
 ]
-_OF_A_RESPONSE = {"frequency", "real", "imag", "magnitude", "phase", "std"}
+_OF_A_RESPONSE = {"frequency", "complex", "real", "imag", "magnitude", "phase", "std"}
 _OF_A_RESPONSE |= {"frequency_unit", "magnitude_unit", "phase_unit"}
-_OF_ANY_FILE = {"sheet", "encoding", "decimal"}
+_OF_ANY_FILE = {"sheet", "encoding", "decimal", "rows", "header"}
 _FILE = click.Path(dir_okay=False, path_type=Path)
 
 
 class _NotConverged(click.ClickException):
     exit_code = 3
+
+
+def _rows(_: object, __: object, text: str | None) -> tuple[int | None, ...] | None:
+    if text is not None and not re.fullmatch(r"[0-9]{0,10}[:,-][0-9]{0,10}", text):
+        raise click.BadParameter(f"it takes a form such as 12:480, not {text!r}.")
+    return text and tuple(int(x) if x else None for x in re.split("[:,-]", text))  # type: ignore[return-value]
+
+
+def _header(_: object, __: object, text: str | None) -> int | None:
+    if text is not None and not re.fullmatch(r"(?i)none|[1-9][0-9]{0,9}", text):
+        raise click.BadParameter(f'it takes the number of a row, from 1, or "none", not {text!r}.')
+    return None if text is None else text.isdecimal() and int(text)
 
 
 @click.command("fit")
@@ -123,7 +136,7 @@ class _NotConverged(click.ClickException):
     "--response",
     "spectral",
     is_flag=True,
-    help="FILE holds a frequency response. Any of the next nine says so too.",
+    help="FILE holds a frequency response. Any of the next ten says so too.",
 )
 @click.option(
     "--frequency", metavar="COLUMN", help="Its frequencies, where the header does not show them."
@@ -132,10 +145,12 @@ class _NotConverged(click.ClickException):
 @click.option("--imag", metavar="COLUMN", help="Its imaginary part.")
 @click.option("--magnitude", metavar="COLUMN", help="Or its magnitude.")
 @click.option("--phase", metavar="COLUMN", help="And its phase.")
+@click.option("--complex", metavar="COLUMN", help="Or its complex numbers, such as S21.")
 @click.option("--std", metavar="COLUMN", help="Its standard deviation.")
-@click.option("--frequency-unit", type=click.Choice(list(FREQUENCY_UNITS), case_sensitive=False))
+@click.option("--frequency-unit", type=click.Choice(FREQUENCY_UNITS, case_sensitive=False))
 @click.option("--magnitude-unit", type=click.Choice(["dB", "linear"], case_sensitive=False))
 @click.option("--phase-unit", type=click.Choice(["deg", "rad"], case_sensitive=False))
+@click.option("--max-poles", type=click.IntRange(1), help="Without --poles: the most to try.")
 @click.option("--max-delay", type=float, help="The longest dead time to search.")
 @click.option("--detrend", is_flag=True, help="First remove a straight line from every signal.")
 @click.option("--validation", type=_FILE, help="Another file with the same columns, to test on.")
@@ -150,6 +165,15 @@ class _NotConverged(click.ClickException):
     "--fill", type=click.Choice(["previous"]), help="An empty input cell keeps the last value."
 )
 @click.option("--sheet", help="The sheet of a workbook.")
+@click.option(
+    "--rows",
+    metavar="FIRST:LAST",
+    callback=_rows,
+    help="The rows of data, as an editor numbers them. Leave a side empty for no limit.",
+)
+@click.option(
+    "--header", metavar="ROW", callback=_header, help='The row that names the columns, or "none".'
+)
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of text.")
 @click.option("--report", "page", type=_FILE, help="Write an HTML report here.")
 @click.option("--save", "stored", type=_FILE, help="Save the fit here, for jaxid.load.")
@@ -160,6 +184,7 @@ def fit_file(
     stored: Path | None,
     detrend: bool,
     as_json: bool,
+    max_poles: int | None,
     max_delay: float | None,
     horizon: int | None,
     as_process: bool,
@@ -202,11 +227,15 @@ def fit_file(
         and "estimate" not in str(structure.get("delay", "estimate" * as_process))
     ):
         raise click.UsageError("--max-delay with --poles needs --delay estimate.")
+    if max_poles is not None and (structure or as_process or state_space):
+        raise click.UsageError("--max-poles limits the search that runs without --poles.")
     _check_targets([page, stored], [file, validation])
 
     def load(path: Path) -> Any:
         if spectral:
-            return read_response(path, **given)
+            return read_response(
+                path, **{n.replace("complex", "response"): x for n, x in given.items()}
+            )
         record = read(path, **given)
         return record.detrend() if detrend else record
 
@@ -218,7 +247,7 @@ def fit_file(
         fit = estimator(data, max_delay=max_delay, **structure)
         fit = with_misfits(fit, data) if spectral else diagnosed(fit, [data])
     else:
-        fit = identify(data, max_delay=max_delay)
+        fit = identify(data, max_poles=max_poles, max_delay=max_delay)
     if stored:
         save(fit, stored)
     scores = {

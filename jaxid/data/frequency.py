@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.console import printable
-from jaxid.data.record import Columns, channel_names, channel_positions
+from jaxid.data.record import Columns, channel_names, channel_positions, notes_of, with_notes
 from jaxid.numerics.sampling import Hold
 from jaxid.numerics.trees import array_module, replace, take
 
@@ -80,6 +80,11 @@ class FrequencyData(eqx.Module):
         """The numbers of outputs and of inputs."""
         return len(self.output_names), len(self.input_names)
 
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """How `read_response` understood the file. A fit to this response repeats them."""
+        return notes_of(self)
+
     def __len__(self) -> int:
         return self.w.shape[-1]
 
@@ -88,7 +93,7 @@ class FrequencyData(eqx.Module):
         kept = np.arange(len(self))[points if isinstance(points, slice) else np.asarray(points)]
         if kept.ndim != 1 or not len(kept):
             raise DataError("Give a slice or a mask that keeps some points, as in data[10:].")
-        return jax.tree.map(lambda x: take(x, kept) if x.ndim else x, self)
+        return with_notes(jax.tree.map(lambda x: take(x, kept) if x.ndim else x, self), self.notes)
 
     def select(
         self, inputs: Columns | None = None, outputs: Columns | None = None

@@ -1,7 +1,7 @@
 """`Data`: one experiment's inputs, outputs and clock."""
 
 from collections.abc import Sequence
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,6 +18,8 @@ from jaxid.numerics.sampling import Clock, Hold
 from jaxid.numerics.trees import on_host, replace, take
 
 Columns = str | int | Sequence[str | int]
+Record = TypeVar("Record")
+_NOTES = "_notes"
 
 
 class Data(eqx.Module):
@@ -124,6 +126,11 @@ class Data(eqx.Module):
             return checks.as_jax(step, step.dtype) if self._clock.times is None else None
 
     @property
+    def notes(self) -> tuple[str, ...]:
+        """How `read` understood the file. A fit to this record repeats them."""
+        return notes_of(self)
+
+    @property
     def _sampling(self) -> tuple[Clock, Float[Array, ""], Hold]:
         return self._clock, self._start, self.hold
 
@@ -202,6 +209,18 @@ class Data(eqx.Module):
             f"{', with a start time' * (self.start_time is not None)}"
             f"{', with doses' * (self.doses is not None)})"
         )
+
+
+def notes_of(record: object) -> tuple[str, ...]:
+    return vars(record).get(_NOTES, ())
+
+
+def with_notes(record: Record, notes: Sequence[str]) -> Record:
+    """They are no part of the pytree, or records from two files could not be stacked, and each
+    would compile a program of its own. So a record that passes through `jit` loses them."""
+    copy = replace(record)
+    vars(copy)[_NOTES] = tuple(notes)
+    return copy
 
 
 def experiments_of(

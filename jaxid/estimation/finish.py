@@ -243,7 +243,8 @@ def hand_over(
     that depend on the channels' names or on the number of experiments. Records that the caller has
     `screened` are not screened again."""
     names = {"input_names": records[0].input_names, "output_names": records[0].output_names}
-    fit = replace(fit, **names, _setup=setup or Setup())
+    notes = dict.fromkeys([*fit.notes, *(note for record in records for note in record.notes)])
+    fit = replace(fit, **names, notes=tuple(notes), _setup=setup or Setup())
     if isinstance(records[0], Data) and fit._is_known() and not screened:
         fit = replace(fit, _warnings=warnings_of(records))  # type: ignore[arg-type]
     if fit.initial == "estimate" and (padded := padded_count(len(records))) > len(records):

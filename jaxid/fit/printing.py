@@ -100,7 +100,7 @@ def _remarks(fit: Any) -> list[str]:
             *fit.notes,
         ]
     starts = []
-    if "starts" in fit.details:
+    if len(fit.details.get("starts", ())) > 1:
         starts = [f"{int(fit.agreeing_starts)} of {len(fit.starts)} starts reached this optimum."]
     return [f"{criteria}. ± is one standard error, {errors}.", *starts, *fit.notes]
 

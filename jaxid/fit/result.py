@@ -55,7 +55,7 @@ class Fit(eqx.Module):
         bic: The same with p ln N.
         method: The estimator's name.
         initial: How the state at the first sample was treated, as in `srivc`.
-        notes: What `identify` chose, and why.
+        notes: What `identify` chose and why, and how the data's file was understood.
         hold: The hold that `identify` chose in place of the data's, or None. `compare` uses it.
         details: What only some estimators give. Each entry is also an attribute: `fit.noise`.
     """

@@ -1,6 +1,8 @@
-"""MATLAB and NumPy files as a table: each vector is a column, and each matrix several."""
+"""Named arrays as a table: each vector is a column, and each matrix several."""
 
-from collections.abc import Iterator, Mapping
+import re
+import zipfile
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,56 +10,113 @@ import numpy as np
 
 from jaxid._checks import DataError
 from jaxid.io.cells import Column
-from jaxid.io.matlab import variables_of
+from jaxid.io.clocks import may_be_time
+from jaxid.io.labels import folded, label_of, split_unit
+from jaxid.io.limits import check_size
+from jaxid.io.preamble import agreed
 from jaxid.io.table import Table
 
-_NAME_FIELDS, _DATA_FIELDS = ("Name", "label"), ("Data", "values")  # of dSPACE and Simulink
+_NAME_FIELDS, _DATA_FIELDS = ("Name", "label", "name"), ("Data", "values", "data")  # as in dSPACE
+_STEP = re.compile(r"ts|dt|sampl(e|ing)_?(interval|period|time)", re.IGNORECASE)
+_RATE = re.compile(r"fs|sampl(e|ing)_?(rate|frequency)", re.IGNORECASE)
+_SMALL = 10**7  # bytes: so much is read unasked, since a clock or a label may be in any variable
+_DEEPEST = 30  # levels of structs and cells
 
 
-def read_matlab(path: Path) -> Table:
-    return _table(variables_of(path))
+def needed(sizes: Mapping[str, int], keys: Sequence[Any]) -> list[str]:
+    """The variables to read, in their order. A position, or a name that a struct gives to one of
+    its fields, can be found only among all of them."""
+    roots = {folded(re.split(r"[.\[]", str(key))[0]) for key in keys}
+    chosen = set(sizes)
+    if keys and roots <= set(map(folded, sizes)):
+        chosen = {x for x in sizes if folded(x) in roots or may_be_time(x) or label_of(x).named}
+        by_size = sorted(set(sizes) - chosen, key=sizes.__getitem__)
+        chosen.update(by_size[: (np.cumsum([sizes[x] for x in by_size]) <= _SMALL).sum()])
+    check_size(sum(sizes[name] for name in chosen), f"Reading {sorted(chosen)[:20]}")
+    return [name for name in sizes if name in chosen]
 
 
-def read_numpy(path: Path) -> Table:
+def read_numpy(path: Path, keys: Sequence[Any]) -> Table:
+    if not zipfile.is_zipfile(path):
+        return table_of({"": _one_array(path)}, "a NumPy array")
+    variables, pickled = {}, []
+    with zipfile.ZipFile(path) as archive:
+        members = {m.filename.removesuffix(".npy"): m for m in archive.infolist()}
+        members = {name: m for name, m in members.items() if m.filename.endswith(".npy")}
+        for name in needed({name: m.file_size for name, m in members.items()}, keys):
+            with archive.open(members[name]) as file:
+                if _is_pickled(file, members[name].file_size):
+                    pickled.append(name)
+                    continue
+                variables[name] = np.lib.format.read_array(file, allow_pickle=False)
+    hint = f" {pickled} need pickle, which is never loaded." if pickled else ""
+    return table_of(variables, "NumPy arrays", [x for x in members if x not in pickled], hint)
+
+
+def _one_array(path: Path) -> np.ndarray:
+    check_size(size := path.stat().st_size, "The file")
     with path.open("rb") as file:
-        content = np.load(file, allow_pickle=False)
-        if isinstance(content, np.ndarray):
-            return _table({"": content})
-        variables, pickled = {}, []
-        for name in content:
-            try:
-                variables[name] = content[name]
-            except ValueError as error:
-                if "pickle" not in str(error):
-                    raise
-                pickled.append(name)
-    return _table(variables, f" {pickled} need pickle, which is never loaded." if pickled else "")
+        if _is_pickled(file, size):
+            raise DataError("The array needs pickle, which is never loaded. Save plain numbers.")
+        return np.lib.format.read_array(file, allow_pickle=False)
 
 
-def _table(variables: Mapping[str, Any], hint: str = "") -> Table:
-    columns, steps = [], dict[bool, set[float]]()
+def _is_pickled(file: Any, size: int) -> bool:
+    """A damaged header must not make NumPy reserve more than the file can hold."""
+    is_first = np.lib.format.read_magic(file) == (1, 0)
+    read = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
+    shape, _, dtype = read(file)
+    if not dtype.hasobject and np.prod(shape, dtype=float) * max(dtype.itemsize, 1) > size:
+        raise ValueError("an array is shorter than its header says")
+    file.seek(0)
+    return bool(dtype.hasobject)
+
+
+def table_of(
+    variables: Mapping[str, Any],
+    origin: str,
+    names: Sequence[str] = (),
+    hint: str = "",
+    by_field: bool = False,
+) -> Table:
+    """`names` are all that the file has. With `by_field`, a field goes by its own name too."""
+    columns, steps = [], dict[bool, list[tuple[str, float]]]()
     # What lies in arrays of structs or cells comes last, and its scalars count least.
     for path, label, array in sorted(_arrays("", variables), key=lambda found: "[" in found[0]):
         if array.size == 1 and array.dtype.kind in "iuf":
-            stem, value = path.rpartition(".")[2].lower(), float(array.item())
-            if stem in ("ts", "dt", "fs") and value > 0:
-                steps.setdefault("[" in path, set()).add(1 / value if stem == "fs" else value)
+            if step := _step(path.rpartition(".")[2], float(array.item())):
+                steps.setdefault("[" in path, []).append((f"{path} = {array.item():g}", step))
         elif array.ndim == 1:
+            label = label or path.rpartition(".")[2] * (by_field and "." in path)
             columns.append(Column(label or path or "column 0", array, path=path * bool(label)))
         elif array.ndim == 2:
             signals = array.T if len(array) >= array.shape[1] else array  # time is the longer axis
             for k, signal in enumerate(signals):
                 columns.append(Column(f"{path}[{k}]" if path else f"column {k}", signal))
+    if unread := [name for name in names if name not in variables]:
+        hint += f" The variables {unread[:50]} were not asked for, and not read."
     if not columns:
         raise DataError(f"There are no vectors or matrices of numbers. Save plain arrays.{hint}")
-    stated = steps[min(steps)] if steps else set()
-    agreed = stated and np.isclose(min(stated), max(stated), atol=0)
-    return Table(columns, dt=min(stated) if agreed else None, hint=hint)
+    return Table(columns, agreed(steps[min(steps)] if steps else []), hint=hint, origin=origin)
+
+
+def _step(name: str, value: float) -> float | None:
+    """The sampling interval that a scalar of this name states."""
+    name, unit, _ = split_unit(name, "time", "rate")
+    is_rate = unit.kind == "rate" if unit else _RATE.fullmatch(name)
+    if not (_STEP.fullmatch(name) or _RATE.fullmatch(name)) or not value > 0:
+        return None
+    value *= unit.factor if unit else 1
+    return 1 / value if is_rate else value
 
 
 def _arrays(path: str, value: Any, label: str = "") -> Iterator[tuple[str, str, np.ndarray]]:
     """Every array with its path, as in `run.Y[0].Data`, and the name that its struct gives it."""
+    if path.count(".") + path.count("[") > _DEEPEST:
+        raise DataError("Its structs are nested too deeply. Save plain arrays.")
     is_array = isinstance(value, np.ndarray)
+    if isinstance(value, Column):  # cells that may be numbers, text or missing
+        yield path, label, value.cells
     if hasattr(value, "_fieldnames"):  # a struct in a matrix of them, which SciPy leaves as it is
         value = {field: getattr(value, field) for field in value._fieldnames}
     if isinstance(value, Mapping):

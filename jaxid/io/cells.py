@@ -13,14 +13,17 @@ from jaxid._checks import DataError
 
 _MISSING = re.compile(
     r"|-+|\?|[-+]?nan|nat|<?na>?|n/a|null|none|missing|no data|bad( \w+)?|err(or)?"
-    r"|i/o timeout|comm fail|#(n/a|nv|div/0!|value!|num!|ref!|name\?|null!)",
+    r"|unavailable|unknown|undefined|invalid|offline|not (connected|available)|no value|n\.a\.?|nil"
+    r"|-?1\.#(qnan|ind)0*|i/o timeout|comm fail|#(n/a|nv|div/0!|value!|num!|ref!|name\?|null!)",
     re.IGNORECASE,
 )
 _CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m)?"
 _DATE = re.compile(
     r"(\w{3},? )?(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[-. ]+[a-z]{3,9}[-. ]+\d{2,4}"
     r"|[a-z]{3,9}\.? \d\d?,? \d{4})"
-    rf"((T|,? +){_CLOCK}( ?(z|utc|gmt))?( ?[-+]\d\d(:?\d\d)?)?)?|(\d+ days?,? )?{_CLOCK}",
+    rf"((T|_|,? +){_CLOCK}( ?z| ?[a-z]{{2,5}})?( ?[-+]\d\d(:?\d\d)?)?)?|(\d+ days?,? )?{_CLOCK}"
+    rf"|(19|20)\d{{6}}[T_ -](\d{{6}}([.,]\d+)?|{_CLOCK})z?"
+    rf"|[a-z]{{3}} [a-z]{{3}} +\d\d? {_CLOCK} \d{{4}}",
     re.IGNORECASE,
 )
 _NUMBER = {
@@ -33,7 +36,15 @@ _NUMBER = {
 }
 _PLAIN = str.maketrans("−–\xa0\u202f\u2009’．，－＋", "--   '.,-+", "\0")
 LONGEST_CELL = 128  # bytes of a number, a date or a tag
-_WORDS = {"true": 1.0, "false": 0.0, "inf": np.inf, "-inf": -np.inf, "infinity": np.inf}
+_WORDS = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
+_WORDS |= {"inf": np.inf, "+inf": np.inf, "-inf": -np.inf, "infinity": np.inf}
+# A complex number in one cell: (-3dB,-45°), 0.7∠-45°, (0.5,-0.5), 0.5,-0.5 or 0.5-0.5j.
+_REAL, _POINTED = r"[-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?", r"[-+]?\d*\.\d+(?:e[-+]?\d+)?"
+POLAR = re.compile(rf"\(?({_REAL}) ?(db)? ?[,;∠] ?({_REAL}) ?(°|Â°|deg|rad)\)?", re.IGNORECASE)
+CARTESIAN = re.compile(
+    rf"\(({_REAL}), ?({_REAL})\)|({_POINTED}),({_POINTED})|\(?({_REAL}) ?([-+] ?{_REAL})[ij]\)?",
+    re.IGNORECASE,
+)
 
 
 class Formula(str):
@@ -51,6 +62,7 @@ class Column:
     clock: "Column | None" = None  # a tag's own times
     written: np.ndarray | None = None  # the cells before they became numbers
     unit: str = ""  # from a row of units below the header
+    step: float | None = None  # its own sampling interval, where the file's columns differ in that
 
     @property
     def row_numbers(self) -> np.ndarray:
@@ -74,6 +86,10 @@ class Column:
     def refuse(self, k: Any, problem: str) -> NoReturn:
         cell = _text((self.cells if self.written is None else self.written)[k])[:60]
         raise DataError(f"Row {self.row_numbers[k]}, column {self.name!r}: {cell!r} {problem}")
+
+
+def place_of(column: Column, columns: Iterable[Column]) -> int:
+    return next(k for k, other in enumerate(columns) if other is column)
 
 
 def _text(cell: Any) -> str:
@@ -100,9 +116,15 @@ def kind_of(cell: Any) -> str:
     text = tidy(cell)
     if not text or _MISSING.fullmatch(text):
         return "missing"
+    if len(text) > LONGEST_CELL:
+        return "text"
     if _readings(text) or text.lower() in _WORDS:
         return "number"
-    return "date" if _DATE.fullmatch(text) else "text"
+    return "date" if _DATE.fullmatch(text) else "number" if is_complex(text) else "text"
+
+
+def is_complex(text: str) -> bool:
+    return len(text) <= LONGEST_CELL and bool(POLAR.fullmatch(text) or CARTESIAN.fullmatch(text))
 
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
@@ -146,7 +168,11 @@ def numbers_of(column: Column, decimal: str | None, marks: set[str]) -> Float[np
         elif _readings(text):
             column.refuse(k, f"does not have the decimal mark {mark!r}. Use one mark throughout.")
         else:
-            column.refuse(k, "is not a number. Correct it, or empty the cell of a missing output.")
+            column.refuse(
+                k,
+                "is not a number. Correct it, empty the cell of a missing output, or pass rows to "
+                "leave it out.",
+            )
     return values
 
 

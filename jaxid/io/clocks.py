@@ -1,6 +1,7 @@
 """Which of a table's columns hold the time."""
 
 import itertools
+import math
 import re
 from typing import Any
 
@@ -8,10 +9,16 @@ import numpy as np
 
 from jaxid._checks import DataError
 from jaxid.io import times
-from jaxid.io.cells import Column, packed, tidy
-from jaxid.io.table import Table, folded, is_time_name, without_unit
+from jaxid.io.cells import Column, kind_of, numbers_of, packed, tidy
+from jaxid.io.grid import HEAD
+from jaxid.io.labels import folded, is_time_name, without_unit
+from jaxid.io.preamble import StatedClock, agreed
+from jaxid.io.table import Table
 
-_TIME_FIELD = re.compile(r".*\.(time|t|X\.Data)")  # as Simulink and dSPACE name it in a struct
+# Names that mean the time if their numbers rise, and no column has a plainer name for it. Among
+# them are those that Simulink and dSPACE give, and words such as "Test Time".
+_LIKE_A_TIME = re.compile(r"(^|\.)(t|X\.Data|tout|tvec|tspan|tsim)$|time|zeit", re.IGNORECASE)
+_AGREEING = 0.02  # Two intervals that differ by a smaller share are one.
 _NUMBERED = re.compile(r"[ _.]?\d+$")
 _TAGS_TIME = re.compile(r"(.+?)[_.:-]?(time|timestamp|zeit)|(?:time|timestamp|zeit)[_.:-]?(.+)")
 
@@ -51,6 +58,8 @@ def read_whole(
     numbers = signals + [part for part in parts if not times.is_dated(part)]
     texts = list(filter(times.is_dated, parts))
     whole = dict(zip(map(id, numbers + texts), table.whole(numbers, texts, decimal), strict=True))
+    if not all(len(column.cells) for column in whole.values()):
+        raise DataError("The table has no data in these rows. Give other rows.")
     joined = [with_date(*(whole[id(part)] for part in clock)) for clock in clocks]
     return [whole[id(signal)] for signal in signals], joined
 
@@ -76,23 +85,58 @@ def _time_column(table: Table, signals: list[Column], time: Any) -> Column | Non
     spare = [
         column
         for column in table.named
-        if len(column.cells) == len(signals[0].cells) and not any(column is s for s in signals)
+        if len(column.cells) == len(signals[0].cells)
+        and not any(column is signal for signal in signals)
+        and any(kind_of(cell) != "missing" for cell in column.cells[:HEAD])
     ]
     found = [c for c in spare if is_time_name(c.name)] or list(filter(times.is_dated, spare))
     if len(found) == 2 and sum(map(_is_time_of_day, found)) == 1:
         found = list(filter(_is_time_of_day, found))
-    if len(found) != 1 and table.dt is not None:
-        return None
-    found = found or [c for c in spare if _TIME_FIELD.fullmatch(c.path or c.name)]
+    found = found or [c for c in spare if may_be_time(c.path or c.name) and _step_of(c, table)]
     if len(found) == 1:
         return found[0]
+    stated = stated_clock(table, signals)
+    if stated.dt and all(agrees(stated.dt, _step_of(c, table), c) for c in found):
+        return None
     if not found and table.index and table.index.cells.dtype.kind == "f":
         return table.index
+    problem = "Several columns evidently hold" if found else "No column evidently holds"
+    unusable = f" {stated.source}" if stated.source.endswith(".") else ""
     raise DataError(
-        f"{'Several columns' if found else 'No column'} evidently "
-        f"hold{'' if found else 's'} the time. Pass time, one of "
+        f"{problem} the time.{unusable} Pass time, one of "
         f"{[c.name for c in found or spare][:200]}, or dt, the sampling interval."
     )
+
+
+def may_be_time(name: str) -> bool:
+    return name != "T" and bool(is_time_name(name) or _LIKE_A_TIME.search(name))
+
+
+def stated_clock(table: Table, signals: list[Column]) -> StatedClock:
+    """The signals' own, where the file's columns differ in it."""
+    if not any(signal.step for signal in signals):
+        return table.clock
+    own = agreed([(f"{c.name}, every {c.step:g}", c.step) for c in signals if c.step])
+    return own._replace(
+        start=table.clock.start, source=own.source if not own.dt else table.clock.source
+    )
+
+
+def agrees(dt: float, step: float, column: Column, in_seconds: bool = False) -> bool:
+    """A column without a unit may have any."""
+    unit = times.unit_of(column)
+    factors = [1.0] if in_seconds else [1.0, unit.factor] if unit else times.SECONDS.values()
+    return any(math.isclose(step * factor, dt, rel_tol=_AGREEING) for factor in factors)
+
+
+def _step_of(column: Column, table: Table) -> float:
+    """The mean of its first steps. It is zero unless they are numbers that never fall."""
+    try:
+        t = numbers_of(column.take(np.arange(min(len(column.cells), HEAD))), None, table.marks)
+    except DataError:
+        return 0.0
+    is_rising = len(t) > 1 and np.isfinite(t).all() and (t[1:] >= t[:-1]).all()
+    return (float(t[-1]) - float(t[0])) / (len(t) - 1) if is_rising else 0.0
 
 
 def _is_clock_of(column: Column, following: Column) -> bool:

@@ -1,29 +1,56 @@
 """A pandas DataFrame, or a Parquet file, as a table."""
 
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from jaxid._checks import DataError
-from jaxid.io.arguments import Wanted, arguments
-from jaxid.io.cells import Column
+from jaxid.io.arguments import record_of
+from jaxid.io.cells import Column, numbers_of, place_of
+from jaxid.io.grid import HEAD
 from jaxid.io.limits import check_size, optional
 from jaxid.io.table import Table
+from jaxid.io.wanted import Wanted
+
+_TEXT_CELL = 64  # bytes of a short string in Python, with its pointer
 
 
 def frame_arguments(frame: Any, *choice: Any) -> dict[str, Any]:
     """The keyword arguments of `Data`, for the first fields of `Wanted`."""
     wanted = Wanted(*choice)
-    return arguments(_table(frame, wanted), wanted)
+    record = record_of(_table(frame, wanted), wanted)
+    record.warn()
+    return record.arguments
 
 
 def read_parquet(path: Path, wanted: Wanted) -> Table:
+    """Its first rows show the columns, and only the chosen ones are then read."""
     parquet = optional("pyarrow.parquet", "A Parquet file")
-    with path.open("rb") as stream:
-        file = parquet.ParquetFile(stream)
-        check_size(8 * file.metadata.num_rows * file.metadata.num_columns)
-        return _table(file.read().to_pandas(), wanted)
+    with parquet.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
+        schema, count = file.schema_arrow, file.metadata.num_rows
+        if not count:
+            raise DataError("The table has no rows of data.")
+        table = _table(next(file.iter_batches(HEAD)).to_pandas(), wanted)
+    indices = (schema.pandas_metadata or {}).get("index_columns", [])
+    fields = [name for name in schema.names if name not in indices]
+    if len(indices) == 1 and isinstance(indices[0], str):
+        fields += indices
+    else:
+        table = replace(table, index=None)
+
+    def rest(numbers: list[Column], texts: list[Column], *mark: Any) -> list[Column]:
+        chosen = numbers + texts
+        check_size(count * sum(_TEXT_CELL if c.cells.dtype == object else 8 for c in chosen))
+        with parquet.ParquetFile(path) as file:
+            series = (file.read([fields[place_of(c, table.named)]])[0].to_pandas() for c in chosen)
+            whole = [replace(c, cells=_cells(x)) for c, x in zip(chosen, series, strict=True)]
+        return [c.holding(numbers_of(c, *mark)) for c in whole[: len(numbers)]] + whole[
+            len(numbers) :
+        ]
+
+    return replace(table, rest=rest, origin="Parquet")
 
 
 def _table(frame: Any, wanted: Wanted) -> Table:

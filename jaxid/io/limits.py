@@ -8,11 +8,11 @@ from jaxid._checks import DataError
 MAX_BYTES = 2 * 10**9
 
 
-def check_size(size: int) -> None:
-    if size > MAX_BYTES:
+def check_size(size: float, subject: str = "What is asked for", limit: float = 0) -> None:
+    if size > (limit := limit or MAX_BYTES):
         raise DataError(
-            f"The file holds {size / 1e9:.1f} GB, past the limit of 2 GB. Split it into "
-            "experiments, or keep fewer columns."
+            f"{subject} takes {size / 1e9:.2g} GB, past the limit of {limit / 1e9:g} GB. Split it "
+            "into experiments, or keep fewer columns."
         )
 
 

@@ -1,50 +1,114 @@
 """The clock that an instrument states above its table."""
 
+import math
 import re
-
-import numpy as np
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 from jaxid.io.cells import tidy
-from jaxid.io.times import SECONDS
+from jaxid.io.labels import split_unit
+from jaxid.io.units import Unit, unit_of
 
-_LABELS = {
-    "step": r"x? ?increment|t ?inc|delta[ _]?[tx]|dt|sampl(e|ing) ?(interval|period)",
-    "rate": r"sampl(e|ing) ?(rate|frequency)",
+_SETTINGS = {
+    "step": r"x?[ _]?increment|t ?inc|delta[ _]?[tx]|dt|time[ _]?step"
+    r"|(sampl(e|ing)|scan|log(ging)?|horizontal)[ _]?(interval|period)",
+    "rate": r"(sampl(e|ing)|scan)[ _]?(rate|frequency)",
     "start": r"start|t0|x0|x ?origin",
 }
-_UNITS = {
-    "step": SECONDS | {"µs": 1e-6, "sec": 1.0},
-    "rate": {
-        prefix + unit: scale
-        for prefix, scale in {"": 1.0, "k": 1e3, "K": 1e3, "M": 1e6, "G": 1e9}.items()
-        for unit in ("Hz", "Sa/s", "S/s")
-    },
-}
-_QUANTITY = re.compile(r"([-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?) ?(\S*)")
+_NUMBER = r"[-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?"
+_QUANTITY = re.compile(rf"({_NUMBER}) ?(?![\d.,:/-]\d)(.*)")
+_INLINE = re.compile(rf"(.+?)(?: ?[=:] ?| (?={_NUMBER}))(.*)")
+_LONGEST = 80  # characters of a setting
+_SAME = 1e-4  # Intervals that differ by a smaller share are one, written to other digits.
 
 
-def stated_clock(cells: np.ndarray) -> tuple[float | None, float]:
-    """The sampling interval, if these rows state one and no other, and the first sample's time."""
-    found: dict[str, set[float]] = {kind: set() for kind in _LABELS}
-    padded = np.full((len(cells) + 1, cells.shape[1] + 2), "", object)
-    padded[:-1, :-2] = cells
-    for i, j in np.argwhere(padded != ""):
-        label, _, inline = re.sub("[=:]", "=", tidy(padded[i, j]), count=1).partition("=")
-        name, _, unit = re.sub(r"\s*[(\[](.*)[)\]]", r"|\1", label.strip()).partition("|")
-        for kind, pattern in _LABELS.items():
-            if re.fullmatch(pattern, name, re.IGNORECASE):
-                units = _UNITS.get(kind, _UNITS["step"]) | {"": 1.0}
-                after = tidy(padded[i, j + 2])
-                unit = unit or after * (after in units)
-                places = inline.strip(), tidy(padded[i, j + 1]), tidy(padded[i + 1, j])
-                value = next(filter(None, map(_QUANTITY.fullmatch, places)), None)
-                if value and (value[2] or unit) in units and not _is_doubtful(value[1]):
-                    found[kind].add(float(value[1].replace(",", ".")) * units[value[2] or unit])
-    steps = [x for x in found["step"] if x > 0] or [1 / x for x in found["rate"] if x > 0]
-    start = min(found["start"]) if len(found["start"]) == 1 else 0.0
-    return (steps[0], start) if len(steps) == 1 else (None, 0.0)
+class StatedClock(NamedTuple):
+    """
+    Attributes:
+        dt: In seconds if the file gives a unit. None unless it states one interval and no other.
+        source: The words that state it; or, without a `dt`, why those cannot be used.
+        steps: The interval of each column, where they differ.
+    """
+
+    dt: float | None = None
+    start: float = 0.0
+    source: str = ""
+    steps: tuple[float | None, ...] = ()
 
 
-def _is_doubtful(number: str) -> bool:
-    """1,000 may be one or a thousand."""
-    return bool(re.fullmatch(r"[1-9]\d{0,2},\d{3}", number))
+class _Setting(NamedTuple):
+    kind: str
+    text: str
+    values: dict[int, float] | None  # by column, and None if its unit is unknown
+
+
+def stated_clock(rows: Sequence[Sequence[object]], width: int) -> StatedClock:
+    settings = list(_settings([[tidy(cell) for cell in row] for row in rows]))
+    starts = {x for s in settings if s.kind == "start" for x in (s.values or {}).values()}
+    start = starts.pop() if len(starts) == 1 else 0.0
+    settings = [setting for setting in settings if setting.kind != "start"]
+    if unknown := [setting.text for setting in settings if setting.values is None]:
+        return StatedClock(source=f"The unit or the number in {unknown[0]!r} is not understood.")
+    if len(settings) == 1 and len(set((own := settings[0].values or {}).values())) > 1:
+        return StatedClock(None, start, repr(settings[0].text), tuple(map(own.get, range(width))))
+    stated = [(s.text, x) for s in settings for x in (s.values or {}).values()]
+    return agreed(stated)._replace(start=start)
+
+
+def agreed(stated: Sequence[tuple[str, float]]) -> StatedClock:
+    """From each statement of the interval, and its words."""
+    if not (stated := [(text, x) for text, x in stated if 0 < x < math.inf]):
+        return StatedClock()
+    (text, step), *others = stated
+    if rivals := [words for words, x in others if not math.isclose(x, step, rel_tol=_SAME)]:
+        return StatedClock(source=f"{text!r} and {rivals[0]!r} disagree on the sampling interval.")
+    return StatedClock(step, source=repr(text))
+
+
+def _settings(rows: list[list[str]]) -> Iterator[_Setting]:
+    """A value stands in its label's own cell, in the next ones, or in the one below."""
+    for row, below in zip(rows, [*rows[1:], []], strict=False):
+        for j, cell in enumerate(row):
+            if not 0 < len(cell) <= _LONGEST or (label := _label(cell)) is None:
+                continue
+            kind, unit, inline = label
+            after = row[j + 1 :] if not inline and _QUANTITY.fullmatch(_at(row, j + 1)) else []
+            cells = {j + 1 + k: x for k, x in enumerate(after) if re.fullmatch(_NUMBER, x)}
+            following = _at(after, 1)
+            if not after or not cells or following[:1].isalpha() or j + 1 not in cells:
+                cells = {j + 1: inline or _at(after, 0) or _at(below, j)}
+            if all(map(_QUANTITY.fullmatch, cells.values())):
+                is_unit = (
+                    bool(following) and not _QUANTITY.match(following) and not _label(following)
+                )
+                yield _read(kind, cell, cells, following if is_unit else unit, not inline)
+
+
+def _at(cells: Sequence[str], j: int) -> str:
+    return cells[j] if j < len(cells) else ""
+
+
+def _label(cell: str) -> tuple[str, str, str] | None:
+    """Its kind, the unit that it names, and a value in the same cell."""
+    parts = _INLINE.fullmatch(cell)
+    for name, inline in [(cell, ""), *([parts.groups()] if parts else [])]:
+        rest, unit, unknown = split_unit(name, "time", "rate")
+        rest = re.sub(r"[(\[/].*", "", rest).strip()
+        for kind, pattern in _SETTINGS.items():
+            if re.fullmatch(pattern, rest, re.IGNORECASE) and not re.search("[=:]", name):
+                return kind, unit.text if unit else "".join(unknown), inline
+    return None
+
+
+def _read(kind: str, label: str, cells: dict[int, str], unit: str, apart: bool) -> _Setting:
+    values, first = {}, next(iter(cells.values()))
+    text = " ".join(filter(None, [label, first * apart, unit * (unit not in label)]))
+    for j, cell in cells.items():
+        number, own = _QUANTITY.findall(cell)[0]
+        bare = Unit("rate" if kind == "rate" else "time", 1, "")
+        known = unit_of(own or unit, "time", "rate") if own or unit else bare
+        if known is None or re.fullmatch(r"[1-9]\d{0,2},\d{3}", number):  # one, or a thousand?
+            return _Setting(kind, text, None)
+        value = float(number.replace(",", ".")) * known.factor
+        values[j] = value if known.kind == "time" else 1 / value if value else math.inf
+    return _Setting(kind, text, values)

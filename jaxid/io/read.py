@@ -1,21 +1,15 @@
 """`read`: a record from a file."""
 
 import os
-import zipfile
-import zlib
 from pathlib import Path
 from typing import Literal
-from xml.etree.ElementTree import ParseError
 
 from jaxid._checks import DataError
-from jaxid.data.record import Columns, Data
-from jaxid.io.arguments import Wanted, arguments
-from jaxid.io.arrays import read_matlab, read_numpy
-from jaxid.io.frames import read_parquet
-from jaxid.io.limits import check_size
-from jaxid.io.table import Table
-from jaxid.io.text import read_text
-from jaxid.io.workbook import read_workbook
+from jaxid.data.record import Columns, Data, with_notes
+from jaxid.io.arguments import record_of
+from jaxid.io.formats import from_the_table
+from jaxid.io.layout import Header
+from jaxid.io.wanted import Rows, Wanted, read_rows
 from jaxid.numerics.sampling import Hold
 
 
@@ -34,14 +28,17 @@ def read(
     time_unit: str | None = None,
     reference: Columns | None = None,
     fill: Literal["previous"] | None = None,
+    rows: Rows | None = None,
+    header: Header = None,
 ) -> Data:
-    """Read a record from a text table (CSV and the like), .xlsx, .mat, Parquet, .npz or .npy file.
+    """Read a record from a text table (CSV, LabVIEW's .lvm and the like), or from an .xlsx, .mat,
+    JSON, TDMS, Parquet, .npz or .npy file.
 
-    The layout is detected. `sheet` and the four options after it settle what a file leaves
-    ambiguous, and an error asks for one where it is needed.
+    The layout is detected, and `data.notes` says how it was understood. `sheet` and the options
+    after it settle what a file leaves ambiguous, and an error asks for one where it is needed.
 
     Args:
-        path: The file, of at most 2 GB.
+        path: The file.
         inputs: One column or several, each a name in any case or a 0-based position. `"ze[1]"`
             is a column of the matrix `ze`, and `"ze"` is all of them. In a table with one
             tag a row, a tag's name.
@@ -58,49 +55,22 @@ def read(
         dayfirst: Whether 01/02/2024 is the first of February.
         time_unit: The unit of the time column, which is then converted to seconds: `"ns"`,
             `"us"`, `"ms"`, `"s"`, `"min"`, `"h"` or `"d"`.
+        rows: The first and the last row of data, as `(12, 480)`; either may be None. They are
+            numbered as an editor or a spreadsheet shows them, and in arrays from 0.
+        header: The number of the row that names the columns, or False if none does.
 
     Raises:
         DataError: If the content is bad or ambiguous. It names the row and the column.
         OSError: If the file cannot be opened.
     """
-    file = Path(path).expanduser()
-    wanted = Wanted(inputs, outputs, reference, time, dt, hold, fill, decimal, dayfirst, time_unit)
+    file, doubts = Path(path).expanduser(), (decimal, dayfirst, time_unit)
+    wanted = Wanted(
+        inputs, outputs, reference, time, dt, hold, fill, *doubts, read_rows(rows), header
+    )
     try:
-        return Data(**arguments(table_of(file, wanted, sheet, encoding), wanted))
+        record = from_the_table(file, wanted, sheet, encoding, lambda own: record_of(own, wanted))
+        data = with_notes(Data(**record.arguments), record.notes)
     except DataError as error:
         raise DataError(f"{file.name}: {error}") from None
-
-
-def table_of(file: Path, wanted: Wanted, sheet: str | int | None, encoding: str | None) -> Table:
-    """The first bytes tell the format, since a suffix often lies."""
-    check_size(file.stat().st_size)
-    with file.open("rb") as stream:
-        start = stream.read(16)
-    if not start:
-        raise DataError("The file is empty. Export it again.")
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError("This is an .xls or a protected workbook. Save it as plain .xlsx or CSV.")
-    damage = zipfile.BadZipFile, zlib.error, ParseError, EOFError, OSError
-    try:
-        members = _members(file) if start.startswith(b"PK\x03\x04") else []
-        if any(name.startswith("xl/") for name in members):
-            return read_workbook(file, wanted, sheet)
-        if sheet is not None:
-            raise DataError("sheet is given, but this is not a workbook. Leave it out.")
-        if start.startswith(b"\x93NUMPY") or any(name.endswith(".npy") for name in members):
-            return read_numpy(file)
-        if start.startswith(b"PAR1\x15"):
-            return read_parquet(file, wanted)
-        if start.startswith((b"MATLAB 5.0", b"MATLAB 7.3")) or file.suffix.lower() == ".mat":
-            return read_matlab(file)
-    except DataError:
-        raise
-    except (*damage, ValueError, LookupError, TypeError, RuntimeError) as error:
-        raise DataError(f"The file is damaged or unsupported ({error}). Save it again.") from error
-    return read_text(file, [key for key in wanted.keys if isinstance(key, str)], encoding)
-
-
-def _members(file: Path) -> list[str]:
-    with zipfile.ZipFile(file) as archive:
-        check_size(sum(member.file_size for member in archive.infolist()))
-        return archive.namelist()
+    record.warn(f"{file.name}: ")
+    return data

@@ -1,20 +1,19 @@
 """Named columns, as every kind of file gives them."""
 
+import functools
 import re
-import unicodedata
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxid._checks import DataError
 from jaxid.io.cells import Column, decimal_marks, numbers_of
+from jaxid.io.extent import Extent
+from jaxid.io.labels import folded, without_unit
+from jaxid.io.preamble import StatedClock
 
-_TIME_NAME = re.compile(
-    r"(elapsed|time|timestamp|date|datetime|zeit|datum|temps|tiempo|tempo|seconds|secs?|epoch)"
-    r"([ _./]?(time|stamp|utc|[mun]?s|secs?|seconds|min|minutes|h|hours|days))?"
-)
 # Some columns as numbers and some as text, under a decimal mark and the table's marks.
 Rest = Callable[[list[Column], list[Column], str | None, set[str]], list[Column]]
 
@@ -25,23 +24,56 @@ class NoSuchColumn(DataError):
 
 @dataclass(frozen=True)
 class Table:
-    """Columns, and the sampling interval or the time index if the source has one.
+    """The columns of a long file hold only its first rows, and `rest` reads the chosen ones.
 
-    The columns of a long text file hold only its first rows, and `rest` reads the chosen ones.
+    Attributes:
+        clock: The sampling interval, if the source states one.
+        index: A DataFrame's.
+        hint: It ends the message on an unknown column.
+        origin: Where in which kind of file the table is, in words.
+        extent: Its rows, in a text file or a worksheet.
+        fault: What is wrong with those. It matters only once the table is chosen.
     """
 
     columns: list[Column]
-    dt: float | None = None
-    start: float = 0.0
+    clock: StatedClock = StatedClock()
     index: Column | None = None
-    hint: str = ""  # ends the message on an unknown column
+    hint: str = ""
     rest: Rest | None = None
+    origin: str = ""
+    extent: Extent | None = None
+    fault: DataError | None = None
+    sheet: str | None = None
+
+    @property
+    def notes(self) -> list[str]:
+        """Once its columns have been read."""
+        mark = ", with decimal commas" * (self.marks == {","})
+        return [
+            f"The file was read as {self.origin}{mark}.",
+            *(self.extent.notes() if self.extent else ()),
+        ]
+
+    def within(self, rows: tuple[int, float] | None) -> "Table":
+        """For a table whose rows count from 0."""
+        if rows is None:
+            return self
+
+        def cut(column: Column) -> Column:
+            numbers = column.row_numbers
+            return column.take(np.flatnonzero((rows[0] <= numbers) & (numbers <= rows[1])))
+
+        def rest(*choice: Any) -> list[Column]:
+            return list(map(cut, (self.rest or self._held)(*choice)))
+
+        shift = rows[0] * (self.clock.dt or 0)
+        return replace(self, rest=rest, clock=self.clock._replace(start=self.clock.start + shift))
 
     @property
     def named(self) -> list[Column]:
         return self.columns + ([self.index] if self.index else [])
 
-    @property
+    @functools.cached_property
     def marks(self) -> set[str]:
         """The decimal marks that the first rows prove."""
         texts = [column.cells[:500] for column in self.columns if column.cells.dtype.kind in "OSTU"]
@@ -69,9 +101,13 @@ class Table:
         self, numbers: list[Column], texts: list[Column], decimal: str | None
     ) -> list[Column]:
         """These columns with all their rows, the first ones as numbers."""
-        marks = self.marks
-        if self.rest:
-            return self.rest(numbers, texts, decimal, marks)
+        if self.fault:
+            raise self.fault
+        return (self.rest or self._held)(numbers, texts, decimal, self.marks)
+
+    def _held(
+        self, numbers: list[Column], texts: list[Column], decimal: str | None, marks: set[str]
+    ) -> list[Column]:
         return [column.holding(numbers_of(column, decimal, marks)) for column in numbers] + texts
 
     def _by_name(self, key: str) -> list[Column]:
@@ -93,26 +129,11 @@ def listed(keys: Any) -> list[Any]:
     return list(keys) if isinstance(keys, Iterable) and not isinstance(keys, str) else [keys]
 
 
-def folded(name: str) -> str:
-    """A name without its case, spacing or way of writing accents."""
-    return "".join(unicodedata.normalize("NFKC", name).casefold().replace("[:,", "[").split())
-
-
-def without_unit(name: str) -> str:
-    return re.sub(r"\s*(\(.*\)|\[\D.*\])\s*$", "", name)
-
-
-def is_time_name(name: str) -> bool:
-    bare = without_unit(name)  # a capital T is as often a temperature
-    return bool(
-        re.fullmatch(r"t([_/](s|ms|sec|min|h))?", bare) or _TIME_NAME.fullmatch(folded(bare))
-    )
-
-
 def spellings(key: str) -> list[Callable[[str], bool]]:
     """Tests of a column's name, from strict to lenient."""
     return [
         lambda name: name == key,
         lambda name: folded(name) == folded(key),
         lambda name: folded(without_unit(name)) == folded(key),
+        lambda name: folded(name.rpartition("/")[0]) == folded(key) != "",
     ]

@@ -9,10 +9,11 @@ import numpy as np
 from jaxid._checks import DataError
 from jaxid.io import clocks, times
 from jaxid.io.cells import Column, kind_of, tidy
-from jaxid.io.table import NoSuchColumn, Table, folded, spellings, without_unit
+from jaxid.io.labels import folded, without_unit
+from jaxid.io.table import NoSuchColumn, Table, spellings
 from jaxid.numerics.sampling import Hold
 
-_VALUE = re.compile(r"_?(tag|var|process|data)?_?(val|value|wert|valeur|valor|reading)")
+_VALUE = re.compile(r"_?(tag|var|process|data)?_?(val|value|wert|valeur|valor|reading|state)")
 _QUALITY = re.compile(r"\w*(quality|status|validity|qualität)")
 
 
@@ -37,7 +38,7 @@ def by_tag(table: Table, keys: list[Any], time: Any, timed: bool, decimal: str |
             break
         known += list(tags) * (2 * len(tags) <= len(column.cells))
     else:
-        raise NoSuchColumn(f"{unknown} Its rows name {known[:200]}." if known else str(unknown))
+        raise NoSuchColumn(f"{unknown}\nIts rows name {known[:200]}." if known else str(unknown))
 
     label = next(a for a, b in zip(labels, whole, strict=True) if b is column)
     parts = clocks.clock_columns(table, [label], time) if timed else []
@@ -59,7 +60,7 @@ def by_tag(table: Table, keys: list[Any], time: Any, timed: bool, decimal: str |
     for key in keys:
         if not any(matches(c.name) for c in columns for matches in spellings(key)):
             raise DataError(f"Column {label.name!r} has no tag {key!r}, only {list(tags)[:200]}.")
-    return Table(columns, dt=table.dt)
+    return Table(columns, table.clock)
 
 
 def without_padding(signals: list[Column], own: list[Column]) -> tuple[list[Column], list[Column]]:

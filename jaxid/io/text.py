@@ -3,19 +3,26 @@
 import codecs
 import contextlib
 import functools
+import io
 import itertools
+import math
 import re
 from collections import Counter
-from collections.abc import Iterator, Sequence
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+
+import numpy as np
 
 from jaxid._checks import DataError
 from jaxid.io.cells import kind_of
-from jaxid.io.grid import HEAD, Grid, Layout
-from jaxid.io.table import Table, folded
+from jaxid.io.finder import Window, stretches, tables_in
+from jaxid.io.grid import HEAD, Row
+from jaxid.io.labels import folded
+from jaxid.io.layout import Cells, Header
+from jaxid.io.table import Table
 from jaxid.io.text_body import Body
-from jaxid.io.text_rows import COMMENT, Lines, rows_of, split
+from jaxid.io.text_rows import COMMENT, SEPARATORS, Lines, rows_of, split
+from jaxid.io.wanted import Wanted
 
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
@@ -25,43 +32,68 @@ _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _CODE_PAGES = ("cp1252", "cp1250", "cp1251", "gbk", "cp932", "cp949", "big5", "cp850", "mac_roman")
-_SEPARATORS = ("\t", ";", "|", ",", " ")
+_DATA_LINE = re.compile(r"""[\s,;|"']*[-+]?[.,]?\d""")
+_NUMBER = re.compile(r"(?<![^\W_])\d+(?:\.\d+)?")
+_MANY = 10  # numbers in a line: more than that make it no likelier to be data
+Opener = Callable[[float], contextlib.AbstractContextManager[Lines]]
 
 
-def read_text(path: Path, wanted: Sequence[str], encoding: str | None) -> Table:
+def read_text(path: Path, wanted: Wanted, encoding: str | None) -> Iterator[Table]:
+    encoding, is_guessed = encoding_of(path, wanted.names, encoding)
+    hint = " If the names look garbled, pass the file's encoding." * is_guessed
+    source = functools.partial(
+        _window, functools.partial(opened, path, encoding), hint, wanted.header
+    )
+    return tables_in(source, wanted.names, wanted.rows, wanted.header)
+
+
+def encoding_of(path: Path, names: Sequence[str], given: str | None) -> tuple[str, bool]:
+    """And whether it is a guess."""
     with path.open("rb") as file:
         start = file.read(1 << 16)
-    opened = functools.partial(_opened, path, encoding or _encoding(start, wanted))
-    with opened() as lines:
+    is_foreign = re.search("[\udc80-\udcff]", start.decode(errors="surrogateescape"))
+    return given or _encoding(start, names), given is None and bool(is_foreign)
+
+
+def _window(
+    opened: Opener, hint: str, header: Header, first: int, last: float, with_above: bool
+) -> Window:
+    def is_data(line: tuple[int, str]) -> bool:
+        return not with_above or (line[0] != header and bool(_DATA_LINE.match(line[1])))
+
+    with opened(last) as lines:
+        top = list(itertools.islice(lines, 5))
+        lines.put_back("".join(top))
+        lines.number = 0
+        if any(re.search(r"[\x01-\x06]", line) for line in top):
+            raise DataError("This is not a text file. Save it as CSV, .xlsx, .mat or .npz.")
+        skipped = stretches(enumerate(itertools.islice(lines, first - 1), 1), is_data)
         head = list(itertools.islice(lines, HEAD))
-    if any(re.search(r"[\x01-\x06]", line) for line in head[:5]):
-        raise DataError("This is not a text file. Save it as CSV, .xlsx, .mat or .npz.")
-    separator, width = _separator(head)
-    with opened() as lines:
-        rows = rows_of(lines, separator, width)
-        first, head_lines = list(itertools.islice(rows, HEAD)), lines.number
-        more = list(itertools.islice(rows, HEAD))
-    whole = len(more) < HEAD
-    grid = Grid.of(first + more * whole, separator == " ")
-    layout = Layout.of(grid, wanted, whole)
-    table = layout.table(grid, whole)
-    guessed = encoding is None and re.search(
-        "[\udc80-\udcff]", start.decode(errors="surrogateescape")
-    )
-    hint = " If the names look garbled, pass the file's encoding." if guessed else ""
-    body = Body(opened, head_lines, separator, width, layout, table.columns)
-    return replace(table, hint=hint, rest=None if whole else body)
+        separator, width = _separator(head, top[0] if top else "")
+        lines.put_back("".join(head))
+        lines.number -= len(head)
+        rows = list(itertools.islice(rows_of(lines, separator, width), 2 * HEAD))
+
+    def on_its_own(number: int, line: str) -> Iterator[Row]:
+        line = line if line.count('"') % 2 == 0 else line.replace('"', "''")
+        return rows_of(Lines(io.StringIO(line), number=number - 1), separator, width)
+
+    above = [[row for line in own for row in on_its_own(*line)] for own in skipped]
+    body = functools.partial(Body, functools.partial(opened, last), separator, width)
+    form = f"text separated by {SEPARATORS.get(separator, repr(separator))}"
+    cells: Cells = "spaced" if separator == " " else "separated"
+    return Window(rows, above, len(rows) < 2 * HEAD, cells, body, form, hint)
 
 
 @contextlib.contextmanager
-def _opened(path: Path, encoding: str) -> Iterator[Lines]:
+def opened(path: Path, encoding: str, last: float = math.inf) -> Iterator[Lines]:
     try:
         codecs.lookup(encoding)
     except LookupError as error:
         raise DataError(f"Cannot decode the file: {error}. Pass its encoding.") from None
     try:
         with path.open(encoding=encoding, errors="surrogateescape") as file:
-            yield Lines(file)
+            yield Lines(file, last)
     except UnicodeError as error:
         raise DataError(f"Cannot decode the file: {error}. Pass its encoding.") from None
 
@@ -84,13 +116,16 @@ def _encoding(start: bytes, wanted: Sequence[str]) -> str:
     return "utf-8"
 
 
-def _separator(head: list[str]) -> tuple[str, int]:
+def _separator(head: list[str], first_line: str) -> tuple[str, int]:
     """The separator that leaves the fewest stray digits and uneven rows, and the usual width."""
-    declared = re.fullmatch(r'"?sep=(.)"?\s*', head[0]) if head else None
+    declared = re.fullmatch(r'"?sep=(.)"?\s*', first_line)
     lines = [line for line in head if re.search(r"\d", line) and not COMMENT.match(line)]
-    lines = lines[len(lines) // 2 :][-100:]
     if not lines:
-        raise DataError("There are no rows of numbers. Check that the export is complete.")
+        return ",", 1
+    # Settings may outnumber the rows of data, but each holds fewer numbers.
+    counts = np.array([min(len(_NUMBER.findall(line[:1000])), _MANY) or 1 for line in lines])
+    lines = list(itertools.compress(lines, 2 * counts >= np.median(np.repeat(counts, counts))))
+    lines = lines[len(lines) // 2 :][-100:]
 
     def trial(separator: str) -> tuple[tuple[bool, int], str, int]:
         rows = [split(line, separator) for line in lines]
@@ -100,4 +135,4 @@ def _separator(head: list[str]) -> tuple[str, int]:
         lost = sum(map(str.isdigit, "".join(broken)))
         return (width < 2 or broken == cells, lost + len(rows) - even), separator, width
 
-    return min(map(trial, [declared[1]] if declared else _SEPARATORS), key=lambda t: t[0])[1:]
+    return min(map(trial, [declared[1]] if declared else SEPARATORS), key=lambda t: t[0])[1:]

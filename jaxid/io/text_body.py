@@ -9,74 +9,85 @@ import contextlib
 import functools
 import io
 import itertools
+import math
 import re
 from collections import deque
 from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from jaxid._runtime.threads import cores
-from jaxid.io.cells import LONGEST_CELL, Column, kind_of, numbers_of, packed, tidy
-from jaxid.io.grid import Grid, Layout
+from jaxid.io.cells import LONGEST_CELL, Column, kind_of, numbers_of, packed, place_of, tidy
+from jaxid.io.extent import Extent
+from jaxid.io.grid import HEAD
+from jaxid.io.layout import Layout
 from jaxid.io.text_rows import COMMENT, Lines, rows_of
 
 _BLOCK = 1 << 22  # characters
 _THREADS = min(cores(), 7) + 1
 _LAST_LINES = 50  # may hold totals
 _COMMENT_LINE = re.compile("\n" + COMMENT.pattern)
+_BEGINS_TEXT = np.array([chr(k).isalpha() or chr(k) in "*<[" for k in range(256)])
 Block = tuple[np.ndarray, list[np.ndarray]]  # the rows' numbers, and each chosen column's cells
 
 
 @dataclass(frozen=True)
 class Body:
     opened: Callable[[], contextlib.AbstractContextManager[Lines]]
-    head_lines: int
     separator: str
     width: int
-    layout: Layout
+    extent: Extent
     heads: list[Column]
+
+    @property
+    def layout(self) -> Layout:
+        return self.extent.layout
 
     def __call__(
         self, numbers: list[Column], texts: list[Column], decimal: str | None, marks: set[str]
     ) -> list[Column]:
         """As `Table.whole`."""
-        chosen = numbers + texts
-        places = [self.layout.left + [c is x for c in self.heads].index(True) for x in chosen]
+        places = [self.layout.left + place_of(c, self.heads) for c in numbers + texts]
         mark = decimal or ("," if marks == {","} else ".")
         rows = array.array("i")  # these grow in place
         gathered = [_Numbers() for _ in numbers]
         words: list[list[np.ndarray]] = [[] for _ in texts]
-        head = chosen[0].row_numbers, [packed(column.cells) for column in chosen]
-        for own_rows, cells in itertools.chain([head], self._blocks(places, len(numbers), mark)):
+        for own_rows, cells in self._blocks(places, len(numbers), mark):
             rows.frombytes(own_rows.astype(np.intc).tobytes())
             for store, part in zip([*gathered, *words], cells, strict=True):
                 store.append(part)  # type: ignore[attr-defined]
         numbered = np.frombuffer(rows, np.intc)
-        whole = [
-            Column(c.name, store.read(c.name, numbered, decimal, mark, marks), numbered)
+        read = [
+            store.read(c.name, numbered, decimal, mark, marks)
             for c, store in zip(numbers, gathered, strict=True)
         ]
-        return whole + [Column(c.name, np.concatenate(words.pop(0)), numbered) for c in texts]
+        read += [np.concatenate(words.pop(0)) for _ in texts]
+        return [
+            replace(c, cells=x, rows=numbered) for c, x in zip(numbers + texts, read, strict=True)
+        ]
 
     def _blocks(self, places: list[int], numeric: int, mark: str) -> Iterator[Block]:
-        missing, ahead = {"", "nan", "NaN"}, deque[tuple[str, Future]]()
+        missing, ahead, extent = {"", "nan", "NaN"}, deque[tuple[str, Future]](), self.extent
+        extent.restart()
         with self.opened() as lines, ThreadPoolExecutor(_THREADS) as pool:
-            while lines.number < self.head_lines:
-                next(lines)
-            while True:
+            deque(itertools.islice(lines, self.layout.first - 1), maxlen=0)
+            yield self._split(lines, lines.number + HEAD, places)
+            while not extent.is_whole:
                 while len(ahead) <= _THREADS and (text := lines.block(_BLOCK, _LAST_LINES)):
                     task = text, places, numeric, mark, list(missing)
                     ahead.append((text, pool.submit(self._parsed, *task)))
                 if not ahead:
+                    yield self._split(lines, math.inf, places)
                     break
                 text, parsed = ahead.popleft()
-                if plain := parsed.result():
+                plain = parsed.result()
+                if plain and not extent.waiting and lines.number + plain[0] < lines.last:
                     count, rows, cells = plain
                     block = lines.number + 1 + rows, cells
-                    lines.number += count
+                    lines.number, extent.last = lines.number + count, int(block[0][-1])
                 else:
                     if '"' in text:  # a quoted cell may run on into the next block
                         while ahead:
@@ -87,13 +98,15 @@ class Body:
                     words = (tidy(cell) for cell in set(part.tolist()) if not cell[-1:].isdigit())
                     missing.update(word for word in words if kind_of(word) == "missing")
                 yield block
-            yield self._split(lines, float("inf"), places)
 
     def _split(self, lines: Lines, until: float, places: list[int]) -> Block:
-        rows = list(rows_of(lines, self.separator, self.width, until))
-        grid = Grid.of(rows, self.separator == " ", len(self.layout.numeric))
-        data = self.layout.data_rows(grid, last=until == float("inf"))
-        return grid.rows[data], [packed(grid.cells[data, j]) for j in places]
+        rows = rows_of(lines, self.separator, self.width, until)
+        grid = self.layout.grid(self.extent.data(rows, final=until >= lines.last))
+        return grid.rows, [packed(grid.cells[:, j]) for j in places]
+
+    @functools.cached_property
+    def _is_led_by_values(self) -> bool:
+        return not any(tidy(cell)[:1].isalpha() for cell in self.heads[0].cells[:HEAD])
 
     def _parsed(
         self, text: str, places: list[int], numeric: int, mark: str, missing: list[str]
@@ -102,10 +115,14 @@ class Body:
         import pandas as pd
 
         spaced, width = self.separator == " ", len(self.layout.names)
-        if any(sign in text for sign in "#%/`") and _COMMENT_LINE.search("\n" + text):
+        if any(sign in text for sign in "#%/!`") and _COMMENT_LINE.search("\n" + text):
             return None
         texts, content = places[numeric:], text.encode()
-        count = np.count_nonzero(np.frombuffer(content, np.uint8) == ord("\n"))
+        letters = np.frombuffer(content, np.uint8)
+        ends = np.flatnonzero(letters == ord("\n"))
+        if self._is_led_by_values and _BEGINS_TEXT[letters[np.append(0, ends[:-1] + 1)]].any():
+            return None
+        count = len(ends)
         try:
             frame = pd.read_csv(
                 io.BytesIO(content),
@@ -126,7 +143,10 @@ class Body:
         # Older pandas hands bytes over as objects.
         columns = [x.astype(bytes, copy=False) if j in texts else x for j, x in enumerate(columns)]
         filled = [x != b"" if x.dtype.kind == "S" else ~pd.isna(x) for x in columns]
-        if len(filled) <= max(places) or any(cells.any() for cells in filled[width:]):
+        if len(filled) <= max(places, default=0) or any(cells.any() for cells in filled[width:]):
+            return None
+        kinds = {x.dtype.kind for x, own in zip(columns, self.layout.numeric, strict=False) if own}
+        if kinds == {"O"} and not self._is_led_by_values:  # perhaps another header
             return None
         if not (filled[0].all() and filled[-1].all()) or len(filled) < 2:
             short = spaced and len(text.split()) != len(frame) * width

@@ -2,6 +2,7 @@
 
 import csv
 import itertools
+import math
 import re
 from collections import deque
 from collections.abc import Iterator
@@ -10,37 +11,49 @@ from typing import TextIO
 from jaxid._checks import DataError
 from jaxid.io.grid import Row
 
-COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])#*|%+|//|```)[ ]*")
+SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
+COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])#*|%+|//|!|```)[ ]*")
+_SEMICOLON_COMMENT = re.compile(rf"{COMMENT.pattern}|\s*;+[ ]*")
+_END_OF_LINE_COMMENT = re.compile(r"\s[#!]\s.*")
 # Bytes that do not decode arrive as surrogates, and are taken as Western European.
 _STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
 _STRAY_BYTES |= {0: "", 0x1A: "", 0xFEFF: ""}
+_LONGEST_LINE = 1 << 20  # characters
 _STRAY = re.compile("[\udc80-\udcff\0\x1a\ufeff]")
 _SPACED_CELL = re.compile(
     r'"([^"]*)"'
     r"|(\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\S+(?: [AP]M)?"  # a date with its time
+    r"(?: (?:UTC|[A-Z]{2,3}T)\b)?"  # and its zone
     r"|[^\W\d]\S* (?:\(\S*\)|\[\S*\])"  # a name with its unit
     r"|[^ \t\r\n]+)"
 )
 
 
 class Lines:
-    """A file's lines, counted, one at a time or in blocks."""
+    """A file's lines up to number `last`, counted, one at a time or in blocks."""
 
-    def __init__(self, file: TextIO) -> None:
-        self.file, self.number, self._ahead = file, 0, deque[str]()
+    def __init__(self, file: TextIO, last: float = math.inf, number: int = 0) -> None:
+        self.file, self.last, self.number, self._ahead = file, last, number, deque[str]()
 
     def __iter__(self) -> "Lines":
         return self
 
     def __next__(self) -> str:
-        if not (line := self._ahead.popleft() if self._ahead else _clean(self.file.readline())):
+        if self.number >= self.last:
+            raise StopIteration
+        if not (line := self._ahead.popleft() if self._ahead else self._read()):
             raise StopIteration
         self.number += 1
         return line
 
+    def _read(self) -> str:
+        if len(line := self.file.readline(_LONGEST_LINE)) == _LONGEST_LINE:
+            raise DataError("A line has over a million characters. Write each row on its own.")
+        return _clean(line)
+
     def block(self, size: int, spare: int) -> str:
         """Whole lines of about `size` characters, with `spare` more to come; or else ""."""
-        text = "".join(self._ahead) + _clean(self.file.read(size) + self.file.readline())
+        text = "".join(self._ahead) + _clean(self.file.read(size)) + self._read()
         cut = len(text)
         for _ in range(spare + 1):
             cut = max(text.rfind("\n", 0, cut), 0)
@@ -63,14 +76,18 @@ def split(line: str, separator: str) -> list[str]:
     return next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
 
 
-def rows_of(lines: Lines, separator: str, width: int, until: float = float("inf")) -> Iterator[Row]:
+def rows_of(lines: Lines, separator: str, width: int, until: float = math.inf) -> Iterator[Row]:
     """The rows that are not empty and begin by line `until`."""
     while lines.number < until and (line := next(lines, None)) is not None:
         number = lines.number
-        if comment := COMMENT.match(line):
-            line = line[comment.end() :]  # it may be the header, as NumPy writes it
+        if comment := (COMMENT if separator == ";" else _SEMICOLON_COMMENT).match(line):
+            # It may be the header, as NumPy writes it. A mark alone in its cell keeps that place.
+            is_cell = separator != " " and line[comment.end() :].startswith(separator)
+            line = line if is_cell else line[comment.end() :]
         if separator == " ":
             cells = split(line, separator)
+            if len(cells) > width and not comment:
+                cells = split(_END_OF_LINE_COMMENT.sub("", line), separator)
             if len(cells) != width and len(wide := re.split(r"\s{2,}|\t", line.strip())) == width:
                 cells = wide  # aligned names with spaces in them
         elif '"' not in line:
@@ -87,4 +104,4 @@ def rows_of(lines: Lines, separator: str, width: int, until: float = float("inf"
                 raise DataError(f"Row {number} opens a quote that is never closed. Close it.")
         cells = [cell.strip() for cell in cells]
         if any(cells):
-            yield Row(number, bool(comment), cells[: width + 1] if comment else cells)
+            yield Row(number, bool(comment), cells[: width + 2] if comment else cells)

@@ -117,7 +117,7 @@ def process(
             fit = coe(data, init=tied, fixed=fixed, bounds=bounds, **shared)
             together = ", ".join(" = ".join(pair) for pair in pairs)
             note = f"The best real poles are double: {together}. Try underdamped=True."
-            fit = replace(fit, notes=(note,))
+            fit = replace(fit, notes=(note, *fit.notes))
     if "delay" not in limits:
         fit = _with_faults_of_the_data(fit, linear.status)
     return warn_if_failed(replace(fit, method="process", steps=linear.steps + fit.steps))

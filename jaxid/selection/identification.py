@@ -97,7 +97,7 @@ def identify(
     if _dependent(u[..., active]):
         unknown = unknown_cov(fit.params)
         fit = replace(fit, status=status_of(int(Severity.dependent_inputs)), cov=unknown)
-    notes = explanation.notes(choices, records, parts, flaws, hold)
+    notes = explanation.notes(choices, records, parts, flaws, hold) + fit.notes
     details = fit.details | (
         {"held_back_bfr": jax.device_put(np.array(scores))} if np.isfinite(scores).any() else {}
     )

@@ -66,7 +66,7 @@ def identify_response(data: FrequencyData, most: int, max_delay: Any, progress: 
         "More would not fit significantly better."
         for i, j in np.ndindex(data.shape)
     )
-    return warn_if_failed(with_misfits(replace(fit, notes=notes), data))
+    return warn_if_failed(with_misfits(replace(fit, notes=notes + data.notes), data))
 
 
 @dataclass(frozen=True, eq=False)

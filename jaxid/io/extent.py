@@ -1,0 +1,150 @@
+"""Which of the rows that follow a table's beginning are its data, and where it ends.
+
+A row that is not plainly data waits until the rows after it show what it is: a note, a repeated
+header, the beginning of another table, text after the table, or damaged data. In doubt it is
+data, so that its cells are refused by name and nothing is dropped in silence.
+"""
+
+import re
+from collections.abc import Iterable, Iterator, Sequence
+
+from jaxid.io.cells import kind_of, tidy
+from jaxid.io.grid import HEAD, Row
+from jaxid.io.layout import Layout, names_an_axis, names_one_of
+
+_SUMMARY = re.compile(
+    r"(grand )?(totals?|sum|summe|mean|average|median|min(imum)?|max(imum)?|count|std|end)\b.*",
+    re.IGNORECASE,
+)
+_TOTAL = re.compile(r"totals?\b", re.IGNORECASE)
+_LISTED = 3  # rows, in a note
+
+
+class Extent:
+    """
+    Attributes:
+        last: The number of the last row of data so far.
+        following: That of the first row after the table, if another may follow.
+        headers: Those of the rows that repeat the header.
+        passed: Those of the notes and comments among the data.
+        is_whole: Whether the end has been reached.
+    """
+
+    def __init__(self, layout: Layout, wanted: Sequence[str]) -> None:
+        self.layout, self.wanted = layout, wanted
+        self.restart()
+
+    def restart(self) -> None:
+        self.last, self.is_whole = self.layout.first, False
+        self.following: int | None = None
+        self.headers, self.passed, self.waiting = list[int](), list[int](), list[Row]()
+        self._after: Row | None = None
+
+    def data(self, rows: Iterable[Row], final: bool) -> list[Row]:
+        """The data among the next rows, which are the file's last if `final`."""
+        found: list[Row] = []
+        for row in rows:
+            if self._is_data(row):
+                found += self._between(row) if self.waiting else []
+                found += [row] * (not self.is_whole)
+            else:
+                self.waiting.append(row)
+                found += self._long_text() if len(self.waiting) > HEAD else []
+            if self.is_whole:
+                break
+        if final and not self.is_whole:
+            found += self._at_the_end()
+        self.last = found[-1].number if found else self.last
+        return found
+
+    def notes(self) -> Iterator[str]:
+        if self.headers:
+            yield f"The header is repeated in {_rows(self.headers)}, and the parts were joined."
+        if self.passed:
+            yield f"Notes among the data were passed over, in {_rows(self.passed)}."
+        if self._after:
+            yield f"Text below the data was passed over, from {self._after.labels[0][:30]!r} on."
+
+    def _between(self, following: Row) -> list[Row]:
+        """The data among the rows that wait, now that more data follow."""
+        waiting, self.waiting, header = self.waiting, [], self.layout.header
+        worded = [row for row in waiting if self._count(row, "text")]
+        for row in reversed(worded):
+            if header and row.labels == header.labels:
+                (self.passed if row.comment else self.headers).append(row.number)
+                later = (r for r in worded if r.number > row.number and self._count(r, "number"))
+                left_out = {r.number for r in worded} - {r.number for r in later}
+                return [r for r in waiting if not r.comment and r.number not in left_out]
+            if self._is_another_header(row, following):
+                return self._ended(waiting, worded[0])
+        return self._without_notes(waiting)
+
+    def _long_text(self) -> list[Row]:
+        waiting, self.waiting = self.waiting, []
+        prose = [row for row in waiting if not row.comment and self._is_prose(row)]
+        is_over = 2 * len(prose) > len(waiting)
+        return self._ended(waiting, prose[0]) if is_over else self._without_notes(waiting)
+
+    def _at_the_end(self) -> list[Row]:
+        waiting, self.waiting, self.is_whole = [r for r in self.waiting if not r.comment], [], True
+        self._after = next(filter(self._is_prose, waiting), None)
+        return waiting[: waiting.index(self._after)] if self._after else waiting
+
+    def _ended(self, waiting: list[Row], beyond: Row) -> list[Row]:
+        self.following, self.is_whole = beyond.number, True
+        return self._without_notes([row for row in waiting if row.number < beyond.number])
+
+    def _without_notes(self, rows: list[Row]) -> list[Row]:
+        self.passed += [row.number for row in rows if row.comment or self._is_note(row)]
+        return [row for row in rows if not (row.comment or self._is_note(row))]
+
+    def _is_data(self, row: Row) -> bool:
+        key, cells = self.layout.key, row.cells
+        if row.comment or (key and self._is_led_by_text(row)):
+            return False
+        kind = kind_of(cells[key]) if key < len(cells) else "missing"
+        if kind == "text":
+            return False
+        if kind != "missing" and not self.waiting:
+            return True
+        values = self._count(row, "number", "date")
+        is_whole = len(cells) == self.layout.width and not self._count(row, "text")
+        return values > 1 or (values == 1 and is_whole)
+
+    def _is_led_by_text(self, row: Row) -> bool:
+        """In a column that is otherwise empty, or with a total."""
+        first = tidy(row.cells[0])
+        is_spare = self.layout.left > 0 or (self.layout.names or [""])[0].lower() == "x_value"
+        return bool(_TOTAL.match(first)) or (is_spare and kind_of(first) == "text")
+
+    def _count(self, row: Row, *kinds: str) -> int:
+        return sum(kind_of(cell) in kinds for cell in row.cells[:HEAD])
+
+    def _is_note(self, row: Row) -> bool:
+        """Alone in its row. What begins with a digit and has no words may be damaged numbers."""
+        if len(labels := row.labels) != 1 or kind_of(labels[0]) != "text":
+            return False
+        return not re.match(r"[-+.]?\d", labels[0]) or bool(re.search(r" [^\W\d]{3}", labels[0]))
+
+    def _is_prose(self, row: Row) -> bool:
+        if len(labels := row.labels) < 2 or not self._count(row, "text"):
+            return self._is_note(row)
+        is_sparse = 2 * self._count(row, "number", "date") < self.layout.numeric.sum()
+        return bool(is_sparse or _SUMMARY.fullmatch(labels[0]) or self._is_led_by_text(row))
+
+    def _is_another_header(self, row: Row, following: Row) -> bool:
+        """A note may look like one, and would cut the table short. So it takes more evidence."""
+        texts, layout = self._count(row, "text"), self.layout
+        if texts < max(2, self._count(following, "number", "date") - 1):
+            return False
+        is_other_shape = len(following.cells) != layout.width and row.used != len(layout.names)
+        if row.comment:
+            is_exact = row.used == following.used and row.used != len(layout.names)
+            return is_exact and is_other_shape
+        named = names_one_of(row, self.wanted) or names_an_axis(row)
+        return bool(is_other_shape or layout.header is None or named and row.used >= following.used)
+
+
+def _rows(numbers: list[int]) -> str:
+    more = f" and {len(numbers) - _LISTED:,} more" * (len(numbers) > _LISTED)
+    return f"row{'s' * (len(numbers) > 1)} {', '.join(map(str, numbers[:_LISTED]))}{more}"

@@ -1,0 +1,109 @@
+"""JSON as a table: arrays by their paths, and a list of records as a column for each key."""
+
+import json
+import re
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from jaxid._checks import DataError
+from jaxid.io.arrays import table_of
+from jaxid.io.cells import Column, kind_of
+from jaxid.io.limits import check_size
+from jaxid.io.table import Table
+
+_LARGEST = 2e8  # bytes, which take about ten times that once they are parsed
+_SPARSEST = 8  # cells of a table for each value in the file, beyond which its records are no table
+_BEGINNING = re.compile(r'\s*(\{\s*"[^"\n]*"\s*:|\[\s*[\[{]|\[\s*[-\d.eE+]+\s*,)')
+
+
+def begins(text: str) -> bool:
+    return bool(_BEGINNING.match(text))
+
+
+def read_json(path: Path, encoding: str) -> Table | None:
+    """One value, or one a line. It is None for a text table whose first line only looks like it."""
+    check_size(path.stat().st_size, "A JSON file is read whole. This one", _LARGEST)
+    text, values = path.read_text(encoding, "replace").lstrip("\ufeff").strip(), list[Any]()
+    decoder, place, gap = json.JSONDecoder(), 0, re.compile(r"[\s,]*")
+    while place < len(text):
+        try:
+            value, place = decoder.raw_decode(text, place)
+        except json.JSONDecodeError as error:
+            if (
+                not re.search(r'^\s*[\[\]{}"]|[\]},]\s*$', text.rpartition("\n")[2])
+                and path.suffix.lower() != ".json"
+            ):
+                return None
+            raise DataError(
+                f"The JSON is damaged in row {error.lineno}: {error.msg}. Export it again."
+            ) from None
+        values.append(value)
+        place = gap.match(text, place).end()  # type: ignore[union-attr]
+    content = _shaped(values[0] if len(values) == 1 else values)
+    return table_of(content if isinstance(content, dict) else {"": content}, "JSON", by_field=True)
+
+
+def _shaped(value: Any) -> Any:
+    """With arrays for the lists, and with the layouts that pandas writes as columns."""
+    if isinstance(value, dict):
+        names, rows = value.get("columns"), value.get("data", value.get("values"))
+        if isinstance(names, list) and _is_matrix(rows) and len(rows[0]) == len(names):
+            index = {"index": value["index"]} if "index" in value else {}
+            return _shaped(
+                dict(zip(map(str, names), map(list, zip(*rows, strict=True)), strict=True)) | index
+            )
+        if len(value) > 1 and all(kind_of(key) in ("number", "date") for key in value):
+            if all(isinstance(entry, dict) for entry in value.values()):
+                return _shaped([entry | {"index": key} for key, entry in value.items()])
+            return _shaped(list(value.values()))
+        return {key: _shaped(entry) for key, entry in value.items()}
+    if not isinstance(value, list) or not value:
+        return None if isinstance(value, int) and abs(value) > 2**62 else value
+    if all(isinstance(entry, dict) for entry in value) and not any(map(_holds_a_series, value)):
+        keys = dict.fromkeys(key for entry in value for key in entry)
+        if len(keys) * len(value) > _SPARSEST * sum(map(len, value)) + 10**6:
+            raise DataError("The JSON records share too few keys to make a table.")
+        return {
+            key: _shaped([entry.get(key, _absent(value, key)) for entry in value]) for key in keys
+        }
+    if _is_matrix(value):
+        if all(isinstance(cell, str) and kind_of(cell) == "text" for cell in value[0]):
+            return _shaped({"columns": value[0], "data": value[1:]})
+        return _cells(value)
+    if any(isinstance(entry, dict | list) for entry in value):
+        return list(map(_shaped, value))
+    return _cells(value)
+
+
+def _absent(records: list[dict], key: str) -> Any:
+    return {} if isinstance(records[0].get(key), dict) else None
+
+
+def _holds_a_series(record: dict) -> bool:
+    """As in a list of channels, each with a name and its values."""
+    return any(isinstance(value, list) and len(value) > _SPARSEST for value in record.values())
+
+
+def _is_matrix(rows: Any) -> bool:
+    if not isinstance(rows, list) or not rows or not all(isinstance(row, list) for row in rows):
+        return False
+    is_flat = not any(isinstance(cell, dict | list) for row in rows for cell in row)
+    return is_flat and len(set(map(len, rows))) == 1
+
+
+def _cells(values: list) -> Any:
+    cells = np.array(values, object)
+    if all(
+        isinstance(cell, float) or (isinstance(cell, int) and abs(cell) < 2**62)
+        for cell in cells.flat
+    ):
+        return np.array(values)
+    return Column(
+        "",
+        np.vectorize(
+            lambda cell: "" if cell is None else cell if isinstance(cell, float) else str(cell),
+            [object],
+        )(cells),
+    )
