@@ -134,7 +134,7 @@ def trial(files, seed, folder):
 
 
 def outcome(files, seed, folder):
-    """A library's own error may be passed on as damage. But one that jaxid's code raised by accident
+    """A library's own error may be passed on as damage. But one that jaxid raised by accident
     is a failure in any wrapping, and so is a lack of memory."""
     try:
         trial(files, seed, folder)

@@ -2,6 +2,7 @@ import json
 import os
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -54,6 +55,17 @@ def test_fit_prints_json_and_saves(run):
     )
 
 
+def test_rows_a_header_and_a_limit_reach_their_calls(run, monkeypatch):
+    def identify(data, **limits):
+        assert len(data) == 300 and limits["max_poles"] == 3
+        return jaxid.srivc(data, 1)
+
+    monkeypatch.setattr("jaxid.cli.fit.identify", identify)
+    code, out, _ = run(f"{FIT} --rows :301 --header 1 --max-poles 3 --report fit.html")
+    assert code == 0 and "under the header in row 1" in out
+    assert "under the header in row 1" in Path("fit.html").read_text(encoding="utf-8")
+
+
 def test_given_orders_get_warnings_and_keep_their_exit_code(run):
     table = np.loadtxt("run.csv", delimiter=",", skiprows=1)
     table[:, 3] += np.linspace(0, 2, len(table))
@@ -97,6 +109,11 @@ def test_an_integrator_in_a_loop(run):
         (f"{FIT} --poles 1 --periods 3,0", 1, "periods must be positive"),
         (f"{FIT} --save run.csv", 2, "overwritten"),
         ("fit run.csv", 2, "--input"),
+        (f"{FIT} --rows 9", 2, "12:480"),
+        (f"{FIT} --rows 400:", 1, "no rows"),
+        (f"{FIT} --header 0", 2, "from 1"),
+        (f"{FIT} --header none", 1, "no column 'valve'"),
+        (f"{FIT} --poles 1 --max-poles 2", 2, "without --poles"),
         (f"{FIT.replace('valve', 'idle')} --poles 1 --json", 3, "cannot determine"),
     ],
 )

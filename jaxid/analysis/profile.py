@@ -99,8 +99,11 @@ def profile(
     sides = np.s_[len(below) :: -1], np.s_[len(below) :]
     low, high = (_crossing(values[side], deviance[side], threshold) for side in sides)
     interval = refit.low if low is None else low, refit.high if high is None else high
-    arrays = jax.device_put((values, deviance, np.stack([f.params for f in fits])))
-    return Profile(name, *arrays, threshold, interval, (low is not None, high is not None), level)
+    values, deviance, params = jax.device_put(
+        (values, deviance, np.stack([f.params for f in fits]))
+    )
+    bounded = low is not None, high is not None
+    return Profile(name, values, deviance, params, threshold, interval, bounded, level)
 
 
 class _Refit:

@@ -94,7 +94,7 @@ class FilteredRecord(eqx.Module):
     details: dict[str, Array]
     offset: Float[Array, "ny"]
     experiments: Experiments
-    samples: Int[Array, "N"]  # the rows of those, among which there may be doses
+    samples: Int[Array | np.ndarray, "N"]  # the rows of those, among which there may be doses
     initial: Initial = eqx.field(static=True)
     solver: Solver
 

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
@@ -58,7 +58,7 @@ class Timeline(NamedTuple):
     samples: Any  # the rows of the original samples
 
 
-def timeline(record: Any, states: int, further: ArrayLike = ()) -> Timeline:
+def timeline(record: Any, states: int, further: Any = ()) -> Timeline:
     """For a model with so many `states`, and with rows at any `further` times. Before the first
     sample, the inputs stand at their first values."""
     if not has_protocol(record) and not np.size(further):

@@ -34,6 +34,7 @@ _NUMBER = {
     )
     for mark, group in (".,", ",.")
 }
+_PLAIN_NUMBER = re.compile(r"-?[0-9]{1,40}(\.[0-9]{1,40})?")
 _PLAIN = str.maketrans("−–\xa0\u202f\u2009’．，－＋", "--   '.,-+", "\0")
 LONGEST_CELL = 128  # bytes of a number, a date or a tag
 _WORDS = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
@@ -114,6 +115,8 @@ def kind_of(cell: Any) -> str:
     if isinstance(cell, Formula):
         return "number"
     text = tidy(cell)
+    if _PLAIN_NUMBER.fullmatch(text):  # Most cells are, and this is the quickest test.
+        return "number"
     if not text or _MISSING.fullmatch(text):
         return "missing"
     if len(text) > LONGEST_CELL:

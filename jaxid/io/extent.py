@@ -130,6 +130,7 @@ class Extent:
         if len(labels := row.labels) < 2 or not self._count(row, "text"):
             return self._is_note(row)
         is_sparse = 2 * self._count(row, "number", "date") < self.layout.numeric.sum()
+        is_sparse &= bool(re.search(r"[^\W\d]{2}", labels[0]))
         return bool(is_sparse or _SUMMARY.fullmatch(labels[0]) or self._is_led_by_text(row))
 
     def _is_another_header(self, row: Row, following: Row) -> bool:

@@ -150,7 +150,7 @@ def _table(window: Window, rows: list[Row], extent: Extent, is_cut: bool) -> Tab
     return Table(
         columns,
         clock._replace(start=0.0) if is_cut else clock,
-        hint=f"{window.hint} If it misread these rows, pass header or rows:"
+        hint=f"{window.hint} If the table is another, pass header or rows."
         + "".join(row.shown() for row in shown),
         rest=None if extent.is_whole else window.body(extent, columns),
         origin=f"{window.form}, from row {layout.first}, {top}",

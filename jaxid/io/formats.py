@@ -5,7 +5,7 @@ import re
 import struct
 import zipfile
 import zlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from pathlib import Path
 from tokenize import TokenError
 from typing import NamedTuple, TypeVar
@@ -32,7 +32,7 @@ _LISTED = 4  # tables, in a message
 _DAMAGE = (
     *(zipfile.BadZipFile, zlib.error, struct.error, TokenError, SyntaxError, EOFError, OSError),
     *(ValueError, LookupError, TypeError, AttributeError, ArithmeticError, RuntimeError),
-    *(StopIteration, AssertionError, MemoryError),
+    *(AssertionError, MemoryError),
 )
 
 
@@ -55,7 +55,7 @@ def from_the_table(
     with (
         _named_damage(),
         contextlib.closing(_tables(file, start, wanted, sheet, encoding)) as tables,
-    ):  # type: ignore[type-var]
+    ):
         for table in tables:
             try:
                 matches.append(_Match(table, use(table)))
@@ -69,7 +69,7 @@ def from_the_table(
                 break
     matches = [match for match in matches if not _may_be_settings(match.table)] or matches
     if not matches:
-        raise DataError("\n".join(others[:_LISTED]))
+        raise DataError(" ".join(others[:_LISTED]))
     if len(matches) > 1:
         raise DataError(_which([match.table for match in matches]))
     if isinstance(result := matches[0].result, DataError):
@@ -91,7 +91,7 @@ def _named_damage() -> Iterator[None]:
 
 def _tables(
     file: Path, start: bytes, wanted: Wanted, sheet: str | int | None, encoding: str | None
-) -> Iterator[Table]:
+) -> Generator[Table, None, None]:
     """The first bytes tell the format, since a suffix often lies."""
     if not start:
         raise DataError("The file is empty. Export it again.")
@@ -158,8 +158,9 @@ def _in_its_sheet(table: Table, error: DataError) -> str:
 def _which(tables: list[Table]) -> str:
     if len(sheets := list(dict.fromkeys(table.sheet for table in tables))) > 1:
         return f"The sheets {sheets} all have these columns. Pass one as sheet."
-    text = "Several tables have these columns. Pass the rows of one:"
+    text = "Several tables have these columns. Pass the rows of one."
     for extent in (table.extent for table in tables[:_LISTED] if table.extent):
         header = extent.layout.header
-        text += f"\nrows=({extent.layout.first}, {extent.last}){header.shown() if header else ''}"
+        text += f" One has rows=({extent.layout.first}, {extent.last})."
+        text += header.shown() if header else ""
     return text

@@ -30,9 +30,9 @@ def read_parquet(path: Path, wanted: Wanted) -> Table:
     parquet = optional("pyarrow.parquet", "A Parquet file")
     with parquet.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
         schema, count = file.schema_arrow, file.metadata.num_rows
-        if not count:
+        if (head := next(file.iter_batches(HEAD), None)) is None:
             raise DataError("The table has no rows of data.")
-        table = _table(next(file.iter_batches(HEAD)).to_pandas(), wanted)
+        table = _table(head.to_pandas(), wanted)
     indices = (schema.pandas_metadata or {}).get("index_columns", [])
     fields = [name for name in schema.names if name not in indices]
     if len(indices) == 1 and isinstance(indices[0], str):

@@ -28,9 +28,10 @@ class Row(NamedTuple):
         return next((j for j in range(len(self.cells), 0, -1) if self.cells[j - 1] != ""), 0)
 
     def shown(self) -> str:
+        """A sentence for a message, which stays on one line."""
         text = " | ".join(str(cell)[:_SHOWN] for cell in self.cells[:_SHOWN])
         text = "".join(x if x.isprintable() else " " for x in text[: _SHOWN + 1])
-        return f"\n  row {self.number}: {text[:_SHOWN]}{'…' * (len(text) > _SHOWN)}"
+        return f" Row {self.number} reads [{text[:_SHOWN]}{'...' * (len(text) > _SHOWN)}]."
 
 
 @dataclass(frozen=True)

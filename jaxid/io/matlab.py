@@ -33,7 +33,8 @@ def read_matlab(path: Path, keys: Sequence[Any]) -> Table:
             names, variables = _version_5(file, header, keys)
         else:
             check_size(path.stat().st_size, "The file")
-            names, variables = [], _loaded(file)
+            # From memory, a damaged size reserves no more than the file holds.
+            names, variables = [], _loaded(io.BytesIO(header + file.read()))
     return table_of(variables, "MATLAB variables", names)
 
 
@@ -71,16 +72,14 @@ def _version_5(file: BinaryIO, header: bytes, keys: Sequence[Any]) -> tuple[list
         kind, stored = struct.unpack(order + "II", tag)
         variable = _Variable(place, stored, 0, kind == _COMPRESSED)
         beginning = memoryview(variable.read(file, _ENOUGH))
-        size, parts = (
-            struct.unpack_from(order + "II", beginning)[1],
-            _elements(beginning[_TAG:], order),
-        )
-        if size and _class_of(next(parts)[1], order) != _OPAQUE and next(parts):
-            found[bytes(next(parts)[1]).decode("latin-1")] = variable._replace(size=size + _TAG)
+        size = struct.unpack_from(order + "II", beginning)[1]
+        parts = [part for _, part in _elements(beginning[_TAG:], order)]  # flags, shape and name
+        if size and _class_of(parts[0], order) != _OPAQUE:
+            found[bytes(parts[2]).decode("latin-1")] = variable._replace(size=size + _TAG)
         file.seek(place := place + _TAG + stored)
     found.pop("", None)  # the workspace of function handles and objects
 
-    variables = {}
+    variables: dict[str, Any] = {}
     for name in needed({name: variable.size for name, variable in found.items()}, keys):
         content = found[name].read(file, found[name].size)
         _check_element(_MATRIX, memoryview(content)[_TAG:], order, 0)

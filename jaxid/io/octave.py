@@ -119,7 +119,7 @@ class _Reader:
     def numbers(self, shape: tuple[int, ...], is_complex: bool, by_columns: bool) -> Any:
         count, parts = 0, []
         while self.line and self.line.strip() and self.line[0] not in "#%":
-            lines = []
+            lines = list[str]()
             while (
                 len(lines) < 4096 and self.line and self.line.strip() and self.line[0] not in "#%"
             ):

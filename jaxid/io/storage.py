@@ -86,7 +86,7 @@ def load(path: str | os.PathLike, template: Model | None = None) -> Fit:
         raise DataError(
             f"{path} is damaged: {reason}. Restore it, or save the fit again."
         ) from None
-    if _version(fit) < version:
+    if _version(fit) < document["version"]:
         raise DataError(
             f"{path} is damaged, or from a newer jaxid: version {version} does not fit it."
         )

@@ -19,7 +19,7 @@ def check_no_hour_twice(clock: Column, t: Float[np.ndarray, "N"], values: np.nda
     """At the end of summer time the rows step back by an hour. If they have been sorted, the two
     hours are shuffled, and each time in them has two values."""
     steps = np.diff(t)
-    if len(t) < 3 or not steps.any():
+    if len(t) < 3 or (steps > 0).all() or not steps.any():
         return
     onward = steps * (1 if (steps > 0).sum() >= (steps < 0).sum() else -1)
     usual, longest = np.median(np.abs(steps[steps != 0])), onward.max()

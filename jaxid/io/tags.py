@@ -38,7 +38,7 @@ def by_tag(table: Table, keys: list[Any], time: Any, timed: bool, decimal: str |
             break
         known += list(tags) * (2 * len(tags) <= len(column.cells))
     else:
-        raise NoSuchColumn(f"{unknown}\nIts rows name {known[:200]}." if known else str(unknown))
+        raise NoSuchColumn(f"{unknown} Its rows name {known[:200]}." if known else str(unknown))
 
     label = next(a for a, b in zip(labels, whole, strict=True) if b is column)
     parts = clocks.clock_columns(table, [label], time) if timed else []

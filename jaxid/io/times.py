@@ -14,6 +14,7 @@ SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.
 TIME_OF_DAY = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d))?([.,]\d+)? ?([AaPp][Mm])?")
 _EPOCH_SECONDS = 9.4e8, 4.2e9  # the years 2000 to 2100
 _ELAPSED = "as seconds since the first row"
+_SOME = 1000  # of a long record's times are looked at first, which settles most questions
 _SERIAL_DAYS = 36526, 73051  # the same years in a spreadsheet
 
 
@@ -86,8 +87,9 @@ def _spelt_in_digits(t: np.ndarray) -> np.ndarray | None:
     """A time of day such as 223000 shows only by its leaps, from 223059 to 223100."""
     if (seconds := dates.of_digits(t)) is not None or len(t) < 3:
         return seconds
-    if not 0 <= t.min() <= t.max() < 240000 or (t % 100 >= 60).any() or (t % 1e4 >= 6000).any():
-        return None
+    for some in (t[:: 1 + len(t) // _SOME], t):
+        if ((some < 0) | (some >= 240000) | (some % 100 >= 60) | (some % 1e4 >= 6000)).any():
+            return None
     seconds = t // 10000 * 3600 + t // 100 % 100 * 60 + t % 100
     seconds = seconds + SECONDS["d"] * np.cumsum(np.diff(seconds, prepend=0) < -SECONDS["d"] / 2)
     steps, usual = np.diff(seconds), np.median(np.diff(t))

@@ -150,7 +150,7 @@ def _midpoint(f: Field, t: Array, x: Array, length: Array) -> tuple[Array, Array
         turns = jnp.arange(_MIDPOINT_SUBSTEPS[-1] + 1, dtype=x.dtype)
         return lax.scan(substep, (jnp.zeros_like(x),) * 2, turns)[0][1]
 
-    changes = jax.vmap(change_with)(_MIDPOINT_SUBSTEPS.astype(x.dtype))
+    changes = jax.vmap(change_with)(jnp.asarray(_MIDPOINT_SUBSTEPS, x.dtype))
     return _extrapolated(changes, 1 / _MIDPOINT_SUBSTEPS**2)
 
 
@@ -176,7 +176,7 @@ def _implicit_euler(f: Field, t: Array, x: Array, length: Array) -> tuple[Array,
         terms = (jnp.abs(inverse) * (jnp.abs(length * jacobian) * jnp.abs(x)).sum(1)).sum(1)
         return lax.scan(substep, jnp.zeros_like(x), turns)[0], terms
 
-    changes, terms = jax.vmap(change_with)(_EULER_SUBSTEPS.astype(x.dtype))
+    changes, terms = jax.vmap(change_with)(jnp.asarray(_EULER_SUBSTEPS, x.dtype))
     change, error = _extrapolated(changes, 1 / _EULER_SUBSTEPS)
     # A rate that is the small difference of large terms holds rounding, which no step can lower.
     rounding = (

@@ -108,7 +108,7 @@ def _with_errors(fit: Fit, record: Data, experiment: int) -> tuple:
         own = fit._with_params(params)
         model, balance = own._model_in(experiment), own.details.get("balance")
         x0 = own._first_state(experiment) if fit.initial == "estimate" else None
-        balance = None if balance is None else balance.reshape(model.shape)
+        balance = None if balance is None else balance.reshape(len(fit.output_names), -1)
         solver = model._forward_mode(fit._setup.solver)
         y = replay(model, balance, record.u, record._sampling, fit.initial, x0, solver) + own.offset
         return y, y

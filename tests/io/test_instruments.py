@@ -110,7 +110,7 @@ def test_rows_deep_in_a_long_table(file, tmp_path, monkeypatch, kind):
 def test_rows_and_header_are_the_way_out(file):
     plain = RECORDS["plain"]
     path = file([*plain, [""], ["Time", "u", "y", "z"], *rows(T, 2 * U, Y, Y)])
-    with pytest.raises(DataError, match=r"(?s)rows=\(2, 41\).*Time \| u \| y.*rows=\(44, 83\)"):
+    with pytest.raises(DataError, match=r"rows=\(2, 41\).*Time \| u \| y.*rows=\(44, 83\)"):
         jaxid.read(path, **NAMES)
     for way in {"rows": (2, 41)}, {"rows": slice(None, 42)}, {"header": 1}:
         assert_record(jaxid.read(path, **NAMES, **way))
@@ -173,7 +173,7 @@ LOCAL = stamped("%F %X", **AUTUMN)
         ([["dt", "1"], ["u", "y"], *rows(U, Y), ["u", "y"], *rows(U, Y)], r"rows=\(3, 42\)"),
         ([NAMED, *DATA[:9], ["pump", "was", "off"], *DATA[9:20]], "Row 11.*pass rows"),
         ([NAMED, *DATA[:9], ["about 3", "1", "2"]], "Row 11.*not a number"),
-        ([["Time", "a", "b"], *DATA[:9]], r"(?s)no column 'u'.*header or rows.*row 1: Time \| a"),
+        ([["Time", "a", "b"], *DATA[:9]], r"no column 'u'.*header or rows.*1 reads .Time \| a"),
     ],
 )
 def test_a_record_that_is_refused(file, layout, message):

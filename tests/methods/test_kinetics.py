@@ -154,3 +154,30 @@ def test_what_cannot_be_used_is_refused(rng):
     ]:
         with pytest.raises(DataError, match=cause):
             call()
+
+
+@pytest.mark.slow
+def test_a_positive_rate_that_has_fallen_to_its_bound_returns():
+    class Enzyme(jaxid.ODE):
+        k: jax.Array
+        x0: jax.Array
+
+        def vector_field(self, t, x, u):
+            rate = self.k[0] * x[0] / (self.k[1] + x[0])
+            return jnp.array([-rate, rate - self.k[2] * x[1]])
+
+    truth, t = Enzyme(jnp.array([2.0, 5, 0.3]), jnp.array([20.0, 0])), np.arange(16.0)
+    data = Data(None, truth.simulate(None, t=t), t=t)
+    fit = coe(data, init=Enzyme(jnp.array([0.02, 0.05, 30]), truth.x0), positive="k", starts=1)
+    np.testing.assert_allclose(fit.params, truth.k, rtol=1e-5)
+
+
+@pytest.mark.slow
+def test_pem_takes_doses_starts_and_separate_rates_and_has_a_profile(rng):
+    """Without process noise it is least squares."""
+    records = [dosed(rate, rng, 0.05) for rate in (0.3, 0.6)]
+    options = {"init": GUESS, "separate": "rate", "positive": "rate"}
+    fit, plain = jaxid.pem(records, disturbed=[], starts=3, **options), coe(records, **options)
+    np.testing.assert_allclose(fit.separate, plain.separate, rtol=1e-5)
+    low, high = jaxid.profile(fit, records, "rate[1]").interval
+    assert fit.agreeing_starts == 3 and high - low == pytest.approx(4 * fit.stderr[1], rel=0.1)

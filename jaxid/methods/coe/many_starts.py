@@ -95,7 +95,7 @@ def _descend(objective: Objective, numbers: Float[Array, "v"], search: Search, r
         # What is not estimated stays the caller's own, and so keeps its derivative.
         numbers = jnp.where(objective.parameters.free, numbers, objective.values())
     objective = replace(objective, start=with_numbers(objective.start, numbers))
-    as_array = numbers.dtype.type if isinstance(numbers, np.ndarray) else float
+    as_array: Any = numbers.dtype.type if isinstance(numbers, np.ndarray) else float
     if isinstance(objective, SimulationError) and isinstance(objective.start.model, ODE):
         solver = read_solver(objective.solver)
         if isinstance(solver, Extrapolation):

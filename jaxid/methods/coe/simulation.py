@@ -119,15 +119,13 @@ class SimulationError(Objective):
 
     def penalty_at(self, theta: Float[Array, "p"]) -> Float[Array, ""]:
         """A prior counts once for what the experiments share, and once in each for its own."""
-        model, _, _, x0, separate, _ = self.result(theta)
-        if self.penalty is None or (x0 is None and separate is None):
+        (model, _, _, x0, separate, _), penalty = self.result(theta), self.penalty
+        if penalty is None or (x0 is None and separate is None):
             return super().penalty_at(theta)
 
         def of_one(x0: Array | None, own: Array | None) -> Array:
             one = self.model_with(model, own)
-            return jnp.asarray(
-                self.penalty(one if x0 is None else one._started_at(x0)), theta.dtype
-            )  # type: ignore[misc]
+            return jnp.asarray(penalty(one if x0 is None else one._started_at(x0)), theta.dtype)
 
         each = jax.vmap(of_one)(x0, self.separate_values(theta))
         shared = of_one(*row(frozen((self.start.x0, self.start.separate)), 0))
