@@ -168,7 +168,8 @@ def row(report, name, timed_fits, tests, unit, known=50, held_back=""):
 
 
 def variants(report, name, guesses, train, tests, unit, known=50, longest=None):
-    """Each guess by `coe` from many starts, and by `pem` from there on the `longest` samples."""
+    """Each guess by `coe` from many starts, and by `pem` from there. For a large model, that takes
+    only the `longest` samples and a few steps."""
     cut, found = 3 * len(train) // 4, {}
 
     def add(label, method, data, init, starts, **options):
@@ -182,7 +183,7 @@ def variants(report, name, guesses, train, tests, unit, known=50, longest=None):
     for label, (guess, starts, options) in guesses.items():
         fit = add(f"{label}, coe", jaxid.coe, train, guess, report.runs(starts, 1), **options)
         if "loss" not in options:
-            add(f"{label}, pem", jaxid.pem, train[:longest], fit, 1)
+            add(f"{label}, pem", jaxid.pem, train[:longest], fit, 1, max_steps=longest and 30)
     best = min(found, key=lambda label: np.nan_to_num(found[label][2], nan=np.inf))
     for label, (fit, seconds, error) in found.items():
         held_back = f"{error * (1000 if unit.startswith('m') else 1):.3g}" + " (chosen)" * (
@@ -212,7 +213,7 @@ def wiener_hammerstein(report):
         options = {"solver": FixedStep(2), "initial": "settled", "bounds": bounds}
         fit = jaxid.coe(train[:10_000], init=guess, fixed=["first", "second"], starts=10, **options)
         guesses = {"a diode": (fit.model, 1, options | {"fixed": "first[6]"})}
-        yield from variants(report, "Wiener-Hammerstein", guesses, train, [test], "mV", 50, 10_000)
+        yield from variants(report, "Wiener-Hammerstein", guesses, train, [test], "mV", 50, 2000)
 
 
 def silverbox(report):

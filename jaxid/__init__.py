@@ -45,11 +45,11 @@ from jaxid.methods.process import process
 from jaxid.methods.refined_iv.rivc import rivc
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.methods.sagara.sagara import sagara
-from jaxid.methods.sagara.tracker import Tracker
-from jaxid.methods.sagara.tracking import Track, track
 from jaxid.methods.state_space.moli import moli
 from jaxid.methods.state_space.subspace import subspace
 from jaxid.methods.svf import ivgpmf, ivsvf, lssvf
+from jaxid.methods.tracking.track import Track, track
+from jaxid.methods.tracking.tracker import Tracker
 from jaxid.models import connections as _connections  # noqa: F401
 from jaxid.models.base import Model
 from jaxid.models.blocks import Curve, HammersteinWiener, WienerHammerstein

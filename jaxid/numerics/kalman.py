@@ -9,6 +9,7 @@ the outputs are taken one at a time: no matrix is inverted, and a missing one is
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -87,6 +88,26 @@ def correction(
     return lax.scan(measure, jnp.zeros_like(gains.rows[0]), (gains.rows, gains.gains, errors))
 
 
+def step(
+    output: Callable[[Array, Any], tuple[Array, Array]],
+    advance: Callable[[Array, Any], tuple[Array, Transition]],
+    r: Float[Array, "ny ny"],
+    prior: Gaussian,
+    sample: tuple[Any, Float[Array, "ny"], Bool[Array, "ny"]],
+) -> tuple[Gaussian, Filtered]:
+    """`output(x, row)` gives g(x) and its Jacobian, and `advance(x, row)` gives f(x). `sample` is
+    the row, y and where it is observed."""
+    (row, y, observed), n = sample, len(prior.mean)
+    predicted, c = output(prior.mean, row)
+    gains, cov = gains_of(prior.cov, c, r, observed)
+    moved, innovations = correction(gains, jnp.where(observed, y - predicted, 0))
+    z = moved.at[:n].add(prior.mean)
+    x, transition = advance(z[:n], row)
+    spread = transition.of_z @ cov @ transition.of_z.T + transition.q
+    following = Gaussian(x + (transition.j * z[n:]).sum(1), (spread + spread.T) / 2)
+    return following, Filtered(prior, Gaussian(z, cov), gains, innovations * observed, transition)
+
+
 def run(
     output: Callable[[Array, Any], tuple[Array, Array]],
     advance: Callable[[Array, Any], tuple[Array, Transition]],
@@ -95,27 +116,12 @@ def run(
     samples: tuple[Any, Float[Array, "N ny"], Bool[Array, "N ny"]],
     prepare: Callable[[Any], Any] = lambda rows: rows,
 ) -> Filtered:
-    """`output(x, row)` gives g(x) and its Jacobian, and `advance(x, row)` gives f(x).
-
-    `samples` are the rows, y and where it is observed, in whole blocks. Each block's rows pass
-    through `prepare`, so that the matrices of an irregular clock are never all held at once.
-    """
-
-    def step(prior: Gaussian, sample: tuple) -> tuple[Gaussian, Filtered]:
-        (row, y, observed), n = sample, len(prior.mean)
-        predicted, c = output(prior.mean, row)
-        gains, cov = gains_of(prior.cov, c, r, observed)
-        moved, innovations = correction(gains, jnp.where(observed, y - predicted, 0))
-        z = moved.at[:n].add(prior.mean)
-        x, transition = advance(z[:n], row)
-        spread = transition.of_z @ cov @ transition.of_z.T + transition.q
-        following = Gaussian(x + (transition.j * z[n:]).sum(1), (spread + spread.T) / 2)
-        return following, Filtered(
-            prior, Gaussian(z, cov), gains, innovations * observed, transition
-        )
+    """`step` over whole blocks of samples. Each block's rows pass through `prepare`, so that the
+    matrices of an irregular clock are never all held at once."""
 
     def block(prior: Gaussian, samples: tuple) -> tuple[Gaussian, Filtered]:
-        return lax.scan(step, prior, (prepare(samples[0]), *samples[1:]))
+        rows = prepare(samples[0]), *samples[1:]
+        return lax.scan(partial(step, output, advance, r), prior, rows)
 
     blocks = jax.tree.map(lambda x: x.reshape(len(x) // BLOCK, BLOCK, *x.shape[1:]), samples)
     found = lax.scan(block, first, blocks)[1]

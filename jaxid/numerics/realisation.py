@@ -78,3 +78,15 @@ def _reduce(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> tuple
         gone, kept = right[:pinned], right[pinned:]
         c, d = np.vstack([gone @ a, c[:rank]]) @ kept.T, np.vstack([gone @ b, d[:rank]])
         a, b = kept @ a @ kept.T, kept @ b
+
+
+def observability_form(
+    num: Float[Array, "m+1"], den: Float[Array, "n"]
+) -> tuple[Float[Array, "n n"], Float[Array, "n"], Float[Array, ""]]:
+    """A, B and D, for a denominator without its leading 1. The first state is the output less D u,
+    and without zeros the others are its derivatives. B holds the Markov parameters."""
+    n, markov = len(den), list[Array]()
+    for k, b in enumerate(jnp.pad(num, (n + 1 - len(num), 0))):
+        markov.append(b - sum(den[i] * markov[k - 1 - i] for i in range(k)))
+    a, parameters = jnp.eye(n, k=1, dtype=den.dtype), jnp.stack(markov)
+    return a.at[n - 1 :].set(-den[::-1]), parameters[1:], parameters[0]

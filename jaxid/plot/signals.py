@@ -15,6 +15,8 @@ from jaxid.plot.canvas import MEASURED, WARNING, draw_samples, grid, literal, re
 from jaxid.plot.measured import measured
 from jaxid.plot.responses import bode
 
+_BAND_POINTS = 4000  # are more than a figure has pixels
+
 
 def data(data: Data | list[Data], *, ax: Any = None) -> Any:
     """The outputs, the inputs and any reference against time, one axes each. A `FrequencyData`
@@ -124,15 +126,20 @@ def residuals(fit: Any, data: Data | None = None, *, lags: int = 25, ax: Any = N
 
 
 def track(result: Any, truth: Any = None, *, label: str | None = None, ax: Any = None) -> Any:
-    """The parameters from `jaxid.track` against time, with `truth`, (p,) or (N, p), dashed."""
+    """The parameters from `jaxid.track` against time, with their 95 % bands where they have
+    any. `truth`, (p,) or (N, p), is dashed."""
     params, t = np.asarray(result.params), np.asarray(result.t)
     axes = grid(ax, params.shape[1], height=1.6)
     true = None if truth is None else np.broadcast_to(truth, params.shape)
     for k, one in enumerate(axes.flat):
         limits = list(one.get_ylim()) if one.lines else []
-        one.plot(t, params[:, k], lw=1, label=label and literal(label))
+        (line,) = one.plot(t, params[:, k], lw=1, label=label and literal(label))
+        if np.isfinite(reach := 1.96 * np.asarray(result.stderr)[:, k]).any():
+            edges, step = (params[:, k] - reach, params[:, k] + reach), 1 + len(t) // _BAND_POINTS
+            band = {"color": line.get_color(), "alpha": 0.25, "lw": 0}
+            one.fill_between(t[::step], *(edge[::step] for edge in edges), **band)
         # The first estimates can be wild, and would flatten all the rest.
-        shown = params[len(t) // 10 :, k]
+        shown = (params[:, k] + np.nan_to_num(reach) * [[-1], [1]])[:, len(t) // 10 :].ravel()
         values = np.concatenate([shown, [] if true is None else true[:, k]])
         if true is not None:
             one.plot(t, true[:, k], "k--", lw=0.8)

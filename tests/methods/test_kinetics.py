@@ -180,4 +180,6 @@ def test_pem_takes_doses_starts_and_separate_rates_and_has_a_profile(rng):
     fit, plain = jaxid.pem(records, disturbed=[], starts=3, **options), coe(records, **options)
     np.testing.assert_allclose(fit.separate, plain.separate, rtol=1e-5)
     low, high = jaxid.profile(fit, records, "rate[1]").interval
-    assert fit.agreeing_starts == 3 and high - low == pytest.approx(4 * fit.stderr[1], rel=0.1)
+    assert fit.agreeing_starts == 3 and high - low == pytest.approx(
+        4 * float(fit.stderr[1]), rel=0.1
+    )

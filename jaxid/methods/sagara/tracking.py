@@ -1,88 +1,28 @@
-"""Parameters that change with time: estimated recursively over a record."""
+"""The recursive Sagara filters, over a record and on a stream."""
 
 from functools import partial
+from typing import Any
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
-from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.fixed_point import unless_failed
-from jaxid.estimation.options import require_uniform, without_reference
-from jaxid.estimation.transfer.structure import Orders, read_structure
-from jaxid.methods.sagara.equation import Equation, Method, Rule, read_forgetting, read_horizon
+from jaxid.methods.sagara.equation import Equation, longest_gap
 from jaxid.methods.sagara.horizon import choose_horizon
-from jaxid.methods.sagara.recursion import initial_state, rows_of, run
+from jaxid.methods.sagara.recursion import State, initial_state, rows_of, run
 from jaxid.methods.sagara.regression import scaled
-from jaxid.numerics.trees import take
+from jaxid.numerics.sampling import Hold
 
-
-class Track(eqx.Module):
-    """The estimates after each sample.
-
-    Attributes:
-        params: (N, p), in the order of `Fit.params`; zero until the filters have filled.
-        t: The sample times.
-        horizon: The length of each integration, in samples.
-        param_names: The names of the columns of `params`.
-    """
-
-    params: Float[Array, "N p"]
-    t: Float[Array, "N"]
-    horizon: Int[Array, ""]
-    param_names: tuple[str, ...] = eqx.field(static=True)
-
-
-def track(
-    data: Data,
-    poles: Orders,
-    zeros: Orders = 0,
-    *,
-    method: Method = "iv",
-    forgetting: ArrayLike = 1.0,
-    horizon: int | None = None,
-    rule: Rule = "spline",
-    offset: bool = False,
-    common_denominator: bool = False,
-) -> Track:
-    """Estimate recursively what `sagara` estimates at once, for one output of one record.
-
-    Args:
-        data: A uniformly sampled record. Rows where the output is NaN are skipped.
-        poles: The number of poles.
-        zeros: The number of zeros: one number, or one for each input.
-        method: `"ls"`, `"iv"`, `"la"` or `"ivabs"`, as in `sagara`.
-        forgetting: The memory lasts 1 / (1 - forgetting) samples; 1 forgets nothing.
-        horizon: The length of each integration in samples; chosen from the record by default.
-        rule: How samples are integrated: `"spline"` or `"trapezoidal"`.
-        offset: Whether to track a constant on the output too.
-        common_denominator: Must be True for several inputs, since they share one.
-    """
-    records = without_reference("track", experiments_of(data))
-    if len(records) > 1 or len(records[0].output_names) > 1:
-        raise DataError(
-            "track follows one output of one record. Call it for each, as in "
-            "track(data.select(outputs=0), ...)."
-        )
-    require_uniform(records, "Sagara filters need a fixed step")
-    structure, _ = read_structure(
-        records, poles, zeros, offset=offset, common_denominator=common_denominator
-    )
-    equation = Equation.read(structure, 0, method, rule, [records[0].hold])
-    horizon = read_horizon(horizon, equation, [len(records[0])])
-    params, chosen = _track(Experiments.of(records), equation, horizon, read_forgetting(forgetting))
-    return Track(
-        take(params, slice(len(records[0]))), records[0].t, chosen, structure.parameters().names
-    )
+_CHUNK = 256  # A stream's blocks are cut and padded to this length, so one program serves them all.
 
 
 @partial(unless_failed, usable=lambda found: jnp.isfinite(found[0]).all())
 @compiled
-def _track(
+def track_record(
     experiments: Experiments, equation: Equation, horizon: Array | None, forgetting: Array
 ) -> tuple[Array, Array]:
     if horizon is None:
@@ -101,3 +41,50 @@ def _track(
 def params_of(equation: Equation, theta: Array, horizon: Array, dt: Array) -> Array:
     kept = np.append(equation.positions(), np.full(int(equation.offset), -1))
     return equation.physical(theta, horizon.astype(dt.dtype) * dt)[..., kept]
+
+
+class SagaraStream:
+    """A table of samples has the inputs, and then the output."""
+
+    def __init__(
+        self, equation: Equation, hold: Hold, horizon: Any, forgetting: Any, dt: Array, inputs: int
+    ) -> None:
+        self.equation, self.hold, self.tuning = equation, hold, (horizon, forgetting, dt)
+        span = equation.poles * int(horizon) + longest_gap(int(horizon)) + 1
+        self.recent = np.full((span, inputs + 1), np.nan, dt.dtype)
+        self.state = initial_state(equation, dt.dtype)
+
+    def update(self, table: Float[np.ndarray, "N nu+1"]) -> Float[np.ndarray, "N p"]:
+        estimates = []
+        for start in range(0, len(table), _CHUNK):
+            chunk = table[start : start + _CHUNK]
+            joined = np.concatenate([self.recent, chunk])
+            padded = np.pad(joined, ((0, _CHUNK - len(chunk)), (0, 0)))
+            settings = self.equation, self.hold, self.tuning
+            self.state, params = _resume(*settings, self.state, padded, np.array(len(chunk)))
+            estimates.append(np.asarray(params)[: len(chunk)])
+            self.recent = joined[len(chunk) :]
+        return np.concatenate(estimates) if estimates else self.latest[:0]
+
+    @property
+    def latest(self) -> Float[np.ndarray, "2 p"]:
+        """The estimates, and NaN for their standard errors."""
+        horizon, _, dt = self.tuning
+        params = np.asarray(params_of(self.equation, self.state.estimator.theta, horizon, dt))
+        return np.stack([params, np.nan * params])
+
+
+@compiled
+def _resume(
+    equation: Equation,
+    hold: Hold,
+    tuning: tuple[Array, Array, Array],
+    state: State,
+    table: Float[Any, "recent+chunk nu+1"],
+    count: Int[Any, ""],
+) -> tuple[State, Float[Array, "chunk p"]]:
+    horizon, forgetting, dt = tuning
+    rows = rows_of(equation, table[:, list(equation.inputs)], table[:, -1], hold, horizon)
+    fresh = jax.tree.map(lambda column: column[-_CHUNK:], rows)
+    state, thetas = run(equation, horizon, forgetting, state, fresh, count)
+    return state, params_of(equation, thetas, horizon, dt)

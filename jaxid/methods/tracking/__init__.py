@@ -1,0 +1,1 @@
+"""Parameters that change with time, over a record or from a stream."""

@@ -1,0 +1,122 @@
+"""Each parameter's pace, by maximum likelihood, as in Young's approach.
+
+A first pass with a short memory shows what each group of samples tells about θ. That is a
+measurement of θ with known noise, so the paces are the noise levels of a small linear model.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxid._runtime.compilation import compiled
+from jaxid.estimation.criterion import Criterion, Quadratic
+from jaxid.estimation.descent import Stopping, descend, differentiable
+from jaxid.estimation.fixed_point import frozen
+from jaxid.estimation.region import Region
+from jaxid.methods.tracking.opening import Opening
+from jaxid.methods.tracking.recursion import Block, Tuning
+from jaxid.numerics import kalman
+from jaxid.numerics.kalman import Gaussian, Transition
+from jaxid.numerics.least_squares import semidefinite_factor, solve_normal, solve_scaled
+from jaxid.numerics.recurrence import BLOCK
+
+GROUPS = 512  # at most. More would tell little more about a pace, and take longer than the filter.
+_VAGUE = 100.0  # the variance of θ before the first group, in that of the opening's estimate
+_STOPPING = Stopping(tol=1e-6, max_steps=60, negligible=1e-5)
+
+
+class Evidence(NamedTuple):
+    """θ counts from the opening's estimate, in its standard errors. Evidence adds up."""
+
+    information: Float[Array, "G p p"]  # Λ
+    pull: Float[Array, "G p"]  # Λ times the θ that these samples alone would give
+    leap: Float[Array, "G p p"]  # the covariance of any jumps
+
+
+def first_tuning(opening: Opening) -> Tuning:
+    """A memory as long as the opening, which was enough to determine θ."""
+    return Tuning(1 - 1 / opening.length.astype(opening.theta.dtype), 0 * opening.theta)
+
+
+def evidence_of(opening: Opening, blocks: Block, group: int) -> Evidence:
+    """Of each `group` of blocks: what the filter knew after a block, less what it knew before."""
+    scale = jnp.diagonal(opening.cov) ** -0.5
+
+    def knowledge(mean: Array, cov: Array) -> Array:
+        cov = scale[:, None] * cov * scale
+        both = jnp.c_[jnp.eye(len(cov), dtype=cov.dtype), (mean - opening.theta) * scale]
+        return solve_scaled(cov, both, jnp.diagonal(frozen(cov)) ** -0.5, pivot=False)
+
+    after = jax.tree.map(lambda x: x[:, -1], blocks.each)
+    gained = jax.vmap(knowledge)(*after) - jax.vmap(knowledge)(*blocks.before)
+    each = Evidence(gained[..., :-1], gained[..., -1], scale[:, None] * blocks.leap * scale)
+
+    def summed(x: Array) -> Array:
+        x = jnp.pad(x, [(0, -len(x) % group)] + [(0, 0)] * (x.ndim - 1))
+        return x.reshape(-1, group, *x.shape[1:]).sum(1)
+
+    return jax.tree.map(summed, each)
+
+
+@compiled
+def likeliest_tuning(opening: Opening, evidence: Evidence, samples: int) -> Tuning:
+    """Each group has so many `samples`."""
+
+    def measurement(information: Array, pull: Array) -> tuple[Array, Array]:
+        ridge = jnp.finfo(pull.dtype).eps ** 0.5 * (1 + jnp.diagonal(information))
+        information = (information + information.T) / 2 + jnp.diag(ridge)
+        rows = semidefinite_factor(information).T
+        return rows, rows @ solve_normal(information, pull)
+
+    evidence = jax.tree.map(_in_whole_blocks, evidence)
+    criterion = _Walk(*jax.vmap(measurement)(*evidence[:2]), jnp.roll(evidence.leap, -1, 0))
+    start = jnp.full_like(opening.theta, samples) / opening.length.astype(opening.theta.dtype) / 10
+    walk = differentiable(criterion, descend(frozen(criterion), start, _STOPPING))[0]
+    return Tuning(jnp.ones((), walk.dtype), walk / samples * jnp.diagonal(opening.cov))
+
+
+def _in_whole_blocks(x: Array) -> Array:
+    return jnp.pad(x, [(0, -len(x) % BLOCK)] + [(0, 0)] * (x.ndim - 1))
+
+
+class _Walk(Criterion):
+    """-2 ln L of `values` = `rows` θ + unit noise, by the variances of θ's steps between them."""
+
+    rows: Float[Array, "G p p"]
+    values: Float[Array, "G p"]
+    leaps: Float[Array, "G p p"]
+
+    def approximate(self, theta: Float[Array, "p"]) -> tuple[Quadratic, None]:
+        slopes, (errors, variances) = jax.jacfwd(
+            lambda x: (self._innovations(x),) * 2, has_aux=True
+        )(theta)
+        by_error, by_logarithm = (
+            slopes[0] / variances[:, None] ** 0.5,
+            slopes[1] / variances[:, None],
+        )
+        white = errors / variances**0.5
+        cost = (white**2 + jnp.log(variances)).sum()
+        gradient = (white**2 - 1) @ by_logarithm / 2 - white @ by_error
+        fisher = by_error.T @ by_error + by_logarithm.T @ by_logarithm / 2
+        return Quadratic(cost, jnp.ones_like(cost), cost, gradient, fisher), None
+
+    def region(self, theta: Float[Array, "p"]) -> Region:
+        return Region.unbounded(theta)._replace(lower=jnp.zeros_like(theta))
+
+    def _innovations(self, walk: Float[Array, "p"]) -> tuple[Array, Array]:
+        identity = jnp.eye(len(walk), dtype=walk.dtype)
+
+        def output(x: Array, row: tuple) -> tuple[Array, Array]:
+            return (row[0] * x).sum(1), row[0]
+
+        def advance(x: Array, row: tuple) -> tuple[Array, Transition]:
+            return x, Transition(identity, 0 * identity, jnp.diag(walk) + row[1])
+
+        samples = (self.rows, self.leaps), self.values, np.ones(self.values.shape, bool)
+        found = kalman.run(
+            output, advance, identity, Gaussian(0 * walk, _VAGUE * identity), samples
+        )
+        return found.innovations.ravel(), found.gains.variances.ravel()
