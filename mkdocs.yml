@@ -11,6 +11,7 @@ nav:
       - An unstable plant in a loop: examples/unstable.md
       - Several inputs and outputs: examples/multivariable.md
       - A nonlinear benchmark: examples/nonlinear.md
+      - A heated rod: examples/rod.md
   - Choosing a method: choosing.md
   - Data and models: data.md
   - Reading files: files.md
@@ -20,6 +21,7 @@ nav:
   - Frequency responses: frequency.md
   - Nonlinear and grey-box models: nonlinear.md
   - Kinetics and dosing: kinetics.md
+  - Plants that change: changing.md
   - Derivatives, and a method of your own: derivatives.md
   - Methods:
       - SRIVC: methods/srivc.md

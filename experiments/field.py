@@ -24,6 +24,7 @@ TRUE_WARNINGS = {
     "dead band": "stale_samples",
     "sawtooth": "periodic",
     "warm up": "drift",
+    "noisy input": "noisy_input",
 }
 
 

@@ -36,6 +36,7 @@ from jaxid.methods.coe.coe import coe
 from jaxid.methods.delay.delay_iv import delay_iv
 from jaxid.methods.delay.iterative_prediction import iterative_prediction
 from jaxid.methods.delay.laguerre import laguerre
+from jaxid.methods.lpv import lpv
 from jaxid.methods.nonlinear.hammerstein_wiener import hammerstein_wiener
 from jaxid.methods.nonlinear.neural_ode import neural_ode
 from jaxid.methods.nonlinear.wiener_hammerstein import wiener_hammerstein
@@ -54,6 +55,7 @@ from jaxid.models import connections as _connections  # noqa: F401
 from jaxid.models.base import Model
 from jaxid.models.blocks import Curve, HammersteinWiener, WienerHammerstein
 from jaxid.models.linear_ode import LinearODE
+from jaxid.models.lpv import LPV
 from jaxid.models.neural import NeuralODE
 from jaxid.models.noise import NoiseModel
 from jaxid.models.ode import ODE
@@ -87,6 +89,7 @@ __all__ = [
     "FrequencyData",
     "HammersteinWiener",
     "LinearODE",
+    "LPV",
     "Model",
     "NeuralODE",
     "NoiseModel",
@@ -120,6 +123,7 @@ __all__ = [
     "ivsvf",
     "laguerre",
     "load",
+    "lpv",
     "lssvf",
     "moli",
     "monte_carlo",

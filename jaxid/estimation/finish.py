@@ -288,8 +288,13 @@ def _covariance(
         each = partial(of_one_output, kind=kind, joint=outputs > 1, shared=shares)
         stacked = in_turn(each, inverses, at, residual.observed)
         matrix, robust = joined(across_outputs(stacked)), stacked.robust.any()
-    else:
+    elif shared:
         matrix, robust = inverse @ estimate.score.matrix @ inverse.T, estimate.score.robust
+    else:
+        matrix, robust = (
+            apart(inverses @ estimate.score.matrix @ inverses.mT),
+            estimate.score.robust.any(),
+        )
     if estimate.prior is not None:  # With this term it is the covariance of the posterior.
         of_prior = at.variance[:, None, None] * inverses @ estimate.prior @ inverses
         matrix += apart(of_prior) / (outputs if shared else 1)

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxid.fit.quantities import error_of, gain_of
+from jaxid.models.lpv import LPV
 from jaxid.models.parameters import Role
 from jaxid.models.process import ProcessModel
 from jaxid.models.state_noise import LEVELS
@@ -117,6 +118,12 @@ def _blocks(fit: Any) -> list[_Block]:
         lines = _listed(fit, ~(Role.WEIGHT | Role.NOISE))
         lines += [f"{weights} weights, in fit.params"] * bool(weights)
         blocks = [_Block(type(fit.model).__name__, lines)]
+        if isinstance(fit.model, LPV):
+            own, name = fit.model, fit.input_names[fit.model.schedule]
+            p = f"({name} - {own.centre:.6g})" if own.centre else name
+            lines.insert(
+                0, f"[k] multiplies {p}^k, for {name} from {own.low:.4g} to {own.high:.4g}"
+            )
         if isinstance(fit.model, ProcessModel):
             blocks = _process(fit, errors)
     if levels := _listed(fit, Role.NOISE, LEVELS):
@@ -132,7 +139,7 @@ def _blocks(fit: Any) -> list[_Block]:
         if "noise" in fit.details:
             facts.append(f"noise {fit.noise._describe(i)}")
         facts += _measurement_noise(fit, i)
-        blocks.append(_Block(name, [", ".join(facts), *_sinusoids(fit, i)]))
+        blocks.append(_Block(name, [", ".join(facts), *_sinusoids(fit, i), *_input_noise(fit, i)]))
     return blocks
 
 
@@ -144,6 +151,22 @@ def _measurement_noise(fit: Any, i: int) -> list[str]:
     if "proportional_noise" in fit.details:
         parts.append(f"{100 * fit.proportional_noise[i]:.3g} % of the output")
     return [f"noise {' and '.join(parts)}"]
+
+
+def _input_noise(fit: Any, i: int) -> list[str]:
+    if "input_noise" not in fit.details:
+        return []
+    levels, errors = (
+        np.atleast_2d(fit.details.get(name, 0 * fit.input_noise))[i]
+        for name in ("input_noise", "input_noise_stderr")
+    )
+    if errors.any() and fit.status.name == "undetermined":
+        return [
+            "The level of the input's noise cannot be told from these data, which takes white "
+            "output noise and a plant that is not flat. Measure it, and give it as input_noise."
+        ]
+    each = zip(fit.input_names, levels, errors, strict=True)
+    return [f"noise on {name} {_with_error(x, e) if e else f'{x:.3g}'}" for name, x, e in each]
 
 
 def _listed(fit: Any, roles: Role, stems: tuple[str, ...] = ("",)) -> list[str]:

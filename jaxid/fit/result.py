@@ -89,9 +89,9 @@ class Fit(eqx.Module):
     def warnings(self) -> dict[str, str]:
         """What speaks against the fit: a sentence with the evidence and the remedy, for any of
         `clipped`, `stale_samples`, `feedback`, `periodic`, `drift`, `load_step`, `nonlinear`,
-        `poor_fit`, `idle_input` and `uncertain_gain`. `identify` and the command look for all, and
-        the other estimators for the first two. `coe` gives a grey box `local_minimum`,
-        `poor_fit` and `process_noise`. It is empty on a good fit."""
+        `time_varying`, `noisy_input`, `poor_fit`, `idle_input` and `uncertain_gain`. `identify` and
+        the command look for all, and the other estimators for the first two. `coe` gives a grey box
+        `local_minimum`, `poor_fit` and `process_noise`. It is empty on a good fit."""
         return dict(self._warnings)
 
     @property

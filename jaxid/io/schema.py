@@ -14,6 +14,7 @@ from jaxid.data.record import Data
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Setup
 from jaxid.models.blocks import Curve, HammersteinWiener, WienerHammerstein
+from jaxid.models.lpv import LPV
 from jaxid.models.neural import NeuralODE
 from jaxid.models.noise import NoiseModel
 from jaxid.models.process import ProcessModel
@@ -54,6 +55,7 @@ SAVED: dict[str, tuple[type, dict[str, str]]] = {
             "y_level y_size"
         ),
     ),
+    "LPV": (LPV, _fields("num den centre low high schedule")),
     "NoiseModel": (NoiseModel, _fields("num den variance num_stderr den_stderr")),
 }
 ADDED: dict[tuple[type, str], Any] = {(Fit, "setup"): Setup(), (Fit, "warnings"): ()}

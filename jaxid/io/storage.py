@@ -29,6 +29,7 @@ from jaxid.fit.status import NAMES, Status
 from jaxid.io.schema import ADDED, SAVED
 from jaxid.io.sealed import digest
 from jaxid.models.base import Model
+from jaxid.models.lpv import LPV
 from jaxid.models.solvers import Adaptive, FixedStep, Solver
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
@@ -101,6 +102,8 @@ def load(path: str | os.PathLike, template: Model | None = None) -> Fit:
 def _version(fit: Fit) -> int:
     is_biased = np.any(fit.status.name == "biased")
     if fit._setup.sigma or fit._setup.separate or fit.method == "pem" or is_biased:
+        return 3
+    if isinstance(fit.model, LPV) or "input_noise" in fit.details:
         return 3
     plain = type(fit.model) in (TransferFunction, TransferMatrix, StateSpace)
     return 1 if plain and not isinstance(fit._setup.solver, FixedStep | Adaptive) else 2

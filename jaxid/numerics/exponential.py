@@ -11,6 +11,7 @@ from jaxid.numerics.loops import bounded_loop
 
 _TERMS = 24
 _RADIUS = 2.0  # the series is exact to float64 rounding up to this norm
+_FEW_TERMS, _SMALL_RADIUS = 14, 0.5  # and so is this one
 _MAX_HALVINGS = 64
 _TINY = 5
 MANY_STATES = 10  # Beyond this size, a call to BLAS is faster than a fused product.
@@ -59,6 +60,20 @@ def exponentials(a: Float[Array, "n n"], steps: Float[Array, "k"]) -> Float[Arra
     norm, weights, halvings = _scaled(a, steps, _RADIUS)
     series = jnp.tensordot(weights, powers(a / norm, _TERMS + 1)[1:], (0, 0))
     return _square(series, halvings) + jnp.eye(len(a), dtype=a.dtype)
+
+
+def exponential_of_each(a: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
+    """Of many matrices. They share no powers, so a short series on a small norm is cheapest."""
+    norm, identity = lax.stop_gradient(jnp.abs(a).sum(1).max()), jnp.eye(a.shape[1], dtype=a.dtype)
+    needed = jnp.ceil(jnp.log2(norm / _SMALL_RADIUS))
+    halvings = jnp.where(needed > 0, jnp.minimum(needed, _MAX_HALVINGS), 0)
+    a = a * jnp.where(needed > _MAX_HALVINGS, jnp.nan, 2**-halvings)
+
+    def horner(excess: Array, k: Array) -> tuple[Array, None]:
+        return stacked_matmul(a / k, excess + identity), None
+
+    series = lax.scan(horner, jnp.zeros_like(a), jnp.arange(_FEW_TERMS, 0, -1, a.dtype))[0]
+    return _square(series, halvings.astype(jnp.int32)) + identity
 
 
 def accumulated_noise(

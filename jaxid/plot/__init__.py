@@ -3,7 +3,7 @@
 from jaxid.plot.curves import curves
 from jaxid.plot.grey_boxes import prediction, profile, starts
 from jaxid.plot.orders import order_table
-from jaxid.plot.responses import bode, cloud, poles_zeros, step
+from jaxid.plot.responses import bode, cloud, frozen, poles_zeros, step
 from jaxid.plot.signals import compare, data, residuals, track
 
 __all__ = [
@@ -12,6 +12,7 @@ __all__ = [
     "compare",
     "curves",
     "data",
+    "frozen",
     "order_table",
     "poles_zeros",
     "prediction",

@@ -18,6 +18,7 @@ from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
 from jaxid.fit.result import Fit
 from jaxid.models.linear import LinearModel
+from jaxid.models.lpv import LPV
 from jaxid.models.parameters import is_finite
 from jaxid.plot import responses, signals
 from jaxid.plot.curves import curves
@@ -62,6 +63,9 @@ def report(
         if hasattr(fit.model, "_curves"):
             shape, note = (1, len(fit.model._curves())), "Only their shapes are the plant's."
             parts.append(_figure("Static curves", note, shape, curves, fit))
+        if isinstance(fit.model, LPV):
+            note, shape = "Each holds while the schedule stands still.", (2 * ny, nu - 1)
+            parts.append(_figure("Frozen responses", note, shape, responses.frozen, fit))
         if isinstance(fit.model, LinearModel) and nu:
             band = "The band holds 95 % of the responses that the estimate allows."
             if fit.model._is_proper():

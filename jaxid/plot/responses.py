@@ -12,8 +12,10 @@ from jaxid.estimation.options import as_held_by, check_channel_order, remembered
 from jaxid.fit.result import Fit
 from jaxid.models.base import Model
 from jaxid.models.linear import LinearModel
+from jaxid.models.lpv import LPV
 from jaxid.models.parameters import is_finite
-from jaxid.numerics.trees import on_host
+from jaxid.numerics import trees
+from jaxid.numerics.trees import on_host, replace
 from jaxid.plot.bands import DRAWS, draw_with_band, draws_of, stacked
 from jaxid.plot.canvas import grid, literal, returned
 from jaxid.plot.measured import draw_measured, measured
@@ -26,6 +28,8 @@ from jaxid.plot.traces import (
     with_resonances,
 )
 
+_FROZEN = 5  # values of an LPV model's schedule
+
 
 def bode(
     fit: Any, w: Any = None, *, label: str | None = None, ax: Any = None, data: Any = None
@@ -33,7 +37,8 @@ def bode(
     """Magnitude and phase of every channel; for a `Fit`, with 95 % bands.
 
     Args:
-        fit: A linear model, a `Fit` of one, or a `FrequencyData`.
+        fit: A linear model, a `Fit` of one, or a `FrequencyData`. An `LPV` model is drawn as by
+            `frozen`.
         w: Frequencies in radians per unit of time; by default those of `data`, or around the poles.
             `data` itself may stand here.
         label: The model's name in the legend.
@@ -52,6 +57,12 @@ def bode(
                 literal(f"{fit.input_names[j]} → {fit.output_names[i]}"), fontsize="medium"
             )
         return _finish_bode(axes, label)
+    if isinstance(_finite(fit), LPV):
+        if data is not None or label is not None or isinstance(w, Data | FrequencyData):
+            raise DataError(
+                "An LPV model has a response for each p. Draw fit.model.at(p) with these."
+            )
+        return frozen(fit, w=w, ax=ax)
     model, draws = _linear(fit), draws_of(fit)
     if isinstance(w, Data | FrequencyData):
         if data is not None:
@@ -75,14 +86,45 @@ def bode(
         guide = np.apply_along_axis(lambda phase: np.interp(points, w, phase), 0, nominal[1])
         shown = (points >= w.min()) & (points <= w.max())
         draw_measured(axes, points[shown], response[shown], guide[shown])
-    for i, j in _channels(fit, model, axes, 2):
+    _draw_bode(axes, _channels(fit, model, axes, 2), w, nominal, scattered, label)
+    return _finish_bode(axes, label)
+
+
+def frozen(fit: Any, at: Any = None, w: Any = None, *, ax: Any = None) -> Any:
+    """The Bode plots of an `LPV` model while its schedule stands `at` each of some values, by
+    default five across its range; for a `Fit`, with 95 % bands. `w` and `ax` are as in `bode`."""
+    if not isinstance(model := _finite(fit), LPV):
+        raise DataError(f"This plot needs an LPV model, not a {type(model).__name__}.")
+    low, high = float(model.low), float(model.high)
+    digits = 2 - int(np.floor(np.log10(high - low or 1)))
+    values = np.linspace(low, high, _FROZEN).round(digits) + 0 if at is None else np.ravel(at)
+    models, draws, name = [model.at(p) for p in values], draws_of(fit), "p"
+    if isinstance(fit, Fit):
+        names = list(fit.input_names)
+        name = names.pop(model.schedule)
+        fit = replace(fit, input_names=tuple(names))
+    if w is None:
+        usual = np.concatenate([frequencies(each) for each in models])
+        w = np.geomspace(usual.min(), usual.max(), POINTS)
+    axes, w = grid(ax, 2 * models[0].shape[0], models[0].shape[1], height=1.9), np.asarray(w, float)
+    for p, own in zip(values, models, strict=True):
+        nominal = [x[0] for x in magnitude_and_phase(stacked([own]), w)]
+        others = draws and stacked([trees.row(draws, k).at(p) for k in range(DRAWS)])
+        scattered = others and magnitude_and_phase(others, w)
+        _draw_bode(axes, _channels(fit, own, axes, 2), w, nominal, scattered, f"{name} = {p:.5g}")
+    return _finish_bode(axes, name)
+
+
+def _draw_bode(
+    axes: np.ndarray, channels: Any, w: np.ndarray, nominal: Any, scattered: Any, label: str | None
+) -> None:
+    for i, j in channels:
         for part in (0, 1):
             curve = nominal[part][..., i, j]
             others = None if scattered is None else scattered[part][..., i, j]
             if part == 1 and others is not None:
                 others = others - 360 * np.round((others[:, :1] - curve[0]) / 360)
             draw_with_band(axes[2 * i + part, j], w, curve, others, label)
-    return _finish_bode(axes, label)
 
 
 def cloud(

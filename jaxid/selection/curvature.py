@@ -17,7 +17,7 @@ def nonlinearity(output: Output) -> tuple[list[Finding], bool]:
     # Under one step, any slow misfit is some function of the output.
     if output.is_one_step:
         return [], False
-    residuals, (known, tested) = output.residuals[:LONGEST], _linear_and_curved(output)
+    residuals, (known, tested) = output.residuals[:LONGEST], linear_and_curved(output, LONGEST)
     white = [regression.whitened(x, output.noise) for x in (residuals, known, tested)]
     test = regression.added_value(white[0], np.column_stack([white[1], known[:, 0]]), white[2])
     whole = regression.added_value(residuals, known, tested).gain / np.nanvar(residuals)
@@ -44,17 +44,17 @@ def nonlinearity(output: Output) -> tuple[list[Finding], bool]:
     return [finding], whole > DOMINANT
 
 
-def _linear_and_curved(output: Output) -> tuple[np.ndarray, np.ndarray]:
+def linear_and_curved(output: Output, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Regressors for what a better linear model could explain, and for what only a curve could."""
 
     def standardised(x: np.ndarray) -> np.ndarray:
         return (x - np.nanmean(x)) / (np.nanstd(x) or 1)
 
-    simulated = standardised((output.y - output.residuals)[:LONGEST])
+    simulated = standardised((output.y - output.residuals)[:count])
     linear, curved = [np.ones(len(simulated)), simulated], [simulated**2, simulated**3]
-    for u, poles, lag in zip(output.u[:LONGEST].T, output.poles, output.lags, strict=True):
-        if poles is not None and len(np.unique(u)) > 2:
-            late = standardised(np.r_[np.full(lag, u[0]), u][: len(u)])
+    for j, poles in enumerate(output.poles):
+        if poles is not None and len(np.unique(output.u[:count, j])) > 2:
+            late = standardised(output.late_input(j)[:count])
             # A curve can also flatten the noise on an input that keeps to a few levels.
             signals = np.c_[late[:, None] ** [2, 3, 0, 1], _drawn_to_its_levels(late)]
             responses = regression.response_to(signals, poles)
@@ -70,12 +70,17 @@ def _linear_and_curved(output: Output) -> tuple[np.ndarray, np.ndarray]:
     return np.column_stack(linear), np.column_stack(curved)
 
 
+def white_noise_on(u: np.ndarray) -> float:
+    """Its standard deviation; or zero if it is slight, or most of the input."""
+    sigma = float(np.median(np.abs(np.diff(u, 2))) / _MEDIAN_SIZE)
+    return sigma if MATERIAL * u.std() < sigma < _NOISIEST * u.std() else 0.0
+
+
 def _drawn_to_its_levels(u: np.ndarray) -> np.ndarray:
     """Each sample's expected value without its white noise, by Tweedie's formula u + σ² (ln p)'."""
     from scipy.ndimage import gaussian_filter1d
 
-    sigma = np.median(np.abs(np.diff(u, 2))) / _MEDIAN_SIZE
-    if not MATERIAL < sigma < _NOISIEST:
+    if not (sigma := white_noise_on(u)):
         return u
     width = sigma / _BINS
     counts, edges = np.histogram(u, np.arange(u.min() - sigma, u.max() + sigma, width))

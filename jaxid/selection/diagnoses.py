@@ -27,11 +27,13 @@ from jaxid.selection.findings import (
     sinusoids_of,
 )
 from jaxid.selection.held_back import HELD_BACK
+from jaxid.selection.noisy_input import noisy_inputs
 from jaxid.selection.record import signals_of
+from jaxid.selection.variation import time_variation
 
 ORDER = (
     "clipped", "stale_samples", "feedback", "periodic", "drift", "load_step", "nonlinear",
-    "poor_fit", "idle_input", "uncertain_gain",
+    "time_varying", "noisy_input", "poor_fit", "idle_input", "uncertain_gain",
 )  # fmt: skip
 # The residuals of a model that the data do not determine mean little, so only these remain.
 _OF_THE_RECORD = ("clipped", "stale_samples", "feedback", "idle_input")
@@ -73,13 +75,18 @@ def diagnosed(
 def _of_one_output(
     fit: Fit, record: Data, i: int, output: Output, with_loads: Output
 ) -> list[Finding]:
-    found, slow = list(_periodic(fit, record, i, output)), []
+    found, slow, varying = list(_periodic(fit, record, i, output)), [], []
     if np.isfinite(output.residuals).sum() >= _FEWEST:
         # A curved gain leaves errors that follow the input's levels, and look like steps or drift.
-        curvature, explains_most = nonlinearity(with_loads)
-        slow = [] if explains_most else list(_disturbances(fit, i, output))
-        found += [*_feedback(fit, record, i, output), *slow, *curvature]
-    return [*found, *_poor_fit(fit, i, output, bool(slow)), *_uncertain_gains(fit, i, output)]
+        # So does one that changes.
+        (curvature, explains_most), varying = nonlinearity(with_loads), list(time_variation(output))
+        slow = [] if explains_most or varying else list(_disturbances(fit, i, output))
+        answers = _answers(fit, record, i, output)
+        found += [*_feedback(fit, record, output, answers), *slow, *curvature, *varying]
+        if record.reference is None and "input_noise" not in fit.details:
+            found += noisy_inputs(output, answers)
+    poor = [] if varying else _poor_fit(fit, i, output, bool(slow))
+    return [*found, *poor, *_uncertain_gains(fit, i, output)]
 
 
 def _text(findings: Sequence[Finding]) -> str:
@@ -197,12 +204,9 @@ def _poor_fit(fit: Fit, i: int, output: Output, disturbed: bool) -> Iterator[Fin
             )
 
 
-def _feedback(fit: Fit, record: Data, i: int, output: Output) -> Iterator[Finding]:
-    if record.reference is not None:
-        return
-    modelled = "noise" in fit.details
-    remedy = "The estimate holds if the noise " + ("model is right" if modelled else "is white")
-    remedy += ". Give the set point as the reference."
+def _answers(fit: Fit, record: Data, i: int, output: Output) -> np.ndarray:
+    """The share of each input's moves that the errors foretell. It is negative if the input then
+    counteracts them."""
     u, errors = output.u[:LONGEST], regression.whitened(output.residuals, output.noise)[:LONGEST]
     channels = [fit.model[i, j] for j in range(u.shape[1])]
     directions = np.array(
@@ -211,7 +215,16 @@ def _feedback(fit: Fit, record: Data, i: int, output: Output) -> Iterator[Findin
     at_once = [len(g.num) == len(g.den) or record.hold == "foh" for g in channels]
     # The errors of an exact fit are rounding, which any input foretells.
     is_noise = np.nanvar(output.residuals) > np.finfo(np.float32).eps * np.nanvar(output.y)
-    opposing = -directions * (feedback.answers_to_errors(u, errors, at_once) if is_noise else 0)
+    return directions * (feedback.answers_to_errors(u, errors, at_once) if is_noise else 0)
+
+
+def _feedback(fit: Fit, record: Data, output: Output, answers: np.ndarray) -> Iterator[Finding]:
+    if record.reference is not None:
+        return
+    modelled = "noise" in fit.details
+    remedy = "The estimate holds if the noise " + ("model is right" if modelled else "is white")
+    remedy += ". Give the set point as the reference."
+    u, opposing = output.u[:LONGEST], -answers
     if opposing.max() > 0:
         name, share = fit.input_names[np.argmax(opposing)], opposing.max()
         found = f"{name} counteracts the noise in {output.name}, which explains {100 * share:.0f} %"

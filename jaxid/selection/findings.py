@@ -29,6 +29,7 @@ class Output:
     """One output of one record, on the host, and without the sinusoids that were fitted."""
 
     name: str
+    input_names: tuple[str, ...]
     t: np.ndarray
     u: np.ndarray
     y: np.ndarray
@@ -36,6 +37,10 @@ class Output:
     noise: regression.Filter
     poles: list[np.ndarray | None]  # of each channel, in radians a sample
     lags: list[int]  # each channel's delay, in samples
+
+    def late_input(self, j: int) -> np.ndarray:
+        """After the whole samples of its delay."""
+        return np.append(np.full(self.lags[j], self.u[0, j]), self.u[:, j])[: len(self.u)]
 
     def free_responses(self, length: int) -> np.ndarray:
         """A column for each mode, and a constant one."""
@@ -65,7 +70,7 @@ def output_of(fit: Fit, record: Data, residuals: np.ndarray, i: int) -> Output:
         noise = regression.whitening_filter(residuals)
     poles = [None if is_absent(g) else np.roots(np.asarray(g.den, float)) * step for g in channels]
     lags = [int(float(g.delay) / step) for g in channels]
-    return Output(fit.output_names[i], t, u, y, residuals, noise, poles, lags)
+    return Output(fit.output_names[i], fit.input_names, t, u, y, residuals, noise, poles, lags)
 
 
 def sinusoids_of(fit: Fit, i: int) -> list[tuple[float, float]]:

@@ -25,6 +25,7 @@ from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, LossName
 from jaxid.methods.frequency.fit import fit_response
 from jaxid.methods.refined_iv.conclusion import conclude
+from jaxid.methods.refined_iv.input_noise import WithInputNoise, read_input_noise
 from jaxid.methods.refined_iv.periods import (
     PeriodsArgument,
     found_with,
@@ -36,6 +37,7 @@ from jaxid.methods.refined_iv.starts import given_start
 from jaxid.methods.refined_iv.step import Backfitting, RefinedIV
 from jaxid.models.base import Initial
 from jaxid.models.linear import LinearModel
+from jaxid.numerics.trees import on_host
 
 _BACKFITTING = 10  # sweeps for each of `max_steps`
 
@@ -52,6 +54,7 @@ def srivc(
     offset: bool | None = None,
     initial: Initial | None = None,
     periods: PeriodsArgument = None,
+    input_noise: ArrayLike | Literal["estimate"] | None = None,
     init: LinearModel | Fit | None = None,
     cutoff: ArrayLike | None = None,
     common_denominator: bool | None = None,
@@ -90,11 +93,15 @@ def srivc(
             data's unit of time. List each harmonic. `"estimate"` finds up to four for each output,
             at frequencies where no input has a line. `fit.periods`, `fit.amplitudes` and
             `fit.phases` describe them, and a simulation lacks them.
+        input_noise: The standard deviation of white noise on the measured inputs, which the plant
+            never saw: one number, or one for each input. Without it, such noise makes the gains
+            too small. `"estimate"` finds `fit.input_noise` if the output's noise is white, and
+            gives the status `undetermined` where the data cannot tell it.
         init: A model or fit of the same orders whose poles are the start. By default starts are
             chosen from the data. Its delays are the default of `delay`, and those that a fit
             estimated are estimated again. A fit also gives its hold, and the defaults of
             `offset`, `initial`, `periods`, `integrators`, `stable`, `common_denominator`, `fixed`,
-            `bounds` and `loss`.
+            `bounds`, `loss` and `input_noise`.
         cutoff: Start from the poles (s + cutoff)ⁿ instead, in radians per unit of time.
         common_denominator: Whether the channels of each output share one denominator.
         fixed: Names of coefficients or delays to keep as in `init`, or `{name: value}`. `"a0"`
@@ -133,7 +140,23 @@ def srivc(
     request.check_only_plant_is_constrained()
     request = with_periods(request, periods, init, records)
 
-    if in_time:
+    if input_noise is None and isinstance(init, Fit) and "input_noise" in init.details:
+        is_estimated = "input_noise_stderr" in init.details
+        input_noise = (
+            "estimate"
+            if is_estimated
+            else on_host(init.input_noise).reshape(-1, len(init.input_names))[0]
+        )
+    if input_noise is not None:
+        others = {'covariance="white"': covariance == "white"}
+        sigma, plain = (
+            read_input_noise(input_noise, request, others),
+            SRIVC.of(request, update == "backfit"),
+        )
+        fit = fit_of(
+            request, WithInputNoise(plain, Stopping(request.tol, request.max_steps), sigma)
+        )
+    elif in_time:
         fit = without_spare_periods(fit_of(request, SRIVC.of(request, update == "backfit")))
     else:
         if update != "joint":
