@@ -2,7 +2,6 @@
 
 import warnings
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from scipy import linalg, signal
@@ -110,7 +109,6 @@ def coverage(report):
         inside = 100 * np.mean(inside, 0, where=np.array([[f.converged] for f in fits]))
         first = float(np.mean([fit.params[0] for fit in fits]) / right[0])
         rows.append([name, sum(bool(f.converged) for f in fits), first, inside.min(), inside.max()])
-        jax.clear_caches()
     header = ["", "converged", "the first parameter's mean, over the truth", "least", "most"]
     report.table("What 95 % intervals cover", header, rows)
 

@@ -56,7 +56,7 @@ def lpv(
         fixed: `{name: value}`. With `{"a0[1]": 0}`, a0 has no linear term.
 
     Returns:
-        A `Fit` of an `LPV`. `fit.model.at(p)` is its transfer function at one value of the schedule.
+        A `Fit` of an `LPV`. `fit.model.at(p)` is its transfer function while the schedule is p.
     """
     records = without_reference("lpv", experiments_of(data))
     degree, names = (

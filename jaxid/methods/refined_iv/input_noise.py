@@ -91,21 +91,14 @@ class WithInputNoise(Method):
             problem.experiments.units.u_size,
         )
 
-        def variances_at(problem: Problem, sigma: Any, theta: Array) -> Array:
-            return (
-                (sigma / size) ** 2
-                if sigma is not None
-                else _Spectra.at(problem, theta).levels()[1:]
-            )
-
         def turn(last: tuple, _: None) -> tuple[tuple, Optimum]:
-            criterion = frozen(_Compensated(problem, variances_at(problem, self.sigma, last[0])))
+            criterion = frozen(_Compensated(problem, _variances(problem, self.sigma, last[0])))
             found = descend(criterion, last[0], self.stopping)
             return (found.theta, last[1] + found.steps), found._replace(at=None)
 
         def condition(given: tuple, theta: Array) -> tuple[Array, Linearisation]:
             theta = given[0].pinned(theta)
-            quadratic, at = _Compensated(given[0], variances_at(*given, theta)).approximate(theta)
+            quadratic, at = _Compensated(given[0], _variances(*given, theta)).approximate(theta)
             return quadratic.gradient, at
 
         rounds = _ROUNDS if self.sigma is None else 1
@@ -113,7 +106,7 @@ class WithInputNoise(Method):
         at, moving = linearise(frozen(problem), theta), problem.directions(found.moving[-1])
         theta, at = implicit(condition, (problem, self.sigma), theta, at, moving)
 
-        spectra, variances = _Spectra.at(problem, theta), variances_at(problem, self.sigma, theta)
+        spectra, variances = _Spectra.at(problem, theta), _variances(problem, self.sigma, theta)
         at = at._replace(gram=at.gram - _Compensated(problem, variances).excess(theta)[2])
         score, stderr, is_vague = spectra.score(at, variances, self.sigma is None)
         high = problem.region(theta).on_bounds(theta)[1]
@@ -136,6 +129,13 @@ class WithInputNoise(Method):
         if self.sigma is None:
             details["input_noise_stderr"] = stderr * size
         return estimate, details
+
+
+def _variances(problem: Problem, sigma: Any, theta: Float[Array, "P"]) -> Float[Array, "nu"]:
+    """In the problem's units. Without a `sigma`, those that suit the errors at θ."""
+    if sigma is None:
+        return _Spectra.at(problem, theta).levels()[1:]
+    return (sigma / problem.experiments.units.u_size) ** 2
 
 
 class _Compensated(Criterion):
