@@ -57,6 +57,8 @@ RECORDS = {
     "milliseconds above": [["Sample Interval", "250", "msec"], ["u", "y"], *rows(U, Y)],
     "a rate above": [["Sample Rate (kSPS):", "0.004"], ["u", "y"], *rows(U, Y)],
     "a rate that is a time": [["Sample Rate: 250 ms"], ["u", "y"], *rows(U, Y)],
+    "a unit of its own": [["Sample Interval", "250"], ["Time Unit", "ms"], ["u", "y"], *rows(U, Y)],
+    "a time by its unit": [["x-axis", "u", "y"], ["second", "Volt", "Volt"], *_DATA],
     "LabVIEW": [*_LABVIEW, *_segment(0), *_DATA],
     "LabVIEW without times": [*_LABVIEW, *_segment(0), *rows(EMPTY, U, Y)],
     "LabVIEW in segments": [*_LABVIEW, *_segment(0), *_DATA[:20], [""], *_segment(5), *_DATA[20:]],
@@ -80,6 +82,8 @@ RESPONSES = {
         "freq/Hz|Re(Y)|Im(Y)|Re(Z)|Im(Z)", F, (1 / Z).real, (1 / Z).imag, Z.real, Z.imag
     ),
     "polar": _parts("Frequency (Hz)|Zmod (ohm)|-Phase (°)", F, SIZE, -ANGLE),
+    "a sign in words": _parts("f / Hz|Z / Ohm|neg. Phase / °", F, SIZE, -ANGLE),
+    "a sign in the units": [["Freq", "Zreal", "Zimag"], *_parts("Hz|ohm|-ohm", F, Z.real, -Z.imag)],
     "decibels": _parts("FreqHz|GaindB|PhaseDeg", F, DB, ANGLE),
     "two channels": _parts(
         "Frequency (Hz)|Channel 1 Magnitude (dB)|Channel 2 Magnitude (dB)|Channel 2 Phase (deg)",

@@ -15,9 +15,10 @@ from jaxid.io.labels import folded, label_of, split_unit
 from jaxid.io.limits import check_size
 from jaxid.io.preamble import agreed
 from jaxid.io.table import Table
+from jaxid.io.units import only_unit
 
 _NAME_FIELDS, _DATA_FIELDS = ("Name", "label", "name"), ("Data", "values", "data")  # as in dSPACE
-_STEP = re.compile(r"ts|dt|sampl(e|ing)_?(interval|period|time)", re.IGNORECASE)
+_STEP = re.compile(r"ts|dt|tinterval|sampl(e|ing)_?(interval|period|time)", re.IGNORECASE)
 _RATE = re.compile(r"fs|sampl(e|ing)_?(rate|frequency)", re.IGNORECASE)
 _SMALL = 10**7  # bytes: so much is read unasked, since a clock or a label may be in any variable
 _DEEPEST = 30  # levels of structs and cells
@@ -81,10 +82,11 @@ def table_of(
 ) -> Table:
     """`names` are all that the file has. With `by_field`, a field goes by its own name too."""
     columns, steps = [], dict[bool, list[tuple[str, float]]]()
+    units = tuple(_units("", variables))
     # What lies in arrays of structs or cells comes last, and its scalars count least.
     for path, label, array in sorted(_arrays("", variables), key=lambda found: "[" in found[0]):
         if array.size == 1 and array.dtype.kind in "iuf":
-            if step := _step(path.rpartition(".")[2], float(array.item())):
+            if step := _step(path.rpartition(".")[2], float(array.item()), units):
                 steps.setdefault("[" in path, []).append((f"{path} = {array.item():g}", step))
         elif array.ndim == 1:
             label = label or path.rpartition(".")[2] * (by_field and "." in path)
@@ -97,12 +99,24 @@ def table_of(
         hint += f" The variables {unread[:50]} were not asked for, and not read."
     if not columns:
         raise DataError(f"There are no vectors or matrices of numbers. Save plain arrays.{hint}")
-    return Table(columns, agreed(steps[min(steps)] if steps else []), hint=hint, origin=origin)
+    return Table(
+        columns, agreed(steps[min(steps)] if steps else []), hint=hint, origin=origin, units=units
+    )
 
 
-def _step(name: str, value: float) -> float | None:
+def _units(path: str, value: Any) -> Iterator[str]:
+    """The texts of fields such as `dt_unit` and `units.z`."""
+    if isinstance(value, Mapping) and path.count(".") < _DEEPEST:
+        for field, entry in value.items():
+            yield from _units(f"{path}.{field}", entry)
+    elif isinstance(value, str) and "unit" in path.lower():
+        yield value
+
+
+def _step(name: str, value: float, units: Sequence[str]) -> float | None:
     """The sampling interval that a scalar of this name states."""
     name, unit, _ = split_unit(name, "time", "rate")
+    unit = unit or only_unit(units, "rate" if _RATE.fullmatch(name) else "time")
     is_rate = unit.kind == "rate" if unit else _RATE.fullmatch(name)
     if not (_STEP.fullmatch(name) or _RATE.fullmatch(name)) or not value > 0:
         return None

@@ -14,6 +14,7 @@ from jaxid.io.grid import HEAD
 from jaxid.io.labels import folded, is_time_name, without_unit
 from jaxid.io.preamble import StatedClock, agreed
 from jaxid.io.table import Table
+from jaxid.io.units import unit_of
 
 # Names that mean the time if their numbers rise, and no column has a plainer name for it. Among
 # them are those that Simulink and dSPACE give, and words such as "Test Time".
@@ -92,7 +93,8 @@ def _time_column(table: Table, signals: list[Column], time: Any) -> Column | Non
     found = [c for c in spare if is_time_name(c.name)] or list(filter(times.is_dated, spare))
     if len(found) == 2 and sum(map(_is_time_of_day, found)) == 1:
         found = list(filter(_is_time_of_day, found))
-    found = found or [c for c in spare if may_be_time(c.path or c.name) and _step_of(c, table)]
+    likely = (c for c in spare if may_be_time(c.path or c.name) or unit_of(c.unit, "time"))
+    found = found or [c for c in likely if _step_of(c, table)]
     if len(found) == 1:
         return found[0]
     stated = stated_clock(table, signals)
@@ -102,10 +104,8 @@ def _time_column(table: Table, signals: list[Column], time: Any) -> Column | Non
         return table.index
     problem = "Several columns evidently hold" if found else "No column evidently holds"
     unusable = f" {stated.source}" if stated.source.endswith(".") else ""
-    raise DataError(
-        f"{problem} the time.{unusable} Pass time, one of "
-        f"{[c.name for c in found or spare][:200]}, or dt, the sampling interval."
-    )
+    choices = f"time, one of {[c.name for c in found or spare][:200]}, or " * bool(spare)
+    raise DataError(f"{problem} the time.{unusable} Pass {choices}dt, the sampling interval.")
 
 
 def may_be_time(name: str) -> bool:

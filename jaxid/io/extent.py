@@ -17,6 +17,7 @@ _SUMMARY = re.compile(
     re.IGNORECASE,
 )
 _TOTAL = re.compile(r"totals?\b", re.IGNORECASE)
+_ABOVE_TOTALS = re.compile(r"(total|sum|mean|average|statistic|summary)s?:?", re.IGNORECASE)
 _LISTED = 3  # rows, in a note
 
 
@@ -62,6 +63,8 @@ class Extent:
             yield f"The header is repeated in {_rows(self.headers)}, and the parts were joined."
         if self.passed:
             yield f"Notes among the data were passed over, in {_rows(self.passed)}."
+        if self.following:
+            yield f"The table ends in row {self.last}, and more follows."
         if self._after:
             yield f"Text below the data was passed over, from {self._after.labels[0][:30]!r} on."
 
@@ -70,11 +73,24 @@ class Extent:
         waiting, self.waiting, header = self.waiting, [], self.layout.header
         worded = [row for row in waiting if self._count(row, "text")]
         for row in reversed(worded):
-            if header and row.labels == header.labels:
+            if header and _words(row.labels) == _words(header.labels):
+                units, below = (
+                    _words(self.layout.units),
+                    [r for r in worded if r.number > row.number],
+                )
+                if (
+                    below
+                    and units
+                    and len(below[0].labels) > 1
+                    and _words(below[0].labels) != units
+                ):
+                    return self._ended(waiting, worded[0])
                 (self.passed if row.comment else self.headers).append(row.number)
-                later = (r for r in worded if r.number > row.number and self._count(r, "number"))
+                later = (r for r in below if self._count(r, "number"))
                 left_out = {r.number for r in worded} - {r.number for r in later}
-                return [r for r in waiting if not r.comment and r.number not in left_out]
+                return [
+                    r for r in waiting if not (r.comment or r.number in left_out or _is_rule(r))
+                ]
             if self._is_another_header(row, following):
                 return self._ended(waiting, worded[0])
         return self._without_notes(waiting)
@@ -112,9 +128,8 @@ class Extent:
         return values > 1 or (values == 1 and is_whole)
 
     def _is_led_by_text(self, row: Row) -> bool:
-        """In a column that is otherwise empty, or with a total."""
-        first = tidy(row.cells[0])
-        is_spare = self.layout.left > 0 or (self.layout.names or [""])[0].lower() == "x_value"
+        """With a total, or in the column that LabVIEW leaves empty of times."""
+        first, is_spare = tidy(row.cells[0]), "".join(self.layout.names[:1]).lower() == "x_value"
         return bool(_TOTAL.match(first)) or (is_spare and kind_of(first) == "text")
 
     def _count(self, row: Row, *kinds: str) -> int:
@@ -124,11 +139,13 @@ class Extent:
         """Alone in its row. What begins with a digit and has no words may be damaged numbers."""
         if len(labels := row.labels) != 1 or kind_of(labels[0]) != "text":
             return False
+        if _ABOVE_TOTALS.fullmatch(labels[0]):  # The numbers that follow it are no sample.
+            return False
         return not re.match(r"[-+.]?\d", labels[0]) or bool(re.search(r" [^\W\d]{3}", labels[0]))
 
     def _is_prose(self, row: Row) -> bool:
         if len(labels := row.labels) < 2 or not self._count(row, "text"):
-            return self._is_note(row)
+            return self._is_note(row) or bool(labels and _ABOVE_TOTALS.fullmatch(labels[0]))
         is_sparse = 2 * self._count(row, "number", "date") < self.layout.numeric.sum()
         is_sparse &= bool(re.search(r"[^\W\d]{2}", labels[0]))
         return bool(is_sparse or _SUMMARY.fullmatch(labels[0]) or self._is_led_by_text(row))
@@ -144,6 +161,14 @@ class Extent:
             return is_exact and is_other_shape
         named = names_one_of(row, self.wanted) or names_an_axis(row)
         return bool(is_other_shape or layout.header is None or named and row.used >= following.used)
+
+
+def _words(cells: list[str]) -> list[str]:
+    return " ".join(cells).split()
+
+
+def _is_rule(row: Row) -> bool:
+    return all(re.fullmatch("[-=_]{3,}", label) for label in row.labels)
 
 
 def _rows(numbers: list[int]) -> str:

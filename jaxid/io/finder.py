@@ -9,15 +9,16 @@ from typing import NamedTuple, Protocol, TypeVar
 import numpy as np
 
 from jaxid._checks import DataError
-from jaxid.io.cells import Column, kind_of
+from jaxid.io.cells import Column, decimal_marks, kind_of
 from jaxid.io.extent import Extent
 from jaxid.io.grid import HEAD, Grid, Row
 from jaxid.io.layout import Cells, Header, Layout
-from jaxid.io.preamble import stated_clock
+from jaxid.io.preamble import stated_clock, stated_units
 from jaxid.io.table import NoSuchColumn, Rest, Table
 
 T = TypeVar("T")
 _MOST_WINDOWS = 100  # Each is found from the file's beginning, so that very many would take long.
+_SOME = 20  # rows, which show the decimal mark
 _SHOWN = 3  # rows of a table, in a message
 
 
@@ -70,7 +71,7 @@ def tables_in(
         if extent.following is None:
             return
         if is_given:
-            if rows and last < math.inf:
+            if rows:
                 raise DataError(f"Another table begins in row {extent.following}. End rows there.")
             return
         begin, found = extent.following, True
@@ -133,7 +134,7 @@ def _table(window: Window, rows: list[Row], extent: Extent, is_cut: bool) -> Tab
     except DataError as error:
         fault = error
     settings = [_with_words_joined(row) if layout.cells == "spaced" else row.cells for row in above]
-    clock = stated_clock(settings, len(layout.names))
+    clock = stated_clock(settings, len(layout.names), decimal_marks(grid.cells[:_SOME].flat))
     named = max((j + 1 for j, name in enumerate(layout.names) if name), default=0)
     columns = [
         Column(
@@ -155,5 +156,6 @@ def _table(window: Window, rows: list[Row], extent: Extent, is_cut: bool) -> Tab
         rest=None if extent.is_whole else window.body(extent, columns),
         origin=f"{window.form}, from row {layout.first}, {top}",
         extent=extent,
+        units=stated_units(settings),
         fault=fault,
     )

@@ -48,7 +48,8 @@ def read_json(path: Path, encoding: str) -> Table | None:
 def _shaped(value: Any) -> Any:
     """With arrays for the lists, and with the layouts that pandas writes as columns."""
     if isinstance(value, dict):
-        names, rows = value.get("columns"), value.get("data", value.get("values", []))
+        names = value.get("columns")
+        rows: Any = value.get("data", value.get("values", []))
         if isinstance(names, list) and _is_matrix(rows) and len(rows[0]) == len(names):
             index = {"index": value["index"]} if "index" in value else {}
             return _shaped(

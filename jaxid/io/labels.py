@@ -16,18 +16,23 @@ _PARTS: dict[str, tuple[str, tuple[Kind, ...]]] = {
         r"magn?(itude)?|gain|amp(l(itude)?)?|mod(ulus|ule)?|abs|betrag|impedance",
         ("level", "size"),
     ),
-    "frequency": (r"fr[eé]q(uenc(y|ies|e|ia)|uenz|s)?|omega|ω|^f|^w", ("frequency",)),
+    "frequency": (r"fr[eé]q(uenc(y|ies|e|ia)|uenz|s)?|omega|(?-i:ω)|^f|^w", ("frequency",)),
 }
 _TIME = re.compile(
     r"(elapsed|time|timestamp|date|datetime|zeit|datum|temps|tiempo|tempo|seconds|secs?|epoch)"
     r"([ _./]?(time|stamp|utc))?|x_value"
 )
 _BRACKETS = re.compile(r"[(\[{]((?:[^()\[\]{}]|\([^()]*\))*)[)\]}]")
-_MINUS = re.compile(r"^\(?(-|minus|neg(ative)?)[ _]?(?=[^\W\d]|[|(])|[ _]lag\b", re.IGNORECASE)
-# A logarithm or a power of ten, whose base or direction a label leaves open.
+_MINUS = re.compile(
+    r"^\(?-[ _]?(?=[^\W\d]|[|(])|(?<=[(\[])-(?=[^\W\d]|°)|[ _]lag\b"
+    r"|\(?(?<![a-z])(minus|neg(ative|ated)?)((?-i:(?=[A-Z]))|(?![a-z]))[.)]?[ _]?",
+    re.IGNORECASE,
+)
+# A logarithm or a power of ten, whose base or direction a label leaves open; or a loss, which is
+# written with either sign.
 _TRANSFORMED = re.compile(
     r"(?<![a-z])(log(?! ?mag)|ln|lg|sqrt)(?![a-eg-y])"
-    r"|10 ?(\^|\*\*)|[x×*/] ?10|\b1e[-+]?\d|\b10{2,}\b",
+    r"|\bloss\b|attenuation|10 ?(\^|\*\*)|[x×*/] ?10|\b1e[-+]?\d|\b10{2,}\b",
     re.IGNORECASE,
 )
 _LONGEST = 120  # characters: anything longer is prose
@@ -40,7 +45,7 @@ class Label(NamedTuple):
         subject: What it is a part of, as the Z of Re(Z), in lower case.
         unknown: What stands in the place of a unit, and is none that is known.
         named: Whether a word says the quantity, and not only the unit.
-        transformed: Whether it holds a logarithm or a multiple of the quantity.
+        transformed: Whether it holds a logarithm, a multiple or the inverse of the quantity.
     """
 
     quantity: str = ""

@@ -20,8 +20,8 @@ Cells = Literal["separated", "spaced", "sheet"]
 
 _RUN = 3  # rows of numbers in succession, which make a table
 _UNIT = re.compile(
-    r"[(\[].*[)\]]|[-%1#]|(°|deg ?)[CFK]?|[mkµu]?([sVAWNKmg]|Hz|Pa|bar)|sec|min|h|rpm|\w+/\w+"
-    r"|[MG]Hz|dB|deg(rees?)?|rad|°|[mkM]?([Oo]hms?|Ω)"
+    r"[(\[].*[)\]]|[-%1#]|(°|deg ?)[CFK]?|[mkµu]?([sVAWNKmg]|Pa|bar)|sec|min|h|rpm|\w+/\w+"
+    r"|(?i:-?([mkg]?(hz|ohms?|Ω)|db|deg(rees?)?|rad|°))"
 )
 _COUNTER = re.compile(r"|index|k|n|no\.?|sample|row")
 _REMARKS = re.compile(r"(comment|note|remark|event|marker)s?", re.IGNORECASE)
@@ -55,7 +55,9 @@ class Layout:
         if (body := _Body.of(grid, kinds, ~grid.comments & (grid.rows >= begin))) is None:
             return None
         width = int(np.bincount(grid.widths[body.rows]).argmax())
-        titles = [_aligned(row, width, wanted) for row in rows[: body.begins]]
+        titles = [
+            _aligned(row, int(grid.used[body.rows].max()), wanted) for row in rows[: body.begins]
+        ]
         if header is None:
             top = _header(titles, wanted, body, width, cells)
         else:
@@ -68,7 +70,8 @@ class Layout:
             names = _names(titles[top], grid, body.rows, cells)
         between = [] if top is None else titles[top + 1 : first]
         units = max(between, key=lambda row: len(row.labels), default=Row(0, False, []))
-        filled = (grid.cells[body.rows] != "").any(0)
+        is_data = (body.values >= body.full) & (body.texts == 0) & (np.arange(len(rows)) >= first)
+        filled = (grid.cells[np.append(body.rows, np.flatnonzero(is_data))] != "").any(0)
         return Layout(
             first=int(grid.rows[first]),
             header=None if top is None else titles[top],
@@ -129,6 +132,9 @@ class _Body(NamedTuple):
         clean = np.append(((texts == 0) & (values >= full) & alike)[examined], [True] * (_RUN - 1))
         runs = np.lib.stride_tricks.sliding_window_view(clean, _RUN).all(1)
         begins = int(examined[np.argmax(runs)] if runs.any() else late[0])
+        # An oscilloscope may write its settings beside the first rows of data.
+        while begins and live[begins - 1] and not texts[begins - 1] and values[begins - 1] >= full:
+            begins -= 1
         has_value = (is_value & (grid.cells != "1"))[:, numeric].any(1)
         return _Body(late, begins, numeric, full, values, texts, alike, has_value, live)
 

@@ -35,7 +35,8 @@ def parts_of(table: Table, keys: dict[str, Any]) -> dict[str, Column]:
     if len(frequencies := [c for c in frequencies if not _label(c).subject] or frequencies) != 1:
         raise NoSuchColumn(f"{names} holds the frequency.{table.hint}")
     for form in asked or _FORMS:
-        if columns := _evident([candidates(role) for role in form]):
+        own = [candidates(role) for role in form]
+        if columns := [c for (c,) in own] if set(form) <= set(given) else _evident(own):
             std = {"std": given["std"]} if "std" in given else {}
             return {"frequency": frequencies[0], **dict(zip(form, columns, strict=True)), **std}
     raise NoSuchColumn(

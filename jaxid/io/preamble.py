@@ -7,17 +7,18 @@ from typing import NamedTuple
 
 from jaxid.io.cells import tidy
 from jaxid.io.labels import split_unit
-from jaxid.io.units import Unit, unit_of
+from jaxid.io.units import Unit, only_unit, unit_of
 
 _SETTINGS = {
-    "step": r"x?[ _]?increment|t ?inc|delta[ _]?[tx]|dt|time[ _]?step"
+    "step": r"x?[ _]?increment|t ?inc|tinterval|delta[ _]?[tx]|dt|time[ _]?step"
     r"|(sampl(e|ing)|scan|log(ging)?|horizontal)[ _]?(interval|period)",
-    "rate": r"(sampl(e|ing)|scan)[ _]?(rate|frequency)",
+    "rate": r"(sampl(e|ing)|scan)[ _]?(rate|frequency)|fs",
     "start": r"start|t0|x0|x ?origin",
 }
 _NUMBER = r"[-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?"
 _QUANTITY = re.compile(rf"({_NUMBER}) ?(?![\d.,:/-]\d)(.*)")
 _INLINE = re.compile(rf"(.+?)(?: ?[=:] ?| (?={_NUMBER}))(.*)")
+_UNIT_SETTING = re.compile(r"\bunits?\b ?[:=]? ?(\S+)$", re.IGNORECASE)
 _LONGEST = 80  # characters of a setting
 _SAME = 1e-4  # Intervals that differ by a smaller share are one, written to other digits.
 
@@ -42,8 +43,19 @@ class _Setting(NamedTuple):
     values: dict[int, float] | None  # by column, and None if its unit is unknown
 
 
-def stated_clock(rows: Sequence[Sequence[object]], width: int) -> StatedClock:
-    settings = list(_settings([[tidy(cell) for cell in row] for row in rows]))
+def stated_units(rows: Sequence[Sequence[object]]) -> tuple[str, ...]:
+    """Those of settings such as "Time Unit: ms"."""
+    lines = (" ".join(filter(None, map(tidy, row[:2])))[:_LONGEST] for row in rows)
+    return tuple(match[1] for line in lines if (match := _UNIT_SETTING.search(line)))
+
+
+def stated_clock(rows: Sequence[Sequence[object]], width: int, marks: set[str]) -> StatedClock:
+    """`marks` are the table's decimal marks."""
+    # It may be one or a thousand.
+    doubtful = re.compile(rf"[1-9]\d{{0,2}}[,{'.' * (',' in marks)}]\d{{3}}")
+    unit = only_unit(stated_units(rows), "time", "rate")
+    found = _settings([[tidy(cell) for cell in row] for row in rows], unit.text if unit else "")
+    settings = [_read(*setting, doubtful) for setting in found]
     starts = {x for s in settings if s.kind == "start" for x in (s.values or {}).values()}
     start = starts.pop() if len(starts) == 1 else 0.0
     settings = [setting for setting in settings if setting.kind != "start"]
@@ -65,13 +77,18 @@ def agreed(stated: Sequence[tuple[str, float]]) -> StatedClock:
     return StatedClock(step, source=repr(text))
 
 
-def _settings(rows: list[list[str]]) -> Iterator[_Setting]:
-    """A value stands in its label's own cell, in the next ones, or in the one below."""
+def _settings(
+    rows: list[list[str]], usual_unit: str
+) -> Iterator[tuple[str, str, dict[int, str], str]]:
+    """The kind, the label, the values by column, and the unit. A value stands in its label's own
+    cell, in the next ones, or in the one below."""
     for row, below in zip(rows, [*rows[1:], []], strict=False):
         for j, cell in enumerate(row):
             if not 0 < len(cell) <= _LONGEST or (label := _label(cell)) is None:
                 continue
             kind, unit, inline = label
+            if inline and _at(row, j + 1)[:1].isdigit():  # The separator has cut its number in two.
+                cell, inline = f"{cell},{row[j + 1]}", f"{inline},{row[j + 1]}"
             after = row[j + 1 :] if not inline and _QUANTITY.fullmatch(_at(row, j + 1)) else []
             cells = {j + 1 + k: x for k, x in enumerate(after) if re.fullmatch(_NUMBER, x)}
             following = _at(after, 1)
@@ -81,7 +98,7 @@ def _settings(rows: list[list[str]]) -> Iterator[_Setting]:
                 is_unit = (
                     bool(following) and not _QUANTITY.match(following) and not _label(following)
                 )
-                yield _read(kind, cell, cells, following if is_unit else unit, not inline)
+                yield kind, cell, cells, following if is_unit else unit or usual_unit
 
 
 def _at(cells: Sequence[str], j: int) -> str:
@@ -100,14 +117,21 @@ def _label(cell: str) -> tuple[str, str, str] | None:
     return None
 
 
-def _read(kind: str, label: str, cells: dict[int, str], unit: str, apart: bool) -> _Setting:
+def _read(
+    kind: str, label: str, cells: dict[int, str], unit: str, doubtful: re.Pattern
+) -> _Setting:
     values, first = {}, next(iter(cells.values()))
-    text = " ".join(filter(None, [label, first * apart, unit * (unit not in label)]))
+    text = " ".join(
+        [
+            label,
+            *(x for x in (first, unit) if x and not label.endswith(x) and f"({x})" not in label),
+        ]
+    )
     for j, cell in cells.items():
         number, own = _QUANTITY.findall(cell)[0]
         bare = Unit("rate" if kind == "rate" else "time", 1, "")
         known = unit_of(own or unit, "time", "rate") if own or unit else bare
-        if known is None or re.fullmatch(r"[1-9]\d{0,2},\d{3}", number):  # one, or a thousand?
+        if known is None or doubtful.fullmatch(number):
             return _Setting(kind, text, None)
         value = float(number.replace(",", ".")) * known.factor
         values[j] = value if known.kind == "time" else 1 / value if value else math.inf

@@ -16,13 +16,15 @@ from jaxid.io.labels import Label, label_of
 from jaxid.io.layout import Header
 from jaxid.io.parts import holds_complex, parts_of
 from jaxid.io.table import Table
-from jaxid.io.units import Unit, unit_of
+from jaxid.io.units import Kind, Unit, only_unit, unit_of
 from jaxid.io.wanted import Rows, Wanted, read_rows
 
 Key = str | int | None
 FREQUENCY_UNITS = "rad/s", "Hz", "kHz", "MHz", "GHz", "rpm"
 _CHOICES = {"frequency": FREQUENCY_UNITS, "magnitude": ("dB", "linear"), "phase": ("deg", "rad")}
 _IN_WORDS = {"real": "real part", "imag": "imaginary part", "std": "standard deviation"}
+_OF_SETTINGS: dict[str, Kind] = dict.fromkeys(("real", "imag", "response"), "size")
+_OF_SETTINGS |= {"frequency": "frequency", "phase": "angle"}
 _FEW = 2  # negative magnitudes may be codes for a fault. More are decibels.
 
 
@@ -76,7 +78,9 @@ def read_response(
         columns = _with_numbers(table, parts_of(table, keys), decimal)
         if rows is None:
             _check_one_sweep(table, columns["frequency"])
-        return {r: _Part.of(r, c, units.get(r)) for r, c in columns.items()}, table.notes
+        return {
+            r: _Part.of(r, c, units.get(r), table.units) for r, c in columns.items()
+        }, table.notes
 
     try:
         parts, notes = from_the_table(file, wanted, sheet, encoding, use)
@@ -94,15 +98,17 @@ class _Part(NamedTuple):
     unit: Unit | None  # the caller's, or else the label's
 
     @staticmethod
-    def of(role: str, column: Column, given: str | None) -> "_Part":
+    def of(role: str, column: Column, given: str | None, stated: tuple[str, ...]) -> "_Part":
         label = label_of(column.name, column.unit, "magnitude" if role == "std" else role)
         if label.transformed or (label.sign < 0 and role in ("frequency", "std")):
             raise DataError(
-                f"{column.name!r} seems to hold a logarithm or a multiple of the "
+                f"{column.name!r} seems to hold a logarithm, a multiple or the inverse of the "
                 f"{_IN_WORDS.get(role, role)}. Export the plain values, or pass header=False and "
                 "positions to take them as they stand."
             )
         unit = label.unit
+        if unit is None and not label.unknown and role in _OF_SETTINGS:
+            unit = only_unit(stated, _OF_SETTINGS[role])
         if given and not (given == "linear" and unit and unit.kind == "size"):
             unit = unit_of(given, "frequency", "angle", "level", "size")
         if role == "magnitude" and unit is None:

@@ -32,6 +32,7 @@ class Table:
         hint: It ends the message on an unknown column.
         origin: Where in which kind of file the table is, in words.
         extent: Its rows, in a text file or a worksheet.
+        units: Those that the file states apart from any column.
         fault: What is wrong with those. It matters only once the table is chosen.
     """
 
@@ -44,6 +45,7 @@ class Table:
     extent: Extent | None = None
     fault: DataError | None = None
     sheet: str | None = None
+    units: tuple[str, ...] = ()
 
     @property
     def notes(self) -> list[str]:
@@ -135,5 +137,5 @@ def spellings(key: str) -> list[Callable[[str], bool]]:
         lambda name: name == key,
         lambda name: folded(name) == folded(key),
         lambda name: folded(without_unit(name)) == folded(key),
-        lambda name: folded(name.rpartition("/")[0]) == folded(key) != "",
+        lambda name: folded(re.split("[/,]", name)[0]) == folded(key),
     ]

@@ -36,7 +36,7 @@ def by_tag(table: Table, keys: list[Any], time: Any, timed: bool, decimal: str |
         named = [tag for tag in tags if any(matches(tag) for matches in tests)]
         if named:
             break
-        known += list(tags) * (2 * len(tags) <= len(column.cells))
+        known += list(filter(None, tags)) * (2 * len(tags) <= len(column.cells))
     else:
         raise NoSuchColumn(f"{unknown} Its rows name {known[:200]}." if known else str(unknown))
 

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Iterable
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -27,7 +28,10 @@ _UNITS: dict[Kind, list[tuple[str, float, bool]]] = {
         (r"h|hrs?|hours?", 3600, False),
         (r"d|days?", 86400, False),
     ],
-    "rate": [(rf"hz|hertz|sps|(sa?|samples?|scans?|points?|pts|1)?({_PER_SECOND})", 1, True)],
+    "rate": [
+        (rf"hz|hertz|sps|(sa?|samples?|scans?|points?|pts|1)?({_PER_SECOND})", 1, True),
+        (r"(samples?|scans?|1)? ?(/|per) ?min(ute)?", 1 / 60, False),
+    ],
     "frequency": [
         (r"hz|hertz|cps", _TURN, True),
         (rf"rad(ians?)?({_PER_SECOND})", 1, True),
@@ -62,6 +66,12 @@ def unit_of(text: str, *kinds: Kind) -> Unit | None:
         if (factor := _factor(text, kind)) is not None:
             return Unit(kind, factor, text)
     return None
+
+
+def only_unit(texts: Iterable[str], *kinds: Kind) -> Unit | None:
+    """The one of these kinds that some settings state, if they state no other."""
+    units = {unit[:2]: unit for text in texts if (unit := unit_of(text, *kinds))}
+    return units.popitem()[1] if len(units) == 1 else None
 
 
 def _factor(text: str, kind: Kind) -> float | None:

@@ -172,6 +172,9 @@ LOCAL = stamped("%F %X", **AUTUMN)
         ([["Delta_X", "1", "2"], ["X_Value", "u", "y"], *rows([""] * 40, U, Y)], "disagree"),
         ([["dt", "1"], ["u", "y"], *rows(U, Y), ["u", "y"], *rows(U, Y)], r"rows=\(3, 42\)"),
         ([NAMED, *DATA[:9], ["pump", "was", "off"], *DATA[9:20]], "Row 11.*pass rows"),
+        ([["Sample Rate: 44", "100 Hz"], ["u", "y"], *rows(U, Y)], "44,100 Hz.*not understood"),
+        ([NAMED, ["s", "V", "V"], *DATA[:9], NAMED, ["ms", "V", "V"], *DATA[9:20]], "Several"),
+        ([NAMED, *DATA[:9], ["Average"], ["9", "1", "2"]], "Row 11.*pass rows"),
         ([NAMED, *DATA[:9], ["about 3", "1", "2"]], "Row 11.*not a number"),
         ([["Time", "a", "b"], *DATA[:9]], r"no column 'u'.*header or rows.*1 reads .Time \| a"),
     ],
@@ -208,6 +211,7 @@ SWEEP = rows(F, Z.real, Z.imag)
         ([["freq (mhz)", "Re", "Im"], *SWEEP], "'mhz', is not understood"),
         ([["log f (Hz)", "Re", "Im"], *SWEEP], "logarithm|holds the frequency"),
         ([["Freq (Hz)", "Re x 10^-3", "Im"], *SWEEP], "multiple"),
+        ([["Freq (Hz)", "Insertion Loss (dB)", "Phase (deg)"], *SWEEP], "inverse"),
         ([["Freq (Hz)", "Re (nm)", "Im (mm)"], *SWEEP], "same unit"),
         ([["Freq (Hz)", "Re(Z)", "Im(Y)"], *SWEEP], "Say which"),
         ([["Hz", "Mag", "deg"], *rows(F, np.where(F == 1, -999, SIZE), ANGLE)], "magnitude_unit"),
@@ -217,6 +221,14 @@ SWEEP = rows(F, Z.real, Z.imag)
 def test_a_response_that_is_refused(file, layout, message):
     with pytest.raises(DataError, match=message):
         jaxid.read_response(file(layout))
+
+
+def test_settings_beside_the_first_rows_take_none_of_them(file):
+    beside = [["Record Length", "40"], ["Interval", "0.25"], *[["", ""]] * 3, ["Source", "CH1"]]
+    layout = [
+        [*left, *row] for left, row in zip(beside + [["", ""]] * 34, rows(T, U, Y), strict=True)
+    ]
+    assert_record(jaxid.read(file(written(layout, ",")), time=2, inputs=3, outputs=4))
 
 
 def test_a_header_in_quotes_with_another_separator(file):
