@@ -20,6 +20,7 @@ from jaxid.fit.result import Fit
 from jaxid.models.base import Initial, Model, cast
 from jaxid.models.connections import Connection
 from jaxid.models.linear import LinearModel
+from jaxid.models.linear_ode import LinearODE
 from jaxid.models.solvers import Solver
 from jaxid.models.state_space import StateSpace
 from jaxid.numerics.padding import padded_length
@@ -184,6 +185,8 @@ def _is_unstable(model: LinearModel, record: Data, stable: bool) -> bool:
         return False
     if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
         return False
+    if isinstance(model, LinearODE):  # The roots of a polynomial of high degree are unreliable.
+        model = model.to_state_space()
     poles = (
         np.linalg.eigvals(np.asarray(model.A))
         if isinstance(model, StateSpace)

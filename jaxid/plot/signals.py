@@ -129,12 +129,13 @@ def track(result: Any, truth: Any = None, *, label: str | None = None, ax: Any =
     """The parameters from `jaxid.track` against time, with their 95 % bands where they have
     any. `truth`, (p,) or (N, p), is dashed."""
     params, t = np.asarray(result.params), np.asarray(result.t)
+    errors = np.broadcast_to(getattr(result, "stderr", np.nan), params.shape)
     axes = grid(ax, params.shape[1], height=1.6)
     true = None if truth is None else np.broadcast_to(truth, params.shape)
     for k, one in enumerate(axes.flat):
         limits = list(one.get_ylim()) if one.lines else []
         (line,) = one.plot(t, params[:, k], lw=1, label=label and literal(label))
-        if np.isfinite(reach := 1.96 * np.asarray(result.stderr)[:, k]).any():
+        if np.isfinite(reach := 1.96 * errors[:, k]).any():
             edges, step = (params[:, k] - reach, params[:, k] + reach), 1 + len(t) // _BAND_POINTS
             band = {"color": line.get_color(), "alpha": 0.25, "lw": 0}
             one.fill_between(t[::step], *(edge[::step] for edge in edges), **band)

@@ -123,7 +123,8 @@ def test_an_lpv_model_with_a_zero_is_its_observability_form(hold):
 
 
 def with_noisy_input(rng, u, den=(1, 2, 1), colour=0.0, h=0.0):
-    y = signal.dlsim(signal.cont2discrete(([1], den), 0.3), u)[1][:, 0]
+    num, den, _ = signal.cont2discrete(([1], den), 0.3)
+    y = signal.lfilter(num[0], den, u)
     v = signal.lfilter([0.05], [1, -colour], rng.normal(size=N))
     return Data(u + 0.4 * rng.normal(size=N), y + v + h * u, dt=0.3)
 

@@ -90,6 +90,19 @@ class Oscillator(jaxid.LinearODE):
         return [[0, 1], [-self.spring / self.mass, -0.5]], [0, 1 / self.mass], [1, 0]
 
 
+def test_a_long_chain_of_lags_is_not_taken_for_unstable():
+    class Chain(jaxid.LinearODE):
+        rate: float
+
+        def matrices(self):
+            steps = np.diff(np.eye(80), axis=0)
+            return -self.rate * (steps.T @ steps + 1e-3 * np.eye(80)), np.eye(80, 1), np.eye(1, 80)
+
+    model = Chain(8.0)
+    data = Data(U, model.simulate(U, dt=4.0), dt=4.0)
+    assert np.allclose(jaxid.compare(model, data, initial="rest").simulated, data.y)
+
+
 @pytest.mark.slow
 def test_a_prior_gives_the_posterior_mode_and_its_errors():
     data, prior = noisy(Oscillator(0.5, 2.0)), lambda model: ((model.mass - 0.49) / 0.001) ** 2
