@@ -90,7 +90,8 @@ def coverage(report):
     def noisy(input_noise, colour=0.0):
         def trial(rng):
             u = signal.lfilter([0.94, -0.19, 0.28], 1, rng.normal(size=5000))
-            y = signal.dlsim(signal.cont2discrete(([1, -1], [1, 2, 1]), 0.1), u)[1][:, 0]
+            num, den, _ = signal.cont2discrete(([1, -1], [1, 2, 1]), 0.1)
+            y = signal.lfilter(num[0], den, u)
             v = signal.lfilter([(1 - colour**2) ** 0.5], [1, -colour], rng.normal(size=5000))
             data = Data(u + 0.316 * rng.normal(size=5000), y + 0.316 * y.std() * v, dt=0.1)
             return jaxid.srivc(data, 2, 1, input_noise=input_noise)

@@ -48,6 +48,7 @@ ESTIMATORS = {
     "laguerre": lambda data: jaxid.laguerre(data, 6),
     "sagara": lambda data: jaxid.sagara(data, 2, 1),
     "track": lambda data: jaxid.track(data, 2, 1).params[-1],
+    "track, srivc": lambda data: jaxid.track(data, 2, 1, method="srivc").params[-1],
     "moli": lambda data: jaxid.moli(data, (2,)),
     "subspace": lambda data: jaxid.subspace(data, 2),
     "pem": lambda data: jaxid.pem(data, 2),
@@ -368,6 +369,18 @@ def workflows(report):
     report.table("Searches and streams", ["", "seconds"], rows + list(race(calls, 11).items()))
 
 
+def tracking(report):
+    data = noisy(TransferFunction([3], [1, 2.8, 4]), rbs(KEY, 200_000, 20))
+    follow = functools.partial(jaxid.track, data, 2, method="srivc")
+    calls = {
+        "forgetting=0.999": functools.partial(follow, forgetting=0.999),
+        'forgetting="auto"': functools.partial(follow, forgetting="auto"),
+        "and smooth=True": functools.partial(follow, forgetting="auto", smooth=True),
+    }
+    rows = [[name, len(data) / time] for name, time in race(calls, 3).items()]
+    report.table("Recursive SRIVC on 200,000 samples", ["", "samples a second"], rows)
+
+
 def choosing(report):
     """`identify`, the second time that it sees each record."""
     cases = [field_suite.make(("three inputs",), seed) for seed in range(report.runs(5, 1))]
@@ -623,6 +636,7 @@ def main(argv=None):
             gradients,
             odes,
             workflows,
+            tracking,
             waiting,
             choosing,
             lockstep,

@@ -101,13 +101,14 @@ class Search:
 
     def _detour(self, kinds: Sequence[Kind]) -> bool:
         """A candidate that predicts or simulates clearly better than the best, but scores worse,
-        may hold one term that is needed among several that are not. So may one that is no larger
-        and fits as well under other conditions. Their neighbours are tried."""
+        may hold one term that is needed among several that are not. So may one that is no larger,
+        fits as well, and differs on whether the inputs stood at zero before the record, since that
+        takes another plant. Their neighbours are tried."""
         misfit, size = self.score.misfit(self.fitted), self.best.size(self.score.experiments)
 
         def is_closer(candidate: Candidate, fitted: Any) -> bool:
-            is_rival = candidate.conditions != self.best.conditions
-            is_rival &= candidate.size(self.score.experiments) <= size
+            at_rest = [c.conditions.initial == "rest" for c in (candidate, self.best)]
+            is_rival = at_rest[0] != at_rest[1] and candidate.size(self.score.experiments) <= size
             limit = misfit + self.score.price * (1 if is_rival else -1)
             simulates = fitted.unexplained < _FAR_BETTER * self.fitted.unexplained
             return bool(fitted.start and (self.score.misfit(fitted) < limit or simulates))

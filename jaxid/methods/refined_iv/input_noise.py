@@ -98,7 +98,8 @@ class WithInputNoise(Method):
 
         def condition(given: tuple, theta: Array) -> tuple[Array, Linearisation]:
             theta = given[0].pinned(theta)
-            quadratic, at = _Compensated(given[0], _variances(*given, theta)).approximate(theta)
+            variances = _variances(given[0], given[1], theta)
+            quadratic, at = _Compensated(given[0], variances).approximate(theta)
             return quadratic.gradient, at
 
         rounds = _ROUNDS if self.sigma is None else 1

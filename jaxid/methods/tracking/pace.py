@@ -8,7 +8,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
 from jaxid._runtime.compilation import compiled
@@ -115,7 +114,7 @@ class _Walk(Criterion):
         def advance(x: Array, row: tuple) -> tuple[Array, Transition]:
             return x, Transition(identity, 0 * identity, jnp.diag(walk) + row[1])
 
-        samples = (self.rows, self.leaps), self.values, np.ones(self.values.shape, bool)
+        samples = (self.rows, self.leaps), self.values, jnp.ones(self.values.shape, bool)
         found = kalman.run(
             output, advance, identity, Gaussian(0 * walk, _VAGUE * identity), samples
         )

@@ -42,10 +42,8 @@ class Stream:
         def zeros(*shape: int) -> Any:
             return np.zeros(shape, dt.dtype)
 
-        no = np.array(False)
-        self.opening = Opening(
-            zeros(p), zeros(p, p), zeros(), zeros(), zeros(nu), np.array(0), no, no
-        )
+        length, no = zeros().astype(int), zeros().astype(bool)
+        self.opening = Opening(zeros(p), zeros(p, p), zeros(), zeros(), zeros(nu), length, no, no)
         self.state = State(Gaussian(zeros(n + p), zeros(n + p, n + p)), zeros(), zeros(), zeros())
         self.tuning = tuning or Tuning(zeros(), zeros(p))
         groups = GROUPS * self.finds_paces
@@ -91,9 +89,8 @@ class Stream:
             self.recent, seen = self.recent[begin:], seen - begin
             for length in (x for x in LENGTHS if seen < x <= len(self.recent)):
                 rows = np.pad(self.recent[:length], ((0, LENGTHS[-1] - length), (0, 0)), "edge")
-                found = on_host(
-                    fit_opening(self.plant, rows[:, :-1], rows[:, -1], np.array(length))
-                )
+                samples: Any = rows[:, :-1], rows[:, -1], np.array(length)
+                found = on_host(fit_opening(self.plant, *samples))
                 if found.is_precise or (found.is_usable and length == LENGTHS[-1]):
                     self.opening, self.state = found, on_host(_first_state(self.plant, found))
                     self.past[:] = rows[0, :-1]
@@ -107,10 +104,11 @@ class Stream:
         """The chunk is over once the sample after it has come, which a ramp needs."""
         rows = self.recent[: _CHUNK + 1]
         lacking = _CHUNK + 1 - len(rows)
-        u = np.concatenate([self.past, rows[:, :-1], rows[-1:, :-1].repeat(lacking, 0)])
-        y = np.append(rows[:, -1], np.full(lacking, np.nan, rows.dtype))[:-1]
+        u: Any = np.concatenate([self.past, rows[:, :-1], rows[-1:, :-1].repeat(lacking, 0)])
+        y: Any = np.append(rows[:, -1], np.full(lacking, np.nan, rows.dtype))[:-1]
         settings = self.plant, self.opening, self.tuning, self.dt, self.finds_paces
-        state, both, evidence = on_host(_chunk(*settings, self.state, u, y))
+        found: Any = on_host(_chunk(*settings, self.state, u, y))
+        state, both, evidence = found
         self.latest = both[:, min(len(rows), _CHUNK) - 1]
         if not lacking:
             self.state, self.past, self.recent = state, u[_CHUNK:-1], self.recent[_CHUNK:]
