@@ -12,7 +12,7 @@ from jaxid.estimation.parsimony import LEAST_GAIN
 from jaxid.fit.status import Severity
 from jaxid.selection.candidates import Conditions, Move
 from jaxid.selection.explorer import Outcome
-from jaxid.selection.feedback import is_a_controller, same_sample_gain
+from jaxid.selection.feedback import is_a_controller, same_sample_gain, stabilising_inputs
 from jaxid.selection.outliers import after_moves, outliers
 from jaxid.selection.proposals import Proposals, under
 from jaxid.selection.regression import correlation_time, unevenness, whitened, whitening_filter
@@ -129,6 +129,7 @@ class Choice:
         trials, count = self.trials, float(np.isfinite(self.trials.y).sum())
         u, y = trials.u[trials.longest], trials.y[trials.longest]
         closed_up = y[np.isfinite(y)]
+        stabilising = stabilising_inputs(u, y)
         return Score(
             samples=count,
             # What the output's own past foretells, a noise model can explain without any plant.
@@ -139,7 +140,7 @@ class Choice:
             hold=trials.allowed[0].hold,
             in_a_loop=tuple(
                 _MARGIN * count * same_sample_gain(u, j, y)
-                if self.known_loop or is_a_controller(signal, y)
+                if self.known_loop or stabilising[j] or is_a_controller(signal, y)
                 else 0.0
                 for j, signal in enumerate(u.T)
             ),

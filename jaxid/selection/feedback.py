@@ -7,9 +7,10 @@ too. But it then moves with the output's errors, where a controller moves agains
 from collections.abc import Sequence
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Bool, Float
 
 from jaxid.selection.regression import LAGS, SIGNIFICANT, Signal, added_value, lagged, weights_of
+from jaxid.selection.scans import growth_of
 
 _SLIGHT = 0.01  # of an input's moves: feedback that makes less of them biases nothing
 _ERROR_LAGS = 6  # samples within which a controller has begun to answer
@@ -63,3 +64,10 @@ def is_a_controller(u: Signal, y: Signal) -> bool:
         return False
     level = lagged(u - u.mean(), range(1, 2))
     return added_value(move, np.hstack([own, outputs]), level).share < 1 - _NEARLY_ALL
+
+
+def stabilising_inputs(u: Float[np.ndarray, "N nu"], y: Signal) -> Bool[np.ndarray, "nu"]:
+    """An unstable plant can only be measured in a loop, whose inputs are those that y foretells."""
+    if not growth_of(u, y):
+        return np.zeros(u.shape[1], bool)
+    return answers_to_errors(u, y - np.nanmean(y), [True] * u.shape[1]) != 0

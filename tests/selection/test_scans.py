@@ -60,6 +60,14 @@ def test_a_controller_is_told_from_a_plant_that_feeds_through():
     assert not feedback.is_a_controller(x, lfilter([1, -0.8], [1, -0.9], x) + 0.01 * noise)
 
 
+@pytest.mark.parametrize(("pole", "gain"), [(1.1, 0.6), (0.9, 0.6), (1.0, 0.0)])
+def test_only_the_loop_around_an_unstable_plant_is_known_by_its_growth(pole, gain):
+    r, idle, e = np.random.default_rng(6).normal(size=(3, 2000))
+    y = lfilter([0, 1], [1, gain - pole], r + 0.1 * e)
+    found = feedback.stabilising_inputs(np.c_[r - gain * y, idle], y)
+    assert found.tolist() == [pole > 1, False]
+
+
 def test_a_spike_is_an_outlier_and_the_crest_of_a_smooth_wave_is_not():
     t = np.arange(1000.0)
     y = np.sin(t / 25) + 1e-7 * np.random.default_rng(5).normal(size=1000)
