@@ -38,6 +38,7 @@ def starts(fit: Fit, *, ax: Any = None) -> Any:
     one.set(
         xlabel="starts, best first", ylabel="-2 ln L" if is_likelihood else "mean squared error"
     )
+    one.locator_params(axis="x", integer=True)
     one.legend(fontsize="small")
     return returned(axes)
 
