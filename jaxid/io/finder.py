@@ -74,7 +74,8 @@ def tables_in(
             if rows:
                 raise DataError(f"Another table begins in row {extent.following}. End rows there.")
             return
-        begin, found = extent.following, True
+        # Where the table's own first row looks like a new header, the search must still move on.
+        begin, found = max(extent.following, layout.first + 1), True
     else:
         raise DataError("The file holds too many tables or too much text. Pass rows=(first, last).")
     if not found:

@@ -50,8 +50,9 @@ class Layout:
         above = sum(row.number < begin for row in rows)
         rows = rows[: above + HEAD]
         grid = Grid.of(rows).as_sheet() if cells == "sheet" else Grid.of(rows)
-        kinds = np.array([[kind_of(cell) for cell in row] for row in grid.cells], str)
-        kinds = kinds.reshape(grid.cells.shape)
+        # One very wide row pads all the others, so the empty cells are not looked at one by one.
+        kinds, is_filled = np.full(grid.cells.shape, "missing"), grid.cells != ""
+        kinds[is_filled] = [kind_of(cell) for cell in grid.cells[is_filled]]
         if (body := _Body.of(grid, kinds, ~grid.comments & (grid.rows >= begin))) is None:
             return None
         width = int(np.bincount(grid.widths[body.rows]).argmax())

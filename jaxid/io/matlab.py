@@ -2,6 +2,7 @@
 
 import io
 import math
+import os
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
@@ -68,8 +69,10 @@ def _version_5(file: BinaryIO, header: bytes, keys: Sequence[Any]) -> tuple[list
     """SciPy unpacks a block of each variable just to learn its name, and a block can be a hundred
     megabytes. So it is given only the variables that are needed."""
     order, found, place = "<" if header[-2:] == b"IM" else ">", dict[str, _Variable](), _HEADER
+    length = os.fstat(file.fileno()).st_size
     while len(tag := file.read(_TAG)) == _TAG:
         kind, stored = struct.unpack(order + "II", tag)
+        stored = min(stored, length - place)  # Reading reserves as much as it is asked for.
         variable = _Variable(place, stored, 0, kind == _COMPRESSED)
         beginning = memoryview(variable.read(file, _ENOUGH))
         size = struct.unpack_from(order + "II", beginning)[1]
@@ -87,13 +90,17 @@ def _version_5(file: BinaryIO, header: bytes, keys: Sequence[Any]) -> tuple[list
     return list(found), variables
 
 
-def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+def _elements(
+    content: memoryview, order: str, is_whole: bool = False
+) -> Iterator[tuple[int, memoryview]]:
     place = 0
     while place + _TAG <= len(content):
         kind, size = struct.unpack_from(order + "II", content, place)
         if kind >> 16:  # up to four bytes, which stand within the tag
             yield kind & 0xFFFF, content[place + 4 : place + 4 + min(kind >> 16, 4)]
             size = 0
+        elif is_whole and kind != _MATRIX and place + _TAG + size > len(content):
+            raise ValueError("an element is shorter than its tag says")
         else:
             yield kind, content[place + _TAG : place + _TAG + size]
         place += _TAG + -(-size // _TAG) * _TAG
@@ -109,7 +116,7 @@ def _check_element(kind: int, content: memoryview, order: str, depth: int) -> No
         raise ValueError("an element has an unknown type, or is nested too deeply")
     if kind != _MATRIX or not len(content):
         return
-    parts = list(_elements(content, order))
+    parts = list(_elements(content, order, is_whole=True))
     own = _class_of(parts[0][1], order)
     if own not in (_OPAQUE, _SPARSE):
         count = math.prod(np.frombuffer(parts[1][1], order + "i4").tolist())

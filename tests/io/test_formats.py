@@ -109,6 +109,20 @@ def test_logged_times_outrank_a_scalar(tmp_path):
         np.testing.assert_array_equal(jaxid.read(path, **NAMES).t, T**2)
 
 
+@pytest.mark.parametrize("place", [132, 180])  # the sizes of the first variable and of its numbers
+def test_a_damaged_size_in_a_mat_file_reserves_no_memory(tmp_path, place):
+    savemat(path := tmp_path / "run.mat", {"u": U, "y": Y})
+    content = bytearray(path.read_bytes())
+    content[place : place + 4] = (2**28).to_bytes(4, "little")
+    path.write_bytes(content)
+    tracemalloc.start()
+    with pytest.raises(DataError):
+        jaxid.read(path, inputs="u", outputs="y", dt=1)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10**8
+
+
 @pytest.mark.parametrize("suffix", [".mat", ".npz"])
 def test_a_large_variable_is_unpacked_only_if_it_is_asked_for_and_allowed(
     tmp_path, monkeypatch, suffix
