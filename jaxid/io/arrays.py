@@ -1,5 +1,6 @@
 """Named arrays as a table: each vector is a column, and each matrix several."""
 
+import io
 import re
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
@@ -22,6 +23,7 @@ _STEP = re.compile(r"ts|dt|tinterval|sampl(e|ing)_?(interval|period|time)", re.I
 _RATE = re.compile(r"fs|sampl(e|ing)_?(rate|frequency)", re.IGNORECASE)
 _SMALL = 10**7  # bytes: so much is read unasked, since a clock or a label may be in any variable
 _DEEPEST = 30  # levels of structs and cells
+_LONGEST_HEADER = 2**16  # bytes of a NumPy array's header, which is more than NumPy accepts
 
 
 def needed(sizes: Mapping[str, int], keys: Sequence[Any]) -> list[str]:
@@ -64,9 +66,10 @@ def _one_array(path: Path) -> np.ndarray:
 
 def _is_pickled(file: Any, size: int) -> bool:
     """A damaged header must not make NumPy reserve more than the file can hold."""
-    is_first = np.lib.format.read_magic(file) == (1, 0)
+    header = io.BytesIO(file.read(_LONGEST_HEADER))
+    is_first = np.lib.format.read_magic(header) == (1, 0)
     read = np.lib.format.read_array_header_1_0 if is_first else np.lib.format.read_array_header_2_0
-    shape, _, dtype = read(file)
+    shape, _, dtype = read(header)
     if not dtype.hasobject and np.prod(shape, dtype=float) * max(dtype.itemsize, 1) > size:
         raise ValueError("an array is shorter than its header says")
     file.seek(0)

@@ -179,7 +179,8 @@ def _aligned(row: Row, width: int, wanted: Sequence[str]) -> Row:
     if row.comment and row.used == width + 1 and not re.search(r"\w", str(row.cells[0])):
         return row._replace(cells=row.cells[1:])
     if len(labels := row.labels) == 1 < width:
-        for other in (row._replace(cells=split(labels[0], each)) for each in SEPARATORS):
+        line = " ".join(labels[0].splitlines())  # A quoted cell may hold several.
+        for other in (row._replace(cells=split(line, each)) for each in SEPARATORS):
             if other.used == width and (names_one_of(other, wanted) or names_an_axis(other)):
                 return other
     return row
