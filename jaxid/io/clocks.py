@@ -20,7 +20,7 @@ from jaxid.io.units import unit_of
 # them are those that Simulink and dSPACE give, and words such as "Test Time".
 _LIKE_A_TIME = re.compile(r"(^|\.)(t|X\.Data|tout|tvec|tspan|tsim)$|time|zeit", re.IGNORECASE)
 _AGREEING = 0.02  # Two intervals that differ by a smaller share are one.
-_NUMBERED = re.compile(r"[ _.]?\d+$")
+_NUMBERED = re.compile(r"[ _.]?(?<!\d)\d+$")  # Trying each digit of a long run is quadratic.
 _TAGS_TIME = re.compile(r"(.+?)[_.:-]?(time|timestamp|zeit)|(?:time|timestamp|zeit)[_.:-]?(.+)")
 
 
