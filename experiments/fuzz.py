@@ -152,6 +152,10 @@ def _too_long(*_):
     raise KeyboardInterrupt  # which no reader takes for a damaged file
 
 
+def _peak():
+    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+
+
 def main(argv=None):
     seconds, first = map(int, [*(sys.argv[1:] if argv is None else argv), 0][:2])
     files, counts, longest = list(originals()), Counter(), 0.0
@@ -162,10 +166,10 @@ def main(argv=None):
     used = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
     resource.setrlimit(resource.RLIMIT_AS, (used + 2 * BYTES,) * 2)
     signal.signal(signal.SIGALRM, _too_long)
-    before, end = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.monotonic() + seconds
+    before, end = _peak(), time.monotonic() + seconds
     with tempfile.TemporaryDirectory() as folder:
         for seed in itertools.takewhile(lambda _: time.monotonic() < end, itertools.count(first)):
-            began = time.monotonic()
+            began, peak = time.monotonic(), _peak()
             signal.alarm(SECONDS)
             try:
                 counts[outcome(files, seed, Path(folder))] += 1
@@ -174,7 +178,9 @@ def main(argv=None):
                 print(f"Seed {seed}:", traceback.format_exc(limit=-2, chain=False)[-700:])
             signal.alarm(0)
             longest = max(longest, time.monotonic() - began)
-    grown = 1024 * (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before)
+            if (more := _peak() - peak) > BYTES / 10:
+                print(f"Seed {seed} raised the peak of memory by {more / 1e6:.0f} MB.")
+    grown = _peak() - before
     print(f"{dict(counts)}; the longest took {longest:.1f} s; memory grew by {grown / 1e6:.0f} MB")
     sys.exit(bool(counts["failed"]) or grown > BYTES)
 
