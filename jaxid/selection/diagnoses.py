@@ -81,10 +81,12 @@ def _of_one_output(
         # So does one that changes.
         (curvature, explains_most), varying = nonlinearity(with_loads), list(time_variation(output))
         slow = [] if explains_most or varying else list(_disturbances(fit, i, output))
-        answers = _answers(fit, record, i, output)
-        found += [*_feedback(fit, record, output, answers), *slow, *curvature, *varying]
-        if record.reference is None and "input_noise" not in fit.details:
-            found += noisy_inputs(output, answers)
+        loop, noisy = [], []
+        if record.reference is None:  # Its instruments remove the bias of both.
+            answers = _answers(fit, record, i, output)
+            loop = list(_feedback(fit, output, answers))
+            noisy = [] if "input_noise" in fit.details else list(noisy_inputs(output, answers))
+        found += [*loop, *slow, *curvature, *varying, *noisy]
     poor = [] if varying else _poor_fit(fit, i, output, bool(slow))
     return [*found, *poor, *_uncertain_gains(fit, i, output)]
 
@@ -218,9 +220,7 @@ def _answers(fit: Fit, record: Data, i: int, output: Output) -> np.ndarray:
     return directions * (feedback.answers_to_errors(u, errors, at_once) if is_noise else 0)
 
 
-def _feedback(fit: Fit, record: Data, output: Output, answers: np.ndarray) -> Iterator[Finding]:
-    if record.reference is not None:
-        return
+def _feedback(fit: Fit, output: Output, answers: np.ndarray) -> Iterator[Finding]:
     modelled = "noise" in fit.details
     remedy = "The estimate holds if the noise " + ("model is right" if modelled else "is white")
     remedy += ". Give the set point as the reference."

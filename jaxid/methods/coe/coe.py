@@ -103,8 +103,9 @@ def coe(
             one level for all, which is plain least squares. `"proportional"` grows with the output,
             and `"combined"` has both a constant and a proportional part. Or give known standard
             deviations: one number, one for each output, or an array shaped like `y`.
-        starts: Descend from `init` and from so many less one other guesses, and keep the best.
-            They are spread over the `bounds`, or around `init`. `fit.starts` holds each final cost.
+        starts: How many guesses to descend from, of which the best result is kept. The first is
+            `init`, and the others are spread over the `bounds`, or around `init`. `fit.starts`
+            holds each final cost.
         separate: Names of parameters that take a value of their own in each experiment.
             `fit.models` then has the model of each.
         segments: Multiple shooting, with this many segments in the longest record. `fit.nodes`
