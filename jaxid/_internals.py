@@ -6,11 +6,12 @@ may touch them. If a part is missing, importing jaxid says which.
 
 import contextlib
 import importlib
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import equinox as eqx
 import jax
+import numpy as np
 
 
 def _private(module: str, path: str) -> Any:
@@ -36,6 +37,9 @@ differentiable_while_loop = _private("equinox.internal", "while_loop")
 # Whether the caller is outside every `jit`, `vmap` and `grad`.
 is_untraced = _private("jax._src.core", "trace_state_clean")
 
+# Equal only within one and the same trace.
+trace_state = _private("jax.extend.core", "get_opaque_trace_state")
+
 Tracer = _private("jax.core", "Tracer")
 
 # JAX's names for the operations that may jump. A comparison has its outcome where the left side is
@@ -50,6 +54,9 @@ _Literal = _private("jax.extend.core", "Literal")
 
 _Setting = _private("jax._src.config", "State")
 _SETTINGS = _private("jax._src.config", "config._value_holders")
+
+# A hashable value, which is far quicker to find than `settings`.
+settings_that_jit_heeds = _private("jax._src.config", "trace_context")
 
 
 def settings() -> dict[str, Any]:
@@ -72,6 +79,11 @@ def operation(equation: Any) -> str:
     return equation.primitive.name
 
 
+def random_stream(equation: Any) -> Any:
+    """The setting of the random numbers that was in force where the equation was traced."""
+    return getattr(equation.ctx, "threefry_partitionable", None)
+
+
 def jitted_call(equation: Any) -> tuple[str, Any] | None:
     """The name and the closed jaxpr of the function, if the equation calls one under `jit`."""
     is_call = equation.primitive is _JIT
@@ -89,6 +101,65 @@ def evaluate(equation: Any, values: list[Any]) -> list[Any]:
     functions, options = bound if isinstance(bound, tuple) else ((), bound)
     results = primitive.bind(*functions, *values, **options)
     return list(results) if primitive.multiple_results else [results]
+
+
+def whole_program(lowered: Any) -> bytes | None:
+    """All that determines what a lowered function computes: its text, the arguments that it takes
+    and uses, and the constants that JAX keeps outside the text. None if it also calls Python."""
+    try:
+        options, constants = lowered._lowering.compile_args, lowered._lowering.const_args
+        if options["host_callbacks"] or options["keepalive"] or options["mut"]:
+            return None
+        arguments = [(x.shape, x.dtype) for x in jax.tree.leaves(lowered.args_info)]
+        text = f"{arguments} {sorted(options['kept_var_idx'])} {lowered.as_text()}"
+    except (AttributeError, KeyError):  # A JAX that stores these elsewhere only compiles more.
+        return None
+    return b"".join([text.encode(), *(host_array(x).tobytes() for x in constants)])
+
+
+def host_array(value: Any) -> np.ndarray:
+    """NumPy's array, or for a random key that of its data."""
+    is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
+        value.dtype, jax.dtypes.prng_key
+    )
+    return np.asarray(jax.random.key_data(value) if is_key else value)
+
+
+_ShapedArray = _private("jax.core", "ShapedArray")
+_PLACEHOLDER = _private("jax.extend.core", "Primitive")("placeholder")
+_PLACEHOLDER.multiple_results = True
+_PLACEHOLDER.def_abstract_eval(
+    lambda *_, name, kinds: [_ShapedArray(*kind[:2], weak_type=kind[2]) for kind in kinds]
+)
+_private("jax.interpreters.mlir", "register_lowering")(
+    _PLACEHOLDER, lambda context, *arrays, name, kinds: jax.ffi.ffi_lowering(name)(context, *arrays)
+)
+
+
+def placeholder(name: str, kinds: tuple, arrays: list[Any]) -> list[Any]:
+    """An operation that can be traced and lowered, but not compiled. Each of the `kinds` is a
+    result's shape, its dtype and whether that is weak."""
+    return _PLACEHOLDER.bind(*arrays, name=name, kinds=kinds)
+
+
+def without_placeholders(
+    closed: Any, arguments: list[Any], functions: Mapping[str, Callable]
+) -> list[Any]:
+    """The results of a closed jaxpr, in which each placeholder is the function of its name."""
+    jaxpr = closed.jaxpr
+    known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*closed.consts, *arguments], strict=True))
+
+    def read(variables: list[Any]) -> list[Any]:
+        return [x.val if is_literal(x) else known[x] for x in variables]
+
+    for equation in jaxpr.eqns:
+        if equation.primitive is _PLACEHOLDER:
+            results = functions[equation.params["name"]](*read(equation.invars))
+        else:
+            with equation.ctx.manager:
+                results = evaluate(equation, read(equation.invars))
+        known |= zip(equation.outvars, results, strict=True)
+    return read(jaxpr.outvars)
 
 
 class _Probe(eqx.Module):

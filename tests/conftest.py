@@ -18,6 +18,8 @@ def pytest_configure(config):
     # and again. Recording a traceback for each operation is of no use here either.
     gc.set_threshold(200_000, 50, 100)
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+    # A test that patches jaxid must not find, or leave, a program on disk.
+    os.environ["JAXID_CACHE"] = "off"
     # The tests spend their time compiling, and XLA's optimiser is most of that.
     if not config.getoption("--optimised"):
         import jaxlib
@@ -62,7 +64,7 @@ def room_to_compile(monkeypatch, tmp_path_factory):
     guard.make_room()
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
     yield
-    use_cache(False)  # which the command turns on
+    use_cache(False)
 
 
 @pytest.fixture

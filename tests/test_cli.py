@@ -27,7 +27,6 @@ def run(tmp_path, capsys, monkeypatch):
         comments="",
     )
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr("jaxid.cli.use_cache", lambda: None)
 
     def call(arguments):
         with pytest.raises(SystemExit) as ended:
@@ -125,9 +124,8 @@ def test_an_error_is_one_line(run, arguments, code, cause):
 
 @pytest.mark.slow
 def test_the_demo_runs_as_a_module_and_keeps_a_cache(tmp_path):
-    environment = {k: v for k, v in os.environ.items() if k != "JAX_COMPILATION_CACHE_DIR"} | {
-        "XDG_CACHE_HOME": str(tmp_path)
-    }
+    environment = {k: v for k, v in os.environ.items() if "CACHE" not in k}
+    environment["XDG_CACHE_HOME"] = str(tmp_path)
     done = subprocess.run(
         [sys.executable, "-m", "jaxid", "demo", "--runs", "20"],
         env=environment,

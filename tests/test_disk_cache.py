@@ -1,3 +1,5 @@
+import errno
+import os
 import shutil
 import subprocess
 import sys
@@ -8,7 +10,8 @@ import numpy as np
 import pytest
 
 import jaxid
-from jaxid._runtime import compilation, disk_cache
+from jaxid._runtime import cache_folder, compilation, disk_cache
+from jaxid.montecarlo import program
 from jaxid.numerics.trees import row
 
 BATCH = jax.vmap(lambda k: jaxid.TransferFunction(k, [1, 2]))(np.array([1.0, 3]))
@@ -58,12 +61,12 @@ def test_other_settings_miss_and_debugging_goes_past_the_cache(folder):
 
 @pytest.mark.parametrize("estimator", [jaxid.srivc, jaxid.rivc])
 def test_the_refined_iv_methods_have_a_key(folder, monkeypatch, estimator):
-    def found(self, path, *_):
-        raise LookupError(path.name)
+    def read(self, key):
+        raise LookupError(key)
 
-    monkeypatch.setattr(disk_cache.DiskCache, "_entry", found)
-    monkeypatch.setattr(disk_cache, "_key", lambda *c, key=disk_cache._key: key(*c) or "none")
-    with pytest.raises(LookupError, match=r"[0-9a-f]{32}\.program"):
+    monkeypatch.setattr(disk_cache.DiskCache, "read", read)
+    monkeypatch.setattr(disk_cache, "key_of_program", lambda *_: None)
+    with pytest.raises(LookupError, match=r"[0-9a-f]{32}"):
         estimator(jaxid.Data(np.arange(200) // 9 % 2, np.sin(np.arange(200) / 3), dt=0.1), 1)
 
 
@@ -81,13 +84,97 @@ assert before and set(folder.iterdir()) == before"""
     subprocess.run([sys.executable, "-c", script], cwd=tmp_path, check=True)
 
 
-class Gain(jaxid.ODE):
-    x0: float = 0.0
+@pytest.mark.parametrize(
+    ("variable", "place"), [(None, "jaxid/programs"), ("{}/mine", "mine"), ("OFF", None)]
+)
+def test_it_is_on_by_default_and_the_environment_moves_it(tmp_path, monkeypatch, variable, place):
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    monkeypatch.delenv("JAXID_CACHE")
+    if variable:
+        monkeypatch.setenv("JAXID_CACHE", variable.format(tmp_path))
+    found = disk_cache.DiskCache().folder
+    assert (found and found.path) == (place and tmp_path / place)
 
-    def vector_field(self, t, x, u):
-        return 3 * u
+
+def test_a_full_disk_or_a_file_in_the_folders_place_costs_only_time(folder, monkeypatch):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    with monkeypatch.context() as patch:
+        patch.setattr(os, "replace", full)
+        assert [traced_anew(), traced_anew()] == [True, True] and not list(folder.iterdir())
+    (folder / "file").touch()
+    jaxid.use_cache(folder / "file" / "programs")
+    assert [traced_anew(), traced_anew()] == [True, True]
 
 
-def test_a_users_code_is_never_stored(folder):
-    assert Gain().simulate(np.ones(3), dt=1, solver=jaxid.FixedStep())[1, 0] == pytest.approx(3)
-    assert not list(folder.iterdir())
+@pytest.mark.skipif(os.name != "posix", reason="Windows reports no owner")
+def test_an_entry_that_others_could_have_written_is_not_run(folder):
+    entries = cache_folder.CacheFolder(folder, 1e6)
+    entries.write("key", b"code")
+    (entry,) = folder.iterdir()
+    assert entries.read("key") == b"code" and entry.stat().st_mode & 0o777 == 0o600
+    entry.chmod(0o666)
+    assert entries.read("key") is None
+
+
+@pytest.fixture
+def restarted(folder, monkeypatch):
+    """The result of a call as a new process would make it, and whether it compiled anything."""
+    writes, write = [], cache_folder.CacheFolder.write
+    monkeypatch.setattr(cache_folder.CacheFolder, "write", lambda *a: writes.append(write(*a)))
+
+    def run(call):
+        for memory in (disk_cache.cache.loaded, program._executables, writes):
+            memory.clear()
+        jax.clear_caches()
+        return pytest.approx(float(call())), bool(writes)
+
+    return run
+
+
+def test_a_users_model_is_stored_and_a_changed_one_is_not_mistaken_for_it(restarted):
+    def gain_of(table):
+        class Gain(jaxid.ODE):
+            x0: float = 0.0
+
+            def vector_field(self, t, x, u):
+                return table.sum() * u
+
+        return lambda: Gain().simulate(np.ones(3), dt=1, solver=jaxid.FixedStep())[1, 0]
+
+    found = [restarted(gain_of(jax.device_put(np.full(500, k / 500)))) for k in (3, 3, 4)]
+    assert found == [(3, True), (3, False), (4, True)]
+
+
+def test_a_sweep_is_stored_and_a_changed_trial_is_not_mistaken_for_it(restarted):
+    def sweep(gain, scale):
+        def trial(key):
+            plant = jaxid.TransferFunction([gain], [1, 1])
+            return scale * plant.simulate(np.ones(99), dt=1)[-1, 0]
+
+        return lambda: jaxid.monte_carlo(trial, jax.random.key(0), 2)[1]
+
+    found = [restarted(sweep(*numbers)) for numbers in [(2, 1), (2, 1), (3, 1), (2, 5)]]
+    assert found == [(2, True), (2, False), (3, True), (10, True)]
+
+
+def test_a_trial_that_calls_python_is_not_stored(restarted):
+    def sweep(value):
+        def trial(key):
+            return jax.pure_callback(lambda: np.float64(value), jax.ShapeDtypeStruct((), float))
+
+        return lambda: jaxid.monte_carlo(trial, jax.random.key(0), 2)[1]
+
+    assert [restarted(sweep(value)) for value in (1, 2)] == [(1, False), (2, False)]
+
+
+def test_a_setting_within_a_trial_is_a_part_of_it():
+    def draws(partitionable):
+        def trial(key):
+            with jax.threefry_partitionable(partitionable):
+                return jax.random.uniform(key, (3,))
+
+        return jaxid.monte_carlo(trial, jax.random.key(0), 2)
+
+    assert (draws(True) != draws(False)).any()

@@ -90,3 +90,36 @@ def test_equinoxs_sentinels_are_all_that_a_module_holds_by_identity():
     parts = jax.tree.leaves(data, lambda part: type(part) is not tuple)
     others = [p for p in parts if not any(p is known for known in internals.equinox_sentinels())]
     assert all(isinstance(p, str | type(None)) for p in others)
+
+
+def test_the_state_of_a_trace_and_the_settings_that_jit_heeds():
+    def states(x):
+        seen.append(internals.trace_state())
+        jax.vmap(lambda y: seen.append(internals.trace_state()) or y)(x)
+        return seen.append(internals.trace_state())
+
+    seen, usual = [], internals.settings_that_jit_heeds()
+    jax.jit(states)(np.ones(2))
+    assert seen[0] == seen[2] != seen[1]
+    with jax.enable_x64(False):
+        assert hash(internals.settings_that_jit_heeds()) != hash(usual)
+
+
+def test_a_whole_program_holds_its_constants_and_no_callback():
+    def program(function):
+        return internals.whole_program(jax.jit(function).lower(1.0))
+
+    tables = [jnp.arange(9999.0).at[5000].set(k) for k in (1, 1, 2)]
+    first, same, other = (program(lambda x, table=table: x * table) for table in tables)
+    assert first == same != other
+    assert program(lambda x: jax.pure_callback(np.sin, x, x)) is None
+
+
+def test_a_placeholder_is_lowered_by_its_name_and_can_be_filled_in():
+    def outline(x):
+        return 1 + internals.placeholder("square", (((), x.dtype, False),), [2 * x])[0]
+
+    traced = jax.jit(outline).trace(np.float64(3))
+    assert "square" in traced.lower().as_text()
+    functions = {"square": lambda x: [x**2]}
+    assert internals.without_placeholders(traced.jaxpr, [np.float64(3)], functions) == [37]

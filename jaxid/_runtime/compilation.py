@@ -17,6 +17,7 @@ from jaxid._internals import is_untraced
 from jaxid._runtime.disk_cache import cache
 from jaxid._runtime.lapack import without_batched_lapack
 from jaxid._runtime.memory_maps import guard
+from jaxid._runtime.outline import present_outline
 
 Function = TypeVar("Function", bound=Callable)
 
@@ -79,9 +80,12 @@ def compiled(function: Function, brief: bool = False) -> Function:
         elif not is_outermost:  # the caller's own jit may compile, with no new trace here
             guard.make_room_now_and_then()
         given = _split((args, kwargs))
-        frame, arrays = (cache.program(name, outermost(), *given) if is_outermost else nested)(
-            *given
-        )
+        if is_outermost:
+            frame, arrays = cache.program(name, outermost(), *given)(*given)
+        elif outline := present_outline():
+            frame, arrays = outline.call(name, nested, *given)
+        else:
+            frame, arrays = nested(*given)
         return frame.filled(arrays)
 
     return cast(Function, call)

@@ -1,6 +1,8 @@
-"""Compiled programs on disk. An entry is found from a call's arguments, so it skips tracing too.
+"""Compiled programs on disk.
 
-An entry is a SHA-256 checksum and a pickle.
+A call that involves only jaxid's own code is known by its arguments, so a stored program spares it
+tracing too. Any other is traced and lowered, and is known by the program that comes out. Both kinds
+of key also hold the release, JAX's settings and the machine.
 """
 
 import contextlib
@@ -17,100 +19,174 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxid._internals import equinox_sentinels, settings
+from jaxid import _internals
+from jaxid._runtime.cache_folder import KEY_LENGTH, CacheFolder
 from jaxid._runtime.environment import machine, release, result_settings
-from jaxid._runtime.files import remove_drafts, write_atomically
 from jaxid._runtime.memory_maps import guard
 
 _VERSIONED = {"jaxid", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg"}
-_DIGEST = 32  # bytes
+_VARIABLE, _OFF, _ON = "JAXID_CACHE", ("0", "off", "false", "no"), ("", "1", "on", "true", "yes")
+_MEGABYTES = 1000
 
 
-def use_cache(folder: str | os.PathLike | bool = True, *, megabytes: float = 1000) -> Path | None:
-    """Keep compiled estimators on disk, so that a new process need not wait for them.
+def use_cache(
+    folder: str | os.PathLike | bool = True, *, megabytes: float = _MEGABYTES
+) -> Path | None:
+    """Move the cache of compiled programs, limit its size, or turn it off.
 
-    Entries are told apart by the libraries' versions, jaxid's source and the processor. A model or
-    a function of your own is never cached, and nor is a call within your own `jit`. Where JAX's
-    compilation cache is set, that is used instead.
+    The cache is on by default, so that a new process need not compile again. It serves estimators,
+    simulations and `monte_carlo`, also with models of your own, but not a call within your own
+    `jit` or `vmap`. The environment variable `JAXID_CACHE` names another folder, or is `off`.
+    Where JAX's own compilation cache is set, that is used instead.
 
     Args:
-        folder: By default `jaxid/programs` in `XDG_CACHE_HOME` or `~/.cache`. False turns it off.
-            It will hold code that is run, so nobody else should be able to write to it.
+        folder: False turns the cache off. True is the folder in `JAXID_CACHE`, or else
+            `jaxid/programs` in `XDG_CACHE_HOME` or `~/.cache`.
         megabytes: Beyond this, the entries that were used longest ago are removed.
 
     Returns:
         The folder, which may be deleted at any time.
     """
-    if folder is True:
-        folder = Path(
-            os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "jaxid", "programs"
-        )
-    chosen = None if folder is False else Path(folder).expanduser().resolve()
-    if chosen is not None:
-        chosen.mkdir(mode=0o700, parents=True, exist_ok=True)
-    cache.folder, cache.limit = chosen, 1e6 * float(megabytes)
+    cache.folder = None if folder is False else _folder_at(folder, megabytes)
     cache.loaded.clear()
-    return chosen
+    if cache.folder is None:
+        return None
+    cache.folder.create()
+    return cache.folder.path
+
+
+def _folder_at(path: str | os.PathLike | bool, megabytes: float) -> CacheFolder | None:
+    try:
+        if isinstance(path, bool):
+            path = os.environ.get(_VARIABLE, "")
+            if path.strip().lower() in _ON + _OFF:
+                path = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "jaxid", "programs")
+        return CacheFolder(Path(path).expanduser().resolve(), 1e6 * float(megabytes))
+    except (RuntimeError, OSError):  # The user has no home, or the working folder is gone.
+        return None
 
 
 class DiskCache:
     def __init__(self) -> None:
-        self.folder: Path | None = None
-        self.limit = 0.0
         self.loaded: dict[Hashable, Any] = {}
         guard.holders.append(self.loaded)
 
+    @functools.cached_property
+    def folder(self) -> CacheFolder | None:
+        """The environment is read at the first use, so a script may set it after its imports."""
+        is_off = os.environ.get(_VARIABLE, "").strip().lower() in _OFF
+        return None if is_off else _folder_at(True, _MEGABYTES)
+
+    @property
+    def is_usable(self) -> bool:
+        """XLA cannot store again what JAX's own cache has loaded, and debugging needs the trace."""
+        config: Any = jax.config
+        debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
+        if self.folder is None or config.jax_compilation_cache_dir or debugging:
+            return False
+        return jax.device_count() == 1 and jax.default_backend() == "cpu"
+
     def program(self, name: str, jitted: Any, frame: Hashable, arrays: list) -> Callable:
         """What to call in place of `jitted(frame, arrays)`."""
-        if self.folder is None:
+        if not self.is_usable:
             return jitted
-        kinds = tuple((x.shape, str(x.dtype), getattr(x, "weak_type", False)) for x in arrays)
-        call = name, frame, kinds, str(list(settings().values()))
-        if (found := self.loaded.get(call)) is None:
-            key = _key(name, frame, kinds) if _is_usable() else None
-            found = (
-                jitted
-                if key is None
-                else self._entry(self.folder / f"{key}.program", jitted, frame, arrays)
-            )
-            self.loaded[call] = found
+        call = name, frame, kinds_of(arrays)
+        identity = call, _internals.settings_that_jit_heeds()
+        if (found := self.loaded.get(identity)) is None:
+            found = self.loaded[identity] = self._load_or_compile(call, jitted, frame, arrays)
         return found
 
-    def _entry(self, path: Path, jitted: Any, frame: Hashable, arrays: list) -> Callable:
-        from jax.experimental import serialize_executable
-
-        # A damaged entry can fail in any way. It is then compiled again, and replaced.
-        with contextlib.suppress(Exception):
-            content = path.read_bytes()
-            if hashlib.sha256(content[_DIGEST:]).digest() == content[:_DIGEST]:
-                _load_lapack()
-                code, results = _Reader(io.BytesIO(content[_DIGEST:])).load()
-                arguments = jax.tree.structure(((frame, arrays), {}))
-                program = serialize_executable.deserialize_and_load(code, arguments, results)
-                with contextlib.suppress(OSError):
-                    path.touch()
-                return program
-        program = jitted.lower(frame, arrays).compile()
-        with contextlib.suppress(Exception):  # without the entry it is only slower
-            entry = serialize_executable.serialize(program)[::2]
-            _Writer(stream := io.BytesIO()).dump(entry)
-            is_whole = _Reader(io.BytesIO(content := stream.getvalue())).load() == entry
-            if is_whole and release() is not None:  # Tracing may have imported changed code.
-                write_atomically(path, hashlib.sha256(content).digest() + content)
-                self._trim(path.parent)
+    def executable(self, lowered: Any, key: str | None, build: Callable[[], Any]) -> Any:
+        """The stored program that takes and returns what `lowered` does, or else the one that
+        `build` compiles."""
+        guard.make_room()
+        program = _loaded(self.read(key), lowered.in_tree, lowered.out_tree)
+        if program is None:
+            program = build()
+            self.write(key, lambda: _serialised(program))
         return program
 
-    def _trim(self, folder: Path) -> None:
-        remove_drafts(folder)
-        entries = [(path.stat(), path) for path in folder.glob("*.program")]
-        total = 0
-        for status, path in sorted(entries, key=lambda entry: -entry[0].st_mtime):
-            if (total := total + status.st_size) > self.limit:
-                path.unlink(missing_ok=True)
+    def read(self, key: str | None) -> Any:
+        """What was written under this key, or None."""
+        content = self.folder.read(key) if self.folder and key else None
+        with contextlib.suppress(Exception):  # Unpickling can fail in any way.
+            return None if content is None else _Reader(io.BytesIO(content)).load()
+        return None
+
+    def write(self, key: str | None, make: Callable[[], Any]) -> None:
+        if self.folder is None or key is None:
+            return
+        with contextlib.suppress(Exception):  # Not everything can be serialised.
+            _Writer(stream := io.BytesIO()).dump(entry := make())
+            is_whole = _Reader(io.BytesIO(content := stream.getvalue())).load() == entry
+            if is_whole and release() is not None:  # Tracing may have imported changed code.
+                self.folder.write(key, content)
+
+    def _load_or_compile(self, call: tuple, jitted: Any, frame: Hashable, arrays: list) -> Callable:
+        if (key := key_of_call(*call)) is None:
+            lowered = jitted.lower(frame, arrays)
+            return self.executable(lowered, key_of_program(lowered, call[0]), lowered.compile)
+        guard.make_room()
+        code, results = self.read(key) or (None, None)
+        program = _loaded(code, jax.tree.structure(((frame, arrays), {})), results)
+        if program is None:
+            program = jitted.lower(frame, arrays).compile()
+            self.write(key, lambda: (_serialised(program), program.out_tree))
+        return program
+
+
+def kinds_of(arrays: list) -> tuple:
+    return tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in arrays)
+
+
+def key_of_call(name: str, frame: Hashable, kinds: tuple) -> str | None:
+    """None where the call and the running code do not settle which program it would trace."""
+    describer = _Describer(description := io.BytesIO())
+    describer.fast = True  # equal values then give equal bytes, whether or not they are one object
+    try:
+        describer.dump((name, frame, str(kinds)))
+    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
+        return None
+    return _key(description.getvalue())
+
+
+def key_of_program(lowered: Any, label: str) -> str | None:
+    """None for a program that calls Python. The `label` tells apart ways of compiling it."""
+    program = _internals.whole_program(lowered)
+    return None if program is None else _key(label.encode() + program)
+
+
+def _key(description: bytes) -> str | None:
+    if (code := release()) is None:
+        return None
+    context = repr((code, sorted(result_settings().items()), machine()))
+    return hashlib.sha256(description + context.encode()).hexdigest()[:KEY_LENGTH]
+
+
+def _serialised(program: Any) -> bytes:
+    from jax.experimental import serialize_executable
+
+    return serialize_executable.serialize(program)[0]
+
+
+def _loaded(code: bytes | None, arguments: Any, results: Any) -> Any:
+    from jax.experimental import serialize_executable
+
+    if code is not None:
+        with contextlib.suppress(Exception):  # It is then compiled again, and replaced.
+            _load_lapack()
+            return serialize_executable.deserialize_and_load(code, arguments, results)
+    return None
+
+
+@functools.cache
+def _load_lapack() -> None:
+    """JAX does so while it lowers a call to LAPACK, and a stored program is never lowered."""
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 # A pickle would copy these, and Equinox would no longer recognise them.
-_MARKERS = equinox_sentinels()
+_MARKERS = _internals.equinox_sentinels()
 
 
 class _Writer(pickle.Pickler):
@@ -133,34 +209,6 @@ class _Describer(pickle.Pickler):
         if owner.__module__.partition(".")[0] not in _VERSIONED:
             raise pickle.PicklingError(owner)
         return NotImplemented
-
-
-def _key(*call: Any) -> str | None:
-    """None where the call and the running code do not settle which program it would trace."""
-    describer = _Describer(description := io.BytesIO())
-    describer.fast = True  # equal values then give equal bytes, whether or not they are one object
-    try:
-        describer.dump(call)
-    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
-        return None
-    if (code := release()) is None:
-        return None
-    context = repr((code, sorted(result_settings().items()), machine()))
-    return hashlib.sha256(description.getvalue() + context.encode()).hexdigest()[:32]
-
-
-def _is_usable() -> bool:
-    """XLA cannot store again what JAX's own cache has loaded, and debugging needs the trace."""
-    config: Any = jax.config
-    alone = jax.device_count() == 1 and jax.default_backend() == "cpu"
-    debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
-    return alone and not (config.jax_compilation_cache_dir or debugging)
-
-
-@functools.cache
-def _load_lapack() -> None:
-    """JAX does so while it lowers a call to LAPACK, and a stored program is never lowered."""
-    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
 
 
 cache = DiskCache()

@@ -2,6 +2,7 @@
 
 import contextlib
 import errno
+import functools
 import os
 import re
 import secrets
@@ -13,14 +14,17 @@ _WAIT_FOR_READER = 5.0  # seconds
 _DRAFT = re.compile(r"\..+\.[0-9a-f]{8}\.tmp")
 
 
-def write_atomically(path: str | os.PathLike, content: bytes, *, replace: bool = True) -> None:
-    """Without `replace`, a file that is already there, or gets there first, stays."""
+def write_atomically(
+    path: str | os.PathLike, content: bytes, *, replace: bool = True, private: bool = False
+) -> None:
+    """Without `replace`, a file that is already there, or gets there first, stays. A new file that
+    is `private` can be read and written only by its owner."""
     named = Path(path).expanduser()
     if named.exists() and not named.is_file():
         return _write_through(named, content)
     target = named.resolve()
     while target.parent.is_dir():
-        if _write_by_draft(target, content, replace):
+        if _write_by_draft(target, content, replace, private):
             return None
     raise FileNotFoundError(f"Cannot write {path}: its folder does not exist.")
 
@@ -33,10 +37,11 @@ def remove_drafts(folder: Path) -> None:
                 path.unlink()
 
 
-def _write_by_draft(target: Path, content: bytes, replace: bool) -> bool:
+def _write_by_draft(target: Path, content: bytes, replace: bool, private: bool) -> bool:
     """False if `remove_drafts` took the draft away."""
     draft = target.with_name(f".{target.name}.{secrets.token_hex(4)}.tmp")
-    file = draft.open("wb")
+    opener = functools.partial(os.open, mode=0o600 if private else 0o666)
+    file = open(draft, "xb", opener=opener)  # noqa: SIM115
     try:
         with file:
             file.write(content)

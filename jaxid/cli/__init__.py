@@ -1,6 +1,5 @@
 """The `jaxid` command: arguments in, library calls, text out."""
 
-import contextlib
 import gc
 import sys
 import warnings
@@ -9,7 +8,6 @@ from collections.abc import Sequence
 import click
 
 from jaxid._checks import DataError
-from jaxid._runtime.disk_cache import use_cache
 from jaxid.cli.demo import demo
 from jaxid.cli.fit import fit_file
 from jaxid.fit.status import FitWarning
@@ -45,6 +43,4 @@ def _fail(message: str, code: int) -> int:
 @click.version_option(package_name="jaxid")
 def _jaxid() -> None:
     """Identify continuous-time models from sampled data."""
-    with contextlib.suppress(OSError, RuntimeError):  # without a cache it is only slower
-        use_cache()
     gc.freeze()  # or every collection walks through all that the imports made

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from jaxid._checks import DataError, is_traced
 from jaxid._runtime.compilation import Function
+from jaxid._runtime.outline import present_outline
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 
 
@@ -80,7 +81,8 @@ def unless_failed(function: Function, usable: Callable[[Any], Bool[Array, ""]]) 
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        return guarded(args) if is_traced(args) else function(*args)
+        may_be_differentiated = is_traced(args) and present_outline() is None
+        return guarded(args) if may_be_differentiated else function(*args)
 
     return cast(Function, call)
 

@@ -19,9 +19,9 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxid._internals import host_array
 from jaxid.data.record import Data
 from jaxid.fit.result import Fit
-from jaxid.montecarlo.trace import host_array
 
 _PACKAGE = __name__.partition(".")[0]
 

@@ -18,10 +18,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxid._internals import host_array
 from jaxid._runtime.environment import release_or_unique
 from jaxid.montecarlo.constants import constants_of
 from jaxid.montecarlo.program import Program
-from jaxid.montecarlo.trace import host_array
 
 _RERUNS = 8
 _AGREEMENT = 0.005  # of the scatter between runs, which leaves room for another machine or release

@@ -1,5 +1,6 @@
 """A trial compiled to run a chunk of keys on all local devices."""
 
+import contextlib
 import math
 import threading
 from collections import OrderedDict
@@ -15,9 +16,11 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compile_options
+from jaxid._runtime.disk_cache import cache, key_of_program
 from jaxid._runtime.environment import result_settings
 from jaxid._runtime.lapack import without_batched_lapack
 from jaxid._runtime.memory_maps import guard
+from jaxid._runtime.outline import Outline
 from jaxid._runtime.threads import cores
 from jaxid.montecarlo.trace import trace_of
 
@@ -34,7 +37,11 @@ _compiling = threading.Lock()
 
 class Program:
     """The trial is traced anew for every study, so it sees the present values of what it closes
-    over. It is compiled only if that trace is new."""
+    over. It is compiled only if that trace is new, here and on disk.
+
+    An `outlined` trace only names jaxid's own calls, and so cannot be compared with that of a
+    checkpoint or another machine.
+    """
 
     def __init__(
         self,
@@ -43,6 +50,7 @@ class Program:
         traced: dict,
         chunk: int | None,
         runs: int = _WIDEST,
+        outlined: bool = False,
     ) -> None:
         self.trial, self.key, self.traced = trial, key, traced
         self.devices, self.settings = jax.local_devices(), result_settings()
@@ -52,13 +60,18 @@ class Program:
         self._sized = self.on_cpu or chunk is not None
         self.width = usual if chunk is None else -(-chunk // len(self.devices))
 
+        self._outline = Outline() if outlined and self.on_cpu and cache.is_usable else None
+
         @jax.jit
         def leaves_of_run(key: PRNGKeyArray, traced: dict) -> list[Array]:
-            arrays, self.static = eqx.partition(_as_arrays(trial(key, **traced)), eqx.is_array)
+            with self._outline.recording() if self._outline else contextlib.nullcontext():
+                result = trial(key, **traced)
+            arrays, self.static = eqx.partition(_as_arrays(result), eqx.is_array)
             self.shapes = jax.eval_shape(lambda: arrays)
             return jax.tree.leaves(arrays)
 
-        self._run, self.trace = leaves_of_run, trace_of(leaves_of_run.trace(key, traced).jaxpr)
+        self._run, self._jaxpr = leaves_of_run, leaves_of_run.trace(key, traced).jaxpr
+        self.trace = trace_of(self._jaxpr)
         if not jax.tree.leaves(self.shapes):
             raise DataError("trial returned no arrays. Return a Fit, or any pytree of arrays.")
         self._executable: Any = None
@@ -105,20 +118,30 @@ class Program:
                 layout = tuple(self.traced), self.width, self.on_cpu
                 identity = self.trace.identity, str(self.settings), layout
                 if (found := _executables.get(identity)) is None:
-                    guard.make_room()
-                    found = self._lower(arguments).compile(compile_options())
-                    _executables[identity] = found
+                    found = _executables[identity] = self._loaded_or_compiled(arguments)
                     if len(_executables) > 12:
                         _executables.popitem(last=False)
                 self._executable = found
         return self._executable
 
-    def _lower(self, arguments: tuple) -> Any:
+    def _loaded_or_compiled(self, arguments: tuple) -> Any:
+        lowered, outline = self._lower(self._run, arguments), self._outline
+
+        def compiled() -> Any:
+            if outline is None:
+                return lowered.compile(compile_options())
+            run = jax.jit(lambda *given: outline.filled_in(self._jaxpr, jax.tree.leaves(given)))
+            return self._lower(run, arguments).compile(compile_options())
+
+        key = key_of_program(lowered, "monte_carlo") if cache.is_usable else None
+        return cache.executable(lowered, key, compiled)
+
+    def _lower(self, run: Callable, arguments: tuple) -> Any:
         def on_device(first: Array, count: Array, key: PRNGKeyArray, traced: dict) -> list[Array]:
             first, count, key, traced = without_batched_lapack((first, count, key, traced))
 
             def one(i: Array) -> list[Array]:
-                return self._run(jax.random.fold_in(key, first[0] + i), traced)
+                return run(jax.random.fold_in(key, first[0] + i), traced)
 
             def store(i: Array, results: list[Array]) -> list[Array]:
                 return [kept.at[i].set(new) for kept, new in zip(results, one(i), strict=True)]

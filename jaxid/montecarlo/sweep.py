@@ -19,6 +19,8 @@ from jaxid._runtime.progress import progress_bar
 from jaxid.montecarlo.program import Program
 from jaxid.montecarlo.workers import Span, run_locally, run_on_cluster
 
+_Recipe = tuple[Callable, PRNGKeyArray, dict, int | None, int]  # the arguments of `Program`
+
 
 class Sweep(dict):
     """Results over a grid: a dict from each tuple of conditions, in the order of `names`.
@@ -86,10 +88,10 @@ def monte_carlo(
     return sweep if grid else sweep[()]
 
 
-def _study(recipe: tuple, runs: int, folder: Any, trusted: bool, client: Any, bar: Any) -> Any:
+def _study(recipe: _Recipe, runs: int, folder: Any, trusted: bool, client: Any, bar: Any) -> Any:
     from jaxid.io.checkpoint import Checkpoint
 
-    program = Program(*recipe)
+    program = Program(*recipe, outlined=folder is None and client is None)
     results = [np.empty((runs, *x.shape), x.dtype) for x in jax.tree.leaves(program.shapes)]
     done = np.zeros(runs, bool)
 

@@ -12,10 +12,9 @@ import weakref
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
-from jaxid._internals import operation
+from jaxid._internals import host_array, operation, random_stream
 
 _HAS_LASTING_TEXT = str, bytes, int, float, complex, slice, type, np.dtype, enum.Enum
 
@@ -43,13 +42,6 @@ def trace_of(jaxpr: Any) -> Trace:
     return _known[jaxpr]
 
 
-def host_array(value: Any) -> np.ndarray:
-    is_key = isinstance(value, jax.Array) and jax.dtypes.issubdtype(
-        value.dtype, jax.dtypes.prng_key
-    )
-    return np.asarray(jax.random.key_data(value) if is_key else value)
-
-
 class _Reader:
     def __init__(self) -> None:
         self.steps, self.bits = hashlib.sha256(), hashlib.sha256()
@@ -62,7 +54,9 @@ class _Reader:
         self.value(list(getattr(jaxpr, "consts", ())))
         self.atoms([*jaxpr.constvars, *jaxpr.invars])
         for equation in jaxpr.eqns:
-            self.word(operation(equation))
+            self.word(name := operation(equation))
+            if name.startswith("random"):
+                self.word(random_stream(equation))
             # Beside a program of its own, an operation's functions only say how to transform it.
             has_program = any(map(_is_jaxpr, equation.params.values()))
             for name, value in sorted(equation.params.items()):

@@ -72,6 +72,15 @@ def test_data_does_not_share_memory_with_its_source():
     assert np.array_equal(data.u, U)
 
 
+def test_prbs_is_scipys_sequence_of_maximum_length():
+    from scipy.signal import max_len_seq
+
+    for stages in range(2, 33):
+        assert (
+            signals.prbs(stages, length=999) == 2 * max_len_seq(stages, length=999)[0] - 1
+        ).all()
+
+
 def test_prbs_has_a_two_valued_autocorrelation():
     bits = np.asarray(signals.prbs(5, clock=3))[::3]
     assert [bits @ np.roll(bits, k) for k in range(31)] == [31] + [-1] * 30

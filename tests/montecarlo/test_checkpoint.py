@@ -67,8 +67,8 @@ def upgrade(monkeypatch):
     def install():
         build = Program.__init__
 
-        def retraced(self, *arguments):
-            build(self, *arguments)
+        def retraced(self, *arguments, **options):
+            build(self, *arguments, **options)
             self.trace = self.trace._replace(steps=self.trace.steps[::-1])
 
         monkeypatch.setattr(Program, "__init__", retraced)

@@ -50,9 +50,11 @@ def read_optimizer(optimizer: Any, tol: float) -> Any:
 
 
 def uses_residuals(optimizer: Any) -> bool:
+    if optimizer is None:  # The default then need not wait for the import.
+        return True
     import optimistix as optx
 
-    return optimizer is None or isinstance(optimizer, optx.AbstractLeastSquaresSolver)
+    return isinstance(optimizer, optx.AbstractLeastSquaresSolver)
 
 
 class _State(NamedTuple):
