@@ -10,6 +10,8 @@ from jaxtyping import Array, ArrayLike, Bool, Float
 from jaxid.estimation.region import Region
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 
+_LEAST_CURVATURE = 0.2  # of the present one: Powell's limit, which keeps the matrix positive
+
 
 class Quadratic(NamedTuple):
     """At θ + δ the cost is about `cost` - 2 `gradient`ᵀ δ + δᵀ `gram` δ.
@@ -61,14 +63,19 @@ class Criterion(eqx.Module):
         """The cost near θ, and what else the method wants to know at its optimum, which is usually
         the `Linearisation`. A cost that is not finite rejects the step that led here."""
 
+    def for_step(self, instrumental: Bool[Array, ""]) -> "Criterion":
+        """The same, told whether the next step will be an IV step. If not, `approximate` may give
+        the Gram matrix for `cross`."""
+        return self
+
     def region(self, theta: Float[Array, "p"]) -> Region:
         return Region.unbounded(theta)
 
     def revised(
-        self, best: Quadratic, before: Quadratic, here: Quadratic, step: Float[Array, "p"]
+        self, quadratic: Quadratic, before: Quadratic, here: Quadratic, step: Float[Array, "p"]
     ) -> Quadratic:
-        """That of the best point, with what was learnt on the `step` from `before` to `here`."""
-        return best
+        """That of either end of a `step` from `before` to `here`, with what was learnt on it."""
+        return quadratic
 
     def stabilised(self, theta: Float[Array, "p"]) -> Float[Array, "p"]:
         """The point that takes the place of one where the model is unstable."""
@@ -97,6 +104,18 @@ class Criterion(eqx.Module):
         along = self.directions(theta, quadratic, moving)
         step = solve_along(along, matrix, quadratic.gradient, ridge)
         return step, jnp.abs(step @ quadratic.gradient)
+
+
+def bfgs_update(
+    gram: Float[Array, "p p"], step: Float[Array, "p"], change: Float[Array, "p"]
+) -> Float[Array, "p p"]:
+    """What to add to `gram` so that it has the curvature measured along a `step`, over which the
+    gradient fell by `change`. It is NaN after a step of zero."""
+    expected = gram @ step
+    modelled, measured = step @ expected, step @ change
+    share = (1 - _LEAST_CURVATURE) * modelled / (modelled - measured)
+    change += jnp.where(measured < _LEAST_CURVATURE * modelled, 1 - share, 0) * (expected - change)
+    return jnp.outer(change, change / (step @ change)) - jnp.outer(expected, expected / modelled)
 
 
 def solve_along(

@@ -84,12 +84,14 @@ def descend_with_history(
     start: Float[Array, "p"],
     stopping: Stopping,
     history: Float[Array, "steps"] | None,
+    skipped: Bool[ArrayLike, ""] = False,
 ) -> tuple[Optimum, Any]:
-    """The same, which writes the best cost at each step over the NaNs at the end of `history`."""
+    """The same, which writes the best cost at each step over the NaNs at the end of `history`. A
+    descent that is `skipped` evaluates nothing, and its cost is infinite."""
     zero, nought = jnp.int32(0), jnp.zeros((), start.dtype)
     ridge = nought + (0 if criterion.undamped_steps else criterion.first_ridge)
-    damping = Damping(ridge, zero, zero)
-    first = _State(unvisited(criterion, start), start, damping, nought, nought, history, zero)
+    damping, phase = Damping(ridge, zero, zero), jnp.int32(jnp.where(skipped, _DONE, _DESCENDING))
+    first = _State(unvisited(criterion, start), start, damping, nought, nought, history, phase)
     last = lax.while_loop(
         lambda s: s.phase != _DONE, lambda s: _turn(criterion, stopping, s), first
     )
@@ -112,7 +114,7 @@ def differentiable(criterion: Criterion, optimum: Optimum) -> tuple[Float[Array,
 
 def unvisited(criterion: Criterion, theta: Float[Array, "p"]) -> Optimum:
     """A placeholder that any real point beats."""
-    shapes = jax.eval_shape(lambda: _approximate(criterion, theta))
+    shapes = jax.eval_shape(lambda: _approximate(criterion, theta, jnp.array(True)))
     quadratic, at = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     quadratic = quadratic._replace(cost=quadratic.cost + jnp.inf)
     failed = jnp.int32(Severity.not_finite)
@@ -120,26 +122,30 @@ def unvisited(criterion: Criterion, theta: Float[Array, "p"]) -> Optimum:
 
 
 @compiled
-def _approximate(criterion: Criterion, theta: Float[Array, "p"]) -> tuple[Quadratic, Any]:
+def _approximate(
+    criterion: Criterion, theta: Float[Array, "p"], instrumental: Bool[Array, ""]
+) -> tuple[Quadratic, Any]:
     """Under `jit`, so that asking for its shapes does not trace it a second time."""
-    return criterion.approximate(theta)
+    return criterion.for_step(instrumental).approximate(theta)
 
 
 def _turn(criterion: Criterion, stopping: Stopping, state: _State) -> _State:
     theta, count = state.optimum.theta, state.optimum.steps
 
     # Accept the new point, or damp more strongly.
-    here, at = _approximate(criterion, theta)
+    here, at = _approximate(criterion, theta, state.damping.ridge == 0)
     accepted, damping = _judge_point(criterion, stopping, state, here)
     best, best_theta = choose(accepted, (here, theta), (state.optimum.quadratic, state.best_theta))
-    best = criterion.revised(best, state.optimum.quadratic, here, theta - state.best_theta)
+    last_step = state.optimum.quadratic, here, theta - state.best_theta
+    best = criterion.revised(best, *last_step)
 
     # An undamped step goes on from where the last one led, and a damped one from the best point.
     damped: Any = True
     quadratic, origin = best, best_theta
     if criterion.undamped_steps:
         damped = damping.ridge > 0
-        quadratic, origin = choose(damped, (best, best_theta), (here, theta))
+        latest = criterion.revised(here, *last_step), theta
+        quadratic, origin = choose(damped, (best, best_theta), latest)
     ahead, moving, decrement = _next_step(criterion, origin, quadratic, damping, damped)
 
     # Stop if little is left to gain. If IV steps shrink fast, far less is left after this one.

@@ -7,6 +7,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.estimation.experiments import Experiments
 from jaxid.numerics.arma import from_reflections, strides_of, whiten
+from jaxid.numerics.recurrence import BLOCK
 from jaxid.numerics.trees import batched
 
 
@@ -32,19 +33,23 @@ class Noise(eqx.Module):
         return from_reflections(reflections[: self.p]), from_reflections(reflections[self.p :])
 
     def whiten(
-        self, signals: Float[Array, "k E N"], observed: Bool[Array, "E N"]
-    ) -> tuple[Float[Array, "k E N"], Float[Array, ""]]:
-        """The signals whitened, and scaled by the factor that comes second: with it, least
-        squares maximise the exact likelihood."""
+        self, folded: Float[Array, "k rows"], observed: Bool[Array, "E N"]
+    ) -> tuple[Float[Array, "k rows"], Float[Array, ""]]:
+        """Signals in the order of `recurrence.fold`, whitened and scaled by the factor that comes
+        second: with it, least squares maximise the exact likelihood."""
         reflections, c = jnp.tanh(self.angles[: self.p]), self.polynomials()[1]
+        k, experiments = len(folded), len(observed)
         white, log_determinants = batched(
             lambda *own: whiten(reflections, c, *own, gaps=self.gaps),
-            signals.swapaxes(0, 1),
+            jnp.moveaxis(folded.reshape(k, BLOCK, experiments, -1), 2, 0).reshape(
+                experiments, k, -1
+            ),
             observed,
             self.strides,
         )
-        factor = jnp.exp(log_determinants.sum() / observed.sum(dtype=signals.dtype) / 2)
-        return white.swapaxes(0, 1) * factor, factor
+        factor = jnp.exp(log_determinants.sum() / observed.sum(dtype=folded.dtype) / 2)
+        white = jnp.moveaxis(white.reshape(experiments, k, BLOCK, -1), 0, 2)
+        return white.reshape(k, -1) * factor, factor
 
 
 def largest_angles(p: int, q: int, dtype: np.dtype) -> Float[np.ndarray, "p+q"]:

@@ -14,7 +14,7 @@ from jaxid.estimation.losses import measure
 from jaxid.estimation.noise import Noise
 from jaxid.fit.setup import LossName
 from jaxid.numerics.least_squares import inner_products, root
-from jaxid.numerics.recurrence import fold, unfold
+from jaxid.numerics.recurrence import fold, joined, unfold
 from jaxid.numerics.trees import replace
 
 
@@ -75,10 +75,7 @@ class Residual(eqx.Module):
         return jnp.var(errors, -1, where=where) / jnp.var(self.y, -1, where=where)
 
     def whiten(self, signals: Float[Array, "k rows"]) -> Float[Array, "k rows"]:
-        if self.noise is None:
-            return signals
-        white = self.noise.whiten(self.by_experiment(signals), self.by_experiment(self.observed))
-        return white[0].reshape(signals.shape)
+        return signals if self.noise is None else unfold(self.weigh(fold(signals)))
 
     def under(self, angles: Float[Array, "p+q"]) -> "Residual":
         """The same with another noise model."""
@@ -86,11 +83,17 @@ class Residual(eqx.Module):
             self if self.noise is None else replace(self, noise=replace(self.noise, angles=angles))
         )
 
-    def weigh(self, folded: Float[Array, "k rows"], weights: Array | None) -> Array:
+    def weigh(self, folded: Float[Array, "k rows"], weights: Array | None = None) -> Array:
         """Folded signals, treated as the errors are: weighted by the loss, or whitened."""
         if weights is not None:
             return folded * fold(root(weights))
-        return folded if self.noise is None else fold(self.whiten(unfold(folded)))
+        if (noise := self.noise) is None:
+            return folded
+        return lax.cond(
+            any_run(noise.adapting | noise.angles.any()),  # White noise needs no filter.
+            lambda: noise.whiten(folded, self.by_experiment(self.observed))[0],
+            lambda: folded,
+        )
 
     def linearise(
         self, simulated: Float[Array, "rows"], jacobian: Float[Array, "p rows"] | None = None
@@ -101,10 +104,10 @@ class Residual(eqx.Module):
         jacobian = jnp.zeros((0, len(errors)), errors.dtype) if jacobian is None else jacobian
         folded = jnp.where(self.folded_observed, fold(jacobian), 0)
         if self.noise is not None:
-            plant = len(folded) - len(self.noise.angles)
-            white = self.whiten(jnp.vstack([unfold(folded[:plant]), errors, output]))
-            folded = fold(jnp.vstack([white[:-2], self._by_noise(self.noise, errors)]))
-            errors, output = white[-2:]
+            plant, own = len(folded) - len(self.noise.angles), fold(errors)
+            white = self.weigh(joined(folded[:plant], own, fold(output)))
+            folded = joined(white[:-2], self._by_noise(self.noise, own))
+            errors, output = unfold(white[-2:])
         loss, weighted, weights = measure(self.loss, errors, self.observed), errors, None
         if self.loss != "squared":
             weights, factors = loss.weights, root(loss.weights)
@@ -115,10 +118,11 @@ class Residual(eqx.Module):
         return Linearisation(simulated, errors, weights, *sizes, gram, gradient, folded)
 
     def _by_noise(self, noise: Noise, errors: Float[Array, "rows"]) -> Float[Array, "p+q rows"]:
+        """Both the errors and the result are folded."""
+
         def slopes() -> Array:
-            return -jax.jacfwd(lambda angles: self.under(angles).whiten(errors[None])[0])(
-                noise.angles
-            ).T
+            by_angles = jax.jacfwd(lambda angles: self.under(angles).weigh(errors[None])[0])
+            return -by_angles(noise.angles).T
 
         none = jnp.zeros((len(noise.angles), len(errors)), errors.dtype)
         return lax.cond(any_run(noise.adapting), slopes, lambda: none)

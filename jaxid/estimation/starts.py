@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxid.estimation.criterion import Criterion
 from jaxid.estimation.descent import NEAR, Optimum, Stopping, descend_with_history, unvisited
@@ -35,19 +35,26 @@ class Effort(NamedTuple):
 ONE_START = Effort(1, 1, 1)
 
 
+class Proposal(NamedTuple):
+    start: Float[Array, "p"]
+    notes: Any  # what the method carries from one start to the next
+    # Whether making it has shown that no start can beat the best, which ends the search at once.
+    needless: Bool[ArrayLike, ""] = False
+
+
 class Starts(eqx.Module):
     """A method's list of starts, each of which may build on the best optimum before it."""
 
     @abc.abstractmethod
     def propose(
-        self, attempt: Int[Array, ""], best: Optimum, notes: Any
-    ) -> tuple[Float[Array, "p"], Any]:
-        """Start number `attempt`, and `notes` that the method carries from one start to the next.
-        Before the first, the cost of `best` is infinite."""
+        self, attempt: Int[Array, ""], best: Optimum, explained: Bool[Array, ""], notes: Any
+    ) -> Proposal:
+        """Start number `attempt`. Before the first, the cost of `best` is infinite. It is
+        `explained` if it converged and nothing is left."""
 
     @abc.abstractmethod
     def nothing_is_left(self, best: Optimum) -> Bool[Array, ""]:
-        """Whether its errors are only noise, so that no other start could do better."""
+        """Whether its errors are only noise, so that no other start could do much better."""
 
 
 class _State(NamedTuple):
@@ -57,6 +64,7 @@ class _State(NamedTuple):
     attempts: Int[Array, ""]
     agreeing: Int[Array, ""]  # starts that have reached the best cost
     explained: Bool[Array, ""]
+    settled: Bool[Array, ""]
 
 
 def best_of_starts(
@@ -72,13 +80,15 @@ def best_of_starts(
     `descend_with_history`. `like` has the shape and the type of θ."""
 
     def attempt(state: _State) -> _State:
-        start, notes = starts.propose(state.attempts, state.best, state.notes)
         leader, rival = state.best, stopping.rival
+        start, notes, needless = starts.propose(
+            state.attempts, leader, state.explained, state.notes
+        )
         if rival is None:
             rival = leader.quadratic.penalised(leader.quadratic.noise)
             rival = jnp.where(leader.severity == Severity.converged, rival, jnp.inf)
         found, costs = descend_with_history(
-            criterion, start, stopping._replace(rival=rival), history
+            criterion, start, stopping._replace(rival=rival), history, needless
         )
 
         # Costs within this margin belong to one optimum, and then the better status wins.
@@ -95,12 +105,15 @@ def best_of_starts(
             best.severity == Severity.converged
         )
         agreeing = jnp.where(better, 1, state.agreeing + as_good)
-        return _State(best, notes, costs, state.attempts + 1, agreeing, explained)
+        return _State(
+            best, notes, costs, state.attempts + 1, agreeing, explained, jnp.array(needless)
+        )
 
     def unfinished(state: _State) -> Array:
         enough = state.explained | (state.agreeing >= effort.agreeing)
-        return (state.attempts < effort.least) | ((state.attempts < effort.most) & ~enough)
+        wanted = (state.attempts < effort.least) | ((state.attempts < effort.most) & ~enough)
+        return wanted & ~state.settled
 
-    zero, notes = jnp.int32(0), jax.tree.map(jnp.asarray, notes)
-    first = _State(unvisited(criterion, like), notes, history, zero, zero, jnp.array(False))
+    zero, no, notes = jnp.int32(0), jnp.array(False), jax.tree.map(jnp.asarray, notes)
+    first = _State(unvisited(criterion, like), notes, history, zero, zero, no, no)
     return thinning_loop(unfinished, attempt, first)[:3]

@@ -9,9 +9,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxid._internals import any_run
-from jaxid.numerics.exponential import small_matmul
+from jaxid.numerics.exponential import small_matmul, stacked_matmul
 from jaxid.numerics.gaps import any_gap
-from jaxid.numerics.recurrence import linear_recurrence, varying_filter
+from jaxid.numerics.recurrence import filter_folded, fold, linear_recurrence, unfold, varying_filter
 
 _LONGEST_STRIDE = 32  # ticks: a longer skip counts as this long
 
@@ -82,6 +82,7 @@ def whiten(
     gaps: bool | None = None,
 ) -> tuple[Float[Array, "k N"], Float[Array, ""]]:
     """Σ^(-1/2) on each signal, and ln det Σ, for the exact covariance Σ of the observed samples.
+    The signals are in the order of `recurrence.fold`.
 
     D is given by its `reflections`. With w = e/D and the state (w₋₁, w₋₂, ...) known, the filter
     would be D/C, or across gaps Kalman's. So the filter starts from zero, and the state's own
@@ -90,29 +91,47 @@ def whiten(
     k, n, dtype = len(signals), max(len(reflections), len(c), 1), signals.dtype
     reflections, c = (jnp.pad(x, (0, n - len(x))) for x in (reflections, c))
     d, root = from_reflections(reflections), _precision_root(reflections)
-    signals, x0 = jnp.pad(signals, ((0, n), (0, 0))), jnp.eye(k + n, n, -k, dtype=dtype)
 
-    def steady() -> tuple[Array, Array]:
+    def steady() -> tuple[Array, Array, Array]:
         transition = jnp.column_stack([_companion(c), jnp.eye(n, 1, dtype=dtype)])
-        run = partial(linear_recurrence, transition, jnp.append(d - c, 1)[None])
-        return jax.vmap(run)(signals[..., None], x0)[:, 0], jnp.zeros((), dtype)
+        return *filter_folded(transition, jnp.append(d - c, 1), signals), jnp.zeros((), dtype)
 
-    def across_gaps() -> tuple[Array, Array]:
-        errors, variances = _kalman(d, c, signals, observed, strides, x0, 0 * root)
-        return errors * lax.rsqrt(variances), (observed * jnp.log(variances)).sum()
+    def across_gaps() -> tuple[Array, Array, Array]:
+        rows, x0 = jnp.pad(unfold(signals), ((0, n), (0, 0))), jnp.eye(k + n, n, -k, dtype=dtype)
+        errors, variances = _kalman(d, c, rows, observed, strides, x0, 0 * root)
+        white = fold(errors * lax.rsqrt(variances))
+        return white[:k], white[k:], (observed * jnp.log(variances)).sum()
 
     if gaps is None:
         gapped = any_gap(observed) | (strides is not None and jnp.any(strides > 1))
-        white, log_determinant = lax.cond(any_run(gapped), across_gaps, steady)
+        white, responses, log_determinant = lax.cond(any_run(gapped), across_gaps, steady)
     else:
-        white, log_determinant = across_gaps() if gaps else steady()
-    white, tops = jnp.where(observed, white, 0), jnp.pad(root, ((0, 0), (k, 0)))
-    for j in range(n):  # Householder's reflections
-        response, top, sums = white[k + j], root[j, j], white @ white[k + j]
-        length = jnp.sqrt(top**2 + sums[k + j])
-        white -= (((top * tops[j] + sums) / length + tops[j]) / (top + length))[:, None] * response
-        log_determinant += 2 * jnp.log(length / top)
-    return white[:k], log_determinant
+        white, responses, log_determinant = across_gaps() if gaps else steady()
+    present = fold(observed)
+    white, of_state = _rotated_out(white, jnp.where(present, responses, 0), root)
+    return jnp.where(present, white, 0), log_determinant + of_state
+
+
+def _rotated_out(
+    signals: Float[Array, "k N"], responses: Float[Array, "n N"], root: Float[Array, "n n"]
+) -> tuple[Float[Array, "k N"], Float[Array, ""]]:
+    """The signals after those reflections of Householder's that turn [root; responsesᵀ] into a
+    triangle, and what these add to ln det Σ. The signals take all reflections in one pass."""
+    n, vectors, lengths = len(root), [], []
+    for j in range(n):
+        vector, top = responses[j], root[j, j]
+        length = jnp.sqrt(top**2 + (sums := responses @ vector)[j])
+        responses -= (((top * root[j] + sums) / length + root[j]) / (top + length))[
+            :, None
+        ] * vector
+        vectors.append(vector)
+        lengths.append(length)
+    basis, length, top = jnp.stack(vectors), jnp.stack(lengths), jnp.diagonal(root)
+    sums, overlaps, shares = signals @ basis.T, basis @ basis.T, []
+    for j in range(n):
+        shares.append(sums[:, j] / (length[j] * (top[j] + length[j])))
+        sums -= shares[j][:, None] * overlaps[j]
+    return signals - stacked_matmul(jnp.stack(shares, 1), basis), 2 * jnp.log(length / top).sum()
 
 
 @jax.jit

@@ -107,6 +107,41 @@ def unfold(rows: Float[Array, "... N"]) -> Float[Array, "... N"]:
     return rows.reshape(*rows.shape[:-1], BLOCK, -1).swapaxes(-1, -2).reshape(rows.shape)
 
 
+def joined(*blocks: Float[Array, "_ N"]) -> Float[Array, "rows N"]:
+    """`vstack`. Fused with what computes the blocks, it would branch at every entry, and take four
+    times as long."""
+    blocks = tuple(block for block in map(jnp.atleast_2d, blocks) if len(block)) or blocks[:1]
+    return blocks[0] if len(blocks) == 1 else jnp.vstack(lax.optimization_barrier(blocks))
+
+
+def filter_folded(
+    transition: Float[Array, "n n+1"], readout: Float[Array, "n+1"], signals: Float[Array, "k N"]
+) -> tuple[Float[Array, "k N"], Float[Array, "n N"]]:
+    """`linear_recurrence` from rest on many signals, and the free response from each unit state.
+    All are in the order of `fold`, which spares two transpositions."""
+    k, n, dtype = len(signals), len(transition), signals.dtype
+    blocks, a = signals.reshape(k, BLOCK, -1), powers(transition[:, :n], BLOCK + 1)
+    reach, free = small_matmul(a[:-1], transition[:, n:])[..., 0], readout[:n] @ a[:-1]
+    toeplitz = _toeplitz(jnp.append(readout[n], reach @ readout[:n]))
+    forced, forcing = (
+        jnp.broadcast_to(matrix, (k, *matrix.shape)) @ blocks
+        for matrix in (toeplitz, reach[::-1].T)
+    )
+    forcing = jnp.pad(forcing.transpose(2, 0, 1), ((0, 0), (0, n), (0, 0)))
+    starts = states(a[-1], forcing, jnp.eye(k + n, n, -k, dtype=dtype)).transpose(1, 2, 0)
+    # Without the barriers XLA fuses the reshaping into these sums, and cannot vectorise them.
+    starts = lax.optimization_barrier(starts)
+    both = forced + stacked_matmul(free, starts[:k]), stacked_matmul(free, starts[k:])
+    outputs, responses = lax.optimization_barrier(both)
+    return outputs.reshape(k, -1), responses.reshape(n, -1)
+
+
+def _toeplitz(markov: Float[Array, "lags ..."]) -> Float[Array, "BLOCK BLOCK ..."]:
+    lag = np.arange(BLOCK)[:, None] - np.arange(BLOCK)
+    is_causal = (lag >= 0).reshape(lag.shape + (1,) * (markov.ndim - 1))
+    return jnp.where(is_causal, markov[np.maximum(lag, 0)], 0)
+
+
 def _in_blocks(transition: Array, readout: Array, inputs: Array, x0: Array) -> Array:
     """A Toeplitz product within blocks of samples, and a scan from block to block."""
     (length, m), n, p = inputs.shape, len(x0), len(readout)
@@ -119,9 +154,7 @@ def _in_blocks(transition: Array, readout: Array, inputs: Array, x0: Array) -> A
     starts = states(a[-1], forcing, x0)
 
     markov = jnp.concatenate([readout[None, :, n:], small_matmul(readout[:, :n], reach)])
-    lag = np.arange(BLOCK)[:, None] - np.arange(BLOCK)
-    toeplitz = jnp.where((lag >= 0)[..., None, None], markov[np.maximum(lag, 0)], 0)
-    forced = toeplitz.transpose(2, 0, 1, 3).reshape(p * BLOCK, BLOCK * m)
+    forced = _toeplitz(markov).transpose(2, 0, 1, 3).reshape(p * BLOCK, BLOCK * m)
     free = small_matmul(readout[:, :n], a[:-1]).swapaxes(0, 1).reshape(p * BLOCK, n)
     if n > MANY_STATES:  # Joining the factors would copy the inputs once for each derivative.
         outputs = forced @ blocks.T + free @ starts.T

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import equinox as eqx
 import jax.numpy as jnp
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxid.numerics.exponential import exponentials, stacked_matmul
@@ -92,18 +93,20 @@ def respond(
     transition = transition[..., : len(x0), :]
     if delay is None:
         return linear_recurrence(transition, readout, held, x0)
-    rows = jnp.arange(len(held))
     # A delay of whole samples must not slip into the interval before by rounding.
     slack = 64 * jnp.finfo(m.dtype).eps * (clock.step + delay)
     if clock.times is None:
         shift = jnp.ceil((delay - slack) / clock.step)
         partial = exponentials(m, (shift * clock.step - delay)[None])[0]
-        source = rows - shift.astype(rows.dtype)
-        shifted = jnp.where(source[:, None] >= 0, held[jnp.maximum(source, 0)], 0)
+        first = len(held) - jnp.clip(shift, 0, len(held)).astype(jnp.int32)
+        shifted = lax.dynamic_slice_in_dim(
+            jnp.pad(held, ((len(held), 0), (0, 0))), first, len(held)
+        )
         return linear_recurrence(transition, readout @ partial, shifted, x0)
     query = clock.times - delay
     slack += 4 * jnp.finfo(query.dtype).eps * clock.times
-    source = jnp.minimum(jnp.searchsorted(clock.times, query + slack, side="right") - 1, rows)
+    source = jnp.searchsorted(clock.times, query + slack, side="right") - 1
+    source = jnp.minimum(source, jnp.arange(len(held)))
     begun, source = source >= 0, jnp.maximum(source, 0)
     partial = exponentials(m, jnp.where(begun, query - clock.times[source], 0).astype(m.dtype))
     z = stacked_matmul(partial, trajectory(transition, held, x0)[source, :, None])[..., 0]

@@ -9,7 +9,7 @@ from scipy import optimize
 from jaxid.estimation.criterion import Criterion, Quadratic
 from jaxid.estimation.descent import Stopping, descend, descend_with_history
 from jaxid.estimation.region import Region
-from jaxid.estimation.starts import Effort, Starts, best_of_starts
+from jaxid.estimation.starts import Effort, Proposal, Starts, best_of_starts
 from jaxid.fit.status import Severity
 
 T, STOPPING = np.linspace(0, 4, 60), Stopping(1e-9, 200)
@@ -80,8 +80,8 @@ def test_failures_are_rejected_steps_or_a_status_and_leave_other_runs_alone():
 
 
 class Frequencies(Starts):
-    def propose(self, attempt, best, notes):
-        return jnp.array([1, 0.3, 12.0 - 3 * attempt]), notes + 1
+    def propose(self, attempt, best, explained, notes):
+        return Proposal(jnp.array([1, 0.3, 12.0 - 3 * attempt]), notes + 1)
 
     def nothing_is_left(self, best):
         return best.at.std() < 0.1

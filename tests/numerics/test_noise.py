@@ -5,6 +5,7 @@ import pytest
 from scipy import linalg, signal
 
 from jaxid.numerics import arma, polynomials
+from jaxid.numerics.recurrence import fold
 
 RNG = np.random.default_rng(0)
 
@@ -14,13 +15,13 @@ RNG = np.random.default_rng(0)
 def test_whitening_is_exact_from_the_first_sample_and_across_gaps(d, c, gaps):
     impulse = signal.lfilter([1, *c], [1, *d], np.eye(1, 6000)[0])
     sigma = linalg.toeplitz([impulse[k:] @ impulse[: 6000 - k] for k in range(200)])
-    strides = RNG.integers(1, 4, 50) if gaps == "skipped" else np.ones(50, int)
-    observed = (RNG.random(50) > 0.3 * (gaps == "missing")) & (np.arange(50) < 45)
+    strides = RNG.integers(1, 4, 48) if gaps == "skipped" else np.ones(48, int)
+    observed = (RNG.random(48) > 0.3 * (gaps == "missing")) & (np.arange(48) < 45)
     ticks = (np.cumsum(strides) - strides)[observed]
-    sigma, x = sigma[np.ix_(ticks, ticks)], RNG.standard_normal((3, 50)) * observed
+    sigma, x = sigma[np.ix_(ticks, ticks)], RNG.standard_normal((3, 48)) * observed
     d, c, strides = jnp.array(d), jnp.array(c), strides if gaps == "skipped" else None
 
-    white, log_determinant = arma.whiten(arma.to_reflections(d), c, x, observed, strides)
+    white, log_determinant = arma.whiten(arma.to_reflections(d), c, fold(x), observed, strides)
     expected = x[:, observed] @ np.linalg.solve(sigma, x[:, observed].T)
     np.testing.assert_allclose(white @ white.T, expected, rtol=1e-8)
     np.testing.assert_allclose(log_determinant, np.linalg.slogdet(sigma)[1], rtol=1e-8)

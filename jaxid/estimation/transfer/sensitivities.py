@@ -17,7 +17,7 @@ from jaxid.models.parameters import Role
 from jaxid.numerics.all_pass import filtered_errors, impulse_response
 from jaxid.numerics.filters import StateVariableFilter, refilter, sensitivities
 from jaxid.numerics.polynomials import mirror, polynomial_growth
-from jaxid.numerics.recurrence import fold, unfold
+from jaxid.numerics.recurrence import fold, joined, unfold
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.trees import batched
 
@@ -47,9 +47,8 @@ def simulate(
 
     linear = theta * ~problem.parameters.having(_NOT_LINEAR)
     if not layout.stable:
-        return *_predict(problem, theta, linear, dynamic, static), prefilter
-    jacobian = dynamic + static
-    return unfold(linear @ fold(jacobian)), jacobian, prefilter
+        return *_predict(problem, theta, linear, unfold(dynamic), unfold(static)), prefilter
+    return unfold(linear @ (dynamic + static)), unfold(dynamic + static), prefilter
 
 
 def linearise(problem: Problem, theta: Float[Array, "P"]) -> Linearisation:
@@ -103,7 +102,7 @@ def _predict(
 def _dynamic(
     problem: Problem, parts: Parts
 ) -> tuple[Float[Array, "P rows"], StateVariableFilter, Array]:
-    """The sensitivities of the responses to the inputs and to the initial states."""
+    """The folded sensitivities of the responses to the inputs and to the initial states."""
     layout = problem.layout
     delay = parts.delay[:, 0] if layout.free_delay else problem.delay
 
@@ -217,14 +216,15 @@ def _stacked(
     channels: Float[Array, "E nu k N"] | None,
     **terms: Float[Array, "k rows"] | None,
 ) -> Float[Array, "P rows"]:
-    """The plant's rows and each term's, in the order of θ, with zeros for what is not given."""
+    """The plant's rows and each term's, in the order of θ, with zeros for what is not given. They
+    are joined while folded, so that XLA cancels the reorderings before and after."""
     layout, rows = problem.layout, len(problem.residual.y)
     blocks = [(None if channels is None else by_row(channels), layout.plant_size)]
     blocks += [
         (terms.get(name), len(term.entries())) for name, term in layout.terms._asdict().items()
     ]
-    return jnp.concatenate(
-        [jnp.zeros((size, rows), problem.dtype) if own is None else own for own, size in blocks]
+    return joined(
+        *(jnp.zeros((k, rows), problem.dtype) if own is None else fold(own) for own, k in blocks)
     )
 
 

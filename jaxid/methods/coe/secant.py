@@ -12,11 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from jaxid.estimation.criterion import Criterion, Quadratic
+from jaxid.estimation.criterion import Criterion, Quadratic, bfgs_update
 from jaxid.estimation.region import Region
 from jaxid.methods.coe.objective import Objective
 
-_LEAST_CURVATURE = 0.2  # of the present one: Powell's limit, which keeps the matrix positive
 # A step that raises the cost by this many times the promised fall went too far to learn from.
 _OVERSHOT = 10
 
@@ -37,19 +36,13 @@ class Secant(Criterion):
         return near, None
 
     def revised(
-        self, best: Quadratic, before: Quadratic, here: Quadratic, step: Float[Array, "p"]
+        self, quadratic: Quadratic, before: Quadratic, here: Quadratic, step: Float[Array, "p"]
     ) -> Quadratic:
         gram = jnp.where(jnp.isfinite(before.cost), before.gram, self.first.gram)
-        expected, change = gram @ step, before.gradient - here.gradient
-        modelled, measured = step @ expected, step @ change
-        share = (1 - _LEAST_CURVATURE) * modelled / (modelled - measured)
-        damping = jnp.where(measured < _LEAST_CURVATURE * modelled, 1 - share, 0)
-        change += damping * (expected - change)
-        added = jnp.outer(change, change / (step @ change))
-        update = added - jnp.outer(expected, expected / modelled)
+        update = bfgs_update(gram, step, before.gradient - here.gradient)
         is_near = here.cost - before.cost < _OVERSHOT * step @ before.gradient
         is_usable = is_near & jnp.isfinite(update).all()
-        return best._replace(gram=jnp.where(is_usable, gram + update, gram))
+        return quadratic._replace(gram=jnp.where(is_usable, gram + update, gram))
 
     def region(self, theta: Float[Array, "p"]) -> Region:
         return self.objective.region(theta)

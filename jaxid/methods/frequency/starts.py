@@ -7,7 +7,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxid.estimation.descent import Optimum
-from jaxid.estimation.starts import Effort, Starts
+from jaxid.estimation.starts import Effort, Proposal, Starts
 from jaxid.methods.frequency.step import Problem, linear_step, linearise
 from jaxid.numerics.polynomials import from_roots
 from jaxid.numerics.trees import choose, replace
@@ -45,8 +45,8 @@ class ResponseStarts(Starts):
         return Effort(jnp.where(scanning, _FIRST_DELAYS, 1), most, _AGREEING)
 
     def propose(
-        self, attempt: Int[Array, ""], best: Optimum, notes: Float[Array, ""]
-    ) -> tuple[Float[Array, "P"], Float[Array, ""]]:
+        self, attempt: Int[Array, ""], best: Optimum, explained: Array, notes: Float[Array, ""]
+    ) -> Proposal:
         """After the first few, every other start draws the best model's poles to where it errs."""
         problem, least = self.problem, self.effort.least
         from_best = (
@@ -63,7 +63,7 @@ class ResponseStarts(Starts):
         steps = _LEAST_SQUARES_STEPS * ~given, _IV_STEPS * ~given
         theta, cost = _relocated(problem, jnp.where(given, self.first, start), emphasis, *steps)
         unstable_cost = jnp.fmin(notes, jnp.where(problem.is_allowed(theta), jnp.inf, cost))
-        return problem.feasible(problem.mirrored(theta)), unstable_cost
+        return Proposal(problem.feasible(problem.mirrored(theta)), unstable_cost)
 
     def nothing_is_left(self, best: Optimum) -> Bool[Array, ""]:
         problem = self.problem

@@ -157,7 +157,7 @@ def _noise_model(problem: Problem, found: Estimate) -> NoiseModel:
     slope, (d, c) = jax.jacfwd(coefficients)(noise.angles), noise.polynomials()
     variances = (slope @ cov[np.ix_(slots, slots)] * slope).sum(1)
     stderr = root(jnp.fmax(variances, 0))
-    factor = noise.whiten(*map(residual.by_experiment, (residual.y[None], residual.observed)))[1]
+    factor = noise.whiten(residual.y[None], residual.by_experiment(residual.observed))[1]
     return NoiseModel(
         num=jnp.append(1, c),
         den=jnp.append(1, d),

@@ -14,6 +14,7 @@ from jaxid.estimation.transfer.problem import Problem
 from jaxid.numerics.filters import StateVariableFilter
 from jaxid.numerics.least_squares import eliminate
 from jaxid.numerics.polynomials import mirror
+from jaxid.numerics.recurrence import fold, unfold
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.spectra import correlate
 from jaxid.numerics.trees import batched, replace
@@ -42,7 +43,7 @@ def delay_scan(problem: Problem, den: Float[Array, "nu n"], best: Optimum) -> Fl
             x = svf.run(used[:, None] * svf.derivative_taps(layout.width), held, clock)
             if residual.noise is not None:
                 steady = replace(residual.noise, strides=None, gaps=False)
-                x = steady.whiten(x[:, None], jnp.ones((1, length), bool))[0][:, 0]
+                x = unfold(steady.whiten(fold(x), jnp.ones((1, length), bool))[0])
             equations = _equations(x, target, observed, clock, layout.offset)
             if layout.experiments == 1:  # whose step is the unit of time
                 return equations
@@ -67,8 +68,11 @@ def delay_scan(problem: Problem, den: Float[Array, "nu n"], best: Optimum) -> Fl
     )
 
 
-def other_peak(scan: Float[Array, "N"], avoid: Float[Array, ""]) -> Float[Array, ""]:
-    """The highest peak but the one on whose slopes `avoid` lies, if `avoid` is not negative."""
+def other_peak(
+    scan: Float[Array, "N"], avoid: Float[Array, ""]
+) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    """The highest peak but the one on whose slopes `avoid` lies, if `avoid` is not negative; and
+    by how much the scan at `avoid` is higher."""
     padded = jnp.pad(scan, 1, constant_values=-jnp.inf)
     peak = (scan > padded[:-2]) & (scan >= padded[2:])
     distance = jnp.where(peak, jnp.abs(jnp.arange(len(scan)) - avoid), jnp.inf)
@@ -78,9 +82,10 @@ def other_peak(scan: Float[Array, "N"], avoid: Float[Array, ""]) -> Float[Array,
     # A periodic input repeats its peaks; of equals, the first is the likeliest.
     tilted = scan * (1 - _TILT * jnp.arange(len(scan), dtype=scan.dtype) / len(scan))
     best = jnp.argmax(jnp.where(peak & ~avoided, tilted, -jnp.inf))
+    lead = scan[jnp.round(avoid).astype(jnp.int32)] - scan.max(where=peak & ~avoided, initial=0)
     # The cost has a corner at every whole sample, so a start takes the side that promises more.
     side = jnp.nan_to_num(jnp.sign(padded[best + 2] - padded[best]))
-    return best.astype(scan.dtype) + _ASIDE * side
+    return best.astype(scan.dtype) + _ASIDE * side, lead
 
 
 def _equations(x: Array, target: Array, observed: Array, clock: Clock, offset: bool) -> Array:

@@ -25,6 +25,7 @@ from jaxid.methods.refined_iv.step import RefinedIV
 from jaxid.models.parameters import Role
 from jaxid.numerics.arma import to_reflections
 from jaxid.numerics.polynomials import from_roots
+from jaxid.numerics.recurrence import fold
 from jaxid.numerics.trees import choose, replace, row
 
 # The roots of D and of C to start from: white noise, a slow disturbance, and a level or a trend
@@ -221,7 +222,8 @@ def _first_angles(
     starts = jnp.clip(
         jnp.vstack([present * _in_use(problem, orders), jax.vmap(angles_of)(*roots)]), -limit, limit
     )
-    costs = lax.map(
-        lambda angles: (problem.residual.under(angles).whiten(errors[None]) ** 2).sum(), starts
+    folded = fold(errors[None])
+    costs = jax.vmap(lambda angles: (problem.residual.under(angles).weigh(folded) ** 2).sum())(
+        starts
     )
     return starts[jnp.argmin(jnp.nan_to_num(costs, nan=jnp.inf))]

@@ -30,4 +30,4 @@ def search(
         return descend(criterion(problem), first, stopping)
     starts = PoleStarts.of(problem, first, effort.channel)
     like = jnp.zeros(problem.layout.size, problem.dtype)
-    return best_of_starts(criterion(problem), starts, effort, stopping, like)[0]
+    return best_of_starts(criterion(problem), starts, effort, stopping, like, like[0] + jnp.inf)[0]

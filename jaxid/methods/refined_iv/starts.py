@@ -10,12 +10,14 @@ from jax import lax
 from jaxtyping import Array, Bool, Complex, Float, Int
 
 from jaxid._internals import any_run
+from jaxid.estimation.covariance import invert
 from jaxid.estimation.descent import Optimum
-from jaxid.estimation.starts import Starts
+from jaxid.estimation.starts import Proposal, Starts
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Start
 from jaxid.methods.refined_iv.delay_scan import delay_scan, other_peak
 from jaxid.methods.refined_iv.leftovers import input_spectra, looks_like_noise
+from jaxid.models.parameters import Role
 from jaxid.models.transfer import padded_coefficients
 from jaxid.numerics.gaps import latest
 from jaxid.numerics.polynomials import from_roots
@@ -33,7 +35,13 @@ _SPANS = np.array(
 _FASTEST = 0.5  # ln of radians a sample
 # Offsets from the best delay, in units of 1/ω at the upper edge of the output's band.
 _NEAR_DELAYS = (-1, 1, 0, -3, 3, -0.3, 0.3, -9)
-KINDS_OF_START = 3  # with a delay; `_start_number` lists them
+# With a delay, the starts are in turn: new poles at their best delay; the best poles at their next
+# best delay; new poles at a delay near the best one.
+KINDS_OF_START = 3
+_NEW_POLES, _OTHER_DELAY, _NEAR_DELAY = range(KINDS_OF_START)
+# Standard errors by which every coefficient must differ from zero, and the best delay lead the
+# next, before one fit with white errors ends the search.
+_CLEAR = 10.0
 _BAND_EDGES, _BANDS = (0.3, 0.95), 40
 
 
@@ -50,14 +58,35 @@ class PoleStarts(Starts):
     def of(problem: Problem, first: Float[Array, "P"] | None, channel: Any = -1) -> "PoleStarts":
         return PoleStarts(problem, first, _output_band(problem), input_spectra(problem), channel)
 
-    def propose(self, attempt: Int[Array, ""], best: Optimum, notes: None) -> tuple[Array, None]:
-        start = _start_number(self.problem, attempt, self.band, best, self.channel)
-        if self.first is None:
-            return start, None
-        return jnp.where((attempt == 0) & jnp.isfinite(self.first).all(), self.first, start), None
+    def propose(
+        self, attempt: Int[Array, ""], best: Optimum, explained: Array, notes: Float[Array, ""]
+    ) -> Proposal:
+        """The note is the cost of the last optimum that was checked for rival delays."""
+        problem, cost = self.problem, best.quadratic.cost
+        checking = jnp.array(False)
+        if problem.layout.free_delay:
+            checking = explained & (cost != notes) & _has_no_spare_root(problem, best)
+        start, leads = _start_number(problem, attempt, self.band, best, self.channel, checking)
+        if self.first is not None:
+            start = jnp.where((attempt == 0) & jnp.isfinite(self.first).all(), self.first, start)
+        return Proposal(start, jnp.where(checking, cost, notes), checking & leads)
 
     def nothing_is_left(self, best: Optimum) -> Bool[Array, ""]:
         return looks_like_noise(self.problem, best.at.errors, self.inputs)
+
+
+def _has_no_spare_root(problem: Problem, best: Optimum) -> Bool[Array, ""]:
+    """A pole or a zero can stand in for a part of the delay, and leave white errors. It then has
+    an uncertain coefficient, or is faster than the sampling."""
+    own, parts = problem.parameters, problem.layout.split(best.theta)
+    inverse = invert(best.quadratic.gram, None, problem.directions(), own.having(Role.NUISANCE))[0]
+    is_clear = best.theta**2 > _CLEAR**2 * best.quadratic.noise * jnp.abs(jnp.diagonal(inverse))
+    is_tested = own.free & own.having(Role.NUMERATOR | Role.DENOMINATOR)
+    # By Cauchy's bound, all roots lie within 1 if the leading coefficient outweighs the others.
+    num = jnp.abs(parts.num)
+    leading = jnp.where(jnp.cumsum(num != 0, 1) == 1, num, 0).sum(1)
+    is_slow = (2 * leading >= num.sum(1)) & (jnp.abs(parts.den).sum(1) <= 1)
+    return (is_clear | ~is_tested).all() & is_slow.all()
 
 
 def _output_band(problem: Problem) -> Float[Array, "2"]:
@@ -76,15 +105,22 @@ def _output_band(problem: Problem) -> Float[Array, "2"]:
 
 
 def _start_number(
-    problem: Problem, attempt: Int[Array, ""], band: Float[Array, "2"], best: Optimum, channel: Any
-) -> Float[Array, "P"]:
+    problem: Problem,
+    attempt: Int[Array, ""],
+    band: Float[Array, "2"],
+    best: Optimum,
+    channel: Any,
+    checking: Bool[Array, ""],
+) -> tuple[Float[Array, "P"], Bool[Array, ""]]:
     """With several inputs, two starts in three renew only one channel, and keep the others from
-    `best`."""
+    `best`. A start that is `checking` keeps the best poles out of turn. The second result then
+    says whether each of the best delays clearly leads all others."""
     layout, inputs = problem.layout, problem.layout.inputs
     known = layout.split(best.theta)
     round_number, kind = jnp.divmod(attempt, KINDS_OF_START)
+    kind = jnp.where(checking, _OTHER_DELAY, kind)
     turn = jnp.cumsum(problem.present) - 1 == round_number % problem.present.sum()
-    renewed = jnp.where(channel < 0, turn | (kind == 0), np.arange(inputs) == channel)
+    renewed = jnp.where(channel < 0, turn | (kind == _NEW_POLES), np.arange(inputs) == channel)
     renewed |= ~jnp.isfinite(best.quadratic.cost) | (inputs == 1)
     # With a delay, every third start keeps the best poles, and so uses none of the spans.
     number = attempt - (attempt + 1) // KINDS_OF_START * layout.free_delay
@@ -99,25 +135,26 @@ def _start_number(
     tied = problem.parameters.estimated & ~problem.parameters.free
     den = jnp.where(renewed[:, None] | tied.any(), den, known.den)
     if not layout.free_delay:
-        return start_at(problem, den)
+        return start_at(problem, den), jnp.array(False)
 
-    # In turn: new poles at their best delay; the best poles at their next best delay; new poles
-    # at a delay near the best one.
-    kind = jnp.where(jnp.isfinite(best.quadratic.cost), kind, 0)
-    den = jnp.where(kind == 1, known.den, den)
+    kind = jnp.where(jnp.isfinite(best.quadratic.cost), kind, _NEW_POLES)
+    den = jnp.where(kind == _OTHER_DELAY, known.den, den)
     current = known.delay[:, 0]
 
-    def peak() -> Array:
+    def peak() -> tuple[Array, Array]:
         scan = delay_scan(problem, den, best)
-        return batched(other_peak, scan, jnp.where(kind == 1, current, -1))
+        return batched(other_peak, scan, jnp.where(kind == _OTHER_DELAY, current, -1))
 
     shifts = jnp.array(_NEAR_DELAYS, band.dtype) * jnp.exp(-band[1])
     near = current + shifts[round_number // problem.present.sum() % len(shifts)]
-    scanned = lax.cond(any_run(kind != 2), peak, lambda: near)
-    delay = jnp.where(renewed, jnp.where(kind == 2, near, scanned), current)
+    scanned, lead = lax.cond(any_run(kind != _NEAR_DELAY), peak, lambda: (near, 0 * near))
+    delay = jnp.where(renewed, jnp.where(kind == _NEAR_DELAY, near, scanned), current)
+    is_searched = problem.parameters.free[layout.index.delay[:, 0]]
+    leads = (lead > _CLEAR**2 * best.quadratic.noise) | ~is_searched
     # A scan can be drawn to the delay of an input that is correlated, or to an echo in a loop.
     misled = inputs > 1 or not layout.stable or sum(layout.noise) > 0
-    return start_at(problem, den, delay * ((attempt != KINDS_OF_START) | ~renewed | (not misled)))
+    delay *= (attempt != KINDS_OF_START) | ~renewed | (not misled)
+    return start_at(problem, den, delay), leads.all()
 
 
 def start_at(

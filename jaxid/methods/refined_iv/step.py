@@ -12,7 +12,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
-from jaxid.estimation.criterion import Criterion, Quadratic
+from jaxid._internals import any_run
+from jaxid.estimation.criterion import Criterion, Quadratic, bfgs_update
 from jaxid.estimation.region import Region
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.problem import Problem
@@ -20,6 +21,9 @@ from jaxid.estimation.transfer.sensitivities import prediction_gain, simulate
 from jaxid.models.parameters import Role
 from jaxid.numerics.least_squares import inner_products
 from jaxid.numerics.recurrence import fold
+from jaxid.numerics.trees import replace
+
+_LOCAL = 1.0  # noise variances: a longer step says little of the curvature at its end
 
 
 class RefinedIV(Criterion):
@@ -30,6 +34,10 @@ class RefinedIV(Criterion):
     trusts_last_step: ClassVar[bool] = True
 
     problem: Problem
+    instrumental: Bool[Array, ""] | None = None  # as in `for_step`
+
+    def for_step(self, instrumental: Bool[Array, ""]) -> "RefinedIV":
+        return replace(self, instrumental=instrumental)
 
     def approximate(self, theta: Float[Array, "P"]) -> tuple[Quadratic, Linearisation]:
         problem = self.problem
@@ -44,15 +52,40 @@ class RefinedIV(Criterion):
         # Eq. 17 and 18: the regressor Φ = [sᵏ/F u, -sᵏ/F y] is Z less sᵏ/F e. Only the step
         # depends on this filter, not the fixed point, so the errors at the samples that exist are
         # scaled up to stand in for the missing ones.
-        errors = residual.simulation_errors(simulated) if at.weights is None else at.errors
-        share = residual.count / problem.experiments.lengths.sum().astype(problem.dtype)
-        filtered = residual.weigh(fold(prefilter(errors / share)), at.weights)
-        if not problem.layout.stable:  # The prediction of an unstable plant is made from y already.
-            filtered *= prediction_gain(problem, theta) == 1
-        cross = at.gram.at[:, den].add(-inner_products(at.folded, filtered))
+        def with_regressor() -> Float[Array, "P P"]:
+            errors = residual.simulation_errors(simulated) if at.weights is None else at.errors
+            share = residual.count / problem.experiments.lengths.sum().astype(problem.dtype)
+            filtered = residual.weigh(fold(prefilter(errors / share)), at.weights)
+            return at.gram.at[:, den].add(-inner_products(at.folded, filtered))
+
+        # That is a quarter of the work. It is spared where the poles have no effect yet, as at a
+        # start, and for an unstable plant, whose prediction is made from y already.
+        wanted = jnp.diagonal(at.gram)[den].any()
+        if self.instrumental is not None:
+            wanted &= self.instrumental
+        if not problem.layout.stable:
+            wanted &= prediction_gain(problem, theta) == 1
+        cross = lax.cond(
+            any_run(wanted), lambda: jnp.where(wanted, with_regressor(), at.gram), lambda: at.gram
+        )
         return Quadratic(
             at.cost, at.cost / residual.count, at.energy, at.gradient, at.gram, cross
         ), at
+
+    def revised(
+        self, quadratic: Quadratic, before: Quadratic, here: Quadratic, step: Float[Array, "P"]
+    ) -> Quadratic:
+        """Where roots of C and D nearly cancel, the Gram matrix misses most of the curvature, and
+        the steps would zigzag. So the noise model's block takes that of the last step."""
+        slots = self.problem.layout.index.noise
+        if len(slots) == 0:
+            return quadratic
+        own, change = np.s_[slots[0] :], before.gradient - here.gradient
+        update = bfgs_update(quadratic.gram[own, own], step[own], change[own])
+        is_local = step @ here.gram @ step < _LOCAL * here.noise
+        update = jnp.where(is_local & jnp.isfinite(update).all(), update, 0)
+        update = jnp.pad(update, (slots[0], 0))
+        return quadratic._replace(gram=quadratic.gram + update, cross=quadratic.cross + update)
 
     def region(self, theta: Float[Array, "P"]) -> Region:
         return self.problem.region(theta)
