@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxid._internals import to_device
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.trees import is_traced
 
@@ -56,6 +57,8 @@ def warn_if_narrowed(path: object, dtype: Any) -> None:
 def known_to_fail(holds: Any) -> bool:
     """Whether a condition is false anywhere. One on traced values passes, and a bad value then ends
     as a failed status."""
+    if isinstance(holds, np.bool_):
+        return not holds
     return not is_traced(holds) and not np.all(holds)
 
 
@@ -120,6 +123,8 @@ def is_list(value: Any) -> bool:
 
 
 def positive(name: str, value: Any) -> Any:
+    if isinstance(value, float) and 0 < value < np.inf:
+        return np.array(value)
     number = real_array(name, value)
     if number.size != 1:
         raise DataError(f"{name} must be one number, not an array of shape {number.shape}.")
@@ -208,7 +213,7 @@ def as_jax(value: Any, dtype: Any) -> jax.Array:
     # By way of the host, since `astype` and `jnp.asarray` compile a program for each shape.
     if isinstance(value, jax.Array) and (value.dtype != dtype or value.weak_type):
         value = value.astype(dtype) if is_traced(value) else np.asarray(value)
-    return value if isinstance(value, jax.Array) else jax.device_put(np.asarray(value, dtype))
+    return value if isinstance(value, jax.Array) else to_device(np.asarray(value, dtype))
 
 
 def default_float() -> np.dtype:

@@ -5,6 +5,7 @@ may touch them. If a part is missing, importing jaxid says which.
 """
 
 import contextlib
+import functools
 import importlib
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any
@@ -126,6 +127,19 @@ def host_array(value: Any) -> np.ndarray:
 
 
 _ShapedArray = _private("jax.core", "ShapedArray")
+_PXLA = _private("jax._src.interpreters", "pxla")
+
+
+def to_device(array: np.ndarray) -> jax.Array:
+    """`jax.device_put`, whose checks take a tenth of the time of a small fit."""
+    if is_untraced() and array.dtype == jax.dtypes.canonicalize_dtype(array.dtype):
+        with contextlib.suppress(AttributeError, TypeError):  # Another JAX is only slower.
+            device, kind = _PXLA.get_default_device(), _ShapedArray(array.shape, array.dtype)
+            return _PXLA.batched_device_put(kind, _on(device), [array], [device], committed=False)
+    return jax.device_put(array)
+
+
+_on = functools.cache(jax.sharding.SingleDeviceSharding)
 _PLACEHOLDER = _private("jax.extend.core", "Primitive")("placeholder")
 _PLACEHOLDER.multiple_results = True
 _PLACEHOLDER.def_abstract_eval(

@@ -11,7 +11,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.console import printable
-from jaxid.data.record import Data, experiments_of
+from jaxid.data.record import Data, experiments_of, samples_of
 from jaxid.fit.result import Fit, quietly
 from jaxid.fit.status import FitWarning
 from jaxid.methods.coe.coe import coe
@@ -170,7 +170,7 @@ def _threshold(fit: Fit, records: Sequence[Data], level: float) -> float:
 
     if fit._setup.sigma == "known":
         return float(special.chdtri(1, 1 - level))
-    count = sum(record._observed(i) for record in records for i in range(record.y.shape[1]))
+    count = sum(samples_of(record, i) for record in records for i in range(record.y.shape[1]))
     left = max(count - len(fit.params), 1)
     return float(count * np.log1p(special.fdtri(1, left, level) / left))
 

@@ -76,16 +76,26 @@ class Data(eqx.Module):
         outputs = checks.signal_table("y", y)
         inputs = checks.input_table(u, len(outputs))
         _check_shapes(inputs.shape, outputs.shape)
-        self.input_names = channel_names("input_names", input_names, u, "u", inputs.shape[1])
-        self.output_names = channel_names("output_names", output_names, y, "y", outputs.shape[1])
-        checks.check_finite("Input", inputs, self.input_names)
-        checks.check_finite("Output", outputs, self.output_names, allow_nan=True)
-        self._clock, self._start = checks.make_clock(len(inputs), dt, t, dtype)
-        self.u, self.y = checks.as_jax(inputs, dtype), checks.as_jax(outputs, dtype)
-        self.hold = hold
-        self.start_time, self.doses = read_protocol(start_time, doses, self._start)
-        self.reference = (
-            None if reference is None else checks.as_jax(_reference(reference, len(inputs)), dtype)
+        input_names = channel_names("input_names", input_names, u, "u", inputs.shape[1])
+        output_names = channel_names("output_names", output_names, y, "y", outputs.shape[1])
+        checks.check_finite("Input", inputs, input_names)
+        checks.check_finite("Output", outputs, output_names, allow_nan=True)
+        clock, start = checks.make_clock(len(inputs), dt, t, dtype)
+        start_time, doses = read_protocol(start_time, doses, start)
+        if reference is not None:
+            reference = checks.as_jax(_reference(reference, len(inputs)), dtype)
+        # Equinox would inspect each assignment, which takes longer than all the checks above.
+        vars(self).update(
+            u=checks.as_jax(inputs, dtype),
+            y=checks.as_jax(outputs, dtype),
+            _clock=clock,
+            _start=start,
+            hold=hold,
+            input_names=input_names,
+            output_names=output_names,
+            reference=reference,
+            start_time=start_time,
+            doses=doses,
         )
 
     @classmethod
@@ -133,12 +143,6 @@ class Data(eqx.Module):
     @property
     def _sampling(self) -> tuple[Clock, Float[Array, ""], Hold]:
         return self._clock, self._start, self.hold
-
-    def _observed(self, output: int) -> int:
-        """The number of an output's samples. Under a trace, all count as present."""
-        if checks.is_traced(self.y):
-            return len(self)
-        return int((~np.isnan(np.asarray(self.y)[:, output])).sum())
 
     def __len__(self) -> int:
         return self.u.shape[-2]
@@ -209,6 +213,13 @@ class Data(eqx.Module):
             f"{', with a start time' * (self.start_time is not None)}"
             f"{', with doses' * (self.doses is not None)})"
         )
+
+
+def samples_of(record: Data, output: int) -> int:
+    """The number of an output's samples. Under a trace, all count as present."""
+    if checks.is_traced(y := record.y):
+        return len(record)
+    return len(y) - np.count_nonzero(np.isnan(np.asarray(y)[:, output]))
 
 
 def notes_of(record: object) -> tuple[str, ...]:

@@ -65,11 +65,11 @@ class Experiments:
 
         def stack(arrays: list[Array]) -> Array:
             tails = [(xp.asarray(x), size - len(x)) for x in arrays]
-            return xp.stack([xp.concatenate([x, x[-1:].repeat(n, 0)]) for x, n in tails])
+            return xp.array([xp.concatenate([x, x[-1:].repeat(n, 0)]) for x, n in tails])
 
         y, counts = stack([record.y for record in records]), np.array(lengths)
         observed = ~xp.isnan(y) & (np.arange(size) < counts[:, None])[..., None]
-        steps, times = xp.stack([record._clock.step for record in records]), None
+        steps, times = xp.array([record._clock.step for record in records]), None
         if any(record._clock.times is not None for record in records):
             uniform = [steps[e] * xp.arange(len(r), dtype=y.dtype) for e, r in enumerate(records)]
             own = [record._clock.times for record in records]
@@ -86,7 +86,7 @@ class Experiments:
             y=xp.where(observed, y, 0),
             observed=observed,
             clock=Clock(steps, times, counts, doses),  # type: ignore[arg-type]
-            start=xp.stack([record._start for record in records]),
+            start=xp.array([record._start for record in records]),
             hold=None if mixed else holds[0],
             ramps=xp.array(holds == np.array("foh")) if mixed else None,
             reference=None

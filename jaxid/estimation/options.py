@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.protocol import Timeline, has_protocol, timeline
-from jaxid.data.record import Data
+from jaxid.data.record import Data, samples_of
 from jaxid.estimation.losses import LOSSES
 from jaxid.estimation.parameters import Parameters, integrating
 from jaxid.fit.result import Fit
@@ -226,7 +226,7 @@ def check_samples(records: Sequence[Data], parameters: int | Sequence[int]) -> N
     """Refuse an output with no more samples than parameters: one number for all, or one each."""
     for i, output in enumerate(records[0].output_names):
         needed = parameters[i] if isinstance(parameters, Sequence) else parameters
-        samples = sum(record._observed(i) for record in records)
+        samples = sum(samples_of(record, i) for record in records)
         if samples == 0:
             raise DataError(
                 f"Output {output!r} has no samples: all are NaN. Leave it out with select."

@@ -38,7 +38,7 @@ def triangularise(
         rows, open_rows = state
         new = jax.vmap(block)(_GROUP * group + jnp.arange(_GROUP, dtype=jnp.int32))
         new = jnp.concatenate([_staggered(new[..., :width]), new[..., width:]], -1)
-        r = jnp.linalg.qr(jnp.concatenate([open_rows, *new]), mode="r")
+        r = jnp.linalg.qr(jnp.concatenate([open_rows, new.reshape(-1, span + dense)]), mode="r")
         done = jnp.concatenate([_aligned(r[:_GROUP, :span]), r[:_GROUP, span:]], 1)
         # Those unknowns are done with, and empty rows and columns make room for the next ones.
         rest = r[_GROUP:, _GROUP:]

@@ -4,9 +4,10 @@ Between two samples the input is a constant (ZOH) or a ramp (FOH). Appending its
 slope to the state gives an autonomous system z' = M z, which one exponential solves exactly.
 """
 
+from dataclasses import dataclass
 from typing import Any, Literal
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Int
@@ -17,7 +18,9 @@ from jaxid.numerics.recurrence import linear_recurrence, trajectory
 Hold = Literal["zoh", "foh"]
 
 
-class Clock(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclass(frozen=True)
+class Clock:
     """The step between samples. If that varies, its mean, and the times since the first sample.
 
     `length` counts the samples of a record whose arrays are padded. `doses` are added to a model's

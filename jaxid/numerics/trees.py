@@ -33,7 +33,7 @@ def row(tree: Tree, i: Array | int) -> Tree:
 
 def is_traced(tree: Any) -> bool:
     """Whether some of its values are unknown, as under `jit`, `vmap` and `grad`."""
-    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+    return any(issubclass(kind, Tracer) for kind in set(map(type, jax.tree.leaves(tree))))
 
 
 def array_module(*trees: Any) -> Any:

@@ -8,9 +8,9 @@ makes the `Fit`, and all lengths share it.
 import abc
 import dataclasses
 import functools
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, dataclass_transform
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
@@ -31,12 +31,19 @@ from jaxid.numerics.padding import LONG, round_up
 from jaxid.numerics.trees import replace, row
 
 
-class Method(eqx.Module):
-    """An estimator of one output's transfer functions. Its fields are its settings."""
+@dataclass_transform(frozen_default=True)
+class Method(abc.ABC):
+    """An estimator of one output's transfer functions. Its fields are its settings.
+
+    Each subclass is a plain dataclass, which takes a fraction of a module's time to build.
+    """
 
     name: ClassVar[str]
     # Whether it can work in a layout with more slots than the orders need.
     takes_spare_poles: ClassVar[bool] = False
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
 
     @abc.abstractmethod
     def estimate(self, problem: Problem, output: Int[Array, ""]) -> tuple[Estimate, dict]:

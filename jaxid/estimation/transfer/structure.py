@@ -187,6 +187,8 @@ def read_structure(
     if isinstance(first, Data):
         counts = [structure.count(i, len(records)) for i in range(structure.shape[0])]
         check_samples(records, counts)  # type: ignore[arg-type]
+    if delay is None:
+        return structure, None
     known = [[0.0 if isinstance(entry, str) else entry for entry in row] for row in asked]
     delays = array_module(known).asarray(known, float)
     _check_within_record("delay", delays.max(), records)

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from jaxid._internals import any_run
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import Estimate
@@ -95,7 +96,11 @@ def _algorithm_2(problem: Problem, method: DelayIV) -> Iterate:
         return ~found.converged & (found.steps < stopping.max_steps) & ~jnp.isnan(last.error)
 
     start = Iterate(method.first_estimate(problem), jnp.int32(0), jnp.array(False))
-    predicted = laguerre_prediction(problem, best_pole(problem, _FUNCTIONS), _FUNCTIONS)
+    predicted = lax.cond(
+        any_run(problem.residual.count < problem.experiments.lengths.sum()),
+        lambda: laguerre_prediction(problem, best_pole(problem, _FUNCTIONS), _FUNCTIONS),
+        lambda: problem.residual.y,
+    )
     first = _Round(start, predicted, jnp.full_like(start.theta[0], jnp.inf))
     return lax.while_loop(unfinished, advance, first).found
 

@@ -27,8 +27,17 @@ from jaxid.fit.setup import Setup
 from jaxid.models.parameters import Role
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.polynomials import from_roots
+from jaxid.numerics.recurrence import fold, unfold
+from jaxid.numerics.trees import choose
 
-_GRID, _ZOOMS = 16, 4
+# The search for the pole, in stages. Each tries these offsets from the best so far, in steps of the
+# first grid. The cost may have several minima within one such step, so a second grid follows.
+_GRID = 16
+_STAGES = (
+    np.arange(_GRID),
+    np.r_[-7:0, 1:8] / 7.5,
+    *(np.array([-1, 1]) / 7.5 / 2**k for k in range(1, 6)),
+)
 
 
 def laguerre(
@@ -91,16 +100,17 @@ class _Laguerre(Method):
 
 def laguerre_prediction(problem: Problem, p: Float[Array, ""], n: int) -> Float[Array, "rows"]:
     """The model's output on all rows, the missing ones too."""
-    return jnp.dot(*_regression(problem, p, n))
+    weights, functions = _regression(problem, p, n)
+    return unfold(weights @ fold(functions))
 
 
 def _regression(problem: Problem, p: Array, n: int) -> tuple[Array, Float[Array, "nu*n rows"]]:
     """The least-squares weights, and the functions."""
     residual = problem.residual
     filtered = filtered_inputs(problem, from_roots(jnp.full(n, -p), n), jnp.asarray(n), n, None)
-    functions = (_numerators(p, n) @ filtered).reshape(-1, len(residual.y))
-    observed = residual.observed * functions
-    return solve_normal(observed @ observed.T, observed @ residual.y), functions
+    functions = (_numerators(p, n) @ fold(filtered)).reshape(-1, len(residual.y))
+    observed = residual.folded_observed * functions
+    return solve_normal(observed @ observed.T, observed @ fold(residual.y)), unfold(functions)
 
 
 def best_pole(problem: Problem, n: int) -> Float[Array, ""]:
@@ -112,14 +122,19 @@ def best_pole(problem: Problem, n: int) -> Float[Array, ""]:
         errors = known.residual.simulation_errors(laguerre_prediction(known, jnp.exp(log_p), n))
         return (errors**2).sum()
 
-    def zoom(_: int, span: Array) -> Array:
-        grid = jnp.linspace(span[0], span[1], _GRID)
-        best = grid[jnp.nanargmin(lax.map(cost, grid))]
-        return best + jnp.array([-1, 1], span.dtype) * (grid[1] - grid[0])
+    def attempt(state: tuple, trial: tuple) -> tuple[tuple, None]:
+        (centre, best, least), (offset, begins_stage) = state, trial
+        centre = jnp.where(begins_stage, best, centre)
+        found = cost(log_p := centre + offset * spacing)
+        return (centre, *choose(found < least, (log_p, found), (best, least))), None
 
-    span = jnp.log(jnp.array([1 / problem.experiments.lengths.max(), 2], problem.dtype))
+    slowest = -jnp.log(problem.experiments.lengths.max().astype(problem.dtype))
+    spacing = (np.log(2).astype(problem.dtype) - slowest) / (_GRID - 1)
+    offsets = np.concatenate(_STAGES).astype(problem.dtype)
+    begins = np.concatenate([np.arange(len(stage)) == 0 for stage in _STAGES])
+    best = lax.scan(attempt, (slowest, slowest, slowest + jnp.inf), (offsets, begins))[0][1]
     # A derivative keeps this grid point, which counts in steps.
-    return jnp.exp(lax.fori_loop(0, _ZOOMS, zoom, span).mean()) / problem.experiments.clock.step[0]
+    return jnp.exp(best) / problem.experiments.clock.step[0]
 
 
 def _numerators(p: Float[Array, ""], n: int) -> Float[Array, "n n"]:

@@ -15,7 +15,7 @@ from jaxtyping import Array, ArrayLike
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid.data.record import Data, experiments_of
+from jaxid.data.record import Data, experiments_of, samples_of
 from jaxid.estimation.covariance import CovarianceKind, read_covariance
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import Estimate, Result, estimator, finish, hand_over
@@ -131,7 +131,7 @@ def _check_problem(
         )
     needed = (knots or degree + 2) + degree + poles + zeros
     for record in records:
-        samples = record._observed(0)
+        samples = samples_of(record, 0)
         if samples < needed:
             raise DataError(
                 f"Too few samples for the spline: degree {degree} with max_poles {poles} needs "
