@@ -7,6 +7,8 @@ to those estimators.
 """
 
 import argparse
+import compileall
+import contextlib
 import functools
 import itertools
 import json
@@ -34,7 +36,7 @@ from jaxid import Data, TransferFunction, TransferMatrix
 from jaxid.signals import add_noise, multisine, rbs
 
 KEY, U = jax.random.key(0), systems.garnier_inputs()
-ORDERS = (2, 2), (1, 1)
+ORDERS, RAMP = ((2, 2), (1, 1)), np.linspace(0, 1, len(U))
 ESTIMATORS = {
     "srivc": lambda data: jaxid.srivc(data, 2, 1),
     "srivc, delay estimated": lambda data: jaxid.srivc(data, 2, 1, delay="estimate"),
@@ -52,8 +54,20 @@ ESTIMATORS = {
     "moli": lambda data: jaxid.moli(data, (2,)),
     "subspace": lambda data: jaxid.subspace(data, 2),
     "pem": lambda data: jaxid.pem(data, 2),
+    "lpv": lambda data: jaxid.lpv(Data(jnp.c_[data.u, RAMP], data.y, dt=DT), 2, 1, schedule=1),
     "pda": lambda data: jaxid.pda(data, 3, 1),
 }
+SCRIPT = """
+import jax, jaxid
+u = jaxid.signals.prbs(7, 20)
+x = jaxid.TransferFunction([-0.5, 1], [1, 0.6, 1]).simulate(u, dt=0.05)
+def record(key):
+    return jaxid.Data(u, jaxid.signals.add_noise(key, x, 20), dt=0.05)
+data = record(jax.random.key(0))
+print(jaxid.srivc(data, 2, 1), jaxid.coe(data, 2, 1))
+fits = jaxid.monte_carlo(lambda key: jaxid.srivc(record(key), 2, 1), jax.random.key(1), 200)
+print(fits.params.std(0))
+"""
 
 
 def seconds(call):
@@ -68,9 +82,18 @@ def race(calls, rounds=7):
     return dict(zip(calls, np.median(times[1:], axis=0).tolist(), strict=True))
 
 
+@contextlib.contextmanager
+def empty_cache():
+    """For this process, if it has not used the disk cache yet, and for those that it starts."""
+    with tempfile.TemporaryDirectory() as folder:
+        places = {"XDG_CACHE_HOME": folder, "JAXID_CACHE": "on"}
+        with mock.patch.dict(os.environ, places):
+            yield Path(folder)
+
+
 def fresh(function, *arguments):
     """The result of a call in a new process, and that process's peak memory in MB."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with empty_cache(), ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, function, *arguments).result()
 
 
@@ -183,25 +206,34 @@ def least_squares(report):
     )
 
 
-def one_estimator(name, budget):
+def one_estimator(name, budget=1.0):
+    """Its sweep is timed in turn with `srivc`'s, each for about `budget` seconds."""
+    estimate = ESTIMATORS[name]
     x = TransferFunction([-0.5, 1], [1, 0.6, 1]).simulate(U[:, 1], dt=DT)
 
-    def trial(key):
-        return ESTIMATORS[name](Data(U[:, 1], add_noise(key, x, 20), dt=DT))
+    def sweep(estimate, runs):
+        def trial(key):
+            return estimate(Data(U[:, 1], add_noise(key, x, 20), dt=DT))
 
-    first = seconds(lambda: jaxid.monte_carlo(trial, KEY, 1))
+        return lambda: jaxid.monte_carlo(trial, KEY, runs, progress=False)
+
+    first = seconds(sweep(estimate, 128))
     data = Data(U[:, 1], add_noise(KEY, x, 20), dt=DT)
-    one = race({name: lambda: ESTIMATORS[name](data)}, 5)[name]
-    runs = max(8, int(budget / one))
-    return first, 1e3 * one, runs / seconds(lambda: jaxid.monte_carlo(trial, KEY, runs))
+    one, peak = _with_peak(lambda: race({name: lambda: estimate(data)}, 5)[name])
+    runs = {"own": 128 * max(1, int(2 * budget / one / 128)), "srivc": int(3072 * budget)}
+    calls = {
+        "own": sweep(estimate, runs["own"]),
+        "srivc": sweep(lambda data: jaxid.srivc(data, 2, 1), runs["srivc"]),
+    }
+    own, usual = (runs[key] / time for key, time in race(calls, 3).items())
+    return first - 128 / own, 1e3 * one, own, usual / own, round(peak)
 
 
 def estimators(report):
-    rows = []
-    for name in list(ESTIMATORS)[: report.runs(len(ESTIMATORS), 1)]:
-        figures, peak = fresh(one_estimator, name, 2.0)
-        rows.append([name, *figures, round(peak)])
-    header = ["", "compilation, s", "one fit, ms", "sweep, fits a second", "peak MB"]
+    names = list(ESTIMATORS)[: report.runs(len(ESTIMATORS), 1)]
+    rows = [[name, *fresh(one_estimator, name)[0]] for name in names]
+    header = ["", "compilation, s", "one fit, ms", "sweep, fits a second"]
+    header += ["times srivc's time in a sweep", "peak MB"]
     report.table("Every estimator on one channel of S1, 2,540 samples", header, rows)
 
 
@@ -417,33 +449,36 @@ def session():
 
 
 def waiting(report):
-    def run(*arguments, **environment):
-        call, options = [sys.executable, *arguments], {"stdout": subprocess.DEVNULL, "check": True}
-        return seconds(lambda: subprocess.run(call, env=os.environ | environment, **options) and 0)
+    """Each wait is divided by that for a bare `import jax` just after it."""
 
-    units, waits = [], {}
+    def run(*arguments):
+        call = [sys.executable, *map(str, arguments)]
+        return seconds(lambda: subprocess.run(call, stdout=subprocess.DEVNULL, check=True) and 0)
+
+    def wait(name, *arguments):
+        waits.setdefault(name, []).append((run(*arguments), run("-c", "import jax")))
+
+    compileall.compile_dir(Path(jaxid.__file__).parent, quiet=1)  # as pip leaves it
+    waits = {}
     for seed in range(report.runs(3, 1)):
         case = plant_suite.make("stiff", seed)
-        with tempfile.TemporaryDirectory() as folder:
+        with empty_cache() as folder:
             for name, rows in {"cold": 2000, "then on its first 1,950 rows": 1950}.items():
-                path = Path(folder, f"{rows}.csv")
+                path, columns = folder / f"{rows}.csv", ("--input=0", "--output=1")
                 np.savetxt(path, np.c_[case["u"], case["y"]][:rows], delimiter=",")
-                command = (
-                    "-m",
-                    "jaxid",
-                    "fit",
-                    path,
-                    f"--dt={case['dt']}",
-                    "--input=0",
-                    "--output=1",
+                wait(
+                    f"jaxid fit, {name}", "-m", "jaxid", "fit", path, f"--dt={case['dt']}", *columns
                 )
-                waits.setdefault(f"jaxid fit, {name}", []).append(
-                    run(*command, XDG_CACHE_HOME=folder)
-                )
-                units.append(run("-c", "import jax"))
-    (later, programs), unit = fresh(session)[0], float(np.median(units))
-    waits = {"import jax": unit} | {name: float(np.median(x)) for name, x in waits.items()} | later
-    rows = [[name, time, time / unit] for name, time in waits.items()]
+            wait("a script with srivc, coe and a sweep, cold", "-c", SCRIPT)
+            wait("the same script, restarted", "-c", SCRIPT)
+        wait("import jaxid", "-c", "import jaxid")
+        wait("import jax and scipy.signal, which prbs avoids", "-c", "import jax, scipy.signal")
+    later, programs = fresh(session)[0]
+    unit = float(np.median([unit for pairs in waits.values() for _, unit in pairs]))
+    rows = [["import jax", unit, 1.0]]
+    for name, pairs in waits.items():
+        rows.append([name, *np.median([(time, time / unit) for time, unit in pairs], 0).tolist()])
+    rows += [[name, time, time / unit] for name, time in later.items()]
     report.table("Waiting, on stiff records", ["", "seconds", "times import jax"], rows)
     report.text(f"With 200 random lengths from 500 to 5,000, it compiled {programs} programs.")
 
@@ -660,11 +695,12 @@ def main(argv=None):
         f"JAX {jax.__version__} on {jax.device_count()} {jax.devices()[0].device_kind}, "
         f"{os.cpu_count()} cores."
     )
-    for name in options.parts or parts:
-        if options.against and name != "peers":
-            against(report, options.against, name, options.rounds, options.only)
-        else:
-            parts[name](report, *[options.peers] * (name == "peers"))
+    with empty_cache():
+        for name in options.parts or parts:
+            if options.against and name != "peers":
+                against(report, options.against, name, options.rounds, options.only)
+            else:
+                parts[name](report, *[options.peers] * (name == "peers"))
 
 
 if __name__ == "__main__":

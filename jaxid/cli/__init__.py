@@ -12,6 +12,8 @@ from jaxid.cli.demo import demo
 from jaxid.cli.fit import fit_file
 from jaxid.fit.status import FitWarning
 
+_OBJECTS_BETWEEN_COLLECTIONS = 200_000
+
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command. Any error is one line on standard error."""
@@ -43,4 +45,6 @@ def _fail(message: str, code: int) -> int:
 @click.version_option(package_name="jaxid")
 def _jaxid() -> None:
     """Identify continuous-time models from sampled data."""
-    gc.freeze()  # or every collection walks through all that the imports made
+    # Imports and tracing make millions of lasting objects, and each collection would walk them all.
+    gc.freeze()
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)

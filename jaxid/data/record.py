@@ -219,7 +219,7 @@ def samples_of(record: Data, output: int) -> int:
     """The number of an output's samples. Under a trace, all count as present."""
     if checks.is_traced(y := record.y):
         return len(record)
-    return len(y) - np.count_nonzero(np.isnan(np.asarray(y)[:, output]))
+    return len(y) - int(np.count_nonzero(np.isnan(np.asarray(y)[:, output])))
 
 
 def notes_of(record: object) -> tuple[str, ...]:

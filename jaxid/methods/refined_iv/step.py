@@ -78,7 +78,7 @@ class RefinedIV(Criterion):
         """Where roots of C and D nearly cancel, the Gram matrix misses most of the curvature, and
         the steps would zigzag. So the noise model's block takes that of the last step."""
         slots = self.problem.layout.index.noise
-        if len(slots) == 0:
+        if len(slots) == 0 or quadratic.cross is None:
             return quadratic
         own, change = np.s_[slots[0] :], before.gradient - here.gradient
         update = bfgs_update(quadratic.gram[own, own], step[own], change[own])
