@@ -33,6 +33,13 @@ def test_it_recovers_the_noise_and_beats_srivc_across_missing_samples():
     assert "q^-1" in str(refined[0])
 
 
+@pytest.mark.slow
+def test_a_noise_model_whose_roots_cancel_takes_few_steps():
+    records = [jaxid.signals.add_noise(jax.random.key(k), X, 20) for k in range(30)]
+    fits = [jaxid.rivc(jaxid.Data(U, y, dt=DT), 2, 1) for y in records]
+    assert all(fit.converged for fit in fits) and np.mean([fit.steps for fit in fits]) < 21
+
+
 def test_it_refuses_irregular_sampling_and_bad_orders():
     with pytest.raises(jaxid.DataError, match="irregular.*equal steps"):
         jaxid.rivc(jaxid.Data(U, X, t=np.arange(1500) ** 1.1), 2)

@@ -8,6 +8,7 @@ import jaxid
 from experiments import scipy_srivc, systems
 from experiments.systems import DT, S1
 from jaxid import Data, DataError, FitWarning, TransferFunction, TransferMatrix, srivc
+from jaxid.estimation import starts
 from jaxid.signals import add_noise, rbs
 
 key = jax.random.key
@@ -190,6 +191,25 @@ def test_two_fractional_delays_need_no_first_guess():
         assert (
             srivc(data, (2, 1), (1, 0), delay="estimate", max_delay=7.0).status == "delay_at_bound"
         )
+
+
+@pytest.mark.slow
+def test_one_clear_optimum_ends_a_delay_search_and_a_spare_zero_does_not(monkeypatch):
+    def counted(*arguments, descend=starts.descend_with_history):
+        jax.debug.callback(lambda skipped: descents.append(not skipped), arguments[-1])
+        return descend(*arguments)
+
+    def search(plant):
+        data = Data(V[:777], add_noise(key(0), plant.simulate(V[:777], dt=DT), 20), dt=DT)
+        descents.clear()
+        fit = jax.block_until_ready(estimate(data))
+        jax.effects_barrier()
+        return abs(fit.model.delay - plant.delay) < 4 * fit.stderr[-1], sum(descents)
+
+    descents, estimate = [], jax.jit(lambda data: srivc(data, 2, 1, delay="estimate"))
+    monkeypatch.setattr(starts, "descend_with_history", counted)
+    assert search(TransferFunction([2, 3], [1, 1, 4], 0.42)) == (True, 1)
+    assert search(TransferFunction([3], [1, 1, 4], 0.42))[1] >= 4
 
 
 @pytest.mark.slow

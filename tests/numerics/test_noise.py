@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import linalg, signal
 
-from jaxid.numerics import arma, polynomials
+from jaxid.numerics import arma, polynomials, whiteness
 from jaxid.numerics.recurrence import fold
 
 RNG = np.random.default_rng(0)
@@ -28,6 +28,14 @@ def test_whitening_is_exact_from_the_first_sample_and_across_gaps(d, c, gaps):
     e, variances = arma.innovations(d, c, x[0], observed, strides)
     causal = np.linalg.solve(np.linalg.cholesky(sigma), x[0, observed])
     np.testing.assert_allclose((e / np.sqrt(variances))[observed], causal, atol=1e-3)
+
+
+@pytest.mark.parametrize(("length", "lags"), [(100, 16), (64, 32), (5, 16), (9, 1)])
+def test_the_autocorrelation_is_numpys(length, lags):
+    x, observed = RNG.standard_normal(length), np.arange(length) != 3
+    sums = np.pad(np.correlate(x[observed], x[observed], "full")[length - 2 :], (0, lags))
+    found = whiteness.autocorrelation(x, observed, lags)
+    np.testing.assert_allclose(found, sums[: lags + 1] / sums[0], atol=1e-14)
 
 
 def test_mirroring_and_its_derivative_beside_repeated_roots_and_integrators():
