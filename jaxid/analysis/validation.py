@@ -23,10 +23,9 @@ from jaxid.models.linear import LinearModel
 from jaxid.models.linear_ode import LinearODE
 from jaxid.models.solvers import Solver
 from jaxid.models.state_space import StateSpace
+from jaxid.numerics.exponential import OVERFLOW
 from jaxid.numerics.padding import padded_length
 from jaxid.numerics.trees import on_host, replace, take
-
-_OVERFLOW = 18.0  # e-folds, by which rounding has grown to the size of half the digits
 
 
 @overload
@@ -193,4 +192,4 @@ def _is_unstable(model: LinearModel, record: Data, stable: bool) -> bool:
         else np.hstack([np.roots(np.asarray(model[k].den)) for k in np.ndindex(model.shape)])
     )
     growth = poles.real.max(initial=0) * float(record._clock.step) * len(record)
-    return bool(growth > (_OVERFLOW if stable else 0))
+    return bool(growth > (OVERFLOW if stable else 0))

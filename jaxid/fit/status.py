@@ -52,6 +52,8 @@ class Severity(enum.IntEnum):
     closed_loop = 12
 
 
+# Below this R²T, the errors are more than half as large as the signal, and a fit counts as poor.
+POOR_RT2 = 0.75
 _NUMBERS = {name: number for number, name in enumerate(NAMES)}
 _UNDETERMINED = "The data cannot determine the model"
 _SENTENCES = {

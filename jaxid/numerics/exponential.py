@@ -18,6 +18,8 @@ MANY_STATES = 10  # Beyond this size, a call to BLAS is faster than a fused prod
 # The logarithm is right for modes up to π less this angle, in radians a step, and these many nodes
 # give three digits at a negative eigenvalue.
 _TURN, _NODES = 0.25, 48
+# The e-folds of growth by which a simulation's rounding reaches half its digits.
+OVERFLOW = 18.0
 _INVERSE_FACTORIALS = 1 / np.cumprod(np.arange(1.0, _TERMS + 1))
 
 

@@ -61,9 +61,8 @@ def linear_and_curved(output: Output, count: int) -> tuple[np.ndarray, np.ndarra
             linear, curved = linear + [*responses.T[2:]], curved + [*responses.T[:2]]
     if (poles := next((p for p in output.poles if p is not None), None)) is not None:
         # As a hardening spring does, a curve of the output may act back on the plant.
-        rows = np.flatnonzero(np.isfinite(simulated))
-        bridged = np.interp(np.arange(len(simulated)), rows, simulated[rows])
-        powers = regression.response_to(bridged[:, None] ** np.arange(1, 4), poles)
+        whole = regression.bridged(simulated)
+        powers = regression.response_to(whole[:, None] ** np.arange(1, 4), poles)
         linear, curved = linear + [powers[:, 0]], curved + [*powers.T[1:]]
     # A state that was fitted to a drift leaves a transient in both the residuals and the output.
     linear += [*output.free_responses(len(simulated)).T]

@@ -10,6 +10,7 @@ from jaxid.data.record import Data
 from jaxid.data.screen import SYMPTOMS, Flaws
 from jaxid.fit.quantities import gain_of
 from jaxid.fit.result import Fit
+from jaxid.fit.status import POOR_RT2
 from jaxid.numerics.spectral_lines import strongest_line
 from jaxid.numerics.trees import replace
 from jaxid.selection import feedback, regression, scans
@@ -37,7 +38,7 @@ ORDER = (
 )  # fmt: skip
 # The residuals of a model that the data do not determine mean little, so only these remain.
 _OF_THE_RECORD = ("clipped", "stale_samples", "feedback", "idle_input")
-_POOR = 50.0  # BFR, in percent: the errors are half as large as the signal
+_POOR = 100 * (1 - (1 - POOR_RT2) ** 0.5)  # the same limit as a BFR
 _HELPS = 0.05  # of the prediction errors' variance: a model of a random walk gains less by chance
 _UNCERTAIN = 0.25  # a standard error, over the gain: the 95 % interval then spans a factor of three
 _FEWEST = 50  # rows, that the regressions on twelve lags need

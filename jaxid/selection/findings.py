@@ -40,7 +40,7 @@ class Output:
 
     def late_input(self, j: int) -> np.ndarray:
         """After the whole samples of its delay."""
-        return np.append(np.full(self.lags[j], self.u[0, j]), self.u[:, j])[: len(self.u)]
+        return regression.delayed(self.u[:, j], self.lags[j])
 
     def free_responses(self, length: int) -> np.ndarray:
         """A column for each mode, and a constant one."""

@@ -36,8 +36,7 @@ def noisy_inputs(output: Output, answers: np.ndarray) -> Iterator[Finding]:
         return
     linear = [responses(j, inputs[j] - inputs[j][0]) for j in acting]
     known = np.hstack([*linear, output.free_responses(len(rows))])
-    size = np.linalg.norm(known, axis=0).clip(1e-300)
-    weights = regression.weights_of(known[rows] / size, simulated[rows]) / size
+    weights = regression.weights_of_any_size(known[rows], simulated[rows])
     for j, sigma in noisy.items():
         own = weights[_TAPS * acting.index(j) :][:_TAPS]
         passed = sigma**2 * np.sum((responses(j, np.eye(1, len(rows))[0]) @ own) ** 2)
@@ -75,5 +74,4 @@ def _is_left_over(
     if regression.added_value(errors, table[:, 1:], answer).p_value > regression.SIGNIFICANT:
         return False
     rows = np.isfinite(errors) & np.isfinite(table).all(1)
-    size = np.linalg.norm(table[rows], axis=0).clip(1e-300)
-    return abs(regression.weights_of(table[rows] / size, errors[rows])[0] / size[0] + 1) < _NEAR_ONE
+    return abs(regression.weights_of_any_size(table[rows], errors[rows])[0] + 1) < _NEAR_ONE

@@ -29,7 +29,7 @@ from jaxid.selection.candidates import (
 )
 from jaxid.selection.explorer import Outcome
 from jaxid.selection.plants import ChannelMoves, real_where_unpaired
-from jaxid.selection.regression import WHITE, step_response, whitened
+from jaxid.selection.regression import WHITE, delayed, step_response, whitened
 from jaxid.selection.score import SURCHARGES, Score
 from jaxid.selection.search import Kind, Kinds
 from jaxid.selection.trials import TIER, Trials
@@ -140,12 +140,11 @@ class Proposals:
         # The present offset and initial state may have been chosen for a plant that is wrong.
         poles, general = min(TIER, self.trials.most), self.trials.allowed[0]
         white = under(white, general) if other_conditions else white
-        for delayed in (False, True):
-            yield channel.anew(channel.changed(white, plain, Channel(poles, poles - 1, delayed)))
+        for has_delay in (False, True):
+            yield channel.anew(channel.changed(white, plain, Channel(poles, poles - 1, has_delay)))
 
     def _late_input(self, j: int, start: Start) -> np.ndarray:
-        u = self.trials.u[self.trials.longest][:, j]
-        return np.append(np.full(int(start.delays[j]), u[0]), u)[: len(u)]
+        return delayed(self.trials.u[self.trials.longest][:, j], int(start.delays[j]))
 
     def drift_for_modes(
         self, channel: ChannelMoves, candidate: Candidate, fitted: Outcome

@@ -9,6 +9,7 @@ from jaxtyping import Float
 from jaxid.data.record import Data
 from jaxid.estimation.experiments import Experiments
 from jaxid.numerics.trees import replace
+from jaxid.selection.regression import bridged
 
 # Samples of a long record that are searched: enough for twelve poles, at about 20 ms a fit. Each of
 # several experiments keeps at least the second number.
@@ -122,9 +123,7 @@ def _shortened(record: Data, share: int) -> tuple[Data, int, int]:
 def _bandwidth(y: Float[np.ndarray, "N ny"]) -> float:
     """In radians a sample. The power is weighted by frequency, or a drift would hide the rest."""
     highest = 0.0
-    for signal in y.T:
-        rows, observed = np.arange(len(signal)), ~np.isnan(signal)
-        signal = np.interp(rows, rows[observed], signal[observed])
+    for signal in map(bridged, y.T):
         power = np.abs(np.fft.rfft((signal - signal.mean()) * np.hanning(len(signal)))) ** 2
         floor = np.median(power[len(power) // 2 :]) / np.log(2) * np.log(len(power) / _BY_CHANCE)
         clear = np.cumsum(np.where(power > floor, power, 0) * np.arange(len(power)))

@@ -30,6 +30,22 @@ def weights_of(regressors: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(regressors, targets, _DEPENDENT)[0]
 
 
+def weights_of_any_size(regressors: np.ndarray, target: Signal) -> np.ndarray:
+    size = np.linalg.norm(regressors, axis=0).clip(1e-300)
+    return weights_of(regressors / size, target) / size
+
+
+def bridged(x: np.ndarray) -> np.ndarray:
+    """Along axis 0, with straight lines across the rows that hold a NaN."""
+    rows = np.flatnonzero(np.isfinite(x.reshape(len(x), -1)).all(1))
+    return np.apply_along_axis(lambda c: np.interp(np.arange(len(x)), rows, c[rows]), 0, x)
+
+
+def delayed(u: Signal, samples: int) -> Signal:
+    """Before the record, it stands at its first value."""
+    return np.append(np.full(samples, u[0]), u)[: len(u)]
+
+
 def added_value(target: Signal, known: np.ndarray, tested: np.ndarray) -> Test:
     """Whether the `tested` columns explain what the `known` ones leave. The test is a score test
     that holds for errors of uneven size. Rows with a NaN are left out."""
@@ -110,9 +126,8 @@ def whitening_filter(residuals: Signal) -> Filter:
 
 def whitened(x: np.ndarray, noise: Filter) -> np.ndarray:
     """Along axis 0, with lines across the gaps. The gaps and the filter's start are NaN."""
-    rows = np.flatnonzero(np.isfinite(x.reshape(len(x), -1)).all(1))
-    bridged = np.apply_along_axis(lambda c: np.interp(np.arange(len(x)), rows, c[rows]), 0, x)
-    white = filtered(*noise, bridged - bridged[0]) + 0 * x
+    whole = bridged(x)
+    white = filtered(*noise, whole - whole[0]) + 0 * x
     white[: len(noise[0]) - 1] = np.nan
     return white
 

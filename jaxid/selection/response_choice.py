@@ -14,6 +14,7 @@ from jaxid.estimation.spectrum import Spectrum, check_points
 from jaxid.estimation.starts import ONE_START, Effort
 from jaxid.estimation.transfer.request import Form
 from jaxid.fit.result import Fit, quietly, warn_if_failed
+from jaxid.fit.status import POOR_RT2
 from jaxid.methods.frequency.fit import capacity_for
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.transfer import TransferFunction, from_table
@@ -30,7 +31,6 @@ _FURTHER_POLES = (1, 2), (3, 4)  # that are tried at once, and then if those gai
 _STAND_INS = 4  # poles at most, that a rise through the band is seen to take
 _FRESH = Effort(1, 1, 0)  # `srivc`'s own starts
 _MISFIT = 4.0  # times the variance that `std` gives, which may itself be off by a factor of two
-_POOR = 0.75  # R²T, which is a BFR of 50 %, as for a record
 
 
 def identify_response(data: FrequencyData, most: int, max_delay: Any, progress: bool | None) -> Fit:
@@ -161,7 +161,7 @@ def with_misfits(fit: Fit, data: FrequencyData) -> Fit:
         start = f"From {data.input_names[j]} to {data.output_names[i]} the model"
         if data.std is not None and misfit > _MISFIT and share > SLIGHT_MISFIT**2:
             found.append(f"{start} misses the points by {misfit**0.5:.1f} times their std.")
-        elif data.std is None and share > 1 - _POOR:
+        elif data.std is None and share > 1 - POOR_RT2:
             found.append(f"{start} leaves {100 * share:.0f} % of the response unexplained.")
     remedy = "Look at the Bode plot, and raise the orders or leave out the band that it misses."
     return replace(fit, _warnings=(("poor_fit", " ".join([*found, remedy])),) * bool(found))

@@ -4,7 +4,7 @@ import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxid.numerics.spectra import correlate
-from jaxid.selection.regression import Filter, Signal, filtered, weights_of
+from jaxid.selection.regression import Filter, Signal, bridged, filtered, weights_of_any_size
 
 _DECAY_RATES = 12  # from one e-fold in the record to one in a sample
 _GROWTH = 8.0  # e-folds in a record, from which a pole counts as unstable
@@ -68,17 +68,13 @@ def drift(residuals: Signal) -> tuple[Signal, float]:
 def growth_of(u: Float[np.ndarray, "N nu"], y: Signal) -> float:
     """In e-folds a sample, that of a real root which a long autoregression on y and u has well
     outside the unit circle. It is zero if there is none."""
-    rows = np.flatnonzero(~np.isnan(y))
-    signals = np.column_stack([np.interp(np.arange(len(y)), rows, y[rows]), u])
-    signals, memories = (
-        signals - signals.mean(0),
-        np.exp(-1 / np.geomspace(_BRIEFEST, len(y) / _MEMORIES, _MEMORIES)),
-    )
+    rows, signals = ~np.isnan(y), np.column_stack([bridged(y), u])
+    signals -= signals.mean(0)
+    memories = np.exp(-1 / np.geomspace(_BRIEFEST, len(y) / _MEMORIES, _MEMORIES))
     past = np.stack([filtered([0, 1 - a], [1, -a], signals) for a in memories], axis=2)
     known = np.column_stack([np.ones(len(y)), memories ** np.arange(len(y))[:, None]])
     table = np.hstack([past.reshape(len(y), -1), known])
-    size = np.maximum(np.linalg.norm(table, axis=0), 1e-300)
-    weights = weights_of(table[rows] / size, signals[rows, 0]) / size
+    weights = weights_of_any_size(table[rows], signals[rows, 0])
     z = np.exp(np.geomspace(_GROWTH / len(y), 1, _GROWTH_RATES))[:, None]
     below_a_root = ((1 - memories) / (z - memories)) @ weights[: len(memories)] > 1
     return float(np.log(z[below_a_root]).max(initial=0))

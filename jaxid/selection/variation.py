@@ -45,8 +45,7 @@ def time_variation(output: Output) -> Iterator[Finding]:
 
 def _sensitivities(output: Output) -> np.ndarray:
     """Those of the lowest coefficients: each input and the simulated output, through the poles."""
-    rows, columns = np.flatnonzero(np.isfinite(output.residuals)), []
-    simulated = np.interp(np.arange(len(output.y)), rows, (output.y - output.residuals)[rows])
+    simulated, columns = regression.bridged(output.y - output.residuals), []
     for j, poles in enumerate(output.poles):
         if poles is not None:
             both = np.column_stack([output.late_input(j), simulated])

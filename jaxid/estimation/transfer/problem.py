@@ -203,10 +203,9 @@ def with_sinusoids(problem: Problem, frequencies: Float[Array, "K"], tuned: Any)
 
 def _freed(problem: Problem, slots: Any, used: Bool[Array, "..."], limit: Any) -> Problem:
     """With those `slots` free that are `used`, between -`limit` and `limit`."""
-    own = problem.parameters
-    owner = own.owner.at[slots].set(jnp.where(used, slots, -1).astype(own.owner.dtype))
+    own = problem.parameters.freeing(slots, used)
     lower, upper = own.lower.at[slots].set(-limit), own.upper.at[slots].set(limit)
-    return replace(problem, parameters=replace(own, owner=owner, lower=lower, upper=upper))
+    return replace(problem, parameters=replace(own, lower=lower, upper=upper))
 
 
 def unit_factors(

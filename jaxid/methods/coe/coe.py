@@ -19,7 +19,7 @@ from jaxid.fit.setup import Bounds, Fixed, LossName, Names
 from jaxid.methods.coe import diagnoses, shooting, training
 from jaxid.methods.coe.accuracy import with_steps_checked
 from jaxid.methods.coe.call import read_objective
-from jaxid.methods.coe.free_basis import has_free_basis, names_a_state, well_conditioned
+from jaxid.methods.coe.free_basis import has_free_basis, well_conditioned
 from jaxid.methods.coe.frequency import coe_of_response
 from jaxid.methods.coe.many_starts import best_of_many
 from jaxid.methods.coe.measurement_noise import Sigma, with_sigma
@@ -154,8 +154,8 @@ def coe(
     )
     objective = replace(objective, solver=solver or setup.solver)  # with the caller's adjoint
     free_basis = has_free_basis(objective.start.model, constraints) and not setup.separate
-    if free_basis and penalty is None and not names_a_state(constraints):
-        objective = well_conditioned(objective)
+    if free_basis:
+        objective = well_conditioned(objective, constraints)
     if segments is not None:
         objective = shooting.in_segments(objective, records, segments)
     plan = training.read_plan(objective, records, optimizer, asked)

@@ -12,18 +12,18 @@ from jaxtyping import Array, Bool
 
 from jaxid.estimation.residual import Linearisation, Residual
 from jaxid.fit.result import Fit
+from jaxid.fit.status import POOR_RT2
 from jaxid.numerics.trees import batched, replace
 from jaxid.numerics.whiteness import autocorrelation, is_coloured
 
 WANDERING = "wandering"  # in the details that `conclude` gives, until `diagnosed` takes it out
 _SMOOTH = 0.5  # Neighbouring errors correlate this much if half their variance is not the sensor's.
-_EXACT = 1e-8  # of an output's variance: smaller errors are the solver's, which are smooth too
-_POOR = 0.75  # R²T, which is a BFR of 50 %, as for `identify`
+EXACT = 1e-8  # of an output's variance: smaller errors are the solver's, which are smooth too
 
 
 def errors_wander(at: Linearisation, residual: Residual) -> Bool[Array, ""]:
     r = batched(autocorrelation, at.errors, residual.observed)
-    are_noise = residual.unexplained(at.simulated) > _EXACT
+    are_noise = residual.unexplained(at.simulated) > EXACT
     return jnp.any(is_coloured(r, residual.count) & (r[:, 1] > _SMOOTH) & are_noise)
 
 
@@ -38,7 +38,7 @@ def diagnosed(fit: Fit) -> Fit:
 def _warnings(fit: Fit, wandering: Array | None) -> Iterator[tuple[str, str]]:
     """`wandering` is None unless the fit is that of a grey box by `coe`."""
     starts, rt2 = len(fit.details.get("starts", [0])), float(np.mean(np.asarray(fit.rt2)))
-    is_poor = wandering is not None and rt2 < _POOR
+    is_poor = wandering is not None and rt2 < POOR_RT2
     explains = f"The model explains little of the outputs: R²T is {rt2:.2f}."
     if starts > 1 and int(fit.agreeing_starts) == 1:
         found = f"Only one of the {starts} starts reached this optimum, so a better one may exist."

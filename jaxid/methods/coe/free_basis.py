@@ -50,14 +50,21 @@ def has_free_basis(model: Model, constraints: Constraints) -> bool:
     return not any((own.named("", name, names) & own.having(Role.MATRIX)).any() for name in names)
 
 
-def names_a_state(constraints: Constraints) -> bool:
-    return any(name.startswith("x0") for name in [*constraints.fixed, *constraints.bounded])
+def well_conditioned(objective: AnyObjective, constraints: Constraints) -> AnyObjective:
+    """In the output-normal basis, if the given one is ill-conditioned, as a canonical form of high
+    order is. The caller's basis stays if a prior or a constraint on x0 is stated in it."""
+    names_a_state = any(
+        name.startswith("x0") for name in [*constraints.fixed, *constraints.bounded]
+    )
+    return (
+        objective
+        if names_a_state or objective.penalty is not None
+        else _in_a_better_basis(objective)
+    )
 
 
 @compiled
-def well_conditioned(objective: AnyObjective) -> AnyObjective:
-    """In the output-normal basis, if the given one is ill-conditioned, as a canonical form of high
-    order is. Otherwise the caller's basis stays."""
+def _in_a_better_basis(objective: AnyObjective) -> AnyObjective:
     start: Any = objective.start
     t = state_basis.gramian_factor(*_pair(frozen(objective)), frozen(objective.time_scales))
     inverse, model = jnp.linalg.inv(t), start.model

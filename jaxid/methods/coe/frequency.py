@@ -107,8 +107,8 @@ def coe_of_response(
         **Objective.fields_of(parameters),
     )
     search = search._replace(free_basis=has_free_basis(model, constraints))
-    if search.free_basis and penalty is None:
-        objective = well_conditioned(objective)
+    if search.free_basis:
+        objective = well_conditioned(objective, constraints)
     found = minimise(objective, search)
     for _ in range(_REWEIGHTINGS if data.std is None else 0):
         found = minimise(_reweighted(objective, found.model), search)

@@ -20,6 +20,7 @@ from jaxid._runtime.threads import Workers
 from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.options import POSITIVE
 from jaxid.fit.result import Fit
+from jaxid.methods.coe.diagnoses import EXACT
 from jaxid.methods.coe.objective import Objective
 from jaxid.methods.coe.search import ENDED, Search, minimise
 from jaxid.methods.coe.simulation import SimulationError
@@ -36,7 +37,6 @@ _SAME = 0.1  # in -2 ln L: optima that differ by less are one, as far as the dat
 # The starts are only ranked, so their solver has this tolerance, and they end once a step would
 # gain this much in -2 ln L. The best one then goes on to the caller's tolerances.
 _ROUGH_SOLVE, _ROUGH_END = 1e-6, 1e-3
-_EXACT = 1e-8  # of an output's variance: smaller errors are the solver's
 
 
 def best_of_many(
@@ -62,7 +62,7 @@ def best_of_many(
         with progress_bar(count, "Trying the starts", "start", progress) as bar:
             outcomes = jax.tree.map(lambda *x: np.stack(x), *Workers(bar).map(roughly, starts))
     best = jax.tree.map(lambda x: x[outcomes.deviance.argmin()], outcomes)
-    agreeing = (outcomes.deviance <= best.deviance + _SAME) | (outcomes.unexplained < _EXACT)
+    agreeing = (outcomes.deviance <= best.deviance + _SAME) | (outcomes.unexplained < EXACT)
 
     fit = _descend(objective, best.numbers, search, rough=False)
     found = {"history": best.history, "starts": outcomes.cost, AGREEING: agreeing.sum()}

@@ -22,7 +22,7 @@ from jaxid.methods.coe.objective import Mode
 from jaxid.models.base import Sampling
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role
-from jaxid.numerics.exponential import accumulated_noise, growth_rate
+from jaxid.numerics.exponential import OVERFLOW, accumulated_noise, growth_rate
 from jaxid.numerics.gaps import closed_up
 from jaxid.numerics.trees import choose, replace, row
 
@@ -30,7 +30,6 @@ from jaxid.numerics.trees import choose, replace, row
 # rounding would rule the filter.
 _LEAST_NOISE = 0.75
 _TRUSTED_STEPS = 16  # At the start, the process noise rivals the output's moves after so many.
-_OVERFLOW = 18.0  # e-folds, by which rounding has grown to the size of half the digits
 
 
 class KalmanLikelihood(Likelihood):
@@ -109,7 +108,7 @@ class KalmanLikelihood(Likelihood):
         """An unstable plant cannot be simulated, so its R²T is that of the prediction."""
         (step, duration), model = self.time_scales, self.result(estimate.theta).model
         rates = jnp.array([growth_rate(a, step) for a in model._state_matrices()])
-        overflows = (rates * duration > _OVERFLOW).any()
+        overflows = (rates * duration > OVERFLOW).any()
         # The derivative of the simulation that is not used would still be NaN.
         arrays, rest = eqx.partition((self, estimate.theta), eqx.is_inexact_array)
         own, theta = eqx.combine(choose(overflows, frozen(arrays), arrays), rest)

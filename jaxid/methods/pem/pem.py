@@ -16,7 +16,7 @@ from jaxid.estimation.transfer.request import Form
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, Names
 from jaxid.methods.coe.diagnoses import diagnosed
-from jaxid.methods.coe.free_basis import has_free_basis, names_a_state, well_conditioned
+from jaxid.methods.coe.free_basis import has_free_basis, well_conditioned
 from jaxid.methods.coe.many_starts import best_of_many
 from jaxid.methods.coe.search import Search
 from jaxid.methods.pem.black_box import BlackBox, Structure
@@ -119,8 +119,8 @@ def pem(
         raise DataError("solver is for an ODE. pem samples a linear model exactly.")
 
     free_basis = has_free_basis(objective.start.model, constraints) and not setup.separate
-    if free_basis and init is not None and penalty is None and not names_a_state(constraints):
-        objective = well_conditioned(objective)
+    if free_basis and init is not None:
+        objective = well_conditioned(objective, constraints)
     fit = best_of_many(objective, search._replace(free_basis=free_basis), starts, key, progress)
     fit = replace(fit, notes=notes, details=fit.details | searched)
     return diagnosed(hand_over(fit, records, setup))

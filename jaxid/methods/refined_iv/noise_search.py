@@ -192,11 +192,10 @@ def _in_use(problem: Problem, orders: Int[Array, "2"]) -> Bool[Array, "p+q"]:
 def _adapting(problem: Problem, angles: Float[Array, "p+q"], free: Bool[Array, "p+q"]) -> Problem:
     """The same with some angles free, and the others fixed as given."""
     own, slots = problem.parameters, problem.layout.index.noise
-    owner = jnp.asarray(own.owner).at[slots].set(jnp.where(free, slots, -1).astype(own.owner.dtype))
     noise = replace(problem.residual.noise, angles=angles, adapting=free.any())
     return replace(
         problem,
-        parameters=replace(own, owner=owner, value=own.value.at[slots].set(angles)),
+        parameters=replace(own.freeing(slots, free), value=own.value.at[slots].set(angles)),
         residual=replace(problem.residual, noise=noise),
     )
 
