@@ -5,6 +5,7 @@ import pytest
 import jaxid
 from experiments.systems import AHMED
 from jaxid import Data, TransferFunction
+from jaxid.methods.delay import delay_iv, iterative_prediction
 
 U = np.asarray(jaxid.signals.rbs(jax.random.key(1), 2000, 50))
 
@@ -36,3 +37,9 @@ def test_laguerre_finds_its_pole():
 def test_bad_arguments(u, delay, cause):
     with pytest.raises(jaxid.DataError, match=cause):
         jaxid.delay_iv(Data(u, U, dt=0.03), 2, delay=delay)
+
+
+def test_two_methods_with_the_same_settings_are_not_taken_for_one():
+    kinds = delay_iv.DelayIV, iterative_prediction._IterativePrediction
+    name = jax.jit(lambda method: len(method.name))
+    assert [name(kind(None, None, None, None)) for kind in kinds] == [8, 20]

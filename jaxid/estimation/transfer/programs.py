@@ -43,7 +43,11 @@ class Method(abc.ABC):
     takes_spare_poles: ClassVar[bool] = False
 
     def __init_subclass__(cls) -> None:
-        jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+        # `register_dataclass` would let `jit` mistake two methods with as many fields for one.
+        dataclasses.dataclass(frozen=True, eq=False)(cls)
+        jax.tree_util.register_pytree_node(
+            cls, lambda own: (tuple(vars(own).values()), cls), lambda kind, fields: kind(*fields)
+        )
 
     @abc.abstractmethod
     def estimate(self, problem: Problem, output: Int[Array, ""]) -> tuple[Estimate, dict]:
