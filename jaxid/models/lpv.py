@@ -15,7 +15,7 @@ from jaxid.models.base import Model, Sampling
 from jaxid.models.parameters import Parameter, Role
 from jaxid.models.solvers import Solver
 from jaxid.models.transfer import TransferFunction, TransferMatrix, from_table
-from jaxid.numerics.exponential import exponential_of_each
+from jaxid.numerics.exponential import exponential_of_each, stacked_matmul
 from jaxid.numerics.realisation import observability_form
 from jaxid.numerics.recurrence import states
 from jaxid.numerics.trees import array_module, on_host
@@ -167,4 +167,6 @@ def _first_state(
     m = jnp.broadcast_to(jnp.eye(n + k, k=1, dtype=b.dtype), (count, n + k, n + k))
     m = m.at[:, :n, : n + 1].set(jnp.concatenate([a, b[..., None] / size], 2) * gaps[:, None, None])
     top = exponential_of_each(m)[:, :n]
-    return states(top[..., :n], size * (top[..., n:] * held[:, None]).sum(2), x0)[:, 0]
+    return states(top[..., :n], size * stacked_matmul(top[..., n:], held[..., None])[..., 0], x0)[
+        :, 0
+    ]

@@ -71,11 +71,13 @@ def exponential_of_each(a: Float[Array, "k n n"]) -> Float[Array, "k n n"]:
     halvings = jnp.where(needed > 0, jnp.minimum(needed, _MAX_HALVINGS), 0)
     a = a * jnp.where(needed > _MAX_HALVINGS, jnp.nan, 2**-halvings)
 
+    a = jnp.moveaxis(a, 0, 2)  # With the matrices side by side, their products are vectorised.
+
     def horner(excess: Array, k: Array) -> tuple[Array, None]:
-        return stacked_matmul(a / k, excess + identity), None
+        return sum((a[:, j, None] * excess[j] for j in range(len(a))), a) / k, None
 
     series = lax.scan(horner, jnp.zeros_like(a), jnp.arange(_FEW_TERMS, 0, -1, a.dtype))[0]
-    return _square(series, halvings.astype(jnp.int32)) + identity
+    return _square(jnp.moveaxis(series, 2, 0), halvings.astype(jnp.int32)) + identity
 
 
 def accumulated_noise(

@@ -31,6 +31,7 @@ from jaxid.models.linear import LinearModel
 from jaxid.numerics.trees import replace, row
 
 _FUNCTIONS = 10
+_FAILURES = 2  # rounds in a row whose own steps do not converge, after which no later one will
 
 
 def iterative_prediction(
@@ -61,6 +62,7 @@ class _Round(NamedTuple):
     found: Iterate
     predicted: Float[Array, "rows"]
     error: Float[Array, ""]  # eq. 32
+    failures: Int[Array, ""]
 
 
 class _IterativePrediction(DelayIV):
@@ -88,12 +90,13 @@ def _algorithm_2(problem: Problem, method: DelayIV) -> Iterate:
             jnp.abs(error - last.error)
             <= jnp.maximum(stopping.tol, 100 * eps) * error + 100 * eps**1.2
         )
+        failures = jnp.where(found.converged, 0, last.failures + 1)
         found = Iterate(found.theta, last.found.steps + 1, settled & found.converged)
-        return _Round(found, at.simulated, error)
+        return _Round(found, at.simulated, error, failures)
 
     def unfinished(last: _Round) -> Array:
-        found = last.found
-        return ~found.converged & (found.steps < stopping.max_steps) & ~jnp.isnan(last.error)
+        has_failed = jnp.isnan(last.error) | (last.failures >= _FAILURES)
+        return ~last.found.converged & (last.found.steps < stopping.max_steps) & ~has_failed
 
     start = Iterate(method.first_estimate(problem), jnp.int32(0), jnp.array(False))
     predicted = lax.cond(
@@ -101,7 +104,7 @@ def _algorithm_2(problem: Problem, method: DelayIV) -> Iterate:
         lambda: laguerre_prediction(problem, best_pole(problem, _FUNCTIONS), _FUNCTIONS),
         lambda: problem.residual.y,
     )
-    first = _Round(start, predicted, jnp.full_like(start.theta[0], jnp.inf))
+    first = _Round(start, predicted, jnp.full_like(start.theta[0], jnp.inf), jnp.int32(0))
     return lax.while_loop(unfinished, advance, first).found
 
 
