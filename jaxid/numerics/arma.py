@@ -34,15 +34,16 @@ def autoregression(autocovariance: Float[Array, "p+1"], count: Array) -> Float[A
     r, p = autocovariance, len(autocovariance) - 1
     index = jnp.arange(p + 1)
 
-    def raise_order(state: tuple[Array, Array], k: Array) -> tuple[tuple, tuple]:
-        d, variance = state
-        reflection = -(d * r[jnp.abs(k - index)]).sum() / variance
-        raised = d + reflection * jnp.where(index <= k, d[jnp.abs(k - index)], 0)
-        state = raised, variance * (1 - reflection**2)
-        return state, state
+    def raise_order(state: tuple[Array, Array, Array], _: None) -> tuple[tuple, tuple]:
+        forward, backward, variance = state
+        backward = jnp.pad(backward[:-1], (1, 0))
+        reflection = -(backward * r).sum() / variance
+        forward, backward = forward + reflection * backward, backward + reflection * forward
+        variance *= 1 - reflection**2
+        return (forward, backward, variance), (forward, variance)
 
-    start = (index == 0).astype(r.dtype), r[0]
-    models, variances = lax.scan(raise_order, start, index[1:])[1]
+    one = (index == 0).astype(r.dtype)
+    models, variances = lax.scan(raise_order, (one, one, r[0]), length=p)[1]
     return models[jnp.nanargmin(count * jnp.log(variances) + 2 * index[1:]), 1:]
 
 

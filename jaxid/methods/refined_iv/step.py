@@ -20,7 +20,7 @@ from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.sensitivities import prediction_gain, simulate
 from jaxid.models.parameters import Role
 from jaxid.numerics.least_squares import inner_products
-from jaxid.numerics.recurrence import fold
+from jaxid.numerics.recurrence import fold, steps_are_cheap
 from jaxid.numerics.trees import replace
 
 _LOCAL = 1.0  # noise variances: a longer step says little of the curvature at its end
@@ -58,16 +58,18 @@ class RefinedIV(Criterion):
             filtered = residual.weigh(fold(prefilter(errors / share)), at.weights)
             return at.gram.at[:, den].add(-inner_products(at.folded, filtered))
 
-        # That is a quarter of the work. It is spared where the poles have no effect yet, as at a
-        # start, and for an unstable plant, whose prediction is made from y already.
+        # It is not wanted where the poles have no effect yet, as at a start, nor for an unstable
+        # plant, whose prediction is made from y already. A CPU then saves a quarter of its work.
         wanted = jnp.diagonal(at.gram)[den].any()
         if self.instrumental is not None:
             wanted &= self.instrumental
         if not problem.layout.stable:
             wanted &= prediction_gain(problem, theta) == 1
-        cross = lax.cond(
-            any_run(wanted), lambda: jnp.where(wanted, with_regressor(), at.gram), lambda: at.gram
-        )
+        if steps_are_cheap():
+            cross = lax.cond(any_run(wanted), with_regressor, lambda: at.gram)
+        else:  # On an accelerator, a branch would make the filter wait for the Gram matrix.
+            cross = with_regressor()
+        cross = jnp.where(wanted, cross, at.gram)
         return Quadratic(
             at.cost, at.cost / residual.count, at.energy, at.gradient, at.gram, cross
         ), at
