@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, overload
 
-import jax
 import numpy as np
 
 from jaxid import _checks as checks
@@ -21,6 +20,7 @@ from jaxid.models.base import Initial, Model, cast
 from jaxid.models.connections import Connection
 from jaxid.models.linear import LinearModel
 from jaxid.models.linear_ode import LinearODE
+from jaxid.models.parameters import is_finite
 from jaxid.models.solvers import Solver
 from jaxid.models.state_space import StateSpace
 from jaxid.numerics.exponential import OVERFLOW
@@ -180,9 +180,7 @@ def _is_unstable(model: LinearModel, record: Data, stable: bool) -> bool:
     """Whether it was fitted as such, or grows so fast that a simulation would show only that."""
     if checks.is_traced((model, record._clock)):
         return not stable
-    if isinstance(model, Connection):
-        return False
-    if not all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(model)):
+    if isinstance(model, Connection) or not is_finite(model):
         return False
     if isinstance(model, LinearODE):  # The roots of a polynomial of high degree are unreliable.
         model = model.to_state_space()

@@ -89,7 +89,7 @@ class Parameters:
             raise DataError(f"{argument} names {name!r}, but the parameters are {names}.")
         return found
 
-    def freeing(self, places: Int[np.ndarray, "..."], used: Bool[Array, "..."]) -> "Parameters":
+    def freeing(self, places: Int[Array, "..."], used: Bool[Array, "..."]) -> "Parameters":
         """With the entries at these `places` free where they are `used`, and otherwise fixed."""
         owners = jnp.where(used, places, _FIXED).astype(self.owner.dtype)
         return replace(self, owner=jnp.asarray(self.owner).at[places].set(owners))

@@ -73,27 +73,30 @@ class Extent:
         waiting, self.waiting, header = self.waiting, [], self.layout.header
         worded = [row for row in waiting if self._count(row, "text")]
         for row in reversed(worded):
-            if header and _words(row.labels) == _words(header.labels):
-                units, below = (
-                    _words(self.layout.units),
-                    [r for r in worded if r.number > row.number],
-                )
-                if (
-                    below
-                    and units
-                    and len(below[0].labels) > 1
-                    and _words(below[0].labels) != units
-                ):
-                    return self._ended(waiting, worded[0])
-                (self.passed if row.comment else self.headers).append(row.number)
-                later = (r for r in below if self._count(r, "number"))
-                left_out = {r.number for r in worded} - {r.number for r in later}
-                return [
-                    r for r in waiting if not (r.comment or r.number in left_out or _is_rule(r))
-                ]
-            if self._is_another_header(row, following):
+            is_repeat = header is not None and _words(row.labels) == _words(header.labels)
+            if is_repeat and not self._has_other_units(row, worded):
+                return self._around_header(row, waiting, worded)
+            if is_repeat or self._is_another_header(row, following):
                 return self._ended(waiting, worded[0])
         return self._without_notes(waiting)
+
+    def _has_other_units(self, header: Row, worded: list[Row]) -> bool:
+        """A repeated header then begins another table."""
+        units, below = _words(self.layout.units), [r for r in worded if r.number > header.number]
+        return bool(below and units and len(below[0].labels) > 1) and (
+            _words(below[0].labels) != units
+        )
+
+    def _around_header(self, header: Row, waiting: list[Row], worded: list[Row]) -> list[Row]:
+        """The data among the rows that wait, one of which repeats the header. A row with words is
+        a part of that header, unless it comes after it and holds numbers too."""
+        (self.passed if header.comment else self.headers).append(header.number)
+        left_out = {
+            row.number
+            for row in worded
+            if row.number <= header.number or not self._count(row, "number")
+        }
+        return [r for r in waiting if not (r.comment or r.number in left_out or _is_rule(r))]
 
     def _long_text(self) -> list[Row]:
         waiting, self.waiting = self.waiting, []

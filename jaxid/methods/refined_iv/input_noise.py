@@ -31,6 +31,7 @@ from jaxid.fit.status import worst
 from jaxid.models.parameters import Role
 from jaxid.numerics.arma import autoregression
 from jaxid.numerics.least_squares import invert_gram, root, solve_normal
+from jaxid.numerics.spectra import power
 from jaxid.numerics.trees import replace
 from jaxid.numerics.whiteness import autocorrelation, is_coloured
 
@@ -204,9 +205,9 @@ class _Spectra(NamedTuple):
         errors = residual.simulation_errors(simulate(problem, theta)[0])
         observed = residual.by_experiment(residual.observed)
         counts = jnp.repeat(observed.sum(1, dtype=g.dtype), observed.shape[1])
-        power = _squared(_transform(problem, errors)) / jnp.maximum(counts, 1)
+        periodogram = power(_transform(problem, errors)) / jnp.maximum(counts, 1)
         responses = _transform(problem, g), _transform(problem, slopes)
-        return _Spectra(problem, errors, counts / observed.shape[1], power, *responses)
+        return _Spectra(problem, errors, counts / observed.shape[1], periodogram, *responses)
 
     @property
     def shapes(self) -> Float[Array, "1+nu K"]:
@@ -214,7 +215,7 @@ class _Spectra(NamedTuple):
         present = self.problem.residual.count / self.problem.experiments.lengths.sum().astype(
             self.power.dtype
         )
-        own = _squared(self.g)
+        own = power(self.g)
         return jnp.vstack(
             [jnp.ones_like(self.power), present * own + (1 - present) * own.mean(1, keepdims=True)]
         )
@@ -248,7 +249,7 @@ class _Spectra(NamedTuple):
         d = jnp.append(1, autoregression(r, residual.count))
         length = len(self.power) // residual.experiments
         spectrum = jnp.tile(
-            at.variance * (d @ r) / _squared(jnp.fft.fft(d, max(length, len(d)))[:length]),
+            at.variance * (d @ r) / power(jnp.fft.fft(d, max(length, len(d)))[:length]),
             residual.experiments,
         )
 
@@ -285,7 +286,7 @@ class _Spectra(NamedTuple):
             self.problem.residual,
             self.problem.experiments.inside.ravel(),
         )
-        passed = _squared(self.g) @ self.share / residual.count
+        passed = power(self.g) @ self.share / residual.count
         is_vague = errors @ passed > _VAGUE * jnp.var(at.simulated, where=residual.observed)
         white = jnp.fft.ifft(
             residual.by_experiment(_transform(problem, self.errors) / model**0.5)
@@ -298,9 +299,7 @@ class _Spectra(NamedTuple):
             r = autocorrelation(u := (u - jnp.mean(u, where=inside)) * inside, inside, AR_ORDER)
             d = jnp.append(1, autoregression(r, inside.sum(dtype=u.dtype)))
             return (
-                jnp.mean(u**2, where=inside)
-                * (d @ r)
-                / _squared(jnp.fft.rfft(d, 8 * AR_ORDER)).max()
+                jnp.mean(u**2, where=inside) * (d @ r) / power(jnp.fft.rfft(d, 8 * AR_ORDER)).max()
             )
 
         floors = lax.map(floor, problem.experiments.u.reshape(len(inside), -1).T)
@@ -309,7 +308,3 @@ class _Spectra(NamedTuple):
 
 def _transform(problem: Problem, rows: Float[Array, "*k rows"]) -> Complex[Array, "*k K"]:
     return jnp.fft.fft(problem.residual.by_experiment(rows)).reshape(rows.shape)
-
-
-def _squared(x: Complex[Array, "*shape"]) -> Float[Array, "*shape"]:
-    return x.real**2 + x.imag**2
