@@ -48,3 +48,11 @@ def test_mirroring_and_its_derivative_beside_repeated_roots_and_integrators():
     step = np.r_[RNG.standard_normal(5), 0]
     expected = (mirrored(den + 1e-6 * step) - mirrored(den - 1e-6 * step)) / 2e-6
     np.testing.assert_allclose(jax.jvp(polynomials.mirror, (den,), (step,))[1], expected, atol=1e-6)
+
+
+def test_levinsons_recursion_solves_the_yule_walker_equations():
+    x = signal.lfilter([1, 0.5], [1, -1.2, 0.5], np.random.default_rng(1).normal(size=2000))
+    r = signal.correlate(x, x)[len(x) - 1 :][:13]
+    d = np.trim_zeros(np.asarray(arma.autoregression(jnp.asarray(r), len(x))), "b")
+    assert 2 < len(d) < 12
+    np.testing.assert_allclose(d, -linalg.solve_toeplitz(r[: len(d)], r[1 : len(d) + 1]))
