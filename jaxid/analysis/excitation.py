@@ -1,6 +1,5 @@
 """The persistent-excitation check (Kozłowski and Kowalczuk, section 4.5)."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -76,10 +75,9 @@ def excitation(data: Data, *, horizon: int | None = None) -> Excitation:
         tones.append(found / dt)
         blocked.append(found[lost] / dt)
         if lost.any():
-            warnings.warn(
+            checks.warn(
                 f"Input {name!r} has tones at the zeros of the Sagara filter: "
-                f"{_listed(blocked[-1])}. Change the horizon, or move the tones.",
-                stacklevel=2,
+                f"{_listed(blocked[-1])}. Change the horizon, or move the tones."
             )
     return Excitation(np.array(orders), tuple(tones), tuple(blocked), data.input_names)
 

@@ -13,7 +13,7 @@ from jaxid._checks import DataError
 from jaxid.io.cells import Column
 from jaxid.io.clocks import may_be_time
 from jaxid.io.labels import folded, label_of, split_unit
-from jaxid.io.limits import check_size
+from jaxid.io.limits import MAX_DEPTH, check_depth, check_size
 from jaxid.io.preamble import agreed
 from jaxid.io.table import Table
 from jaxid.io.units import only_unit
@@ -22,7 +22,6 @@ _NAME_FIELDS, _DATA_FIELDS = ("Name", "label", "name"), ("Data", "values", "data
 _STEP = re.compile(r"ts|dt|tinterval|sampl(e|ing)_?(interval|period|time)", re.IGNORECASE)
 _RATE = re.compile(r"fs|sampl(e|ing)_?(rate|frequency)", re.IGNORECASE)
 _SMALL = 10**7  # bytes: so much is read unasked, since a clock or a label may be in any variable
-_DEEPEST = 30  # levels of structs and cells
 _LONGEST_HEADER = 2**16  # bytes of a NumPy array's header, which is more than NumPy accepts
 
 
@@ -109,7 +108,7 @@ def table_of(
 
 def _units(path: str, value: Any) -> Iterator[str]:
     """The texts of fields such as `dt_unit` and `units.z`."""
-    if isinstance(value, Mapping) and path.count(".") < _DEEPEST:
+    if isinstance(value, Mapping) and path.count(".") < MAX_DEPTH:
         for field, entry in value.items():
             yield from _units(f"{path}.{field}", entry)
     elif isinstance(value, str) and "unit" in path.lower():
@@ -129,8 +128,7 @@ def _step(name: str, value: float, units: Sequence[str]) -> float | None:
 
 def _arrays(path: str, value: Any, label: str = "") -> Iterator[tuple[str, str, np.ndarray]]:
     """Every array with its path, as in `run.Y[0].Data`, and the name that its struct gives it."""
-    if path.count(".") + path.count("[") > _DEEPEST:
-        raise DataError("Its structs are nested too deeply. Save plain arrays.")
+    check_depth(path.count(".") + path.count("["))
     is_array = isinstance(value, np.ndarray)
     if isinstance(value, Column):  # cells that may be numbers, text or missing
         yield path, label, value.cells

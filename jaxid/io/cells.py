@@ -179,6 +179,13 @@ def numbers_of(column: Column, decimal: str | None, marks: set[str]) -> Float[np
     return values
 
 
+def with_numbers(
+    columns: list[Column], count: int, decimal: str | None, marks: set[str]
+) -> list[Column]:
+    """The first `count` of them as numbers, and the others as they are."""
+    return [c.holding(numbers_of(c, decimal, marks)) for c in columns[:count]] + columns[count:]
+
+
 def _readings(text: str) -> str:
     """The decimal marks under which the text is a number."""
     return "".join(mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(text))

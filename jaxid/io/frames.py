@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxid._checks import DataError
 from jaxid.io.arguments import record_of
-from jaxid.io.cells import Column, numbers_of, place_of
+from jaxid.io.cells import Column, place_of, with_numbers
 from jaxid.io.grid import HEAD
 from jaxid.io.limits import check_size, optional
 from jaxid.io.table import Table
@@ -46,9 +46,7 @@ def read_parquet(path: Path, wanted: Wanted) -> Table:
         with parquet.ParquetFile(path) as file:
             series = (file.read([fields[place_of(c, table.named)]])[0].to_pandas() for c in chosen)
             whole = [replace(c, cells=_cells(x)) for c, x in zip(chosen, series, strict=True)]
-        return [c.holding(numbers_of(c, *mark)) for c in whole[: len(numbers)]] + whole[
-            len(numbers) :
-        ]
+        return with_numbers(whole, len(numbers), *mark)
 
     return replace(table, rest=rest, origin="Parquet")
 

@@ -10,10 +10,9 @@ import numpy as np
 from jaxid._checks import DataError
 from jaxid.io.arrays import table_of
 from jaxid.io.cells import Column, kind_of
-from jaxid.io.limits import check_size
+from jaxid.io.limits import MAX_PARSED, check_size
 from jaxid.io.table import Table
 
-_LARGEST = 2e8  # bytes, which take about ten times that once they are parsed
 _SPARSEST = 8  # cells of a table for each value in the file, beyond which its records are no table
 _BEGINNING = re.compile(r'\s*(\{\s*"[^"\n]*"\s*:|\[\s*[\[{]|\[\s*[-\d.eE+]+\s*,)')
 
@@ -24,7 +23,7 @@ def begins(text: str) -> bool:
 
 def read_json(path: Path, encoding: str) -> Table | None:
     """One value, or one a line. It is None for a text table whose first line only looks like it."""
-    check_size(path.stat().st_size, "A JSON file is read whole. This one", _LARGEST)
+    check_size(path.stat().st_size, "A JSON file is read whole. This one", MAX_PARSED)
     text, values = path.read_text(encoding, "replace").lstrip("\ufeff").strip(), list[Any]()
     decoder, place, gap = json.JSONDecoder(), 0, re.compile(r"[\s,]*")
     while place < len(text):

@@ -11,12 +11,10 @@ from typing import Any, BinaryIO, NamedTuple
 
 import numpy as np
 
-from jaxid._checks import DataError
 from jaxid.io.arrays import needed, table_of
-from jaxid.io.limits import check_size, optional
+from jaxid.io.limits import MAX_DEPTH, check_depth, check_size, optional
 from jaxid.io.table import Table
 
-_DEEPEST = 20  # references in a 7.3 file could form a cycle
 _HEADER, _TAG = 128, 8  # bytes
 _MATRIX, _COMPRESSED = 14, 15  # the types of an element of version 5
 _NUMBERS = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}  # and those that hold numbers or text
@@ -112,7 +110,7 @@ def _class_of(flags: memoryview, order: str) -> int:
 
 def _check_element(kind: int, content: memoryview, order: str, depth: int) -> None:
     """SciPy trusts the types and the sizes in a file. Damaged ones can end the process."""
-    if depth > _DEEPEST or (kind != _MATRIX and kind not in _NUMBERS):
+    if depth > MAX_DEPTH or (kind != _MATRIX and kind not in _NUMBERS):
         raise ValueError("an element has an unknown type, or is nested too deeply")
     if kind != _MATRIX or not len(content):
         return
@@ -151,8 +149,7 @@ class _Hdf5:
     def value(self, node: Any, depth: int) -> Any:
         import h5py
 
-        if depth > _DEEPEST:
-            raise DataError("Its structs are nested too deeply. Save plain arrays.")
+        check_depth(depth)
         kind = node.attrs.get("MATLAB_class", b"")
         kind = kind.decode() if isinstance(kind, bytes) else kind
         if {"MATLAB_empty", "MATLAB_sparse", "MATLAB_object_decode"} & set(node.attrs):

@@ -12,13 +12,12 @@ import numpy as np
 
 from jaxid._checks import DataError
 from jaxid.io.arrays import needed, table_of
-from jaxid.io.limits import check_size
+from jaxid.io.limits import check_depth, check_size
 from jaxid.io.table import Table
 
 _KEYWORD = re.compile(r"[#%] ?(\w+): ?(.*)")
 _BEGINNING = re.compile(r"(\A|\n)[#%] name: \S+\r?\n[#%] type: ")
 _NUMERIC = re.compile(r"(float )?(complex )?(u?int\d+ |bool ?)?(scalar|matrix)?")
-_DEEPEST = 20  # levels of structs and cells
 
 
 def begins(text: str) -> bool:
@@ -72,8 +71,7 @@ class _Reader:
         return found
 
     def value(self, depth: int) -> Any:
-        if depth > _DEEPEST:
-            raise DataError("Its structs are nested too deeply. Save plain arrays.")
+        check_depth(depth)
         keywords = self.keywords()
         kind = keywords.get("type", "").removeprefix("global ")
         sizes = keywords.get("shape") or f"{keywords.get('rows', 1)} {keywords.get('columns', 1)}"

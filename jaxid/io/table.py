@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from jaxid._checks import DataError
-from jaxid.io.cells import Column, decimal_marks, numbers_of
+from jaxid.io.cells import Column, decimal_marks, with_numbers
 from jaxid.io.extent import Extent
 from jaxid.io.labels import folded, without_unit
 from jaxid.io.preamble import StatedClock
@@ -32,8 +32,8 @@ class Table:
         hint: It ends the message on an unknown column.
         origin: Where in which kind of file the table is, in words.
         extent: Its rows, in a text file or a worksheet.
+        fault: What is wrong with those rows. It matters only once the table is chosen.
         units: Those that the file states apart from any column.
-        fault: What is wrong with those. It matters only once the table is chosen.
     """
 
     columns: list[Column]
@@ -110,7 +110,7 @@ class Table:
     def _held(
         self, numbers: list[Column], texts: list[Column], decimal: str | None, marks: set[str]
     ) -> list[Column]:
-        return [column.holding(numbers_of(column, decimal, marks)) for column in numbers] + texts
+        return with_numbers(numbers + texts, len(numbers), decimal, marks)
 
     def _by_name(self, key: str) -> list[Column]:
         for label in (lambda c: c.name, lambda c: c.path):

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxid._checks import DataError
-from jaxid.io.cells import Column, numbers_of, place_of
+from jaxid.io.cells import Column, place_of, with_numbers
 from jaxid.io.grid import HEAD
 from jaxid.io.limits import check_size, optional
 from jaxid.io.preamble import StatedClock
@@ -42,9 +42,7 @@ def read_tdms(path: Path) -> Table:
                 replace(c, cells=np.asarray(x[:]))
                 for c, x in zip(numbers + texts, own, strict=True)
             ]
-        return [c.holding(numbers_of(c, *mark)) for c in whole[: len(numbers)]] + whole[
-            len(numbers) :
-        ]
+        return with_numbers(whole, len(numbers), *mark)
 
     return Table(heads, StatedClock(source="the channels' wf_increment"), rest=rest, origin="TDMS")
 

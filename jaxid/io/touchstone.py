@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxid._checks import DataError
 from jaxid.io.cells import Column
-from jaxid.io.limits import check_size
+from jaxid.io.limits import MAX_PARSED, check_size
 from jaxid.io.table import Table
 
 _SUFFIX = re.compile(r"\.[syzhg](\d+)p", re.IGNORECASE)
@@ -18,7 +18,6 @@ _OPTIONS = {
 }  # The first of each is its default.
 _OPTION_LINE = re.compile(r"^[ \t]*#[ \t]*[kmg]?hz[ \t]+[syzhg][ \t]+(ma|db|ri)\b", re.I | re.M)
 _KEYWORD = re.compile(r"\[(.*?)\]\s*(.*)")
-_LARGEST = 2e8  # bytes, which take about ten times that as words
 
 
 def begins(text: str, suffix: str) -> bool:
@@ -32,7 +31,7 @@ def begins(text: str, suffix: str) -> bool:
 
 def read_touchstone(path: Path, encoding: str) -> Table:
     """A column of frequencies, and a complex one for each parameter, as `S21`."""
-    check_size(path.stat().st_size, "A Touchstone file is read whole. This one", _LARGEST)
+    check_size(path.stat().st_size, "A Touchstone file is read whole. This one", MAX_PARSED)
     options, keywords, lines = _parts(path.read_text(encoding, "replace").lstrip("\ufeff"))
     is_first_version = "version" not in keywords
     ports = _ports(keywords, path.suffix, lines)

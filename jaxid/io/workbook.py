@@ -16,11 +16,11 @@ from typing import IO, Any
 import numpy as np
 
 from jaxid._checks import DataError
-from jaxid.io.cells import Column, Formula, kind_of, numbers_of, place_of
+from jaxid.io.cells import Column, Formula, kind_of, place_of, with_numbers
 from jaxid.io.extent import Extent
 from jaxid.io.finder import Window, stretches, tables_in
 from jaxid.io.grid import HEAD, Row
-from jaxid.io.limits import check_size
+from jaxid.io.limits import MAX_PARSED, check_size
 from jaxid.io.table import NoSuchColumn, Rest, Table
 from jaxid.io.wanted import Wanted
 
@@ -34,7 +34,6 @@ _LONGEST_DURATION = datetime.timedelta(days=3650)  # a later day is a date
 _NEAR = 256  # empty columns further into a table than this do not count
 _LAST_ROW = 2**20  # of any worksheet
 _CHUNK = 1 << 22  # bytes of XML that are scanned at once
-_HELD_WHOLE = 2e8  # bytes of texts and styles, which take about ten times that once they are read
 _HELD_CELL = 40  # bytes of a number in Python, with its pointer
 
 
@@ -108,7 +107,7 @@ def _chosen_columns(
         check_size(_HELD_CELL * HEAD * len(blocks) * len(places))
     numbered, cells = map(np.concatenate, zip(*blocks, strict=True))
     whole = [replace(c, cells=x, rows=numbered) for c, x in zip(chosen, cells.T, strict=True)]
-    return [c.holding(numbers_of(c, *mark)) for c in whole[: len(numbers)]] + whole[len(numbers) :]
+    return with_numbers(whole, len(numbers), *mark)
 
 
 @contextlib.contextmanager
@@ -121,7 +120,7 @@ def _transitional(path: Path) -> Iterator[tuple[IO[bytes], bool]]:
         held = (
             part for part in parts if not re.search("worksheets/|calcChain|pivotC", part.filename)
         )
-        check_size(sum(part.file_size for part in held), "The workbook's text", _HELD_WHOLE)
+        check_size(sum(part.file_size for part in held), "The workbook's text", MAX_PARSED)
         pieces = (piece for part in sheets for piece in _pieces(source, part))
         uncalculated = any(map(_NO_RESULT.search, pieces))
         if not _STRICT.search(source.read("_rels/.rels")):

@@ -143,7 +143,9 @@ class HammersteinWiener(_Chain):
         return {f"{side} {k + 1}": f for side, own in sides.items() for k, f in enumerate(own)}
 
     def _through(self, u: Array, hold: Any, linear: Any) -> Array:
-        return _bent(self.output_curves, linear(0, _bent(self.input_curves, u), hold))
+        return through_curves(
+            self.output_curves, linear(0, through_curves(self.input_curves, u), hold)
+        )
 
     def _arbitrary(self, effects: Float[Array, "numbers"]) -> list[Int[Array, ""]]:
         places = self._places()
@@ -183,7 +185,7 @@ class WienerHammerstein(_Chain):
         return [*_extremes(self.curve, places.curve), _strongest(places.first.num, effects)]
 
 
-def _bent(curves: Sequence[Curve], signals: Float[Array, "N k"]) -> Float[Array, "N k"]:
+def through_curves(curves: Sequence[Curve], signals: Float[Array, "N k"]) -> Float[Array, "N k"]:
     return (
         jnp.stack([f(x) for f, x in zip(curves, signals.T, strict=True)], 1) if curves else signals
     )

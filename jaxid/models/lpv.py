@@ -167,6 +167,5 @@ def _first_state(
     m = jnp.broadcast_to(jnp.eye(n + k, k=1, dtype=b.dtype), (count, n + k, n + k))
     m = m.at[:, :n, : n + 1].set(jnp.concatenate([a, b[..., None] / size], 2) * gaps[:, None, None])
     top = exponential_of_each(m)[:, :n]
-    return states(top[..., :n], size * stacked_matmul(top[..., n:], held[..., None])[..., 0], x0)[
-        :, 0
-    ]
+    forcing = size * stacked_matmul(top[..., n:], held[..., None])[..., 0]
+    return states(top[..., :n], forcing, x0)[:, 0]

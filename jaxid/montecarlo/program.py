@@ -28,6 +28,7 @@ from jaxid.montecarlo.trace import trace_of
 # An accelerator needs a wide batch to be busy.
 _CPU_CHUNK, _WIDEST = 64, 4096
 _MEMORY_SHARE = 0.4  # of a device, for each of the two chunks that are under way
+_KEPT = 12  # compiled trials: enough for a grid of methods, and each holds megabytes
 _USUAL_MEMORY = 4e9  # bytes, where a device does not tell
 
 _executables: OrderedDict[Hashable, Any] = OrderedDict()
@@ -119,7 +120,7 @@ class Program:
                 identity = self.trace.identity, str(self.settings), layout
                 if (found := _executables.get(identity)) is None:
                     found = _executables[identity] = self._loaded_or_compiled(arguments)
-                    if len(_executables) > 12:
+                    if len(_executables) > _KEPT:
                         _executables.popitem(last=False)
                 self._executable = found
         return self._executable

@@ -137,8 +137,8 @@ def _against_records(fit: Fit, data: Data, validation: Data | None) -> list[str]
     # A load step is in the residuals by design, and would fail every test.
     if validation or not len(loads):
         note = (
-            f"On {name}. Bars beyond the 99 % band mean coloured noise (left), or missing "
-            "dynamics (right; at negative lags, feedback)."
+            f"On {list(results)[-1]}. Bars beyond the 99 % band mean coloured noise (left), or "
+            "missing dynamics (right; at negative lags, feedback)."
         )
         result = under_its_noise(fit, validation) if validation else result
         parts.append(_figure("Residual tests", note, (ny, 1 + nu), signals.residuals, result))

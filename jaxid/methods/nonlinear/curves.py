@@ -16,6 +16,7 @@ from jaxid.estimation.fixed_point import unless_failed
 from jaxid.fit.result import Fit
 from jaxid.methods.coe.search import Search, minimise
 from jaxid.methods.coe.simulation import SimulationError
+from jaxid.models.blocks import through_curves
 from jaxid.models.parameters import numbers_of
 from jaxid.numerics.trees import replace
 
@@ -57,8 +58,7 @@ def _regridded(objective: SimulationError, params: Array) -> SimulationError:
     )
 
     def inner(u: Array, sampling: Any, x0: Array) -> Array:
-        driving = jnp.stack([f(x) for f, x in zip(front, u.T, strict=True)], 1) if front else u
-        return block._replay(driving, sampling, "estimate", x0[: block._states()])
+        return block._replay(through_curves(front, u), sampling, "estimate", x0[: block._states()])
 
     signals = jnp.moveaxis(experiments.map(inner, start.x0), 2, 0)
     if hasattr(model, "first"):

@@ -35,6 +35,7 @@ from jaxid.models.base import Initial
 from jaxid.numerics.filters import StateVariableFilter
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 from jaxid.numerics.sampling import Clock
+from jaxid.numerics.trees import row
 
 Indices = tuple[int, ...]
 _MAX_STRUCTURES = 10_000
@@ -105,11 +106,11 @@ def _moli(problem: Problem, tuning: Tuning, structures: tuple[Indices, ...]) -> 
     states, degree = int(table[0].sum()), int(table.max())
 
     def best(problem: Problem, tuning: Tuning) -> Trial:
-        trials = lax.map(lambda row: _tuned(problem, tuning, row, states, degree), table)
+        trials = lax.map(lambda own: _tuned(problem, tuning, own, states, degree), table)
         if len(table) == 1:
-            return jax.tree.map(lambda x: x[0], trials)
+            return row(trials, 0)
         scores = jax.vmap(lambda trial: score(problem, trial, states))(trials)
-        trial = jax.tree.map(lambda x: x[jnp.argmin(scores)], trials)
+        trial = row(trials, jnp.argmin(scores))
         return trial._replace(details=trial.details | {"structures": table, "scores": scores})
 
     problem = problem.scaled()

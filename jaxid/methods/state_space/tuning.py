@@ -17,6 +17,7 @@ from jaxid.estimation.fixed_point import frozen, unless_failed
 from jaxid.estimation.options import read_cutoff
 from jaxid.methods.state_space.problem import Plant, Problem
 from jaxid.numerics.exponential import exponentials
+from jaxid.numerics.trees import row
 
 Merit = Callable[[Float[Array, "N ny"], Float[Array, "N ny"]], Float[Array, ""]]
 Estimator = Callable[[Problem, Array, Any], tuple[Plant, dict]]  # from a rate and a structure
@@ -87,7 +88,7 @@ class Tuning(eqx.Module):
         expected = weights @ jnp.where(weights > 0, merits, 0)
         sound = trials.stable[-1] & (trials.merit[-1] <= expected + _SOUND * jnp.abs(expected))
         best = jnp.argmin(jnp.where(trials.stable.any() & ~trials.stable, jnp.inf, trials.merit))
-        trial = jax.tree.map(lambda x: x[jnp.where(sound, len(visits) - 1, best)], trials)
+        trial = row(trials, jnp.where(sound, len(visits) - 1, best))
         cutoffs = rates / experiments.units.time
         curve = {
             "cutoff": trial.rate / experiments.units.time,
