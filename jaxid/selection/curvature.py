@@ -54,7 +54,7 @@ def linear_and_curved(output: Output, count: int) -> tuple[np.ndarray, np.ndarra
     linear, curved = [np.ones(len(simulated)), simulated], [simulated**2, simulated**3]
     for j, poles in enumerate(output.poles):
         if poles is not None and len(np.unique(output.u[:count, j])) > 2:
-            late = standardised(output.late_input(j)[:count])
+            late = standardised(output.earlier_input(j, output.lags[j])[:count])
             # A curve can also flatten the noise on an input that keeps to a few levels.
             signals = np.c_[late[:, None] ** [2, 3, 0, 1], _drawn_to_its_levels(late)]
             responses = regression.response_to(signals, poles)

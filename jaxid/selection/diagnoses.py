@@ -215,10 +215,9 @@ def _answers(fit: Fit, record: Data, i: int, output: Output) -> np.ndarray:
     directions = np.array(
         [feedback.direction_of(np.asarray(g.num), float(record._clock.step)) for g in channels]
     )
-    at_once = [len(g.num) == len(g.den) or record.hold == "foh" for g in channels]
     # The errors of an exact fit are rounding, which any input foretells.
     is_noise = np.nanvar(output.residuals) > np.finfo(np.float32).eps * np.nanvar(output.y)
-    return directions * (feedback.answers_to_errors(u, errors, at_once) if is_noise else 0)
+    return directions * (feedback.answers_to_errors(u, errors, output.at_once) if is_noise else 0)
 
 
 def _feedback(fit: Fit, output: Output, answers: np.ndarray) -> Iterator[Finding]:

@@ -37,10 +37,16 @@ class Output:
     noise: regression.Filter
     poles: list[np.ndarray | None]  # of each channel, in radians a sample
     lags: list[int]  # each channel's delay, in samples
+    at_once: list[bool]  # whether a sample of that input can act on the output's sample of its time
 
     def late_input(self, j: int) -> np.ndarray:
         """After the whole samples of its delay."""
         return regression.delayed(self.u[:, j], self.lags[j])
+
+    def earlier_input(self, j: int, lag: int) -> np.ndarray:
+        """The latest sample that can have acted after this lag. In a loop the present one holds the
+        output's noise, so a regressor that is made from it would seem to explain the residuals."""
+        return regression.delayed(self.u[:, j], lag + (not self.at_once[j]))
 
     def free_responses(self, length: int) -> np.ndarray:
         """A column for each mode, and a constant one."""
@@ -70,7 +76,9 @@ def output_of(fit: Fit, record: Data, residuals: np.ndarray, i: int) -> Output:
         noise = regression.whitening_filter(residuals)
     poles = [None if is_absent(g) else np.roots(np.asarray(g.den, float)) * step for g in channels]
     lags = [int(float(g.delay) / step) for g in channels]
-    return Output(fit.output_names[i], fit.input_names, t, u, y, residuals, noise, poles, lags)
+    at_once = [len(g.num) == len(g.den) or record.hold == "foh" for g in channels]
+    names = fit.output_names[i], fit.input_names
+    return Output(*names, t, u, y, residuals, noise, poles, lags, at_once)
 
 
 def sinusoids_of(fit: Fit, i: int) -> list[tuple[float, float]]:

@@ -23,7 +23,8 @@ def time_variation(output: Output) -> Iterator[Finding]:
     sensitivities, slow = _sensitivities(output), scans.slow_curves(count)
     tested = (sensitivities[:, :, None] * slow[:, None, 1 : 1 + _DEGREE]).reshape(count, -1)
     memories = np.exp(-1 / np.geomspace(1, count / _MEMORIES**2, _MEMORIES))
-    lags = [regression.filtered([1 - a], [1, -a], output.u - output.u[0]) for a in memories]
+    u = np.column_stack([output.earlier_input(j, 0) for j in range(output.u.shape[1])])
+    lags = [regression.filtered([1 - a], [1, -a], u - u[0]) for a in memories]
     known = np.hstack([sensitivities, slow, *lags, *linear_and_curved(output, count)])
 
     rows, signals = np.s_[:: 1 + count // LONGEST], (output.residuals, known, tested)
@@ -48,7 +49,7 @@ def _sensitivities(output: Output) -> np.ndarray:
     simulated, columns = regression.bridged(output.y - output.residuals), []
     for j, poles in enumerate(output.poles):
         if poles is not None:
-            both = np.column_stack([output.late_input(j), simulated])
+            both = np.column_stack([output.earlier_input(j, output.lags[j]), simulated])
             filtered = regression.response_to(both - both[0], poles[poles != 0])
             columns += [np.diff(filtered, k, 0, filtered[:1].repeat(k, 0)) for k in range(_ORDERS)]
     return np.hstack(columns) - np.hstack(columns).mean(0)

@@ -90,6 +90,17 @@ def test_a_hardening_spring_is_called_nonlinear(rng):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize(("gain", "root"), [(2.0, 0.95), (5.0, 0.8), (0.5, 0.0)])
+def test_the_noise_that_a_controller_feeds_back_is_no_curve_and_no_change(rng, gain, root):
+    from jaxid.selection.diagnoses import diagnosed
+
+    r, noise = steps(rng, 60), lfilter([0.1], [1, -root], rng.normal(size=N))
+    u, y = systems.closed_loop(TransferFunction([1.5], [20, 1]), ([gain], [1.0]), r, noise, 1.0)
+    data = Data(u, y, dt=1, reference=r)
+    assert not diagnosed(jaxid.rivc(data, 1, noise=(1, 0)), [data]).warnings
+
+
+@pytest.mark.slow
 def test_a_remedy_stands_once_for_several_outputs(rng):
     from jaxid.selection.diagnoses import diagnosed
 
