@@ -5,25 +5,33 @@ theme:
   font: false
 nav:
   - Start: index.md
+  - Your problem:
+      - A step test: process.md
+      - A log from a plant: identify.md
+      - A sweep from an analyser: frequency.md
+      - A plant under control: loops.md
+      - Equations with unknown constants: nonlinear.md
+      - Kinetics and dosing: kinetics.md
+      - A plant that changes: changing.md
+      - A method to study: monte-carlo.md
   - Worked examples:
-      - A step test: examples/step-test.md
+      - A heater's step test: examples/step-test.md
+      - A flawed record from the field: examples/field.md
       - A process that drifts: examples/drift.md
       - An unstable plant in a loop: examples/unstable.md
       - Several inputs and outputs: examples/multivariable.md
+      - A house in the weather: examples/house.md
+      - Five rates with no good guess: examples/pinene.md
       - A nonlinear benchmark: examples/nonlinear.md
       - A heated rod: examples/rod.md
-  - Choosing a method: choosing.md
-  - Data and models: data.md
   - Reading files: files.md
   - Working with a fit: fits.md
-  - Choosing the structure: identify.md
-  - Process models: process.md
-  - Frequency responses: frequency.md
-  - Nonlinear and grey-box models: nonlinear.md
-  - Kinetics and dosing: kinetics.md
-  - Plants that change: changing.md
+  - When jaxid warns: warnings.md
+  - Data and models: data.md
+  - Choosing a method: choosing.md
   - Derivatives, and a method of your own: derivatives.md
   - Methods:
+      - How identify chooses: methods/identify.md
       - SRIVC: methods/srivc.md
       - RIVC and closed loops: methods/rivc.md
       - Fixed filters: methods/svf.md
@@ -33,7 +41,6 @@ nav:
       - State space: methods/moli.md
       - Process noise: methods/pem.md
       - Sparse PDA: methods/pda.md
-  - Monte Carlo and clusters: monte-carlo.md
   - Results: results.md
   - Speed and memory: speed.md
   - From MATLAB and CONTSID: matlab.md

@@ -1,50 +1,66 @@
-"""The manual's examples and the notebooks run as they are written."""
+"""The manual's examples and the notebooks run as they are written, and print what is shown."""
 
 import json
 import re
-from pathlib import Path
 
 import matplotlib.pyplot as plt
 import pytest
 
-ROOT = Path(__file__).parents[1]
-
-
-def source_of(path):
-    text = path.read_text(encoding="utf-8")
-    if path.suffix == ".md":  # a block marked `py` needs the reader's own files or cluster
-        return "\n".join(re.findall(r"^```python\n(.*?)^```", text, re.S | re.M))
-    cells = [cell for cell in json.loads(text)["cells"] if cell["cell_type"] == "code"]
-    return "\n".join("".join(cell["source"]) for cell in cells)
-
-
-PAGES = [
-    ROOT / "README.md",
-    *ROOT.glob("docs/**/*.md"),
-    *ROOT.glob("experiments/notebooks/*.ipynb"),
-]
-
+from experiments import examples
 
 QUICK = {"README", "architecture", "files"}  # The other pages wait for --all.
+# These search for minutes on long measured records, and wait for --optimised too.
+LONG = {"examples/multivariable", "examples/unstable", "examples/nonlinear"}
 STUDIES = {"grey_box", "tuning_by_gradient", "srivc_against_coe"}
-CASES = [
-    pytest.param(path, id=path.name, marks=[pytest.mark.slow] * (path.stem not in QUICK))
-    for path in sorted(filter(source_of, PAGES))
-]
+NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 
 
-@pytest.mark.parametrize("path", CASES)
-def test_the_examples_run(path, tmp_path, monkeypatch, capsys, request):
+def cases():
+    for page in filter(examples.blocks_of, examples.PAGES):
+        name = page.relative_to(examples.ROOT).with_suffix("").as_posix().removeprefix("docs/")
+        yield pytest.param(page, name, id=name, marks=[pytest.mark.slow] * (name not in QUICK))
+
+
+def assert_alike(printed, shown):
+    """The same words. Another machine may take other steps, and round the last digit otherwise."""
+    ours, theirs = (
+        NUMBER.split(" ".join(re.sub(r"after \d+ steps?", "", text).split()))
+        for text in (printed, shown)
+    )
+    assert ours[::2] == theirs[::2], printed
+    for number, expected in zip(ours[1::2], theirs[1::2], strict=True):
+        digits, _, exponent = expected.partition("e")
+        last_digit = 10.0 ** (int(exponent or 0) - len(digits.partition(".")[2]))
+        allowed = 1.5 * last_digit * (not expected.isdecimal())
+        assert float(number) == pytest.approx(float(expected), rel=0.01, abs=allowed), printed
+
+
+@pytest.mark.parametrize(("page", "name"), cases())
+def test_a_page_prints_what_it_shows(page, name, measured, request):
+    for record in examples.records_of(page):
+        measured(record)
+    if name in LONG and not request.config.getoption("--optimised"):
+        pytest.skip("it takes minutes: give --optimised")
+    for block, printed in examples.run(page):
+        assert printed.strip() or "print(" not in block["source"]
+        assert not block["picture"] or plt.get_fignums()
+        if block["shown"] is None:
+            assert "NOT CONVERGED" not in printed
+        else:
+            assert_alike(printed, block["shown"])
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "path", sorted(examples.ROOT.glob("experiments/notebooks/*.ipynb")), ids=lambda path: path.name
+)
+def test_a_notebook_runs(path, tmp_path, monkeypatch, capsys, request):
     monkeypatch.chdir(tmp_path)
-    source = source_of(path)
+    cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
+    source = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")
     if path.stem in STUDIES and not request.config.getoption("--optimised"):
         source = re.sub(r"(?m)^RUNS = \d+", "RUNS = 4", source)
     exec(compile(source, path, "exec"), {"__name__": "__main__"})
     plt.close("all")
     printed = capsys.readouterr().out
-    assert "NOT CONVERGED" not in printed
-    assert printed.strip() or "print(" not in source
-    if path.name == "README.md":
-        (shown,) = re.findall(r"^```text\n(.*?)^```", path.read_text(encoding="utf-8"), re.S | re.M)
-        # The first line counts steps, which may differ between machines.
-        assert printed.splitlines()[1:] == shown.splitlines()[1:]
+    assert printed.strip() and "NOT CONVERGED" not in printed
