@@ -4,11 +4,12 @@ Shapes are always checked. Values are checked wherever they are known, which und
 may not be; a bad value then ends as a failed status.
 """
 
+import contextlib
 import inspect
 import numbers
 import os
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import jax
@@ -66,6 +67,21 @@ def require_known(values: Any, message: str) -> None:
     """For a call that cannot run under `jit`, `vmap` or `grad`."""
     if is_traced(values):
         raise DataError(message)
+
+
+@contextlib.contextmanager
+def users_code(name: str) -> Iterator[None]:
+    """JAX's error for NumPy on a traced value does not say that jaxid did the tracing."""
+    try:
+        yield
+    except jax.errors.JAXTypeError as error:
+        note = (
+            f"jaxid compiles {name}, so it must compute with jax.numpy, not with NumPy, SciPy or "
+            "math, and choose between values with jnp.where, not with if."
+        )
+        if not getattr(error, "__notes__", None):
+            error.add_note(note)
+        raise
 
 
 def one_of(name: str, value: Any, choices: Sequence[Any]) -> None:

@@ -11,6 +11,7 @@ import pytest
 import jaxid
 from experiments.systems import closed_loop
 from jaxid.cli import main
+from jaxid.cli.flags import with_flags
 
 
 @pytest.fixture
@@ -160,3 +161,11 @@ def test_state_space_fits_by_pem_and_reports(run, tmp_path):
     assert code == 0 and result["state_space"]["A"][0][0] == pytest.approx(-1, rel=0.03)
     assert "measurement_noise" in (tmp_path / "fit.html").read_text()
     assert run(f"{FIT} --state-space --zeros 1")[0] == 2
+
+
+def test_advice_names_flags_and_not_arguments(run):
+    Path("gap.csv").write_text("t,u,y\n" + "".join(f"{k},{k % 5 or ''},1\n" for k in range(1, 9)))
+    code, _, errors = run("fit gap.csv --input u --output y")
+    assert code == 1 and "--fill previous" in errors
+    text = with_flags("Pass rows=(3, 9), rows=(3, None), time_unit='d' or dayfirst=False.")
+    assert text == "Pass --rows 3:9, --rows 3:, --time-unit d or --monthfirst."

@@ -10,6 +10,7 @@ import click
 from jaxid._checks import DataError
 from jaxid.cli.demo import demo
 from jaxid.cli.fit import fit_file
+from jaxid.cli.flags import with_flags
 from jaxid.fit.status import FitWarning
 
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
@@ -37,7 +38,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _fail(message: str, code: int) -> int:
-    click.echo(f"jaxid: {' '.join(message.split())}", err=True)
+    click.echo(f"jaxid: {with_flags(' '.join(message.split()))}", err=True)
     return code
 
 

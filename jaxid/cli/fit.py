@@ -9,6 +9,7 @@ import click
 from jaxid._checks import HOLDS, INITIALS
 from jaxid.analysis.validation import compare
 from jaxid.cli import facts
+from jaxid.cli.flags import with_flags
 from jaxid.estimation.losses import LOSSES
 from jaxid.io.read import read
 from jaxid.io.response import FREQUENCY_UNITS, read_response
@@ -267,7 +268,7 @@ def fit_file(
     if page:
         report(fit, data, page, validation=held, title=file.name)
     for kind, text in fit.warnings.items():
-        click.echo(f"jaxid: warning ({kind}): {text}", err=True)
+        click.echo(f"jaxid: warning ({kind}): {with_flags(text)}", err=True)
     if not fit.converged:
         raise _NotConverged(str(fit.status))
 

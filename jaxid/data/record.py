@@ -103,7 +103,7 @@ class Data(eqx.Module):
         cls,
         frame: Any,
         *,
-        inputs: Columns,
+        inputs: Columns | None,
         outputs: Columns,
         time: str | int | None = None,
         dt: float | None = None,

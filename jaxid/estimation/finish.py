@@ -13,6 +13,7 @@ from jaxid._runtime.compilation import Function, compiled
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
 from jaxid.data.screen import warnings_of
+from jaxid.estimation.assumptions import notes_on_the_start, warnings_on_the_start
 from jaxid.estimation.covariance import (
     Covariance,
     CovarianceKind,
@@ -243,10 +244,12 @@ def hand_over(
     that depend on the channels' names or on the number of experiments. Records that the caller has
     `screened` are not screened again."""
     names = {"input_names": records[0].input_names, "output_names": records[0].output_names}
-    notes = dict.fromkeys([*fit.notes, *(note for record in records for note in record.notes)])
+    of_files = (note for record in records for note in record.notes)
+    notes = dict.fromkeys([*fit.notes, *notes_on_the_start(fit), *of_files])
     fit = replace(fit, **names, notes=tuple(notes), _setup=setup or Setup())
     if isinstance(records[0], Data) and fit._is_known() and not screened:
-        fit = replace(fit, _warnings=warnings_of(records))  # type: ignore[arg-type]
+        found = warnings_of(records) + warnings_on_the_start(fit, records)  # type: ignore[arg-type]
+        fit = replace(fit, _warnings=found)
     if fit.initial == "estimate" and (padded := padded_count(len(records))) > len(records):
         n = fit.model._states()
         spare = {p.name for p in state_parameters(padded, n)[len(records) * n :]}

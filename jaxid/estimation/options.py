@@ -192,9 +192,11 @@ def check_matches(model: object, record: Data) -> None:
         raise DataError(f"Expected a jaxid model or Fit, not {type(model).__name__}.")
     shape, ny, nu = model._signals(record.u, record._sampling), record.y.shape[1], record.u.shape[1]
     if shape != (ny, nu):
+        gives_states = isinstance(model, ODE) and type(model).output is ODE.output
+        remedy = "Give it an output method" if gives_states else "Use data.select"
         raise DataError(
             f"The model has {shape[0]} outputs and {shape[1]} inputs, but the data has {ny} and "
-            f"{nu}. Use data.select to match them."
+            f"{nu}. {remedy} to match them."
         )
 
 

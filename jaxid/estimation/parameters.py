@@ -136,7 +136,9 @@ class Parameters:
         for name, pair in bounds.items():
             which = self.named("bounds", name, optional)
             if name not in optional and not (which & result.estimated).any():
-                raise DataError(f"bounds names {name!r}, which is not estimated. Leave it out.")
+                is_state = (which & self.having(Role.DEFAULT_STATE)).any()
+                remedy = 'Give initial="estimate", or leave' if is_state else "Leave"
+                raise DataError(f"bounds names {name!r}, which is not estimated. {remedy} it out.")
             result = result.bound(which, *pair)
             if known_to_fail(result.lower < result.upper):
                 raise DataError(f"bounds[{name!r}] is {pair}: low must be less than high.")

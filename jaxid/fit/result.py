@@ -90,8 +90,9 @@ class Fit(eqx.Module):
         """What speaks against the fit: a sentence with the evidence and the remedy, for any of
         `clipped`, `stale_samples`, `feedback`, `periodic`, `drift`, `load_step`, `nonlinear`,
         `time_varying`, `noisy_input`, `poor_fit`, `idle_input` and `uncertain_gain`. `identify` and
-        the command look for all, and the other estimators for the first two. `coe` gives a grey box
-        `local_minimum`, `poor_fit` and `process_noise`. It is empty on a good fit."""
+        the command look for all, and the other estimators for the first two and `not_at_rest`.
+        `coe` gives a grey box `local_minimum`, `poor_fit` and `process_noise`. It is empty on a
+        good fit."""
         return dict(self._warnings)
 
     @property

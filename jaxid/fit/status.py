@@ -71,7 +71,7 @@ _SENTENCES = {
     "step_too_long": "FixedStep is too coarse for this model: its error is over a tenth of the "
     "fit's. Raise substeps, or use Adaptive.",
     "undetermined": f"{_UNDETERMINED}: some parameters have no effect, or cancel each other. "
-    "Lower the orders, or use a richer input.",
+    "Lower the orders, hold a parameter fixed, or use a richer input.",
     "not_finite": "The computation gave numbers that are not finite. Check the data for NaN "
     "or inf, and any init for stability.",
     "solver_failed": "The ODE solver failed at the starting values. Give another init, or "

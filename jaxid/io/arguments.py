@@ -85,7 +85,15 @@ def record_of(table: Table, wanted: Wanted) -> Record:
     notes = [*whole_table.notes, _clock_in_words(whole, meaning, stated, wanted.dt)]
     if t is not None and sampling["t"] is not t:
         notes[-1] += " They were rounded, and the uniform clock behind them was restored."
+    notes += _empty_cells(signals, roles)
     return Record({**found, **names, **sampling, "hold": wanted.hold}, notes + doubts, doubts)
+
+
+def _empty_cells(signals: list[Column], roles: list[str]) -> Iterator[str]:
+    for column, role in zip(signals, roles, strict=True):
+        if count := int(np.isnan(column.cells).sum()):
+            fate = "left out" if role == "output" else "filled with the value before"
+            yield f"{column.name!r} has {count:,} missing value{'s' * (count > 1)}, {fate}."
 
 
 def _clock_in_words(columns: list[Column], meaning: str, stated: StatedClock, dt: Any) -> str:
@@ -106,6 +114,8 @@ def _disagreements(
     unit = times.unit_of(column)
     if wanted.time_unit and unit and unit.factor != times.SECONDS[wanted.time_unit]:
         yield f"{column.name!r} is labelled {unit.text}, but time_unit={wanted.time_unit!r} rules."
+    if wanted.time_unit and times.is_dated(column) and not clocks.is_time_of_day(column):
+        yield f"{column.name!r} holds dates, which become seconds: time_unit has no effect."
     if stated.dt and len(t) > 1:
         steps = float(np.median(np.diff(t))), float(t[-1] - t[0]) / (len(t) - 1)
         if not any(clocks.agrees(stated.dt, step, column, bool(meaning)) for step in steps):
@@ -121,7 +131,8 @@ def _chosen(table: Table, wanted: Wanted) -> tuple[list[str], list[Column]]:
         columns = [column for key in keys for column in table.find(key)]
         if not columns:
             argument = role + "s" * (role != "reference")
-            raise DataError(f"{argument} is empty. Name at least one column.")
+            otherwise = ", or give None" * (role != "output")
+            raise DataError(f"{argument} is empty. Name at least one column{otherwise}.")
         roles += [role] * len(columns)
         signals += columns
     return roles, signals

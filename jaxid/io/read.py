@@ -16,7 +16,7 @@ from jaxid.numerics.sampling import Hold
 def read(
     path: str | os.PathLike,
     *,
-    inputs: Columns,
+    inputs: Columns | None,
     outputs: Columns,
     time: str | int | None = None,
     dt: float | None = None,
@@ -41,7 +41,7 @@ def read(
         path: The file.
         inputs: One column or several, each a name in any case or a 0-based position. `"ze[1]"`
             is a column of the matrix `ze`, and `"ze"` is all of them. In a table with one
-            tag a row, a tag's name.
+            tag a row, a tag's name. None is for a system without inputs.
         outputs: The same. An empty, "NaN" or "Bad" cell is a missing sample.
         time: The column of times. Numbers keep their unit; dates and epoch times become seconds
             since the first row. By default an evident time column, or the file's `Ts`.

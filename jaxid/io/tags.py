@@ -94,7 +94,7 @@ def merged(
     if all(np.array_equal(t, each[0]) for t in each):
         return each[0], values
     is_output = np.array(roles) == "output"
-    begin = max(t[0] for t, output in zip(each, is_output, strict=True) if not output)
+    begin = max(-np.inf if output else t[0] for t, output in zip(each, is_output, strict=True))
     clock = np.unique(np.concatenate(each))
     clock = clock[clock >= begin]
     columns = []

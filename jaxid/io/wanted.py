@@ -49,8 +49,8 @@ class Wanted:
 
     @property
     def roles(self) -> dict[str, list[Any]]:
-        roles = {"input": listed(self.inputs), "output": listed(self.outputs)}
-        return roles | ({} if self.reference is None else {"reference": listed(self.reference)})
+        given = {"input": self.inputs, "output": listed(self.outputs), "reference": self.reference}
+        return {role: listed(keys) for role, keys in given.items() if keys is not None}
 
     @property
     def signals(self) -> list[Any]:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxid._checks import DataError
+from jaxid._checks import DataError, users_code
 from jaxid.models.base import Model, Sampling
 from jaxid.models.integration import integrate
 from jaxid.models.solvers import ForwardOnly, Solver
@@ -81,7 +81,8 @@ class ODE(Model):
         clock, start, hold = sampling
 
         def field(elapsed: Array, x: Array, v: Array) -> Array:
-            rate = jnp.asarray(self.vector_field(start + elapsed, x, v), u.dtype).reshape(-1)
+            with users_code("vector_field"):
+                rate = jnp.asarray(self.vector_field(start + elapsed, x, v), u.dtype).reshape(-1)
             if rate.shape != x.shape:
                 raise DataError(f"vector_field returns {len(rate)} values for {len(x)} states.")
             return rate

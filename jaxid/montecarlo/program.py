@@ -14,7 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
-from jaxid._checks import DataError
+from jaxid._checks import DataError, users_code
 from jaxid._runtime.compilation import compile_options
 from jaxid._runtime.disk_cache import cache, key_of_program
 from jaxid._runtime.environment import result_settings
@@ -65,7 +65,8 @@ class Program:
 
         @jax.jit
         def leaves_of_run(key: PRNGKeyArray, traced: dict) -> list[Array]:
-            with self._outline.recording() if self._outline else contextlib.nullcontext():
+            recording = self._outline.recording() if self._outline else contextlib.nullcontext()
+            with recording, users_code("the trial"):
                 result = trial(key, **traced)
             arrays, self.static = eqx.partition(_as_arrays(result), eqx.is_array)
             self.shapes = jax.eval_shape(lambda: arrays)

@@ -16,6 +16,7 @@ from jaxtyping import PRNGKeyArray
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.progress import progress_bar
+from jaxid.fit.result import Fit
 from jaxid.montecarlo.program import Program
 from jaxid.montecarlo.workers import Span, run_locally, run_on_cluster
 
@@ -85,7 +86,16 @@ def monte_carlo(
                 folder = Path(checkpoint) / digest[:16]
             recipe = functools.partial(trial, **static), key, traced, chunk, runs
             sweep[labels] = _study(recipe, runs, folder, trusted, client, bar)
+    if runs > 1 and all(map(_has_one_estimate, sweep.values())):
+        checks.warn(
+            "Every run gave the same estimate. Draw the trial's noise from its key, with "
+            "jax.random or jaxid.signals: NumPy's is drawn only once, as the trial is compiled."
+        )
     return sweep if grid else sweep[()]
+
+
+def _has_one_estimate(fits: Any) -> bool:
+    return isinstance(fits, Fit) and bool((np.ptp(np.asarray(fits.params), 0) == 0).all())
 
 
 def _study(recipe: _Recipe, runs: int, folder: Any, trusted: bool, client: Any, bar: Any) -> Any:

@@ -8,6 +8,7 @@ from jaxid._checks import DataError
 from jaxid.plot.fonts import add_fallbacks
 
 MEASURED, WARNING = "0.55", "C3"
+_SPARSE = 40  # samples, which can still be told apart as large dots
 
 
 def grid(
@@ -40,6 +41,7 @@ def literal(text: str) -> str:
 
 
 def draw_samples(ax: Any, t: Any, y: Any, **style: Any) -> None:
-    """A line, or dots where missing samples would break it up."""
-    gaps = np.isnan(np.asarray(y)).any()
-    ax.plot(t, y, **({"marker": ".", "ms": 2.5, "ls": "none"} if gaps else {"lw": 0.9}), **style)
+    """A line; or dots, where the samples are few or missing ones would break it up."""
+    is_sparse = len(y) <= _SPARSE
+    dots = {"marker": ".", "ms": 8 if is_sparse else 2.5, "ls": "none"}
+    ax.plot(t, y, **(dots if is_sparse or np.isnan(np.asarray(y)).any() else {"lw": 0.9}), **style)

@@ -135,7 +135,10 @@ def cloud(
     Runs far from the others are drawn darker.
     """
     if not isinstance(fits, Fit) or fits.params.ndim != 2:
-        raise DataError("fits must be a Fit with one leading axis of runs, as monte_carlo returns.")
+        raise DataError(
+            "fits must be a Fit with one leading axis of runs, as monte_carlo returns. Of a grid, "
+            "give one condition at a time, as in sweep[20]."
+        )
     fits = on_host(fits)
     first = _linear(fits[int(np.argmax(np.asarray(fits.converged)))])
     w = frequencies(truth or first) if w is None else np.asarray(w, float)
@@ -217,6 +220,7 @@ def poles_zeros(fit: Any, *, label: str | None = None, ax: Any = None) -> Any:
         one.axvline(0, color="k", lw=0.6)
         one.axhline(0, color="k", lw=0.6)
         one.margins(0.2)
+        one.locator_params(axis="x", nbins=4)  # Small poles have long labels.
         size = np.abs(np.append(poles, zeros)).max(initial=0)
         one.update_datalim([(0, -0.3 * size), (0, 0.3 * size)])  # real roots span no height
         if draws is not None:

@@ -117,7 +117,7 @@ def residuals(fit: Any, data: Data | None = None, *, lags: int = 25, ax: Any = N
         one.vlines(test.lags, 0, test.correlation[:, *index], color=colour)
         subject = "whiteness" if column == 0 else f"against {inputs[column - 1]}"
         verdict = "passed" if passed else "failed"
-        one.set_title(literal(f"{outputs[i]}, {subject}: {verdict}"), fontsize="medium")
+        one.set_title(literal(f"{outputs[i]}: {verdict}\n{subject}"), fontsize="medium")
     for one in axes[-1]:
         one.set_xlabel("lag in samples")
     for one in axes[:, 0]:

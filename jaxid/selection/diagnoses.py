@@ -33,11 +33,11 @@ from jaxid.selection.record import signals_of
 from jaxid.selection.variation import time_variation
 
 ORDER = (
-    "clipped", "stale_samples", "feedback", "periodic", "drift", "load_step", "nonlinear",
-    "time_varying", "noisy_input", "poor_fit", "idle_input", "uncertain_gain",
+    "clipped", "stale_samples", "not_at_rest", "feedback", "periodic", "drift", "load_step",
+    "nonlinear", "time_varying", "noisy_input", "poor_fit", "idle_input", "uncertain_gain",
 )  # fmt: skip
 # The residuals of a model that the data do not determine mean little, so only these remain.
-_OF_THE_RECORD = ("clipped", "stale_samples", "feedback", "idle_input")
+_OF_THE_RECORD = ("clipped", "stale_samples", "not_at_rest", "feedback", "idle_input")
 _POOR = 100 * (1 - (1 - POOR_RT2) ** 0.5)  # the same limit as a BFR
 _HELPS = 0.05  # of the prediction errors' variance: a model of a random walk gains less by chance
 _UNCERTAIN = 0.25  # a standard error, over the gain: the 95 % interval then spans a factor of three
@@ -270,7 +270,7 @@ def _disturbances(fit: Fit, i: int, output: Output) -> Iterator[Finding]:
         remedy = (
             "The noise model allows for it"
             if "noise" in fit.details
-            else "It biases this fit: give it a noise model"
+            else "It biases this fit, and identify or rivc would allow for it"
         )
         yield Finding(
             "drift",

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import matplotlib.pyplot as plt
 import numpy as np
+import pytest
 
 import jaxid
 
@@ -73,3 +74,10 @@ def test_an_unstable_draw_overflows_without_a_warning():
 
     draws = jax.tree.map(lambda x: np.asarray(x)[None], jaxid.TransferFunction([1], [1, -5]))
     assert not np.isfinite(step_responses(draws, 1.0, 400)[0, -1]).any()
+
+
+@pytest.mark.slow
+def test_the_page_of_a_process_model_with_two_inputs(awkward, tmp_path):
+    data, _ = awkward
+    jaxid.report(jaxid.process(data, 2, underdamped=True), data, tmp_path / "page.html")
+    assert "Step response" in (tmp_path / "page.html").read_text(encoding="utf-8")

@@ -1,5 +1,6 @@
 """From the arguments of `coe` to its `Objective`."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -66,6 +67,8 @@ def read_objective(
     check_has_structure(model, form)
     if model is not None:
         check_matches(model, records[0])
+        if fit is None:
+            _warn_of_whole_numbers(model)
         records = [on_timeline(record, model).record for record in records]
     shared = _read_separate(separate, model, fit)
     setup = replace(setup, separate=tuple(p.name for p in shared))
@@ -124,6 +127,22 @@ def _read_separate(names: Names | None, model: Any, fit: Fit | None) -> list[Par
             'give initial="estimate".'
         )
     return [own.entries[k] for k in np.flatnonzero(named)]
+
+
+def check_is_no_model(orders: object) -> None:
+    if isinstance(orders, Model | Fit):
+        raise DataError("The second argument takes orders. Give a first guess by name, as init=.")
+
+
+def _warn_of_whole_numbers(model: Model) -> None:
+    """Only floats are parameters, and nothing else would show that a guess of 1 was not one."""
+    for field in dataclasses.fields(model):
+        value = getattr(model, field.name, None)
+        if field.type in (float, "float") and type(value) is int and "static" not in field.metadata:
+            checks.warn(
+                f"{field.name} is the integer {value}, "
+                f"so it is not estimated. Write {value}.0, and use fixed= to hold it."
+            )
 
 
 def check_has_structure(model: object, form: Form) -> None:

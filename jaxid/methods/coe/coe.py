@@ -18,7 +18,7 @@ from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, LossName, Names
 from jaxid.methods.coe import diagnoses, shooting, training
 from jaxid.methods.coe.accuracy import with_steps_checked
-from jaxid.methods.coe.call import read_objective
+from jaxid.methods.coe.call import check_is_no_model, read_objective
 from jaxid.methods.coe.free_basis import has_free_basis, well_conditioned
 from jaxid.methods.coe.frequency import coe_of_response
 from jaxid.methods.coe.many_starts import best_of_many
@@ -117,6 +117,7 @@ def coe(
         progress: Whether to show a bar over the `starts`, or while a large model trains; by default
             in a terminal or a notebook.
     """
+    check_is_no_model(poles)
     setup, constraints = read_setup(
         init,
         loss=loss,

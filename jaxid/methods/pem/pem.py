@@ -15,6 +15,7 @@ from jaxid.estimation.options import check_samples, read_setup
 from jaxid.estimation.transfer.request import Form
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, Names
+from jaxid.methods.coe.call import check_is_no_model
 from jaxid.methods.coe.diagnoses import diagnosed
 from jaxid.methods.coe.free_basis import has_free_basis, well_conditioned
 from jaxid.methods.coe.many_starts import best_of_many
@@ -80,6 +81,7 @@ def pem(
         `fit.history` holds -2 ln L at each step. A search adds the `orders` tried and their
         `scores`.
     """
+    check_is_no_model(order)
     records = [
         replace(record, reference=None)
         for record in experiments_of(data, driven=False, with_protocol=init is not None)

@@ -1,0 +1,18 @@
+"""The library's advice, in the words of the command."""
+
+import re
+
+_FLAGS = {
+    r"""\b(fill|decimal|initial|periods)=['"]([^'"]+)['"]""": r"--\1 \2",
+    r"\b(time|magnitude)_unit='(\w+)'": r"--\1-unit \2",
+    r"\brows=\((\d+), (?:None|(\d+))\)": r"--rows \1:\2",
+    r"\b(offset|dayfirst)=True": r"--\1",
+    r"\bdayfirst=False": "--monthfirst",
+    r"\bheader=False": "--header none",
+}
+
+
+def with_flags(message: str) -> str:
+    for argument, flag in _FLAGS.items():
+        message = re.sub(argument, flag, message)
+    return message
