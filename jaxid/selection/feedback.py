@@ -69,6 +69,6 @@ def is_a_controller(u: Signal, y: Signal) -> bool:
 def stabilising_inputs(u: Float[np.ndarray, "N nu"], y: Signal) -> Bool[np.ndarray, "nu"]:
     """The inputs that hold an unstable plant in its loop. If the plant is unstable, some
     controller must have been acting, and its inputs are those that past outputs predict."""
-    if not growth_of(u, y):
+    if growth_of(u, y).p_value > SIGNIFICANT:
         return np.zeros(u.shape[1], bool)
     return answers_to_errors(u, y - np.nanmean(y), [True] * u.shape[1]) != 0

@@ -191,7 +191,7 @@ class Proposals:
     @functools.cached_property
     def _growth(self) -> float:
         rows = self.trials.longest
-        return scans.growth_of(self.trials.u[rows][:, self.active], self.trials.y[rows])
+        return scans.growth_of(self.trials.u[rows][:, self.active], self.trials.y[rows]).rate
 
     def more_sinusoids(self, candidate: Candidate, fitted: Outcome) -> Iterator[Move]:
         if (start := fitted.start) is None or len(candidate.sinusoids) == _MOST_SINUSOIDS:

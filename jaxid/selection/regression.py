@@ -35,6 +35,12 @@ def weights_of_any_size(regressors: np.ndarray, target: Signal) -> np.ndarray:
     return weights_of(regressors / size, target) / size
 
 
+def estimator_of_any_size(regressors: np.ndarray) -> np.ndarray:
+    """The matrix that takes a target to those weights, and so also gives their covariance."""
+    size = np.linalg.norm(regressors, axis=0).clip(1e-300)
+    return np.linalg.pinv(regressors / size, _DEPENDENT) / size[:, None]
+
+
 def bridged(x: np.ndarray) -> np.ndarray:
     """Along axis 0, with straight lines across the rows that hold a NaN."""
     rows = np.flatnonzero(np.isfinite(x.reshape(len(x), -1)).all(1))

@@ -1,10 +1,12 @@
 """Where in the errors of a fit a further term would explain most."""
 
+from typing import NamedTuple
+
 import numpy as np
 from jaxtyping import Complex, Float
 
 from jaxid.numerics.spectra import correlate
-from jaxid.selection.regression import Filter, Signal, bridged, filtered, weights_of_any_size
+from jaxid.selection.regression import Filter, Signal, bridged, estimator_of_any_size, filtered
 
 _DECAY_RATES = 12  # from one e-fold in the record to one in a sample
 _GROWTH = 8.0  # e-folds in a record, from which a pole counts as unstable
@@ -65,16 +67,29 @@ def drift(residuals: Signal) -> tuple[Signal, float]:
     return slow, float(slow.var() / (residuals[rows].var() or 1))
 
 
-def growth_of(u: Float[np.ndarray, "N nu"], y: Signal) -> float:
-    """In e-folds a sample, that of a real root which a long autoregression on y and u has well
-    outside the unit circle. It is zero if there is none."""
+class Growth(NamedTuple):
+    rate: float  # in e-folds a sample
+    p_value: float  # the chance that noise alone would put a root so clearly outside
+
+
+def growth_of(u: Float[np.ndarray, "N nu"], y: Signal) -> Growth:
+    """That of a real root which a long autoregression on y and u has well outside the unit circle.
+    Its rate is zero if there is none. Where the inputs foretell y as well as its own past does, the
+    roots are poorly determined, and may lie anywhere."""
+    from scipy.special import ndtr
+
     rows, signals = ~np.isnan(y), np.column_stack([bridged(y), u])
     signals -= signals.mean(0)
     memories = np.exp(-1 / np.geomspace(_BRIEFEST, len(y) / _MEMORIES, _MEMORIES))
     past = np.stack([filtered([0, 1 - a], [1, -a], signals) for a in memories], axis=2)
     known = np.column_stack([np.ones(len(y)), memories ** np.arange(len(y))[:, None]])
-    table = np.hstack([past.reshape(len(y), -1), known])
-    weights = weights_of_any_size(table[rows], signals[rows, 0])
+    table, target = np.hstack([past.reshape(len(y), -1), known])[rows], signals[rows, 0]
+    estimator = estimator_of_any_size(table)
+    noise = np.std(target - table @ (estimator @ target))
+
+    # The regression's polynomial is 1 for a large z, so it has a root beyond any z where it is < 0.
     z = np.exp(np.geomspace(_GROWTH / len(y), 1, _GROWTH_RATES))[:, None]
-    below_a_root = ((1 - memories) / (z - memories)) @ weights[: len(memories)] > 1
-    return float(np.log(z[below_a_root]).max(initial=0))
+    by_sample = ((1 - memories) / (z - memories)) @ estimator[: len(memories)]
+    polynomial, stderr = 1 - by_sample @ target, noise * np.linalg.norm(by_sample, axis=1)
+    rate = np.log(z[polynomial < 0]).max(initial=0)
+    return Growth(float(rate), float(ndtr(np.min(polynomial / stderr.clip(1e-300)))))

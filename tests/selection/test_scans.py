@@ -68,6 +68,20 @@ def test_only_the_loop_around_an_unstable_plant_is_known_by_its_growth(pole, gai
     assert found.tolist() == [pole > 1, False]
 
 
+def test_a_root_that_the_data_leave_open_is_no_sign_of_a_loop():
+    """A stable plant with feed-through, whose two inputs share a cause and are read with noise."""
+    rates = []
+    for seed in range(20):
+        rng = np.random.default_rng(seed)
+        first, own = lfilter([1], [1, -1.9, 0.97], rng.normal(size=(2, 1000)))
+        second = 0.3 * own + lfilter([0, 0.05], [1, -0.85], first)
+        y = lfilter([1.2, -1.1], [1, -0.7], second) - lfilter([0, 0.05], [1, -0.85], first)
+        u, y = np.c_[first, second] + rng.normal(0, 0.3, (1000, 2)), y + rng.normal(0, 0.2, 1000)
+        rates.append(scans.growth_of(u, y).rate)
+        assert not feedback.stabilising_inputs(u, y).any()
+    assert any(rates)
+
+
 def test_a_spike_is_an_outlier_and_the_crest_of_a_smooth_wave_is_not():
     t = np.arange(1000.0)
     y = np.sin(t / 25) + 1e-7 * np.random.default_rng(5).normal(size=1000)
