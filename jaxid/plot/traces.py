@@ -137,5 +137,5 @@ def _settling_time(model: Any) -> float:
     if (poles.real > 0).any():  # it never settles: show it grow twentyfold
         decay = np.maximum(decay, poles.real.max() * 5 / 3)
     parts = jax.tree.leaves(model, is_leaf=lambda part: hasattr(part, "delay"))
-    delays = [float(np.max(getattr(part, "delay", 0))) for part in parts]
+    delays = [float(np.asarray(getattr(part, "delay", 0)).max()) for part in parts]
     return (5 / decay.min() if len(poles) else max(*delays, 1.0)) + max(delays)

@@ -31,6 +31,19 @@ def test_laguerre_finds_its_pole():
     np.testing.assert_allclose(fit.model.num, plant.num, rtol=0.01)
 
 
+@pytest.mark.parametrize("pole", [0.4, 0.7, 1.9])
+def test_laguerres_pole_is_the_nearest_point_of_the_finest_grid(pole):
+    """The weights depend strongly on the pole, so another grid would change users' results."""
+    plant = TransferFunction([1], [1, pole])
+    fit = jaxid.laguerre(Data(U, plant.simulate(U, dt=0.03), dt=0.03), 1)
+    low, high = np.log([1 / len(U), 2])
+    for _ in range(4):
+        grid, step = np.linspace(low, high, 16, retstep=True)
+        best = grid[np.argmin(abs(grid - np.log(0.03 * pole)))]
+        low, high = best - step, best + step
+    assert 0.03 * fit.pole == pytest.approx(np.exp(best), rel=1e-9)
+
+
 @pytest.mark.parametrize(
     ("u", "delay", "cause"), [(np.c_[U, U], None, "one input"), (U, -1.0, "negative")]
 )

@@ -3,7 +3,7 @@
 y = Σ αⱼ (s - p)ʲ / (s + p)ʲ⁺¹ u is linear in α, and needs y only where it was measured.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import ClassVar
 
 import jax.numpy as jnp
@@ -28,16 +28,10 @@ from jaxid.models.parameters import Role
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.polynomials import from_roots
 from jaxid.numerics.recurrence import fold, unfold
-from jaxid.numerics.trees import choose
 
-# The search for the pole, in stages. Each tries these offsets from the best so far, in steps of the
-# first grid. The cost may have several minima within one such step, so a second grid follows.
-_GRID = 16
-_STAGES = (
-    np.arange(_GRID),
-    np.r_[-7:0, 1:8] / 7.5,
-    *(np.array([-1, 1]) / 7.5 / 2**k for k in range(1, 6)),
-)
+# The pole is sought on grids, each of which spans two steps of the one before. On the coarse ones
+# the cost may have several minima. On the fine ones it has one, which bisection finds.
+_GRID, _COARSE, _FINE = 16, 2, 2
 
 
 def laguerre(
@@ -122,17 +116,26 @@ def best_pole(problem: Problem, n: int) -> Float[Array, ""]:
         errors = known.residual.simulation_errors(laguerre_prediction(known, jnp.exp(log_p), n))
         return (errors**2).sum()
 
-    def attempt(state: tuple, trial: tuple) -> tuple[tuple, None]:
-        (centre, best, least), (offset, begins_stage) = state, trial
-        centre = jnp.where(begins_stage, best, centre)
-        found = cost(log_p := centre + offset * spacing)
-        return (centre, *choose(found < least, (log_p, found), (best, least))), None
+    def by_every_point(grid: Array) -> Array:
+        return grid[jnp.nanargmin(lax.map(cost, grid))]
 
-    slowest = -jnp.log(problem.experiments.lengths.max().astype(problem.dtype))
-    spacing = (np.log(2).astype(problem.dtype) - slowest) / (_GRID - 1)
-    offsets = np.concatenate(_STAGES).astype(problem.dtype)
-    begins = np.concatenate([np.arange(len(stage)) == 0 for stage in _STAGES])
-    best = lax.scan(attempt, (slowest, slowest, slowest + jnp.inf), (offsets, begins))[0][1]
+    def by_bisection(grid: Array) -> Array:
+        def halve(k: Array, first: Array) -> Array:
+            middle = first + (_GRID >> (k + 1))
+            left, right = lax.map(cost, grid[middle + np.array([-1, 0])])
+            return jnp.where(right < left, middle, first)
+
+        return grid[lax.fori_loop(0, _GRID.bit_length() - 1, halve, 0)]
+
+    def zoomed(span: Array, count: int, best_of: Callable[[Array], Array]) -> Array:
+        def zoom(_: int, span: Array) -> Array:
+            grid = jnp.linspace(span[0], span[1], _GRID)
+            return best_of(grid) + jnp.array([-1, 1], span.dtype) * (grid[1] - grid[0])
+
+        return lax.fori_loop(0, count, zoom, span)
+
+    span = jnp.log(jnp.array([1 / problem.experiments.lengths.max(), 2], problem.dtype))
+    best = zoomed(zoomed(span, _COARSE, by_every_point), _FINE, by_bisection).mean()
     # A derivative keeps this grid point, which counts in steps.
     return jnp.exp(best) / problem.experiments.clock.step[0]
 
