@@ -458,7 +458,9 @@ def waiting(report):
     def wait(name, *arguments):
         waits.setdefault(name, []).append((run(*arguments), run("-c", "import jax")))
 
-    compileall.compile_dir(Path(jaxid.__file__).parent, quiet=1)  # as pip leaves it
+    # As pip leaves them. Without bytecode `import jax` takes twice as long, and flatters each wait.
+    for folder in (Path(jaxid.__file__).parent, Path(jax.__file__).parents[1]):
+        compileall.compile_dir(folder, quiet=2, workers=0)
     waits = {}
     for seed in range(report.runs(3, 1)):
         case = plant_suite.make("stiff", seed)
