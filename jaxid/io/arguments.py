@@ -114,7 +114,7 @@ def _disagreements(
     unit = times.unit_of(column)
     if wanted.time_unit and unit and unit.factor != times.SECONDS[wanted.time_unit]:
         yield f"{column.name!r} is labelled {unit.text}, but time_unit={wanted.time_unit!r} rules."
-    if wanted.time_unit and times.is_dated(column) and not clocks.is_time_of_day(column):
+    if wanted.time_unit and clocks.holds_dates(column):
         yield f"{column.name!r} holds dates, which become seconds: time_unit has no effect."
     if stated.dt and len(t) > 1:
         steps = float(np.median(np.diff(t))), float(t[-1] - t[0]) / (len(t) - 1)

@@ -28,8 +28,8 @@ def clock_columns(table: Table, signals: list[Column], time: Any) -> list[Column
     """The times, and the dates if they stand apart. Empty where the table's own `dt` serves."""
     if (clock := _time_column(table, signals, time)) is None:
         return []
-    dates = [c for c in table.columns if times.is_dated(c) and not is_time_of_day(c)]
-    return [clock, *dates] if len(dates) == 1 and is_time_of_day(clock) else [clock]
+    dates = list(filter(holds_dates, table.columns))
+    return [clock, *dates] if len(dates) == 1 and _is_time_of_day(clock) else [clock]
 
 
 def own_clocks(table: Table, signals: list[Column], time: Any) -> list[Column] | None:
@@ -91,8 +91,8 @@ def _time_column(table: Table, signals: list[Column], time: Any) -> Column | Non
         and any(kind_of(cell) != "missing" for cell in column.cells[:HEAD])
     ]
     found = [c for c in spare if is_time_name(c.name)] or list(filter(times.is_dated, spare))
-    if len(found) == 2 and sum(map(is_time_of_day, found)) == 1:
-        found = list(filter(is_time_of_day, found))
+    if len(found) == 2 and sum(map(_is_time_of_day, found)) == 1:
+        found = list(filter(_is_time_of_day, found))
     likely = (c for c in spare if may_be_time(c.path or c.name) or unit_of(c.unit, "time"))
     found = found or [c for c in likely if _step_of(c, table)]
     if len(found) == 1:
@@ -148,5 +148,9 @@ def _is_clock_of(column: Column, following: Column) -> bool:
     return bool(tagged and folded(following.name).startswith(tagged[1] or tagged[3]))
 
 
-def is_time_of_day(column: Column) -> bool:
+def holds_dates(column: Column) -> bool:
+    return times.is_dated(column) and not _is_time_of_day(column)
+
+
+def _is_time_of_day(column: Column) -> bool:
     return len(column.cells) > 0 and bool(times.TIME_OF_DAY.fullmatch(tidy(column.cells[0])))

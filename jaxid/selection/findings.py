@@ -37,7 +37,7 @@ class Output:
     noise: regression.Filter
     poles: list[np.ndarray | None]  # of each channel, in radians a sample
     lags: list[int]  # each channel's delay, in samples
-    at_once: list[bool]  # whether a sample of that input can act on the output's sample of its time
+    at_once: list[bool]  # whether each input can act on the output within the same sample
 
     def late_input(self, j: int) -> np.ndarray:
         """After the whole samples of its delay."""

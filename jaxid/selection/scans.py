@@ -73,9 +73,9 @@ class Growth(NamedTuple):
 
 
 def growth_of(u: Float[np.ndarray, "N nu"], y: Signal) -> Growth:
-    """That of a real root which a long autoregression on y and u has well outside the unit circle.
-    Its rate is zero if there is none. Where the inputs foretell y as well as its own past does, the
-    roots are poorly determined, and may lie anywhere."""
+    """The largest real root of a long autoregression on y and u, if it is well outside the unit
+    circle. Otherwise the rate is zero. Where the inputs foretell y as well as its own past does,
+    the roots are poorly determined and may lie anywhere, which the p-value shows."""
     from scipy.special import ndtr
 
     rows, signals = ~np.isnan(y), np.column_stack([bridged(y), u])
