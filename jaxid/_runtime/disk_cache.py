@@ -22,6 +22,7 @@ import numpy as np
 from jaxid import _internals
 from jaxid._runtime.cache_folder import KEY_LENGTH, CacheFolder
 from jaxid._runtime.environment import machine, release, result_settings
+from jaxid._runtime.heap import return_freed_memory
 from jaxid._runtime.memory_maps import guard
 
 _VERSIONED = {"jaxid", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg"}
@@ -103,6 +104,7 @@ class DiskCache:
         program = _loaded(self.read(key), lowered.in_tree, lowered.out_tree)
         if program is None:
             program = build()
+            return_freed_memory()
             self.write(key, lambda: _serialised(program))
         return program
 
@@ -131,6 +133,7 @@ class DiskCache:
         program = _loaded(code, jax.tree.structure(((frame, arrays), {})), results)
         if program is None:
             program = jitted.lower(frame, arrays).compile()
+            return_freed_memory()
             self.write(key, lambda: (_serialised(program), program.out_tree))
         return program
 
