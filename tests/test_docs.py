@@ -13,6 +13,7 @@ QUICK = {"README", "architecture", "files"}  # The other pages wait for --all.
 LONG = {"examples/multivariable", "examples/unstable", "examples/nonlinear"}
 STUDIES = {"grey_box", "tuning_by_gradient", "srivc_against_coe"}
 NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
+STARTS = re.compile(r"(\d+)(?= of \d+ starts)")
 
 
 def cases():
@@ -23,8 +24,11 @@ def cases():
 
 def assert_alike(printed, shown):
     """The same words. Another machine may take other steps, and round the last digit otherwise."""
+    # Where a start lies on a plateau of the cost, rounding decides which optimum it reaches.
+    reached, expected = ([int(n) for n in STARTS.findall(text)] for text in (printed, shown))
+    assert reached == pytest.approx(expected, rel=0.15), printed
     ours, theirs = (
-        NUMBER.split(" ".join(re.sub(r"after \d+ steps?", "", text).split()))
+        NUMBER.split(" ".join(re.sub(r"after \d+ steps?", "", STARTS.sub("", text)).split()))
         for text in (printed, shown)
     )
     assert ours[::2] == theirs[::2], printed
@@ -35,7 +39,7 @@ def assert_alike(printed, shown):
         assert float(number) == pytest.approx(float(expected), rel=0.01, abs=allowed), printed
 
 
-@pytest.mark.parametrize(("page", "name"), cases())
+@pytest.mark.parametrize(("page", "name"), list(cases()))
 def test_a_page_prints_what_it_shows(page, name, measured, request):
     for record in examples.records_of(page):
         measured(record)
