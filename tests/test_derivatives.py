@@ -30,8 +30,6 @@ def on_a_clock(h):
 CASES = {
     "a bound": lambda h: jaxid.srivc(data(0), 2, bounds={"a1": (3.2 + h, None)}).params.sum(),
     "forgetting": lambda h: jaxid.track(data(0), 2, horizon=15, forgetting=0.98 + h).params[-1, 0],
-}
-SLOW = {
     "a noise model and the errors": of_noise,
     "sample times": on_a_clock,
     "moli across gaps": lambda h: jaxid.moli(data(h, GAPS), (2,), cutoff=3.0).model.dc_gain(),
@@ -41,10 +39,10 @@ SLOW = {
 }
 
 
-@pytest.mark.parametrize("name", [*CASES, *(pytest.param(n, marks=pytest.mark.slow) for n in SLOW)])
+@pytest.mark.parametrize("name", CASES)
 @pytest.mark.slow
 def test_grad_matches_central_differences(name):
-    both = jax.jit(jax.value_and_grad((CASES | SLOW)[name]))
+    both = jax.jit(jax.value_and_grad(CASES[name]))
     expected = (both(1e-5)[0] - both(-1e-5)[0]) / 2e-5
     assert expected != 0 and both(0.0)[1] == pytest.approx(float(expected), rel=1e-3)
 

@@ -160,7 +160,11 @@ def test_the_jacobian_by_the_data_matches_finite_differences():
         ({"init": GUESS, "solver": "Tsit5"}, "diffrax solver"),
         ({"init": GUESS, "zeros": 1}, "zeros needs poles"),
         ({"init": S1}, "2 inputs"),
-        ({"init": Root(1)}, "Nothing is left"),
+        pytest.param(
+            {"init": Root(1)},
+            "Nothing is left",
+            marks=pytest.mark.filterwarnings("ignore:square is the integer"),
+        ),
     ],
 )
 def test_bad_arguments_name_their_cause(options, cause):

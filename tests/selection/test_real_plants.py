@@ -60,7 +60,7 @@ def test_a_level_gets_an_exact_integrator_and_its_balance(rng):
     assert fit.balance == pytest.approx(29, abs=0.01) and not fit.warnings
 
 
-@pytest.mark.parametrize("given", [False, pytest.param(True, marks=pytest.mark.slow)])
+@pytest.mark.parametrize("given", [False, True])
 @pytest.mark.slow
 def test_an_unstable_plant_in_a_loop(rng, given):
     r, plant = steps(rng, 60), TransferFunction([0.05], [1, -0.05])
