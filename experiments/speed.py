@@ -460,7 +460,7 @@ def waiting(report):
 
     # As pip leaves them. Without bytecode `import jax` takes twice as long, and flatters each wait.
     for folder in (Path(jaxid.__file__).parent, Path(jax.__file__).parents[1]):
-        compileall.compile_dir(folder, quiet=2, workers=0)
+        compileall.compile_dir(folder, quiet=2)
     waits = {}
     for seed in range(report.runs(3, 1)):
         case = plant_suite.make("stiff", seed)
