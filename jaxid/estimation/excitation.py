@@ -15,7 +15,7 @@ from jaxid._internals import any_run
 from jaxid.estimation.experiments import Experiments
 from jaxid.fit.status import worst
 from jaxid.numerics.least_squares import column_scale, inner_products, invert_gram, solve_scaled
-from jaxid.numerics.recurrence import states
+from jaxid.numerics.recurrence import running_sum
 from jaxid.numerics.spectra import tone_order
 from jaxid.numerics.trees import batched
 
@@ -75,8 +75,7 @@ def _answers_outputs(
         after_own_past, after_outputs = (residuals**2).sum(1)
 
         # What the controller leaves would be the moves of the set point, so it is summed up.
-        left = residuals[1]
-        set_point = states(jnp.ones((1, 1), u.dtype), left[:, None], left[:1] * 0)[:, 0] + left
+        set_point = running_sum(residuals[1])
         variances = jnp.var(jnp.stack([set_point, u]), 1, where=usable)
         unexplained = jnp.array([variances[0] / variances[1], after_outputs / after_own_past])
         moves_often = (move != 0).sum() > _MOVES_OFTEN * usable.sum()

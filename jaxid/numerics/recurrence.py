@@ -58,6 +58,13 @@ def states(
     return lax.associative_scan(join, (moves, pushes))[1].reshape(forcing.shape)
 
 
+def running_sum(x: Float[Array, "N"]) -> Float[Array, "N"]:
+    """`cumsum`, step by step or in pairs as in `states`, but with no matrices to multiply."""
+    if steps_are_cheap():
+        return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros((), x.dtype), x)[1]
+    return lax.associative_scan(jnp.add, x)
+
+
 def steps_are_cheap() -> bool:
     return jax.default_backend() == "cpu"
 

@@ -8,7 +8,7 @@ from jaxid.numerics import polynomials, realisation
 from jaxid.numerics.exponential import exponentials
 from jaxid.numerics.least_squares import inner_products
 from jaxid.numerics.loops import thinning_loop
-from jaxid.numerics.recurrence import linear_recurrence, states
+from jaxid.numerics.recurrence import linear_recurrence, running_sum, states
 from jaxid.numerics.spectra import correlate, fast_length
 
 rng = np.random.default_rng
@@ -49,6 +49,15 @@ def test_an_accelerator_joins_steps_in_pairs(shape, monkeypatch):
     for k, own in enumerate(np.broadcast_to(0.5 * a, (37, 3, 3))):
         np.testing.assert_allclose(found[k], x, atol=1e-11)
         x = x @ own.T + forcing[k]
+
+
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_a_running_sum_is_serial_only_on_a_cpu(backend, monkeypatch):
+    x = rng(5).standard_normal(37)
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    traced = jax.jit(lambda x: running_sum(x)).trace(x)
+    assert ("scan" in str(traced.jaxpr)) == (backend == "cpu")
+    np.testing.assert_allclose(traced.lower().compile()(x), np.cumsum(x), atol=1e-12)
 
 
 @pytest.mark.parametrize("runs", [5, 160])
