@@ -7,6 +7,7 @@ from threading import Lock
 from typing import Any, TypeVar
 
 from jaxid._internals import settings, under_settings
+from jaxid._runtime.blas import one_blas_thread
 
 T = TypeVar("T")
 
@@ -52,7 +53,8 @@ def with_these_settings(function: Callable[..., T]) -> Callable[..., T]:
 
 def side_by_side(function: Callable[[Any], T], items: Iterable) -> list[T]:
     pool = ThreadPoolExecutor(cores())
-    try:
-        return list(pool.map(with_these_settings(function), items))
-    finally:
-        pool.shutdown(cancel_futures=True)
+    with one_blas_thread():
+        try:
+            return list(pool.map(with_these_settings(function), items))
+        finally:
+            pool.shutdown(cancel_futures=True)

@@ -15,6 +15,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxid._checks import DataError, users_code
+from jaxid._runtime.blas import one_blas_thread
 from jaxid._runtime.compilation import compile_options
 from jaxid._runtime.disk_cache import cache, key_of_program
 from jaxid._runtime.environment import result_settings
@@ -102,7 +103,8 @@ class Program:
     def run(self, start: int, stop: int) -> list[np.ndarray]:
         """The result's leaves for runs `start` to `stop`, which are at most `capacity` apart."""
         arguments = self._arguments(start, stop)
-        leaves = self._compiled(arguments)(*arguments)
+        with one_blas_thread():
+            leaves = jax.block_until_ready(self._compiled(arguments)(*arguments))
         kept = (np.arange(self.width) < arguments[1][:, None]).ravel()
         return [np.asarray(leaf)[kept] for leaf in leaves]
 
