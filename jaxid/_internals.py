@@ -82,7 +82,8 @@ def operation(equation: Any) -> str:
 
 def random_stream(equation: Any) -> Any:
     """The setting of the random numbers that was in force where the equation was traced."""
-    return getattr(equation.ctx, "threefry_partitionable", None)
+    with equation.ctx.manager:
+        return jax.threefry_partitionable.value
 
 
 def jitted_call(equation: Any) -> tuple[str, Any] | None:
@@ -139,7 +140,10 @@ def to_device(array: np.ndarray) -> jax.Array:
     return jax.device_put(array)
 
 
-_on = functools.cache(jax.sharding.SingleDeviceSharding)
+# JAX 0.12.2 deprecates the class in favour of the function.
+_on = functools.cache(
+    getattr(jax.sharding, "make_single_device_sharding", None) or jax.sharding.SingleDeviceSharding
+)
 _PLACEHOLDER = _private("jax.extend.core", "Primitive")("placeholder")
 _PLACEHOLDER.multiple_results = True
 _PLACEHOLDER.def_abstract_eval(
