@@ -14,7 +14,9 @@ from typing import NamedTuple
 _PREFIXES = "scipy_openblas", "openblas"  # in SciPy's wheels, and in other builds
 
 _lock = Lock()
-_found: list[int] = []  # the number of threads that each open block found on entering
+# The number of threads that each open block found. The first entry is the user's own, and it is
+# taken off last in whatever order the blocks end.
+_found: list[int] = []
 
 
 class _Threads(NamedTuple):
@@ -38,7 +40,7 @@ def one_blas_thread() -> Iterator[None]:
 
 @functools.cache
 def _openblas_threads() -> _Threads:
-    """With another BLAS, or where the system hides these functions, they do nothing."""
+    """OpenBLAS's functions for its number of threads, or idle ones if they cannot be found."""
     from scipy.linalg import cython_lapack
 
     for prefix in _PREFIXES:
