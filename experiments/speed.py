@@ -116,8 +116,7 @@ def s1_trial(dtype=None, **options):
 
 
 def scipy_fits(count):
-    u, ys, dt = scipy_srivc.s1_experiment(count)
-    return len([scipy_srivc.srivc(u, y, dt, *ORDERS) for y in ys])
+    return scipy_srivc.fit_all(scipy_srivc.s1_experiment(count))
 
 
 def baseline(report):
@@ -514,7 +513,7 @@ def lockstep(report):
     report.table("The serial depth of srivc on S1", ["samples", "a CPU", "an accelerator"], rows)
 
     def steps(batched, loop):
-        taken, step = [], RefinedIV.approximate
+        taken, step = [], RefinedIV.moments
 
         def counted(problem, theta):
             def count(theta):
@@ -524,15 +523,18 @@ def lockstep(report):
 
         jax.clear_caches()
         with (
-            mock.patch.object(RefinedIV, "approximate", counted),
-            mock.patch.object(starts, "thinning_loop", loop),
+            mock.patch.object(RefinedIV, "moments", counted),
+            mock.patch.object(starts, "seldom_repeated", loop),
         ):
             keys, trial = jax.random.split(KEY, report.runs(1024, 128)), s1_trial()
             jax.block_until_ready(jax.vmap(trial)(keys) if batched else jax.lax.map(trial, keys))
         return sum(taken) / len(keys), len(taken)
 
     needed, rows = steps(False, jax.lax.while_loop)[0], []
-    for name, loop in {"a plain loop": jax.lax.while_loop, "thinned": starts.thinning_loop}.items():
+    for name, loop in {
+        "a plain loop": jax.lax.while_loop,
+        "thinned": starts.seldom_repeated,
+    }.items():
         each, serial = steps(True, loop)
         rows.append([name, needed, each, 100 * (1 - needed / each), serial])
     header = ["", "steps needed", "steps taken", "wasted, %", "steps in a row"]

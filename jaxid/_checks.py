@@ -16,7 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxid._internals import to_device
+from jaxid.numerics.device import to_device
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.trees import is_traced
 
@@ -221,8 +221,8 @@ def make_clock(length: int, dt: Any, t: Any, dtype: Any) -> tuple[Clock, Any]:
         for k in range(0, length, _PART)
     )
     uniform = drift <= min(max(rounding, 1e-7 * step), 0.01 * step)
-    times = None if uniform else jax.device_put(t - t[0])
-    return Clock(as_jax(step, dtype), times), jax.device_put(t[0])
+    times = None if uniform else to_device(t - t[0])
+    return Clock(as_jax(step, dtype), times), to_device(t[0])
 
 
 def as_jax(value: Any, dtype: Any) -> jax.Array:

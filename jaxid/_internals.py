@@ -1,6 +1,6 @@
 """The parts of JAX and Equinox that jaxid uses and that they do not promise to keep.
 
-Only this module, and the workaround in `_runtime.lapack` for versions that can no longer change,
+Only this module, and the workaround in `_runtime.deadlock` for versions that can no longer change,
 may touch them. If a part is missing, importing jaxid says which.
 """
 
@@ -105,6 +105,20 @@ def evaluate(equation: Any, values: list[Any]) -> list[Any]:
     return list(results) if primitive.multiple_results else [results]
 
 
+def with_plain_additions(function: Callable, *arguments: Any) -> Any:
+    """Calls the function with `add` in place of autodiff's `add_any`, which Mosaic GPU lacks."""
+    with jax.disable_jit():  # The trace is then one flat list of operations.
+        closed, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+    jaxpr = closed.jaxpr
+    plain = [
+        x.replace(primitive=jax.lax.add_p) if operation(x) == "add_any" else x for x in jaxpr.eqns
+    ]
+    results = jax.core.eval_jaxpr(
+        jaxpr.replace(eqns=plain), closed.consts, *jax.tree.leaves(arguments)
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
 def whole_program(lowered: Any) -> bytes | None:
     """All that determines what a lowered function computes: its text, the arguments that it takes
     and uses, and the constants that JAX keeps outside the text. None if it also calls Python."""
@@ -131,7 +145,7 @@ _ShapedArray = _private("jax.core", "ShapedArray")
 _PXLA = _private("jax._src.interpreters", "pxla")
 
 
-def to_device(array: np.ndarray) -> jax.Array:
+def quick_put(array: np.ndarray) -> jax.Array:
     """`jax.device_put`, whose checks take a tenth of the time of a small fit."""
     if is_untraced() and array.dtype == jax.dtypes.canonicalize_dtype(array.dtype):
         with contextlib.suppress(AttributeError, TypeError):  # Another JAX is only slower.
@@ -154,8 +168,17 @@ _private("jax.interpreters.mlir", "register_lowering")(
 )
 
 
+def _placeholder_in_batch(arrays: tuple, axes: tuple, *, name: str, kinds: tuple) -> tuple:
+    runs = next(x.shape[axis] for x, axis in zip(arrays, axes, strict=True) if axis is not None)
+    kinds = tuple(((runs, *shape), *rest) for shape, *rest in kinds)
+    return placeholder(f"{name} along {axes}", kinds, list(arrays)), [0] * len(kinds)
+
+
+_private("jax.interpreters.batching", "primitive_batchers")[_PLACEHOLDER] = _placeholder_in_batch
+
+
 def placeholder(name: str, kinds: tuple, arrays: list[Any]) -> list[Any]:
-    """An operation that can be traced and lowered, but not compiled. Each of the `kinds` is a
+    """An operation that can be traced, batched and lowered, but not compiled. Each of the `kinds` is a
     result's shape, its dtype and whether that is weak."""
     return _PLACEHOLDER.bind(*arrays, name=name, kinds=kinds)
 

@@ -128,8 +128,8 @@ def test_a_placeholder_is_lowered_by_its_name_and_can_be_filled_in():
 def test_the_quick_transfer_is_device_puts(monkeypatch):
     usual, values = jax.device_put(np.arange(3.0)), np.arange(3.0)
     with jax.enable_x64(False):
-        assert internals.to_device(values).dtype == np.float32
+        assert internals.quick_put(values).dtype == np.float32
     monkeypatch.setattr(jax, "device_put", None)  # It must not have fallen back on that.
-    quick = internals.to_device(values)
+    quick = internals.quick_put(values)
     assert (quick.aval, quick.sharding, quick.committed) == (usual.aval, usual.sharding, False)
     assert quick.tolist() == [0, 1, 2]

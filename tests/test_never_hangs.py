@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from jaxid._runtime.compilation import compiled
-from jaxid._runtime.lapack import CAN_DEADLOCK
+from jaxid._runtime.deadlock import CAN_DEADLOCK
 
 WATCHED = """
 import os, threading, time

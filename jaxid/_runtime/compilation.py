@@ -7,28 +7,30 @@ the time of a small fit, and it compiles faster where jaxid's call is the outerm
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
-from typing import Any, TypeVar, cast
+from collections.abc import Iterable
+from typing import Any, cast
 
 import jax
 import numpy as np
 
 from jaxid._internals import is_untraced
+from jaxid._runtime.deadlock import without_deadlock
 from jaxid._runtime.disk_cache import cache
-from jaxid._runtime.lapack import without_batched_lapack
 from jaxid._runtime.memory_maps import guard
 from jaxid._runtime.outline import present_outline
-
-Function = TypeVar("Function", bound=Callable)
+from jaxid.numerics.device import Function, on_cpu, placed
 
 _LEVEL = "xla_backend_optimization_level"
 # An estimator is hundreds of tiny kernels. XLA's older CPU emitters compile those in about half
 # the time, and they run faster in few buffers than spread over threads.
-_OPTIONS: dict[str, Any] = {
+_ON_A_CPU: dict[str, Any] = {
     "xla_cpu_use_fusion_emitters": False,
     "xla_cpu_scheduler_type": "CPU_SCHEDULER_TYPE_MEMORY_OPTIMIZED",
     _LEVEL: 1,  # the higher levels only take longer
 }
+# Timing the variants of each kernel would take longer than all else, and would let a result's
+# rounding vary from one compilation to the next.
+_ON_A_GPU: dict[str, Any] = {"xla_gpu_autotune_level": 0}
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
 _newly_traced = threading.Event()
 
@@ -55,19 +57,19 @@ def compiled(function: Function, brief: bool = False) -> Function:
 
     def flat(frame: _Frame, arrays: list[Any]) -> tuple[_Frame, list[Any]]:
         _newly_traced.set()
-        args, kwargs = frame.filled(without_batched_lapack(arrays))
+        args, kwargs = frame.filled(without_deadlock(arrays))
         with jax.default_matmul_precision("highest"):  # a GPU's default has ten bits in float32
             frame, results = _split(function(*args, **kwargs))
         # A gradient's backward pass may be a program of its own, and it begins at the results.
-        return frame, without_batched_lapack(results)
+        return frame, without_deadlock(results)
 
     flat.__name__ = flat.__qualname__ = function.__name__
     name = f"{function.__module__}.{function.__qualname__}{'.brief' * brief}"
     nested = jax.jit(flat)  # JAX takes compiler options only on the outermost call
 
     @functools.cache
-    def outermost() -> Any:
-        options = compile_options()
+    def outermost(is_cpu: bool) -> Any:
+        options = compile_options(is_cpu)
         plain = {_LEVEL: 0} if brief and _LEVEL in options else {}
         return jax.jit(flat, compiler_options=options | plain)
 
@@ -81,19 +83,19 @@ def compiled(function: Function, brief: bool = False) -> Function:
             guard.make_room_now_and_then()
         given = _split((args, kwargs))
         if is_outermost:
-            frame, arrays = cache.program(name, outermost(), *given)(*given)
+            frame, arrays = cache.program(name, outermost(on_cpu()), *given)(*given)
         elif outline := present_outline():
             frame, arrays = outline.call(name, nested, *given)
         else:
             frame, arrays = nested(*given)
         return frame.filled(arrays)
 
-    return cast(Function, call)
+    return cast(Function, placed(call))
 
 
 @functools.cache
-def compile_options() -> dict[str, Any]:
-    """Those of `_OPTIONS` that this XLA knows, and that `XLA_FLAGS` does not set."""
+def compile_options(is_cpu: bool) -> dict[str, Any]:
+    """Returns those options for the device that this XLA knows, and `XLA_FLAGS` does not set."""
 
     def known(options: dict[str, Any]) -> bool:
         try:
@@ -103,5 +105,7 @@ def compile_options() -> dict[str, Any]:
         return True
 
     flags = os.environ.get("XLA_FLAGS", "")
-    wanted = {name: x for name, x in _OPTIONS.items() if name not in flags}
+    wanted = {
+        name: x for name, x in (_ON_A_CPU if is_cpu else _ON_A_GPU).items() if name not in flags
+    }
     return wanted if known(wanted) else {name: x for name, x in wanted.items() if known({name: x})}

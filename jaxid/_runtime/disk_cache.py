@@ -8,6 +8,7 @@ of key also hold the release, JAX's settings and the machine.
 import contextlib
 import functools
 import hashlib
+import importlib
 import io
 import os
 import pickle
@@ -21,9 +22,11 @@ import numpy as np
 
 from jaxid import _internals
 from jaxid._runtime.cache_folder import KEY_LENGTH, CacheFolder
-from jaxid._runtime.environment import machine, release, result_settings
+from jaxid._runtime.environment import cards, machine, release, result_settings
 from jaxid._runtime.heap import return_freed_memory
 from jaxid._runtime.memory_maps import guard
+from jaxid.numerics.device import default_devices, has_accelerator, on_cpu
+from jaxid.numerics.one_pass import kernel_has_failed
 
 _VERSIONED = {"jaxid", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg"}
 _VARIABLE, _OFF, _ON = "JAXID_CACHE", ("0", "off", "false", "no"), ("", "1", "on", "true", "yes")
@@ -85,11 +88,12 @@ class DiskCache:
         debugging = config.jax_disable_jit or config.jax_debug_nans or config.jax_debug_infs
         if self.folder is None or config.jax_compilation_cache_dir or debugging:
             return False
-        return jax.device_count() == 1 and jax.default_backend() == "cpu"
+        return has_accelerator() or jax.device_count() == 1
 
     def program(self, name: str, jitted: Any, frame: Hashable, arrays: list) -> Callable:
         """What to call in place of `jitted(frame, arrays)`."""
-        if not self.is_usable:
+        # Among several cards the arguments may be spread in any way, which a key does not hold.
+        if not self.is_usable or not (on_cpu() or jax.device_count() == 1):
             return jitted
         call = name, frame, kinds_of(arrays)
         identity = call, _internals.settings_that_jit_heeds()
@@ -116,7 +120,8 @@ class DiskCache:
         return None
 
     def write(self, key: str | None, make: Callable[[], Any]) -> None:
-        if self.folder is None or key is None:
+        # A kernel may have failed for a passing reason, so what replaces it is not kept.
+        if self.folder is None or key is None or kernel_has_failed():
             return
         with contextlib.suppress(Exception):  # Not everything can be serialised.
             _Writer(stream := io.BytesIO()).dump(entry := make())
@@ -162,7 +167,7 @@ def key_of_program(lowered: Any, label: str) -> str | None:
 def _key(description: bytes) -> str | None:
     if (code := release()) is None:
         return None
-    context = repr((code, sorted(result_settings().items()), machine()))
+    context = repr((code, sorted(result_settings().items()), machine(), cards(default_devices())))
     return hashlib.sha256(description + context.encode()).hexdigest()[:KEY_LENGTH]
 
 
@@ -177,15 +182,20 @@ def _loaded(code: bytes | None, arguments: Any, results: Any) -> Any:
 
     if code is not None:
         with contextlib.suppress(Exception):  # It is then compiled again, and replaced.
-            _load_lapack()
-            return serialize_executable.deserialize_and_load(code, arguments, results)
+            devices = default_devices()
+            _load_routines(on_cpu())
+            return serialize_executable.deserialize_and_load(
+                code, arguments, results, devices[0].client, devices
+            )
     return None
 
 
 @functools.cache
-def _load_lapack() -> None:
-    """JAX does so while it lowers a call to LAPACK, and a stored program is never lowered."""
+def _load_routines(is_cpu: bool) -> None:
+    """JAX loads LAPACK and Mosaic GPU as it lowers a call to them. A stored program is not lowered."""
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+    if not is_cpu:
+        importlib.import_module("jax.experimental.pallas.mosaic_gpu")
 
 
 # A pickle would copy these, and Equinox would no longer recognise them.

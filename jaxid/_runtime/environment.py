@@ -70,6 +70,11 @@ def machine() -> tuple:
     return sys.version, platform.machine(), sorted(processor), os.environ.get("XLA_FLAGS")
 
 
+def cards(devices: list) -> list[tuple]:
+    """What code that was compiled for these devices depends on, with the version of CUDA."""
+    return [(each.id, each.device_kind, each.client.platform_version) for each in devices]
+
+
 @functools.cache
 def _release() -> str:
     source = hashlib.sha256()

@@ -25,7 +25,7 @@ class Outline:
 
     @contextlib.contextmanager
     def recording(self) -> Iterator[None]:
-        """Enter this inside a trace that nothing will differentiate or batch."""
+        """Enter this inside a trace that nothing will differentiate."""
         before, _thread.recording = _recording(), (self, _internals.trace_state())
         try:
             yield

@@ -13,6 +13,7 @@ from jaxid._runtime.compilation import compiled
 from jaxid._runtime.console import printable
 from jaxid.data.record import Data
 from jaxid.estimation.options import require_uniform
+from jaxid.numerics.device import placed
 from jaxid.numerics.spectra import fast_length, tone_order, tone_window
 
 _MOST_TONES = 64  # an input with more counts as broadband
@@ -48,6 +49,7 @@ class Excitation:
         return printable("\n".join(lines))
 
 
+@placed
 def excitation(data: Data, *, horizon: int | None = None) -> Excitation:
     """Count the parameters that each input supports for as long as it goes on.
 

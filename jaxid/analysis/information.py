@@ -16,10 +16,12 @@ from jaxid.fit.result import Fit
 from jaxid.fit.setup import Fixed
 from jaxid.models.base import Model, values_of, with_values
 from jaxid.models.solvers import Solver
+from jaxid.numerics.device import placed
 from jaxid.numerics.least_squares import column_scale, invert_gram
 from jaxid.numerics.sampling import Hold
 
 
+@placed
 def cramer_rao(
     model: Model | Fit,
     u: ArrayLike,

@@ -16,10 +16,12 @@ from jaxid.fit.setup import Fixed
 from jaxid.models.base import values_of
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role
+from jaxid.numerics.device import placed
 
 _STARTS = 12
 
 
+@placed
 def design_input(
     model: Any,
     length: int,

@@ -16,6 +16,7 @@ from jaxid._checks import DataError
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.spectrum import hold_response
+from jaxid.numerics.device import placed
 from jaxid.numerics.trees import array_module, on_host, replace
 
 _DEGREE = 2
@@ -27,6 +28,7 @@ _TINY = np.finfo(float).tiny ** 0.5
 _BLOCK = 256  # frequencies at a time, which bounds the memory
 
 
+@placed
 def frequency_response(data: Data | Sequence[Data]) -> FrequencyData:
     """Estimate the frequency response with no model, with its `std` and `coherence`.
 

@@ -17,6 +17,7 @@ from jaxid.fit.status import FitWarning
 from jaxid.methods.coe.coe import coe
 from jaxid.methods.pem.pem import pem
 from jaxid.models.parameters import Role
+from jaxid.numerics.device import placed
 
 # Steps aim at this rise in the root of the deviance, which counts standard errors.
 _STRIDE, _MOST_STEPS = 0.35, 40
@@ -63,6 +64,7 @@ class Profile(eqx.Module):
         printer.text(str(self))
 
 
+@placed
 def profile(
     fit: Fit,
     data: Data | Sequence[Data],

@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from jaxid.numerics.device import to_device
 from jaxid.numerics.spectra import correlate
 from jaxid.numerics.trees import array_module, on_host
 from jaxid.numerics.whiteness import ljung_box
@@ -34,7 +35,7 @@ class CorrelationTest(eqx.Module):
     @property
     def passed(self) -> Bool[Array, "*channels"]:
         """Whether `p_value` is above 1 %."""
-        return jax.device_put(on_host(self.p_value) > _LEVEL)
+        return to_device(on_host(self.p_value) > _LEVEL)
 
     def __str__(self) -> str:
         return f"passed {self.passed}, p-value {self.p_value}"
@@ -45,7 +46,7 @@ def _on_host_if_known(test: Callable[..., CorrelationTest]) -> Callable[..., Cor
 
     def call(*arguments: Any) -> CorrelationTest:
         with np.errstate(all="ignore"):
-            return jax.device_put(test(*on_host(arguments), array_module(arguments)))
+            return to_device(test(*on_host(arguments), array_module(arguments)))
 
     return call
 

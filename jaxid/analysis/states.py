@@ -24,6 +24,7 @@ from jaxid.models.linear import LinearModel
 from jaxid.models.solvers import Solver
 from jaxid.models.state_noise import StateNoise
 from jaxid.numerics import kalman
+from jaxid.numerics.device import placed
 from jaxid.numerics.kalman import Filtered, Gaussian
 from jaxid.numerics.least_squares import root, solve_normal
 from jaxid.numerics.trees import array_module, on_host, row, take
@@ -55,6 +56,7 @@ def estimate_states(
 def estimate_states(
     fit: Fit, data: Sequence[Data], *, smooth: bool = ..., initial: Initial | None = ...
 ) -> list[States]: ...
+@placed
 def estimate_states(
     fit: Fit, data: Data | Sequence[Data], *, smooth: bool = True, initial: Initial | None = None
 ) -> States | list[States]:

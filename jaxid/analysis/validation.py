@@ -23,6 +23,7 @@ from jaxid.models.linear_ode import LinearODE
 from jaxid.models.parameters import is_finite
 from jaxid.models.solvers import Solver
 from jaxid.models.state_space import StateSpace
+from jaxid.numerics.device import placed
 from jaxid.numerics.exponential import OVERFLOW
 from jaxid.numerics.padding import padded_length
 from jaxid.numerics.trees import on_host, replace, take
@@ -46,6 +47,7 @@ def compare(
     solver: Solver = ...,
     horizon: int | None = ...,
 ) -> list[Comparison]: ...
+@placed
 def compare(
     fit_or_model: Fit | Model,
     data: Data | Sequence[Data] | FrequencyData,

@@ -5,12 +5,12 @@ A simulation sees them as further rows of the record, at which nothing is measur
 
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jaxtyping import Array, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
+from jaxid.numerics.device import to_device
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.trees import array_module, on_host, replace
 
@@ -45,7 +45,7 @@ def doses_between(doses: Float[Array, "D 3"] | None, first: Any, last: Any) -> A
     xp, doses = array_module(doses, first, last), on_host(doses)
     kept = (doses[:, 0] >= first) & (doses[:, 0] <= last)
     if xp is np:
-        return jax.device_put(doses[kept]) if kept.any() else None
+        return to_device(doses[kept]) if kept.any() else None
     return xp.column_stack([xp.clip(doses[:, 0], first, last), doses[:, 1], doses[:, 2] * kept])
 
 
@@ -89,6 +89,6 @@ def timeline(record: Any, states: int, further: Any = ()) -> Timeline:
         amounts = doses[:, 2:] * (doses[:, 1:2] == np.arange(states))
         added = xp.pad(amounts, ((1, len(times) - first), (0, 0)))[order].astype(dtype)
     clock = Clock(own._clock.step, times - begin, doses=added)
-    u, y, clock, begin = jax.device_put((u, y, clock, begin))
+    u, y, clock, begin = to_device((u, y, clock, begin))
     changes = {"_clock": clock, "_start": begin, "start_time": None, "doses": None}
     return Timeline(replace(record, u=u, y=y, **changes), xp.argsort(order)[first : first + len(t)])

@@ -13,6 +13,7 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.console import printable
 from jaxid.data.protocol import doses_between, has_protocol, read_protocol
+from jaxid.numerics.device import placed, to_device
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.sampling import Clock, Hold
 from jaxid.numerics.trees import on_host, replace, take
@@ -126,7 +127,7 @@ class Data(eqx.Module):
             return self._start + self._clock.elapsed(len(self))
         step, times = np.asarray(self._clock.step), self._clock.times  # the host compiles nothing
         elapsed = step * np.arange(len(self), dtype=step.dtype) if times is None else times
-        return jax.device_put(np.asarray(self._start) + np.asarray(elapsed))
+        return to_device(np.asarray(self._start) + np.asarray(elapsed))
 
     @property
     def dt(self) -> Float[Array, ""] | None:
@@ -330,6 +331,7 @@ def channel_positions(kind: str, wanted: Columns | None, names: tuple[str, ...])
     return np.array(positions)
 
 
+@placed
 @eqx.filter_jit
 def _detrended(signals: Float[Array, "N k"], elapsed: Float[Array, "N"], order: int) -> Array:
     basis = jnp.vander((2 * elapsed / elapsed[-1] - 1).astype(signals.dtype), order + 1)

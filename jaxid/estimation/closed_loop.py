@@ -54,7 +54,7 @@ class ClosedLoop(Criterion):
     ) -> Float[Array, "p q"]:
         return self.direct.directions(theta, quadratic, moving)
 
-    def approximate(self, theta: Float[Array, "p"]) -> tuple[Quadratic, Linearisation]:
+    def moments(self, theta: Float[Array, "p"]) -> tuple[Quadratic, Linearisation]:
         (moments, at), region = self.instrumented(theta), self.region(theta)
         assert moments.cross is not None
         # A parameter that is held by a bound gives up its own equation.

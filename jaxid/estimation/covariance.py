@@ -7,14 +7,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxid import _checks as checks
-from jaxid._internals import any_run
 from jaxid.estimation.residual import Linearisation
 from jaxid.numerics.arma import autoregression
+from jaxid.numerics.batches import seldom
+from jaxid.numerics.exponential import product
 from jaxid.numerics.gaps import closed_up, opened_up
 from jaxid.numerics.least_squares import column_scale, invert_gram, root, solve_scaled
 from jaxid.numerics.padding import padded_length
 from jaxid.numerics.spectra import fast_length
-from jaxid.numerics.whiteness import autocorrelation, is_coloured
+from jaxid.numerics.whiteness import autocorrelation, has_colour
 
 CovarianceKind = Literal["auto", "white", "robust"]
 _MOST_LEVERAGE = 0.8  # Beyond this, the error that is left is no guide to the sample's noise.
@@ -48,12 +49,12 @@ def invert(
     `optional`. `cross` is None where Z = J."""
     optional = False if optional is None else optional
     ridge = jnp.asarray(optional, gram.dtype) * jnp.finfo(gram.dtype).eps ** 0.9
-    inverse, independent = invert_gram(directions.T @ gram @ directions, ridge)
+    inverse, independent = invert_gram(product(directions.T, gram, directions), ridge)
     if cross is not None:
         cross, identity = directions.T @ cross @ directions, jnp.eye(len(inverse), dtype=gram.dtype)
         inverse = solve_scaled(cross, identity, column_scale(jnp.abs(cross)))
     determined = jnp.all(independent | optional | ~directions.any(0))
-    return directions @ inverse @ directions.T, determined
+    return product(directions, inverse, directions.T), determined
 
 
 def of_one_output(
@@ -71,7 +72,7 @@ def of_one_output(
     `joint` keeps what relates this output to others, and `shared` says that they share θ.
     """
 
-    def rows() -> Array:  # unfolded only in the branch that needs them
+    def rows(at: Linearisation = at) -> Array:  # unfolded only in the branch that needs them
         return at.jacobian if at.instruments is None else at.instruments
 
     def white() -> Covariance:
@@ -86,20 +87,21 @@ def of_one_output(
 
     if kind == "white":
         return white()
-    r, count = autocorrelation(at.errors, observed, AR_ORDER), observed.sum(dtype=inverse.dtype)
+    count = observed.sum(dtype=inverse.dtype)
 
-    def robust() -> Covariance:
+    def robust(at: Linearisation) -> Covariance:
+        r = autocorrelation(at.errors, observed, AR_ORDER)
         d = jnp.append(1, autoregression(r, count))
         size = fast_length(2 * padded_length(len(observed)))
         response = jnp.fft.rfft(d, size)
-        tones = jnp.fft.rfft(closed_up(inverse @ rows(), observed), size)
+        tones = jnp.fft.rfft(closed_up(inverse @ rows(at), observed), size)
         shaped = jnp.fft.irfft(tones / response.conj(), size) * jnp.sqrt(at.variance * (d @ r))
         shocks = jnp.fft.irfft(jnp.fft.rfft(closed_up(at.errors, observed), size) * response, size)
         if kind == "robust":  # Each shock stands for its own variance, as in White's covariance.
             measured = jnp.arange(size) < count
             relative = shocks**2 / jnp.mean(shocks**2, where=measured)
             # A sample draws the fit towards itself, which hides its error (MacKinnon and White).
-            leverage = closed_up((inverse @ rows() * at.jacobian).sum(0), observed)
+            leverage = closed_up((inverse @ rows(at) * at.jacobian).sum(0), observed)
             relative /= (
                 jnp.pad(1 - leverage.clip(0, _MOST_LEVERAGE), (0, size - len(leverage))) ** 2
             )
@@ -110,10 +112,8 @@ def of_one_output(
         return Covariance(shaped @ shaped.T, jnp.array(True), *related)
 
     if kind == "robust":
-        return robust()
-    coloured = is_coloured(r, count)
-    # The outer test lets a whole batch skip the robust branch; under vmap the inner one selects.
-    return lax.cond(any_run(coloured), lambda: lax.cond(coloured, robust, white), white)
+        return robust(at.with_rows())
+    return seldom(has_colour(at.errors, observed), lambda: robust(at.with_rows()), white())
 
 
 def across_outputs(stacked: Covariance) -> Float[Array, "ny p ny p"]:
@@ -123,8 +123,8 @@ def across_outputs(stacked: Covariance) -> Float[Array, "ny p ny p"]:
         return stacked.matrix.reshape(1, p, 1, p)
     squares, present = stacked.shocks**2, (stacked.shocks != 0).astype(stacked.matrix.dtype)
     shared = squares @ present.T  # each output's energy on the rows that it shares with another
-    product = shared * shared.T
-    correlation = stacked.shocks @ stacked.shocks.T * lax.rsqrt(jnp.where(product > 0, product, 1))
+    both = shared * shared.T
+    correlation = stacked.shocks @ stacked.shocks.T * lax.rsqrt(jnp.where(both > 0, both, 1))
     flat = stacked.influence.reshape(outputs * p, -1)
     across = (flat @ flat.T).reshape(outputs, p, outputs, p) * correlation[:, None, :, None]
     same = jnp.eye(outputs, dtype=bool)[:, None, :, None]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxid.estimation.region import Region
+from jaxid.numerics.exponential import product
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 
 _LEAST_CURVATURE = 0.2  # of the present one: Powell's limit, which keeps the matrix positive
@@ -47,7 +48,7 @@ class Quadratic(NamedTuple):
 
 
 class Criterion(eqx.Module):
-    """A cost to minimise. A method defines `approximate`, and overrides the rest as it needs."""
+    """A cost to minimise. A method defines `moments`, and overrides the rest as it needs."""
 
     # How many undamped IV steps may come first. They need `Quadratic.cross`.
     undamped_steps: ClassVar[int] = 0
@@ -59,12 +60,12 @@ class Criterion(eqx.Module):
     trusts_last_step: ClassVar[bool] = False
 
     @abc.abstractmethod
-    def approximate(self, theta: Float[Array, "p"]) -> tuple[Quadratic, Any]:
+    def moments(self, theta: Float[Array, "p"]) -> tuple[Quadratic, Any]:
         """The cost near θ, and what else the method wants to know at its optimum, which is usually
         the `Linearisation`. A cost that is not finite rejects the step that led here."""
 
     def for_step(self, instrumental: Bool[Array, ""]) -> "Criterion":
-        """The same, told whether the next step will be an IV step. If not, `approximate` may give
+        """The same, told whether the next step will be an IV step. If not, `moments` may give
         the Gram matrix for `cross`."""
         return self
 
@@ -86,7 +87,7 @@ class Criterion(eqx.Module):
     ) -> Float[Array, "p q"]:
         """The moves that a step combines, each scaled to change the errors by about one."""
         free = self.region(theta).directions(moving)
-        return free * column_scale(free.T @ quadratic.gram @ free)
+        return free * column_scale(product(free.T, quadratic.gram, free))
 
     def solve(
         self,
@@ -126,5 +127,5 @@ def solve_along(
 ) -> Float[Array, "p"]:
     """The normal equations within the span of scaled `directions`, of which some may be zero."""
     used = directions.any(0).astype(gradient.dtype)
-    reduced = directions.T @ matrix @ directions
-    return directions @ solve_scaled(reduced, gradient @ directions, used, ridge, pivot=False)
+    reduced, right = product(directions.T, matrix, directions), product(gradient, directions)
+    return product(directions, solve_scaled(reduced, right, used, ridge, pivot=False))

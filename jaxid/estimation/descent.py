@@ -20,6 +20,8 @@ from jaxid.estimation.criterion import Criterion, Quadratic
 from jaxid.estimation.damping import Damping
 from jaxid.estimation.fixed_point import frozen, implicit
 from jaxid.fit.status import Severity, worst
+from jaxid.numerics.batches import thinning_loop
+from jaxid.numerics.device import on_cpu
 from jaxid.numerics.trees import choose
 
 # A cost within this many noise variances of the minimum puts θ within 0.1 standard errors of it.
@@ -52,21 +54,22 @@ class Stopping(NamedTuple):
 
 
 class Optimum(NamedTuple):
-    """Where a descent ended. `quadratic` and `at` may be from one negligible step before θ."""
+    """Where a descent ended. `quadratic` and `at` belong to the point that was `evaluated`,
+    which may lie one negligible step before θ."""
 
     theta: Float[Array, "p"]
     quadratic: Quadratic
-    at: Any  # the second result of `Criterion.approximate`
+    at: Any  # the second result of `Criterion.moments`
     moving: Bool[Array, "p"]  # the free entries that are held by no bound and no corner
     severity: Int[Array, ""]
     steps: Int[Array, ""]
+    evaluated: Float[Array, "p"]
 
 
 class _State(NamedTuple):
-    # Its θ is the next point to evaluate, its `quadratic` that of the best point so far, and its
-    # `at` that of the last one: choosing between two Jacobians would cost as much as a step.
+    # Its θ is the next point to evaluate. `evaluated` and `quadratic` are the best point so far.
+    # `at` is of the last one: where it holds rows, choosing would cost as much as a step.
     optimum: Optimum
-    best_theta: Float[Array, "p"]
     damping: Damping
     promised: Float[Array, ""]  # the fall in cost of the last step, to first order
     decrement: Float[Array, ""]  # the fall that an undamped Gauss-Newton step promised there
@@ -91,10 +94,10 @@ def descend_with_history(
     zero, nought = jnp.int32(0), jnp.zeros((), start.dtype)
     ridge = nought + (0 if criterion.undamped_steps else criterion.first_ridge)
     damping, phase = Damping(ridge, zero, zero), jnp.int32(jnp.where(skipped, _DONE, _DESCENDING))
-    first = _State(unvisited(criterion, start), start, damping, nought, nought, history, phase)
-    last = lax.while_loop(
-        lambda s: s.phase != _DONE, lambda s: _turn(criterion, stopping, s), first
-    )
+    first = _State(unvisited(criterion, start), damping, nought, nought, history, phase)
+    # A narrow batch for the slowest runs is a second copy to compile, which only a GPU repays.
+    loop: Any = lax.while_loop if on_cpu() else thinning_loop
+    last = loop(lambda s: s.phase != _DONE, lambda s: _turn(criterion, stopping, s), first)
     steps = jnp.minimum(last.optimum.steps, stopping.max_steps).astype(jnp.int32)
     return last.optimum._replace(steps=steps), last.history
 
@@ -104,7 +107,7 @@ def differentiable(criterion: Criterion, optimum: Optimum) -> tuple[Float[Array,
     from the gradient's being zero, which includes that of any prior."""
 
     def condition(criterion: Criterion, theta: Array) -> tuple[Array, Any]:
-        quadratic, at = criterion.approximate(criterion.region(theta).pinned(theta))
+        quadratic, at = criterion.moments(criterion.region(theta).pinned(theta))
         return quadratic.gradient, at
 
     free = frozen(criterion).directions(optimum.theta, optimum.quadratic, optimum.moving)
@@ -114,29 +117,31 @@ def differentiable(criterion: Criterion, optimum: Optimum) -> tuple[Float[Array,
 
 def unvisited(criterion: Criterion, theta: Float[Array, "p"]) -> Optimum:
     """A placeholder that any real point beats."""
-    shapes = jax.eval_shape(lambda: _approximate(criterion, theta, jnp.array(True)))
+    shapes = jax.eval_shape(lambda: _moments(criterion, theta, jnp.array(True)))
     quadratic, at = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), shapes)
     quadratic = quadratic._replace(cost=quadratic.cost + jnp.inf)
     failed = jnp.int32(Severity.not_finite)
-    return Optimum(theta, quadratic, at, jnp.zeros(len(theta), bool), failed, jnp.int32(0))
+    return Optimum(theta, quadratic, at, jnp.zeros(len(theta), bool), failed, jnp.int32(0), theta)
 
 
 @compiled
-def _approximate(
+def _moments(
     criterion: Criterion, theta: Float[Array, "p"], instrumental: Bool[Array, ""]
 ) -> tuple[Quadratic, Any]:
     """Under `jit`, so that asking for its shapes does not trace it a second time."""
-    return criterion.for_step(instrumental).approximate(theta)
+    return criterion.for_step(instrumental).moments(theta)
 
 
 def _turn(criterion: Criterion, stopping: Stopping, state: _State) -> _State:
     theta, count = state.optimum.theta, state.optimum.steps
 
     # Accept the new point, or damp more strongly.
-    here, at = _approximate(criterion, theta, state.damping.ridge == 0)
+    here, at = _moments(criterion, theta, state.damping.ridge == 0)
     accepted, damping = _judge_point(criterion, stopping, state, here)
-    best, best_theta = choose(accepted, (here, theta), (state.optimum.quadratic, state.best_theta))
-    last_step = state.optimum.quadratic, here, theta - state.best_theta
+    best, best_theta = choose(
+        accepted, (here, theta), (state.optimum.quadratic, state.optimum.evaluated)
+    )
+    last_step = state.optimum.quadratic, here, theta - state.optimum.evaluated
     best = criterion.revised(best, *last_step)
 
     # An undamped step goes on from where the last one led, and a damped one from the best point.
@@ -169,10 +174,10 @@ def _turn(criterion: Criterion, stopping: Stopping, state: _State) -> _State:
         place = jnp.where(out_of_steps & (count > 0), len(history), (~jnp.isnan(history)).sum())
         history = history.at[place].set(best.penalised(best.noise), mode="drop")
     optimum = Optimum(
-        jnp.where(takes_step, ahead, best_theta), best, at, moving, severity, count + 1
+        jnp.where(takes_step, ahead, best_theta), best, at, moving, severity, count + 1, best_theta
     )
     promised = (ahead - origin) @ quadratic.gradient
-    return _State(optimum, best_theta, damping, promised, decrement, history, phase)
+    return _State(optimum, damping, promised, decrement, history, phase)
 
 
 def _judge_point(

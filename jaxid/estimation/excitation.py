@@ -5,16 +5,19 @@ solvable, and the errors small, while a lone sine or twin inputs leave the model
 """
 
 from functools import partial, reduce
+from itertools import product
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxid._internals import any_run
 from jaxid.estimation.experiments import Experiments
 from jaxid.fit.status import worst
+from jaxid.numerics.batches import by_kernel_or, seldom
 from jaxid.numerics.least_squares import column_scale, inner_products, invert_gram, solve_scaled
+from jaxid.numerics.one_pass import one_pass
 from jaxid.numerics.recurrence import running_sum
 from jaxid.numerics.spectra import tone_order
 from jaxid.numerics.trees import batched
@@ -52,20 +55,35 @@ def _answers_outputs(
     experiments: Experiments, errors: Float[Array, "ny rows"]
 ) -> Bool[Array, "nu"]:
     """Whether a simple controller with a constant set point accounts for all of an input."""
-    y, u = (x.reshape(-1, x.shape[2]).T for x in (experiments.y, experiments.u))
-    observed = jnp.pad(experiments.observed.all(2), ((0, 0), (_LAGS, 0)))
-    usable = reduce(jnp.logical_and, _lagged(observed, _LAGS + 1)).ravel()  # with all its lags
+    u, usable = _rows(experiments.u), _has_all_lags(experiments)
+    nu, ny = len(u), len(errors)
 
-    def moves(x: Array, lags: int) -> Array:
-        """The differences of each signal, at the lags from 0 to `lags` - 1."""
-        differences = jnp.diff(jnp.pad(x, ((0, 0), (lags, 0))))
-        return jnp.where(usable, jnp.vstack(_lagged(differences, lags)), 0)
+    # The inputs' moves are compared with the errors' moves at this sample and at the one before.
+    of_inputs, of_errors = range(nu), range(nu, nu + 2 * ny)
+    pairs = (*((k, k) for k in (*of_inputs, *of_errors)), *product(of_inputs, of_errors))
+
+    def from_rows() -> Array:
+        signals = jnp.vstack([_moves(u, 1, usable), _moves(errors, 2, usable)])
+        return inner_products(signals, signals)[tuple(np.transpose(pairs))]
+
+    def by_kernel() -> Array:
+        rest = tuple(np.zeros(count, u.dtype) for count in (nu, ny, ny))
+        return one_pass(_next_moves, None, rest, (u, errors), usable.astype(np.int8), pairs)[0]
+
+    own, energies, shared = jnp.split(by_kernel_or(by_kernel, from_rows), [nu, nu + 2 * ny])
+    correlated = shared.reshape(nu, -1) ** 2 > _SUSPICIOUS * jnp.outer(own, energies)
+    suspect = (correlated & (energies > _ROUNDING * usable.sum())).any(1)
+    return seldom(suspect.any(), lambda: suspect & _are_controlled(experiments), suspect)
+
+
+def _are_controlled(experiments: Experiments) -> Bool[Array, "nu"]:
+    y, usable = _rows(experiments.y), _has_all_lags(experiments)
 
     def is_controlled(u: Array) -> Array:
         """Two regressions for the input's move: on its own past, and on the outputs as well."""
-        own_moves = moves(u[None], _LAGS)
+        own_moves = _moves(u[None], _LAGS, usable)
         move = own_moves[0]
-        signals = jnp.vstack([usable, own_moves[1:], usable * y, moves(y, _LAGS), move])
+        signals = jnp.vstack([usable, own_moves[1:], usable * y, _moves(y, _LAGS, usable), move])
         gram = signals @ signals.T
         regressors = jnp.arange(len(signals)) < jnp.array([[_LAGS], [len(signals) - 1]])
         solve = partial(
@@ -82,12 +100,28 @@ def _answers_outputs(
         is_unpredictable = after_own_past > _NEGLIGIBLE * gram[-1, -1]
         return moves_often & is_unpredictable & (unexplained < _NEGLIGIBLE).all()
 
-    signals = jnp.vstack([moves(u, 1), moves(errors, 2)])
-    gram, nu = inner_products(signals, signals), len(u)
-    energies = jnp.diagonal(gram)
-    correlated = gram**2 > _SUSPICIOUS * jnp.outer(energies, energies)
-    suspect = (correlated & (energies > _ROUNDING * usable.sum()))[:nu, nu:].any(1)
-    return suspect & lax.cond(any_run(suspect), lambda: batched(is_controlled, u), lambda: suspect)
+    return batched(is_controlled, _rows(experiments.u))
+
+
+def _rows(signals: Float[Array, "E N k"]) -> Float[Array, "k rows"]:
+    return signals.reshape(-1, signals.shape[2]).T
+
+
+def _has_all_lags(experiments: Experiments) -> Bool[Array, "rows"]:
+    observed = jnp.pad(experiments.observed.all(2), ((0, 0), (_LAGS, 0)))
+    return reduce(jnp.logical_and, _lagged(observed, _LAGS + 1)).ravel()
+
+
+def _moves(x: Float[Array, "k rows"], lags: int, usable: Bool[Array, "rows"]) -> Array:
+    """Returns the differences of each signal, at the lags from 0 to `lags` - 1."""
+    differences = jnp.diff(jnp.pad(x, ((0, 0), (lags, 0))))
+    return jnp.where(usable, jnp.vstack(_lagged(differences, lags)), 0)
+
+
+def _next_moves(_: None, earlier: tuple, now: tuple, present: Array) -> tuple[tuple, list]:
+    """One sample for `one_pass`. The state holds the inputs, the errors and the errors' moves."""
+    of_inputs, of_errors = jax.tree.map(lax.sub, now, earlier[:2])
+    return (*now, of_errors), [*of_inputs, *of_errors, *earlier[2]]
 
 
 def _lagged(padded: Float[Array, "k N+lags-1"], lags: int) -> list[Float[Array, "k N"]]:

@@ -67,8 +67,14 @@ class Experiments:
             tails = [(xp.asarray(x), size - len(x)) for x in arrays]
             return xp.array([xp.concatenate([x, x[-1:].repeat(n, 0)]) for x, n in tails])
 
-        y, counts = stack([record.y for record in records]), np.array(lengths)
-        observed = ~xp.isnan(y) & (np.arange(size) < counts[:, None])[..., None]
+        def missing_past_the_end(y: Array, length: int) -> Array:
+            return xp.pad(
+                xp.asarray(y)[:length], ((0, size - length), (0, 0)), constant_values=np.nan
+            )
+
+        outputs = [record.y for record in records]
+        y, counts = xp.array(list(map(missing_past_the_end, outputs, lengths))), np.array(lengths)
+        observed = ~xp.isnan(y)
         steps, times = xp.array([record._clock.step for record in records]), None
         if any(record._clock.times is not None for record in records):
             uniform = [steps[e] * xp.arange(len(r), dtype=y.dtype) for e, r in enumerate(records)]

@@ -31,6 +31,7 @@ from jaxid.fit.setup import Setup
 from jaxid.fit.status import Severity, is_determined, status_of, worst
 from jaxid.models.base import Initial, Model
 from jaxid.models.parameters import Role, numbers_of, state_parameters
+from jaxid.numerics.exponential import product
 from jaxid.numerics.padding import padded_count
 from jaxid.numerics.trees import batched, in_turn, replace
 
@@ -61,6 +62,10 @@ class Estimate(NamedTuple):
     bias: Float[Array, "*ny p"] | None = None  # its square joins the covariance
     score: Covariance | None = None  # of Zᵀe, where e is not the output's noise
     prior: Float[Array, "*ny p p"] | None = None  # what a prior adds to the Gram matrix
+    errors: Float[Array, "ny rows"] | None = None  # of the simulation, if they are at hand
+
+    def simulation_errors(self, residual: Residual) -> Float[Array, "ny rows"]:
+        return residual.simulation_errors(self.at.simulated) if self.errors is None else self.errors
 
 
 class Verdict(NamedTuple):
@@ -112,7 +117,7 @@ def judge(
     residual = Residual.of(experiments)
     faults = worst(not_finite=~jnp.isfinite(experiments.u.sum()))
     if isinstance(needed, jax.Array) or np.any(needed):
-        errors = residual.simulation_errors(estimate.at.simulated)
+        errors = estimate.simulation_errors(residual)
         faults = jnp.maximum(faults, input_faults(experiments, jnp.asarray(needed), errors))
     estimate = estimate._replace(severity=jnp.maximum(estimate.severity, faults))
     return judge_rows(residual, experiments.units.y_size, estimate, covariance)
@@ -124,7 +129,8 @@ def judge_rows(
     """For samples in time or points of a response, which were divided by these `sizes`."""
     at, count = estimate.at, residual.count
     cov, white_cov, determined = _covariance(estimate, residual, covariance)
-    faults = worst(undetermined=~determined, not_finite=~jnp.isfinite(residual.y.sum()))
+    of_errors, of_output = residual.variances(estimate.simulation_errors(residual))
+    faults = worst(undetermined=~determined, not_finite=~jnp.isfinite(of_output) & (count > 0))
     return Verdict(
         theta=estimate.theta,
         cov=cov,
@@ -133,7 +139,7 @@ def judge_rows(
         steps=estimate.steps.max().astype(jnp.int32),
         free=estimate.directions.any(-2).sum(dtype=count.dtype),
         samples=count,
-        unexplained=residual.unexplained(at.simulated),
+        unexplained=of_errors / of_output,
         deviance=count @ (jnp.log(at.cost / count) + 2 * jnp.log(sizes)),
     )
 
@@ -162,11 +168,13 @@ def assemble(
     # No finite error bar may stand beside a parameter that the data do not determine.
     unknown = unknown_cov(params)
     cov = jnp.where(
-        severity >= int(Severity.undetermined), unknown, slope @ verdict.cov.matrix @ slope.T
+        severity >= int(Severity.undetermined), unknown, product(slope, verdict.cov.matrix, slope.T)
     )
 
     counted = parameters.having(Role.COEFFICIENT)[listed] & (params != 0)
-    relative = (slope @ verdict.white_cov * slope).sum(1) / jnp.where(counted, params, 1) ** 2
+    relative = (product(slope, verdict.white_cov) * slope).sum(1) / jnp.where(
+        counted, params, 1
+    ) ** 2
     count, unexplained, free = verdict.samples, verdict.unexplained, verdict.free + hidden
     if balance is not None:
         details = (details or {}) | {

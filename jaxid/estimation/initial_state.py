@@ -20,7 +20,7 @@ _STOPPING = Stopping(tol=1e-6, max_steps=60)
 class _Squares(Criterion):
     errors: Callable[[Float[Array, "n"]], Float[Array, "rows"]]
 
-    def approximate(self, theta: Float[Array, "n"]) -> tuple[Quadratic, None]:
+    def moments(self, theta: Float[Array, "n"]) -> tuple[Quadratic, None]:
         slopes, errors = jax.jacfwd(lambda x: (self.errors(x),) * 2, has_aux=True)(theta)
         cost, rows = errors @ errors, jnp.asarray(len(errors), errors.dtype)
         return Quadratic(cost, cost / rows, rows, -errors @ slopes, slopes.T @ slopes), None

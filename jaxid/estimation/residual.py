@@ -1,10 +1,11 @@
 """`Residual`, the error that is made small, and its `Linearisation` at one estimate."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
@@ -13,9 +14,11 @@ from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.losses import measure
 from jaxid.estimation.noise import Noise
 from jaxid.fit.setup import LossName
+from jaxid.numerics.batches import by_kernel_or
 from jaxid.numerics.least_squares import inner_products, root
+from jaxid.numerics.one_pass import one_pass
 from jaxid.numerics.recurrence import fold, joined, unfold
-from jaxid.numerics.trees import replace
+from jaxid.numerics.trees import in_turn, replace
 
 
 class Linearisation(NamedTuple):
@@ -23,6 +26,9 @@ class Linearisation(NamedTuple):
 
     J is the Jacobian of the simulated output, weighted as the errors e are. An IV method solves
     Zᵀe = 0 for `instruments` Z, and any other has Z = J.
+
+    One pass over the samples gives only the sums, and leaves the rows None. At the optimum the
+    errors are then added, and J becomes a function that is called only by what needs it.
     """
 
     simulated: Float[Array, "rows"]
@@ -33,13 +39,30 @@ class Linearisation(NamedTuple):
     energy: Float[Array, ""]  # of the output, against which a change is small or large
     gram: Float[Array, "p p"]  # JᵀJ
     gradient: Float[Array, "p"]  # Jᵀe
-    folded: Float[Array, "p rows"]  # J, in the order of `numerics.recurrence.fold`
+    folded: Any  # J, in the order of `numerics.recurrence.fold`
     instruments: Float[Array, "p rows"] | None = None
     cross: Float[Array, "p p"] | None = None  # ZᵀJ
 
+    @staticmethod
+    def of_sums(
+        count: Array, cost: Array, energy: Array, gradient: Array, gram: Array
+    ) -> "Linearisation":
+        no_rows: Any = None
+        return Linearisation(
+            no_rows, no_rows, None, cost, cost / count, energy, gram, gradient, None
+        )
+
+    def with_rows(self) -> "Linearisation":
+        """Computes J if it was put off. That gives the errors too, which is quicker than
+        gathering a few runs' errors from a wide batch."""
+        if not callable(self.folded):
+            return self
+        folded, errors = self.folded()
+        return self._replace(folded=folded, errors=errors)
+
     @property
     def jacobian(self) -> Float[Array, "p rows"]:
-        return unfold(self.folded)
+        return unfold(self.with_rows().folded)
 
 
 class Residual(eqx.Module):
@@ -71,17 +94,27 @@ class Residual(eqx.Module):
 
     def unexplained(self, simulated: Float[Array, "*ny rows"]) -> Float[Array, "*ny"]:
         """1 - R²T."""
-        errors, where = self.simulation_errors(simulated), self.observed
-        return jnp.var(errors, -1, where=where) / jnp.var(self.y, -1, where=where)
+        return jnp.divide(*self.variances(self.simulation_errors(simulated)))
+
+    def variances(self, errors: Float[Array, "*ny rows"]) -> tuple[Array, Array]:
+        """Returns those of the errors and of the output."""
+        signals, observed = (errors, self.y), self.observed
+
+        def by_kernel() -> tuple:
+            if errors.ndim == 1:
+                return tuple(_variances_by_kernel(signals, observed))
+            return tuple(in_turn(_variances_by_kernel, signals, observed).T)
+
+        return by_kernel_or(
+            by_kernel, lambda: tuple(jnp.var(x, -1, where=observed) for x in signals)
+        )
 
     def whiten(self, signals: Float[Array, "k rows"]) -> Float[Array, "k rows"]:
         return signals if self.noise is None else unfold(self.weigh(fold(signals)))
 
     def under(self, angles: Float[Array, "p+q"]) -> "Residual":
         """The same with another noise model."""
-        return (
-            self if self.noise is None else replace(self, noise=replace(self.noise, angles=angles))
-        )
+        return self if self.noise is None else replace(self, noise=self.noise.at(angles))
 
     def weigh(self, folded: Float[Array, "k rows"], weights: Array | None = None) -> Array:
         """Folded signals, treated as the errors are: weighted by the loss, or whitened."""
@@ -126,3 +159,17 @@ class Residual(eqx.Module):
 
         none = jnp.zeros((len(noise.angles), len(errors)), errors.dtype)
         return lax.cond(any_run(noise.adapting), slopes, lambda: none)
+
+
+def _variances_by_kernel(signals: tuple[Array, Array], observed: Bool[Array, "rows"]) -> Array:
+    start = np.zeros((), signals[0].dtype), np.zeros(2, signals[0].dtype)
+    pairs = (0, 0), (1, 1), (0, 2), (1, 2), (2, 2)
+    sums = one_pass(_from_first_sample, None, start, signals, observed.astype(np.int8), pairs)[0]
+    return sums[:2] / sums[4] - (sums[2:4] / sums[4]) ** 2
+
+
+def _from_first_sample(_: None, state: tuple, values: tuple, present: Array) -> tuple[tuple, list]:
+    """Counting from the first sample that exists keeps a large mean from costing digits."""
+    has_begun, one = state[0], jnp.ones_like(state[0])
+    origins = [jnp.where(has_begun > 0, *each) for each in zip(state[1], values, strict=True)]
+    return (jnp.where(present, one, has_begun), origins), [*map(lax.sub, values, origins), one]

@@ -26,6 +26,7 @@ from jaxid.models.parameters import (
     state_parameters,
 )
 from jaxid.models.state_noise import NAMES as NOISE_NAMES
+from jaxid.numerics.device import to_device
 from jaxid.numerics.least_squares import root
 from jaxid.numerics.sampling import Hold
 from jaxid.numerics.trees import on_host, put, replace, take
@@ -104,7 +105,7 @@ class Fit(eqx.Module):
         if is_traced(variances):
             return root(variances)
         with np.errstate(invalid="ignore"):
-            return jax.device_put(np.sqrt(variances))
+            return to_device(np.sqrt(variances))
 
     @property
     def converged(self) -> Bool[Array, ""]:

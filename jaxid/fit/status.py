@@ -4,11 +4,11 @@ import enum
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from jaxid.numerics.device import to_device
 from jaxid.numerics.trees import on_host
 
 
@@ -113,7 +113,7 @@ class Status(eqx.Module):
     def __eq__(self, other: Any) -> Any:
         theirs = _NUMBERS[other] if isinstance(other, str) else getattr(other, "code", other)
         same = on_host(self.code) == on_host(theirs)
-        return jax.device_put(same) if isinstance(same, np.ndarray | np.generic) else same
+        return to_device(same) if isinstance(same, np.ndarray | np.generic) else same
 
     def __ne__(self, other: Any) -> Any:
         return jnp.logical_not(self == other)

@@ -33,6 +33,7 @@ from jaxid.models.lpv import LPV
 from jaxid.models.solvers import Adaptive, FixedStep, Solver
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
+from jaxid.numerics.device import to_device
 from jaxid.numerics.trees import replace
 
 FORMAT, VERSION = "jaxid.fit", 3
@@ -198,7 +199,7 @@ def _decode(value: Any) -> Any:
         return value
     if "status" in value:
         codes = np.vectorize(NAMES.index, otypes=[np.int32])(value["status"])
-        return Status(jax.device_put(np.asarray(codes)))
+        return Status(to_device(np.asarray(codes)))
     if "setup" in value:
         setup = value["setup"]
         bounds: Any = tuple(
@@ -216,7 +217,7 @@ def _decode(value: Any) -> Any:
         return {key: _decode(entry) for key, entry in value["dict"].items()}
     if "dtype" in value:
         numbers = [float(x) if isinstance(x, str) else x for x in value["values"]]
-        return jax.device_put(np.array(numbers, value["dtype"]).reshape(value["shape"]))
+        return to_device(np.array(numbers, value["dtype"]).reshape(value["shape"]))
     # The constructors check one model at a time, and a file may hold a batch or a failed fit.
     cls, fields = SAVED[value["type"]]
     module: object = object.__new__(cls)

@@ -24,11 +24,13 @@ from jaxid.methods.coe.search import Search, minimise
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.base import Initial
 from jaxid.models.lpv import LPV
+from jaxid.numerics.device import placed
 from jaxid.numerics.trees import replace
 
 _HIGHEST_DEGREE = 8  # beyond which the powers of a signal can hardly be told apart
 
 
+@placed
 def lpv(
     data: Data | Sequence[Data],
     poles: Orders,

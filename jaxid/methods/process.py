@@ -25,6 +25,7 @@ from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.base import Initial
 from jaxid.models.process import ProcessModel
 from jaxid.models.transfer import ramp_rate
+from jaxid.numerics.device import placed
 from jaxid.numerics.polynomials import find_roots
 from jaxid.numerics.trees import choose, replace
 
@@ -35,6 +36,7 @@ _UNDETERMINED = ("unexciting_input", "dependent_inputs", "closed_loop")
 _OPENING = 0.05  # of the record: an input that moves only there is one early step
 
 
+@placed
 def process(
     data: Data | Sequence[Data] | FrequencyData,
     poles: int = 1,

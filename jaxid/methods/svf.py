@@ -30,11 +30,13 @@ from jaxid.estimation.transfer.sensitivities import bridged, linearise
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Setup
+from jaxid.numerics.device import placed
 from jaxid.numerics.polynomials import from_roots
 
 _IV_STEPS = 4
 
 
+@placed
 def lssvf(
     data: Data | Sequence[Data],
     poles: Orders,
@@ -60,6 +62,7 @@ def lssvf(
     return _fit("lssvf", data, poles, zeros, cutoff, delay, covariance)
 
 
+@placed
 def ivsvf(
     data: Data | Sequence[Data],
     poles: Orders,
@@ -73,6 +76,7 @@ def ivsvf(
     return _fit("ivsvf", data, poles, zeros, cutoff, delay, covariance)
 
 
+@placed
 def ivgpmf(
     data: Data | Sequence[Data],
     poles: Orders,

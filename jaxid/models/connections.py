@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid._runtime.lapack import without_batched_lapack
+from jaxid._runtime.deadlock import without_deadlock
 from jaxid.models.base import Sampling
 from jaxid.models.linear import LinearModel, Sampled
 from jaxid.models.solvers import Solver
@@ -83,7 +83,7 @@ class Connection(LinearModel):
         g, h = self.first._at(s), self.second._at(s)
         if self.kind == "loop":
             closure = jnp.eye(self.shape[0], dtype=g.dtype) + g @ h
-            return jnp.linalg.solve(without_batched_lapack(closure), g)
+            return jnp.linalg.solve(without_deadlock(closure), g)
         return g @ h if self.kind == "series" else g + h
 
     def _gain(self) -> Float[Array, "ny nu"]:
@@ -197,7 +197,7 @@ def loop(g: Any, h: Any, pade: int | None = None) -> Any:
     if checks.known_to_fail(array_module(closure).linalg.matrix_rank(closure) == len(d)):
         raise unsolvable
     # y, and the input of g, from [x; the state of h; the loop's input].
-    y = jnp.linalg.solve(without_batched_lapack(closure), jnp.hstack([c, -d @ p, d]))
+    y = jnp.linalg.solve(without_deadlock(closure), jnp.hstack([c, -d @ p, d]))
     v = jnp.hstack([jnp.zeros_like(b.T), -p, jnp.eye(len(p), dtype=p.dtype)]) - q @ y
     rates, n = jnp.vstack([b @ v, f @ y]), len(a) + len(e)
     return StateSpace(block_diag(a, e) + rates[:, :n], rates[:, n:], y[:, :n], y[:, n:])

@@ -10,7 +10,7 @@ from jaxtyping import Array, Complex, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid._runtime.lapack import without_batched_lapack
+from jaxid._runtime.deadlock import without_deadlock
 from jaxid.models.base import Sampling, coefficients
 from jaxid.models.control import continuous_control_system, import_control
 from jaxid.models.integration import integrate_linear
@@ -18,6 +18,7 @@ from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Parameter, Role, array_parameters, is_finite, numbers_of
 from jaxid.models.solvers import Solver
 from jaxid.numerics import recurrence
+from jaxid.numerics.device import to_device
 from jaxid.numerics.exponential import exponentials
 from jaxid.numerics.realisation import invariant_zeros, leading_noise, transfer_coefficients
 from jaxid.numerics.sampling import held_input, simulate_state_space
@@ -60,8 +61,8 @@ class StateSpace(LinearModel):
 
     def poles(self) -> Complex[Array, "n"]:
         if checks.is_traced(self.A) or not is_finite(a := np.asarray(self.A)):
-            return jnp.linalg.eigvals(without_batched_lapack(self.A))
-        return jax.device_put(np.linalg.eigvals(a) + 0j)
+            return jnp.linalg.eigvals(without_deadlock(self.A))
+        return to_device(np.linalg.eigvals(a) + 0j)
 
     def zeros(self) -> Complex[Array, "m"]:
         return jnp.asarray(invariant_zeros(*map(np.asarray, (self.A, self.B, self.C, self.D))))
@@ -83,11 +84,11 @@ class StateSpace(LinearModel):
 
     def _at(self, s: Complex[Array, "k"]) -> Complex[Array, "k ny nu"]:
         identity = jnp.eye(len(self.A), dtype=self.A.dtype)
-        shifted = without_batched_lapack(s[:, None, None] * identity - self.A)
+        shifted = without_deadlock(s[:, None, None] * identity - self.A)
         return jax.vmap(lambda matrix: self.C @ jnp.linalg.solve(matrix, self.B) + self.D)(shifted)
 
     def _gain(self) -> Float[Array, "ny nu"]:
-        gain = self.D - self.C @ jnp.linalg.solve(without_batched_lapack(self.A), self.B)
+        gain = self.D - self.C @ jnp.linalg.solve(without_deadlock(self.A), self.B)
         if checks.is_traced(gain) or gain.ndim > 2 or np.isfinite(gain).all():
             return gain
         if not all(np.isfinite(m).all() for m in (self.A, self.B, self.C, self.D)):

@@ -22,6 +22,7 @@ from jaxid.models.linear import LinearModel, Sampled, sampled_matrices
 from jaxid.models.parameters import Parameter, channel_parameters
 from jaxid.models.solvers import Solver
 from jaxid.models.text import transfer_latex, transfer_text
+from jaxid.numerics.device import on_cpu, to_device
 from jaxid.numerics.filters import StateVariableFilter, rational_response
 from jaxid.numerics.polynomials import multiply, polynomial_growth
 from jaxid.numerics.sampling import Clock, Hold, held_input
@@ -169,7 +170,8 @@ class _Channels(LinearModel):
             return y + svf.run(taps, jnp.zeros_like(u[:, :1]), clock, x0=svf.impulse_state())[0]
 
         delays = jnp.stack([g.delay for g in channels])
-        parts = lax.map(respond, (nums, dens, order, delays, jnp.arange(ny * nu) % nu, free))
+        each = nums, dens, order, delays, jnp.arange(ny * nu) % nu, free
+        parts = lax.map(respond, each) if on_cpu() else jax.vmap(respond)(each)
         return sum((parts[j::nu] for j in range(1, nu)), parts[::nu]).T
 
     def _free_responses(
@@ -396,7 +398,7 @@ def _all_roots(polynomials: list[Array]) -> Complex[Array, "*runs m"]:
     roots = on_host([_roots(polynomial) for polynomial in polynomials])
     if checks.is_traced(roots):
         return jnp.concatenate(roots, axis=-1)
-    return jax.device_put(np.concatenate(roots, axis=-1))
+    return to_device(np.concatenate(roots, axis=-1))
 
 
 def _roots(polynomial: Float[Array, "*runs n"]) -> Complex[Array, "*runs m"]:
@@ -406,7 +408,7 @@ def _roots(polynomial: Float[Array, "*runs n"]) -> Complex[Array, "*runs m"]:
         return jnp.roots(polynomial, strip_zeros=False)
     if not np.isfinite(np.asarray(polynomial)).all():
         return jnp.full(len(polynomial) - 1, complex("nan"))
-    return jax.device_put(np.roots(np.asarray(polynomial)) + 0j)
+    return to_device(np.roots(np.asarray(polynomial)) + 0j)
 
 
 def ramp_rate(num: Float[Array, "m"], den: Float[Array, "n"]) -> tuple[Array, Int[Array, ""]]:

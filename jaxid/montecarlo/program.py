@@ -4,7 +4,7 @@ import contextlib
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -17,18 +17,23 @@ from jaxtyping import Array, PRNGKeyArray
 from jaxid._checks import DataError, users_code
 from jaxid._runtime.blas import one_blas_thread
 from jaxid._runtime.compilation import compile_options
+from jaxid._runtime.deadlock import without_deadlock
 from jaxid._runtime.disk_cache import cache, key_of_program
 from jaxid._runtime.environment import result_settings
-from jaxid._runtime.lapack import without_batched_lapack
 from jaxid._runtime.memory_maps import guard
 from jaxid._runtime.outline import Outline
 from jaxid._runtime.threads import cores
 from jaxid.montecarlo.trace import trace_of
+from jaxid.numerics.device import default_devices
+from jaxid.numerics.padding import padded_count
 
 # A CPU takes one run after another, which stays in cache and lets each stop when it converges.
-# An accelerator needs a wide batch to be busy.
-_CPU_CHUNK, _WIDEST = 64, 4096
-_MEMORY_SHARE = 0.4  # of a device, for each of the two chunks that are under way
+_CPU_CHUNK = 64
+# A GPU spends a fixed time on each chunk's slowest runs, which only a very wide chunk dilutes.
+_WIDEST = 2**18
+_MEMORY_SHARE = 0.8  # of a device: the rest holds results on their way out, and the FFT's workspace
+# For a first guess at the width, a run holds this many copies of the largest array in its trace.
+_COPIES = 4
 _KEPT = 12  # compiled trials: enough for a grid of methods, and each holds megabytes
 _USUAL_MEMORY = 4e9  # bytes, where a device does not tell
 
@@ -55,14 +60,9 @@ class Program:
         outlined: bool = False,
     ) -> None:
         self.trial, self.key, self.traced = trial, key, traced
-        self.devices, self.settings = jax.local_devices(), result_settings()
+        self.devices, self.settings = default_devices(), result_settings()
         self.on_cpu = is_cpu(self.devices[0])
-        share = -(-runs // len(self.devices))
-        usual = _CPU_CHUNK if self.on_cpu else min(1 << (share - 1).bit_length(), _WIDEST)
-        self._sized = self.on_cpu or chunk is not None
-        self.width = usual if chunk is None else -(-chunk // len(self.devices))
-
-        self._outline = Outline() if outlined and self.on_cpu and cache.is_usable else None
+        self._outline = Outline() if outlined and cache.is_usable else None
 
         @jax.jit
         def leaves_of_run(key: PRNGKeyArray, traced: dict) -> list[Array]:
@@ -78,35 +78,69 @@ class Program:
         if not jax.tree.leaves(self.shapes):
             raise DataError("trial returned no arrays. Return a Fit, or any pytree of arrays.")
         self._executable: Any = None
+        self._running = contextlib.nullcontext() if self.on_cpu else threading.Lock()
+
+        self._share = -(-runs // len(self.devices))
+        self._sized = self.on_cpu or chunk is not None
+        if chunk is not None:
+            self.width = -(-chunk // len(self.devices))
+        elif self.on_cpu:
+            self.width = _CPU_CHUNK
+        else:
+            self.width = self._width_for(_COPIES * _largest_array(self._jaxpr))
 
     @property
     def capacity(self) -> int:
-        """On an accelerator the width falls until a chunk fits into the memory."""
+        """The runs in a chunk. On a GPU the width falls until the compiled chunk fits the memory."""
         while not self._sized:
-            needs = self._compiled(self._arguments(0, 1)).memory_analysis()
-            excess = (needs.temp_size_in_bytes + needs.output_size_in_bytes) / (
-                _MEMORY_SHARE * memory_of(self.devices[0])
-            )
-            self._sized = excess <= 1 or self.width == 1
-            if not self._sized:
-                self.width, self._executable = (
-                    max(1, self.width >> math.ceil(math.log2(excess))),
-                    None,
-                )
+            with self._halving_if_out_of_memory():
+                needs = self._compiled(self._arguments(0, 1)).memory_analysis()
+                each = (needs.temp_size_in_bytes + needs.output_size_in_bytes) / self.width
+                self._sized = (width := self._width_for(each)) >= self.width
+                if not self._sized:
+                    self.width, self._executable = width, None
         return self.width * len(self.devices)
+
+    def _width_for(self, bytes_a_run: float) -> int:
+        """Returns a width that fits the memory, and cuts the runs into nearly equal chunks. It has
+        two sizes an octave, so that studies of about one size share a compiled program."""
+        room = _MEMORY_SHARE * min(map(memory_of, self.devices)) / max(bytes_a_run, 1)
+        widest = 1 << int(math.log2(min(max(room, 1), _WIDEST)))
+        chunks = math.ceil(self._share / widest)
+        return padded_count(math.ceil(self._share / chunks))
+
+    @contextlib.contextmanager
+    def _halving_if_out_of_memory(self) -> Iterator[None]:
+        """The compiler's figure leaves out libraries' workspace, and what else is on the card."""
+        try:
+            yield
+        except (jax.errors.JaxRuntimeError, ValueError) as error:
+            if self.on_cpu or self.width == 1 or "RESOURCE_EXHAUSTED" not in str(error):
+                raise
+            self.width, self._executable = self.width // 2, None
 
     @property
     def threads(self) -> int:
-        """XLA runs such small loops on one core, so each core gets a chunk of its own."""
+        """XLA runs such small loops on one core, so each core gets a chunk of its own. A GPU
+        runs one chunk while the results of the one before are copied."""
         return max(1, cores() // len(self.devices)) if self.on_cpu else 2
 
     def run(self, start: int, stop: int) -> list[np.ndarray]:
-        """The result's leaves for runs `start` to `stop`, which are at most `capacity` apart."""
-        arguments = self._arguments(start, stop)
-        with one_blas_thread():
-            leaves = jax.block_until_ready(self._compiled(arguments)(*arguments))
-        kept = (np.arange(self.width) < arguments[1][:, None]).ravel()
-        return [np.asarray(leaf)[kept] for leaf in leaves]
+        """Returns the result's leaves for the runs from `start` to `stop`."""
+        chunks = []
+        while start < stop:
+            with self._running, self._halving_if_out_of_memory(), one_blas_thread():
+                end = min(stop, start + self.capacity)
+                arguments = self._arguments(start, end)
+                leaves = jax.block_until_ready(self._compiled(arguments)(*arguments))
+                chunks.append((leaves, arguments[1]))
+                start = end
+        parts = [
+            [np.split(np.asarray(leaf), len(counts))[device][:count] for leaf in leaves]
+            for leaves, counts in chunks
+            for device, count in enumerate(counts)
+        ]
+        return parts[0] if len(parts) == 1 else list(map(np.concatenate, zip(*parts, strict=True)))
 
     def _arguments(self, start: int, stop: int) -> tuple:
         share = -(-(stop - start) // len(self.devices))
@@ -119,7 +153,7 @@ class Program:
     def _compiled(self, arguments: tuple) -> Any:
         with _compiling:
             if self._executable is None:
-                layout = tuple(self.traced), self.width, self.on_cpu
+                layout = tuple(self.traced), self.width, self.on_cpu, tuple(self.devices)
                 identity = self.trace.identity, str(self.settings), layout
                 if (found := _executables.get(identity)) is None:
                     found = _executables[identity] = self._loaded_or_compiled(arguments)
@@ -133,16 +167,16 @@ class Program:
 
         def compiled() -> Any:
             if outline is None:
-                return lowered.compile(compile_options())
+                return lowered.compile(compile_options(self.on_cpu))
             run = jax.jit(lambda *given: outline.filled_in(self._jaxpr, jax.tree.leaves(given)))
-            return self._lower(run, arguments).compile(compile_options())
+            return self._lower(run, arguments).compile(compile_options(self.on_cpu))
 
         key = key_of_program(lowered, "monte_carlo") if cache.is_usable else None
         return cache.executable(lowered, key, compiled)
 
     def _lower(self, run: Callable, arguments: tuple) -> Any:
         def on_device(first: Array, count: Array, key: PRNGKeyArray, traced: dict) -> list[Array]:
-            first, count, key, traced = without_batched_lapack((first, count, key, traced))
+            first, count, key, traced = without_deadlock((first, count, key, traced))
 
             def one(i: Array) -> list[Array]:
                 return run(jax.random.fold_in(key, first[0] + i), traced)
@@ -173,6 +207,12 @@ def is_cpu(device: Any) -> bool:
 
 def memory_of(device: Any) -> float:
     return (device.memory_stats() or {}).get("bytes_limit", _USUAL_MEMORY)
+
+
+def _largest_array(closed: Any) -> int:
+    """Returns its bytes, among the results of the operations that the trial itself makes."""
+    arrays = [x.aval for equation in closed.jaxpr.eqns for x in equation.outvars]
+    return max((x.size * x.dtype.itemsize for x in arrays if hasattr(x, "size")), default=1)
 
 
 def _as_arrays(result: Any) -> Any:

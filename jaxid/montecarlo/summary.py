@@ -11,6 +11,7 @@ from jaxid.fit.result import Fit
 from jaxid.models.base import Model, values_of
 from jaxid.models.parameters import Role
 from jaxid.montecarlo.sweep import Sweep
+from jaxid.numerics.device import placed
 
 
 @dataclass(frozen=True, repr=False)
@@ -55,6 +56,7 @@ class Summary:
         return printable(f"{self.runs} runs, {self.failures} failed\n{text}")
 
 
+@placed
 def summarize(fits: Fit | Sweep, truth: Any) -> Any:
     """Mean, standard deviation, NMSE, coverage and failures of a batch of fits.
 

@@ -19,6 +19,7 @@ from jaxid._runtime.progress import progress_bar
 from jaxid.fit.result import Fit
 from jaxid.montecarlo.program import Program
 from jaxid.montecarlo.workers import Span, run_locally, run_on_cluster
+from jaxid.numerics.device import host
 
 _Recipe = tuple[Callable, PRNGKeyArray, dict, int | None, int]  # the arguments of `Program`
 
@@ -64,8 +65,8 @@ def monte_carlo(
             the same keys, and the result is a `Sweep`. Values in a list reach `trial` as they
             are; values in an array are traced, and share one compilation.
         progress: Whether to show a bar; by default in a terminal or a notebook.
-        chunk: The most runs in one call; by default 64 a CPU device, and on an accelerator as many
-            as its memory holds, up to 4,096.
+        chunk: The most runs in one call; by default 64 a CPU device, and on a GPU as many as its
+            memory holds, up to 262,144 a card. It is halved if the memory runs out.
         checkpoint: A folder for finished chunks. The same call later resumes from it, and a call
             with more runs extends it.
         client: A `dask.distributed.Client` whose workers run the chunks.
@@ -130,11 +131,10 @@ def _study(recipe: _Recipe, runs: int, folder: Any, trusted: bool, client: Any, 
         keep(span, leaves)
         if stored:
             stored.store(span, leaves)
-    try:
-        host = None if program.on_cpu else jax.local_devices(backend="cpu")[0]
-    except RuntimeError:  # as under JAX_PLATFORMS=cuda, where only NumPy can keep them on the host
+    if host().platform != "cpu":  # as under JAX_PLATFORMS=cuda, where only NumPy keeps them there
         return program.rebuild(results)  # type: ignore[arg-type]
-    return program.rebuild([jax.device_put(results.pop(0), host) for _ in range(len(results))])
+    with jax.default_device(host()):
+        return program.rebuild([jax.device_put(results.pop(0)) for _ in range(len(results))])
 
 
 def _conditions(grid: Mapping[str, Any]) -> Iterator[tuple[tuple, dict, dict]]:

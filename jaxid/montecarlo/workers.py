@@ -105,9 +105,7 @@ def _run_on_worker(order: bytes, span: Span) -> tuple[Fingerprint, list[np.ndarr
     with _loading:
         program, fingerprint, settings = _study_of(order)
     with under_settings(settings):
-        firsts = range(span[0], span[1], program.capacity)
-        parts = [program.run(first, min(first + program.capacity, span[1])) for first in firsts]
-    return fingerprint, [np.concatenate(leaves) for leaves in zip(*parts, strict=True)]
+        return fingerprint, program.run(*span)
 
 
 @functools.lru_cache(4)

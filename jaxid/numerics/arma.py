@@ -1,5 +1,6 @@
 """Discrete-time noise models v = C(q⁻¹)/D(q⁻¹) e. Polynomials ascend in q⁻¹."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -89,9 +90,8 @@ def whiten(
     would be D/C, or across gaps Kalman's. So the filter starts from zero, and the state's own
     responses are then rotated out, together with its stationary distribution.
     """
-    k, n, dtype = len(signals), max(len(reflections), len(c), 1), signals.dtype
-    reflections, c = (jnp.pad(x, (0, n - len(x))) for x in (reflections, c))
-    d, root = from_reflections(reflections), _precision_root(reflections)
+    d, c, root = state_form(reflections, c)
+    k, n, dtype = len(signals), len(d), signals.dtype
 
     def steady() -> tuple[Array, Array, Array]:
         transition = jnp.column_stack([_companion(c), jnp.eye(n, 1, dtype=dtype)])
@@ -109,26 +109,41 @@ def whiten(
     else:
         white, responses, log_determinant = across_gaps() if gaps else steady()
     present = fold(observed)
-    white, of_state = _rotated_out(white, jnp.where(present, responses, 0), root)
+    white, of_state = rotated_out(white, jnp.where(present, responses, 0), root)
     return jnp.where(present, white, 0), log_determinant + of_state
 
 
-def _rotated_out(
-    signals: Float[Array, "k N"], responses: Float[Array, "n N"], root: Float[Array, "n n"]
+def state_form(
+    reflections: Float[Array, "p"], c: Float[Array, "q"]
+) -> tuple[Float[Array, "n"], Float[Array, "n"], Float[Array, "n n"]]:
+    """Returns D and C, padded to the number of states, and the root of those states' precision."""
+    n = max(len(reflections), len(c), 1)
+    reflections, c = (jnp.pad(x, (0, n - len(x))) for x in (reflections, c))
+    return from_reflections(reflections), c, _precision_root(reflections)
+
+
+def rotated_out(
+    signals: Float[Array, "k N"],
+    responses: Float[Array, "n N"],
+    root: Float[Array, "n n"],
+    inner: Callable[[Array, Array], Array] = lambda a, b: a @ b.T,
 ) -> tuple[Float[Array, "k N"], Float[Array, ""]]:
     """The signals after those reflections of Householder's that turn [root; responsesᵀ] into a
-    triangle, and what these add to ln det Σ. The signals take all reflections in one pass."""
+    triangle, and what these add to ln det Σ. The signals take all reflections in one pass.
+
+    They may be given by their coordinates in any basis, with the `inner` product that suits it.
+    """
     n, vectors, lengths = len(root), [], []
     for j in range(n):
         vector, top = responses[j], root[j, j]
-        length = jnp.sqrt(top**2 + (sums := responses @ vector)[j])
+        length = jnp.sqrt(top**2 + (sums := inner(responses, vector))[j])
         responses -= (((top * root[j] + sums) / length + root[j]) / (top + length))[
             :, None
         ] * vector
         vectors.append(vector)
         lengths.append(length)
     basis, length, top = jnp.stack(vectors), jnp.stack(lengths), jnp.diagonal(root)
-    sums, overlaps, shares = signals @ basis.T, basis @ basis.T, []
+    sums, overlaps, shares = inner(signals, basis), inner(basis, basis), []
     for j in range(n):
         shares.append(sums[:, j] / (length[j] * (top[j] + length[j])))
         sums -= shares[j][:, None] * overlaps[j]

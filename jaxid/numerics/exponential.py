@@ -1,5 +1,7 @@
 """The matrix exponential for many step lengths at once, its integral, and its inverse."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jaxid._internals import any_run
+from jaxid.numerics.device import on_cpu
 from jaxid.numerics.loops import bounded_loop
 
 _TERMS = 24
@@ -14,6 +17,7 @@ _RADIUS = 2.0  # the series is exact to float64 rounding up to this norm
 _FEW_TERMS, _SMALL_RADIUS = 14, 0.5  # and so is this one
 _MAX_HALVINGS = 64
 _TINY = 5
+_TILE = 32  # the side of the smallest block in which a GPU's BLAS multiplies
 MANY_STATES = 10  # Beyond this size, a call to BLAS is faster than a fused product.
 # The logarithm is right for modes up to π less this angle, in radians a step, and these many nodes
 # give three digits at a negative eigenvalue.
@@ -28,6 +32,18 @@ def small_matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Floa
     if a.shape[-1] > MANY_STATES:
         return a @ b
     return (a[..., :, :, None] * b[..., None, :, :]).sum(-2)
+
+
+def product(*factors: Array) -> Array:
+    """`@` for small matrices and vectors. In a batch on a GPU, each `@` would be a call to BLAS that
+    pads every matrix to a whole tile. This is an elementwise sum, which XLA fuses."""
+
+    def times(a: Array, b: Array) -> Array:
+        if on_cpu() or a.shape[-1] > _TILE:
+            return a @ b
+        return (a * b).sum(-1) if b.ndim == 1 else (a[..., None] * b).sum(-2)
+
+    return functools.reduce(times, factors)
 
 
 def stacked_matmul(
@@ -60,8 +76,20 @@ def exponentials(a: Float[Array, "n n"], steps: Float[Array, "k"]) -> Float[Arra
     works on exp - I, which keeps a stiff or badly scaled A accurate however often it is halved.
     """
     norm, weights, halvings = _scaled(a, steps, _RADIUS)
-    series = jnp.tensordot(weights, powers(a / norm, _TERMS + 1)[1:], (0, 0))
+    if len(steps) == 1 and not on_cpu():
+        series = _polynomial(a / norm, weights[:, 0])[None]
+    else:
+        series = jnp.tensordot(weights, powers(a / norm, _TERMS + 1)[1:], (0, 0))
     return _square(series, halvings) + jnp.eye(len(a), dtype=a.dtype)
+
+
+def _polynomial(a: Float[Array, "n n"], weights: Float[Array, "terms"]) -> Float[Array, "n n"]:
+    """Returns Σₖ weights[k - 1] Aᵏ by Paterson and Stockmeyer's scheme, which is Horner's in A³.
+    It stores three powers of A, and on a GPU each stored power costs more than its arithmetic."""
+    square = product(a, a)
+    cube = product(square, a)
+    groups = [w[0] * a + w[1] * square + w[2] * cube for w in weights.reshape(-1, 3)]
+    return functools.reduce(lambda total, group: group + product(cube, total), reversed(groups))
 
 
 def exponential_of_each(a: Float[Array, "k n n"]) -> Float[Array, "k n n"]:

@@ -5,12 +5,16 @@ so that one compiled program serves every order up to the array's length. A nume
 in s and ends at s⁰, so it is padded on the left.
 """
 
+from typing import NamedTuple
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxid.numerics.exponential import product
 from jaxid.numerics.polynomials import root_radius
 from jaxid.numerics.recurrence import linear_recurrence
 from jaxid.numerics.sampling import Clock, discretise, generator, respond
@@ -69,6 +73,48 @@ def derivatives(
     return svf.run(svf.taps, held, clock, delay)
 
 
+class Cascade(NamedTuple):
+    """The filter 1/F on an input u, and the same filter on ŷ = B/F u.
+
+    z = [the first filter's states; the second's; the held input] follows z' = `generator` z, and
+    each of the other fields holds rows that read signals from z.
+    """
+
+    generator: Float[Array, "z z"]
+    output: Float[Array, "1 z"]  # ŷ
+    by_num: Float[Array, "m z"]  # sᵏ/F u
+    by_den: Float[Array, "n z"]  # -sᵏ/F ŷ
+
+    @staticmethod
+    def of(
+        num: Float[Array, "m"], svf: StateVariableFilter, held: Float[Array, "N k"], clock: Clock
+    ) -> "Cascade":
+        n, k = len(svf.a), held.shape[1]
+
+        def of_first_filter(taps: Array) -> Array:
+            between, after = (jnp.zeros((len(taps), size), taps.dtype) for size in (n, k - 1))
+            return jnp.concatenate([taps[:, :n], between, taps[:, n:], after], axis=1)
+
+        by_num = svf.derivative_taps(len(num))
+        output = (num[:, None] * by_num).sum(0, keepdims=True)
+        a = jnp.block([[svf.a, jnp.zeros_like(svf.a)], [svf.b * output[:, :n], svf.a]])
+        m = generator(a, jnp.concatenate([svf.b, svf.b * output[:, n:]]), held, clock)
+        by_den = jnp.pad(-svf.taps[1:, :n], ((0, 0), (n, k)))
+        return Cascade(m, of_first_filter(output), of_first_filter(by_num), by_den)
+
+    def first_filter(self) -> "Cascade":
+        """Leaves out the second filter, which only the sensitivities to F need."""
+        n = len(self.by_den)
+        kept = np.r_[:n, 2 * n : len(self.generator)]
+        rows = self.generator[kept], self.output, self.by_num, self.by_den[:0]
+        return Cascade(*(each[:, kept] for each in rows))
+
+    @property
+    def by_delay(self) -> Float[Array, "1 z"]:
+        """-dŷ/dt."""
+        return -product(self.output, self.generator)
+
+
 def sensitivities(
     num: Float[Array, "m"],
     svf: StateVariableFilter,
@@ -80,25 +126,13 @@ def sensitivities(
 ) -> tuple[Float[Array, "p N"], Float[Array, "*N n n+1"]]:
     """Derivatives of B/F (u + impulse δ) by B's coefficients, by F's, and perhaps by the delay.
 
-    They are sᵏ/F u, then -sᵏ/F ŷ, then -dŷ/dt: one cascade of two filters gives them all.
     Also returned is the sampled filter, for `refilter`.
     """
-    n, k = len(svf.a), held.shape[1]
-
-    def of_first_filter(taps: Array) -> Array:
-        between, after = (jnp.zeros((len(taps), size), taps.dtype) for size in (n, k - 1))
-        return jnp.concatenate([taps[:, :n], between, taps[:, n:], after], axis=1)
-
-    by_num = svf.derivative_taps(len(num))
-    output = (num[:, None] * by_num).sum(0, keepdims=True)
-    a = jnp.block([[svf.a, jnp.zeros_like(svf.a)], [svf.b * output[:, :n], svf.a]])
-    m = generator(a, jnp.concatenate([svf.b, svf.b * output[:, n:]]), held, clock)
-    rows = [of_first_filter(by_num), jnp.pad(-svf.taps[1:, :n], ((0, 0), (n, k)))]
-    if by_delay:
-        rows.append(-of_first_filter(output) @ m)
-    transition = discretise(m, clock)
+    n, cascade = len(svf.a), Cascade.of(num, svf, held, clock)
+    rows = [cascade.by_num, cascade.by_den, *([cascade.by_delay] if by_delay else [])]
+    transition = discretise(cascade.generator, clock)
     x0 = jnp.pad(impulse * svf.impulse_state(), (0, n))
-    columns = respond(m, transition, jnp.concatenate(rows), held, clock, x0, delay)
+    columns = respond(cascade.generator, transition, jnp.concatenate(rows), held, clock, x0, delay)
     first = transition[..., :n, :]
     return columns, jnp.concatenate([first[..., :n], first[..., 2 * n : 2 * n + 1]], axis=-1)
 

@@ -6,7 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Float
 
-from jaxid.numerics.recurrence import steps_are_cheap
+from jaxid.numerics.device import on_cpu
 
 _PART = 2048  # samples
 _SMALL = 24  # unknowns, up to which a loop is quicker than the calls to LAPACK
@@ -21,7 +21,7 @@ def root(x: Float[Array, "*shape"]) -> Float[Array, "*shape"]:
 def inner_products(a: Float[Array, "p N"], b: Float[Array, "q N"]) -> Float[Array, "p q"]:
     """a bᵀ. A CPU takes long rows in parts that stay in its cache, which is five times as fast."""
     parts = a.shape[1] // _PART
-    if parts < 8 or not steps_are_cheap():
+    if parts < 8 or not on_cpu():
         return a @ b.T
 
     def add(k: Array, total: Array) -> Array:
@@ -58,7 +58,8 @@ def solve_scaled(
     if pivot or len(matrix) > _SMALL:
         return by_row * jnp.linalg.solve(scaled, by_row * right)
     table = jnp.column_stack([scaled, by_row * right])
-    return by_row * eliminate(table, len(matrix), jnp.finfo(matrix.dtype).eps).reshape(right.shape)
+    floor = jnp.finfo(matrix.dtype).eps
+    return by_row * eliminate(table, len(matrix), floor).reshape(right.shape)
 
 
 def eliminate(
@@ -67,7 +68,8 @@ def eliminate(
     """Gauss and Jordan's elimination of the first `pivots` columns, without exchanging rows.
 
     [A b] leaves A⁻¹b, and any further rows leave their Schur complement. A pivot smaller than
-    `floor` is raised to it. `unroll` is for a system that is solved once a sample.
+    `floor` is raised to it. `unroll` is for a system that is solved once a sample. A GPU
+    unrolls every small one, so that it need not write the whole table for each pivot.
     """
     rows = np.arange(len(table)).reshape((-1,) + (1,) * (table.ndim - 1))
 
@@ -75,7 +77,7 @@ def eliminate(
         row = rest[k] / jnp.where(jnp.abs(column[k]) < floor, floor, column[k])
         return jnp.where(rows == k, row, rest - column[:, None] * row)
 
-    if not unroll:
+    if not unroll and (on_cpu() or pivots > _SMALL):
         return lax.fori_loop(0, pivots, lambda k, m: clear(k, m[:, k], m), table)[:, pivots:]
     for k in range(pivots):
         table = clear(k, table[:, 0], table[:, 1:])

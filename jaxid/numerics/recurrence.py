@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
 
+from jaxid.numerics.device import on_cpu
 from jaxid.numerics.exponential import MANY_STATES, powers, small_matmul, stacked_matmul
 
 BLOCK = 16
@@ -40,7 +41,7 @@ def states(
     A CPU is quickest step by step. On an accelerator each step is a kernel launch, so steps are
     joined in pairs, and those again, to a depth of 2 log₂ N.
     """
-    if steps_are_cheap():
+    if on_cpu():
 
         def advance(x: Array, step: tuple[Array | None, Array]) -> tuple[Array, Array]:
             if a.ndim == 2 and len(a) > MANY_STATES:
@@ -60,13 +61,9 @@ def states(
 
 def running_sum(x: Float[Array, "N"]) -> Float[Array, "N"]:
     """`cumsum`, step by step or in pairs as in `states`, but with no matrices to multiply."""
-    if steps_are_cheap():
+    if on_cpu():
         return lax.scan(lambda total, term: (total + term,) * 2, jnp.zeros((), x.dtype), x)[1]
     return lax.associative_scan(jnp.add, x)
-
-
-def steps_are_cheap() -> bool:
-    return jax.default_backend() == "cpu"
 
 
 def varying_filter(

@@ -96,24 +96,34 @@ def respond(
     transition = transition[..., : len(x0), :]
     if delay is None:
         return linear_recurrence(transition, readout, held, x0)
-    # A delay of whole samples must not slip into the interval before by rounding.
-    slack = 64 * jnp.finfo(m.dtype).eps * (clock.step + delay)
     if clock.times is None:
-        shift = jnp.ceil((delay - slack) / clock.step)
-        partial = exponentials(m, (shift * clock.step - delay)[None])[0]
-        first = len(held) - jnp.clip(shift, 0, len(held)).astype(jnp.int32)
-        shifted = lax.dynamic_slice_in_dim(
-            jnp.pad(held, ((len(held), 0), (0, 0))), first, len(held)
-        )
+        shifted, partial = delayed(m, held, clock, delay)
         return linear_recurrence(transition, readout @ partial, shifted, x0)
     query = clock.times - delay
-    slack += 4 * jnp.finfo(query.dtype).eps * clock.times
+    slack = _slack(clock, delay, m.dtype) + 4 * jnp.finfo(query.dtype).eps * clock.times
     source = jnp.searchsorted(clock.times, query + slack, side="right") - 1
     source = jnp.minimum(source, jnp.arange(len(held)))
     begun, source = source >= 0, jnp.maximum(source, 0)
     partial = exponentials(m, jnp.where(begun, query - clock.times[source], 0).astype(m.dtype))
     z = stacked_matmul(partial, trajectory(transition, held, x0)[source, :, None])[..., 0]
     return jnp.where(begun, readout @ z.T, 0)
+
+
+def delayed(
+    m: Float[Array, "z z"], held: Float[Array, "N k"], clock: Clock, delay: Float[Array, ""]
+) -> tuple[Float[Array, "N k"], Float[Array, "z z"]]:
+    """Splits a delay on a uniform clock. Returns the input, shifted by the next whole number of
+    samples, and the transition over the part of a step by which that is too much."""
+    shift = jnp.ceil((delay - _slack(clock, delay, m.dtype)) / clock.step)
+    partial = exponentials(m, (shift * clock.step - delay)[None])[0]
+    first = len(held) - jnp.clip(shift, 0, len(held)).astype(jnp.int32)
+    padded = jnp.pad(held, ((len(held), 0), (0, 0)))
+    return lax.dynamic_slice_in_dim(padded, first, len(held)), partial
+
+
+def _slack(clock: Clock, delay: Float[Array, ""], dtype: Any) -> Float[Array, ""]:
+    """A delay of whole samples must not slip into the interval before by rounding."""
+    return 64 * jnp.finfo(dtype).eps * (clock.step + delay)
 
 
 def simulate_state_space(

@@ -1,11 +1,14 @@
 """What a signal's spectrum says: its tones, its time scales, its correlations."""
 
+import math
+from itertools import pairwise
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
+from jaxid.numerics.device import on_cpu
 from jaxid.numerics.padding import padded_length
 
 _FAST_FACTORS = (1, 3, 5, 9, 15)
@@ -21,9 +24,15 @@ def fast_length(length: int) -> int:
     return min(odd << max(1, (-(-length // odd) - 1).bit_length()) for odd in _FAST_FACTORS)
 
 
+def padded(x: Float[Array, "... N"]) -> Float[Array, "... M"]:
+    """Appends the zeros with which `spectrum` transforms x."""
+    zeros = fast_length(padded_length(x.shape[-1])) - x.shape[-1]
+    return jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, zeros)])
+
+
 def spectrum(x: Float[Array, "... N"]) -> Complex[Array, "... F"]:
     """On one grid for all lengths that pad alike, so that padding with zeros changes nothing."""
-    return jnp.fft.rfft(x, fast_length(padded_length(x.shape[-1])))
+    return jnp.fft.rfft(padded(x))
 
 
 def own_spectrum(x: Float[Array, "N"], length: Int[Array, ""]) -> tuple[Complex[Array, "F"], Array]:
@@ -75,9 +84,18 @@ def band_sums(x: Inexact[Array, "... F"], count: int) -> tuple[Array, Int[np.nda
     """Sums over up to `count` bands of equal logarithmic width, and each band's upper bin."""
     bins = x.shape[-1]
     edges = np.unique(np.round(np.geomspace(1, bins, count)).astype(int))
-    band = np.searchsorted(edges, np.arange(bins), side="right").astype(np.int32)
-    sums = jnp.zeros(x.shape[:-1] + edges.shape, x.dtype)
-    return sums.at[..., band].add(x, indices_are_sorted=True), edges
+    if on_cpu():
+        band = np.searchsorted(edges, np.arange(bins), side="right").astype(np.int32)
+        sums = jnp.zeros(x.shape[:-1] + edges.shape, x.dtype)
+        return sums.at[..., band].add(x, indices_are_sorted=True), edges
+
+    # A GPU would make that scatter one bin at a time. It sums tiles of equal size instead, each of
+    # which lies within one band, and then the tiles of each band.
+    size = math.isqrt(bins)
+    first = np.concatenate([np.arange(a, b, size) for a, b in pairwise([0, *edges])])
+    band, place = np.searchsorted(edges, first, side="right"), first[:, None] + jnp.arange(size)
+    tiles = jnp.where(place < edges[band, None], x.at[..., place].get(mode="clip"), 0).sum(-1)
+    return jnp.where(band == np.arange(len(edges))[:, None], tiles[..., None, :], 0).sum(-1), edges
 
 
 def tone_window(lengths: Float[Array, "records"], size: int) -> Float[Array, "records size"]:

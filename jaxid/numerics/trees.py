@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxid._internals import Tracer
+from jaxid.numerics.device import to_device
 
 Tree = TypeVar("Tree")
 
@@ -45,7 +46,7 @@ def take(array: Array, index: Any) -> Array:
     """`array[index]`. A known array is indexed on the host, which compiles nothing."""
     if isinstance(array, Tracer):
         return array[index]
-    return jax.device_put(np.asarray(array)[index])
+    return to_device(np.asarray(array)[index])
 
 
 def put(array: Any, index: Any, value: Any) -> Any:

@@ -1,12 +1,15 @@
 """Ljung and Box's test of whether errors are white."""
 
+from itertools import pairwise
 from statistics import NormalDist
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxid.numerics.batches import by_kernel_or
 from jaxid.numerics.gaps import closed_up
+from jaxid.numerics.one_pass import one_pass
 
 LAGS = 16
 
@@ -17,6 +20,24 @@ def autocorrelation(
     """From lag 0, between the samples that exist. Errors that are all zero count as white."""
     r = _lagged_products(closed_up(errors, observed), lags)
     return jnp.where(r[0] > 0, r / jnp.where(r[0] > 0, r[0], 1), jnp.arange(lags + 1) == 0)
+
+
+def has_colour(errors: Float[Array, "N"], observed: Bool[Array, "N"]) -> Bool[Array, ""]:
+    """Applies `is_coloured` to the errors themselves."""
+
+    def by_kernel() -> Array:
+        earlier, pairs = np.zeros(LAGS, errors.dtype), tuple((0, k) for k in range(LAGS + 1))
+        sums = one_pass(_shift, None, earlier, errors, observed.astype(np.int8), pairs)[0]
+        return sums / sums[0]
+
+    r = by_kernel_or(by_kernel, lambda: autocorrelation(errors, observed))
+    return is_coloured(r, observed.sum(dtype=errors.dtype))
+
+
+def _shift(_: None, earlier: list, error: Array, present: Array) -> tuple[list, list]:
+    """A shift register, which stands still where a sample is missing."""
+    lagged = [error, *earlier]
+    return [jnp.where(present, new, old) for new, old in pairwise(lagged)], lagged
 
 
 def _lagged_products(x: Float[Array, "N"], lags: int) -> Float[Array, "lags+1"]:

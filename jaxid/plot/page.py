@@ -20,6 +20,7 @@ from jaxid.fit.result import Fit
 from jaxid.models.linear import LinearModel
 from jaxid.models.lpv import LPV
 from jaxid.models.parameters import is_finite
+from jaxid.numerics.device import placed
 from jaxid.plot import responses, signals
 from jaxid.plot.curves import curves
 from jaxid.plot.measured import measured
@@ -36,6 +37,7 @@ th { overflow-wrap: break-word }
 """
 
 
+@placed
 def report(
     fit: Fit,
     data: Any,

@@ -23,6 +23,7 @@ from jaxid.estimation.transfer.structure import read_max_delay, table
 from jaxid.fit.result import Fit, quietly, warn_if_failed
 from jaxid.fit.status import Severity, status_of
 from jaxid.models.transfer import TransferFunction, from_table
+from jaxid.numerics.device import placed
 from jaxid.numerics.trees import replace
 from jaxid.selection import explanation, held_back
 from jaxid.selection.choice import Choice, choose, possible_conditions
@@ -40,6 +41,7 @@ _FIRST_ORDER = 3  # parameters of the simplest channel: a gain, a pole and a del
 _ATTEMPTS = 3  # at a final fit that converges
 
 
+@placed
 def identify(
     data: Data | Sequence[Data] | FrequencyData,
     *,

@@ -22,6 +22,7 @@ from jaxid.fit.status import FitWarning
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.base import Initial
 from jaxid.models.transfer import from_table
+from jaxid.numerics.device import placed
 from jaxid.selection.explorer import Explorer
 from jaxid.selection.frequency import ResponseExplorer
 from jaxid.selection.order_contest import (
@@ -36,6 +37,7 @@ from jaxid.selection.order_contest import (
 from jaxid.selection.order_table import OrderTable
 
 
+@placed
 def select_order(
     data: Data | Sequence[Data] | FrequencyData,
     max_poles: Orders,

@@ -25,7 +25,7 @@ class Oscillation(Criterion):
     lower: jax.Array
     upper: jax.Array
 
-    def approximate(self, theta):
+    def moments(self, theta):
         errors, jacobian = self.y - curve(theta), jax.jacfwd(curve)(theta)
         cost = errors @ errors
         return Quadratic(

@@ -60,6 +60,7 @@ class Layout:
     noise: tuple[int, int] = (0, 0)
     sinusoids: int = 0
     earlier_input: bool = False
+    feedthrough: bool = True  # whether a channel may have as many zeros as poles
 
     @staticmethod
     def holding(
@@ -81,6 +82,7 @@ class Layout:
             common_denominator=structure.common_denominator,
             noise=noise,
             sinusoids=sinusoids,
+            feedthrough=any(zeros >= poles for _, poles, zeros in channels),
         )
 
     @functools.cached_property

@@ -122,7 +122,9 @@ class Outputs(NamedTuple):
     def scaled(self) -> "Outputs":
         """An output that has an offset is centred: on its median, if the loss is robust."""
         experiments, own = self.experiments, self.parameters
-        if self.loss == "squared":
+        if not self.layout.offset:
+            typical = jnp.zeros((), experiments.y.dtype)
+        elif self.loss == "squared":
             typical = experiments.mean_output(experiments.y)
         else:
             typical = jnp.nanmedian(jnp.where(experiments.observed, experiments.y, jnp.nan), (0, 1))

@@ -87,7 +87,8 @@ def fit_of(request: Request, method: Method) -> Fit:
     if not method.takes_spare_poles or particular or is_long or is_traced(request):
         return _fit_in_one_program(request, method, layout)
     n = round_up(layout.n, 2)
-    return _fit(request, method, dataclasses.replace(layout, n=n, width=max(n, layout.width)))
+    shared = dataclasses.replace(layout, n=n, width=max(n, layout.width), feedthrough=True)
+    return _fit(request, method, shared)
 
 
 def _fit(request: Request, method: Method, layout: Layout) -> Fit:

@@ -49,6 +49,7 @@ class _Posed(NamedTuple):
     experiments: Experiments
     fit: Fit | None  # whose offsets, balances and states are the start
     structure: Structure | None = None  # of transfer functions
+    may_have_delay: bool = True
 
 
 def read_objective(
@@ -82,7 +83,7 @@ def read_objective(
     else:
         posed = _pose_transfer_functions(records, model, fit, form, setup, constraints)
         setup = replace(setup, integrators=posed.structure.integrators)  # type: ignore[union-attr]
-    model, parameters, experiments, fit, structure = posed
+    model, parameters, experiments, fit, structure, may_have_delay = posed
 
     check_parameters(parameters, penalty, model)
     ny, is_real = (
@@ -108,6 +109,7 @@ def read_objective(
         initial=form.initial,  # type: ignore[arg-type]
         setup=Setup(setup.loss, setup.common_denominator, stable=setup.stable),
         mirrored=structure is not None and not setup.stable,
+        may_have_delay=may_have_delay,
         **SimulationError.fields_of(parameters),
     )
     return objective, setup
@@ -214,9 +216,11 @@ def _pose_transfer_functions(
             if constraints.needs_start
             else fit.model
         )
-    return _Posed(
-        start.conformed(model, structure, delays), parameters, experiments, fit, structure
+    model, may_have_delay = (
+        start.conformed(model, structure, delays),
+        delays is not None or structure.has_free_delay,
     )
+    return _Posed(model, parameters, experiments, fit, structure, may_have_delay)
 
 
 def as_fitted(parameters: Parameters, fit: Fit | None, delay: Delays) -> Parameters:

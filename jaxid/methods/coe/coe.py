@@ -31,9 +31,11 @@ from jaxid.models.ode import ODE
 from jaxid.models.parameters import Role
 from jaxid.models.solvers import Solver
 from jaxid.models.state_space import StateSpace
+from jaxid.numerics.device import placed
 from jaxid.numerics.trees import replace, take
 
 
+@placed
 def coe(
     data: Data | Sequence[Data] | FrequencyData,
     poles: Orders | None = None,

@@ -200,7 +200,7 @@ class Objective(Criterion):
         convex = semidefinite_factor(jax.hessian(self.penalty_at)(theta) / 2)
         return value, -noise * slope / 2, noise * convex @ convex.T
 
-    def approximate(self, theta: Float[Array, "p"]) -> tuple[Quadratic, Linearisation]:
+    def moments(self, theta: Float[Array, "p"]) -> tuple[Quadratic, Linearisation]:
         at = self.linearise(theta)
         return self.quadratic(theta, at), at
 
@@ -232,14 +232,16 @@ class Objective(Criterion):
     def linearised(
         self, simulated: Float[Array, "ny rows"], jacobian: Float[Array, "ny p rows"]
     ) -> Linearisation:
-        """Stacked over the outputs, and weighted so that their Gram matrices add up."""
-        at = batched(Residual.linearise, self.residual, simulated, jacobian)
+        return self.weighted(batched(Residual.linearise, self.residual, simulated, jacobian))
+
+    def weighted(self, at: Linearisation) -> Linearisation:
+        """Weights the outputs, over which `at` is stacked, so that their Gram matrices add up."""
         weight = self._output_weights(at)
         return at._replace(
             variance=weight * at.variance,
             gram=weight[:, None, None] * at.gram,
             gradient=weight[:, None] * at.gradient,
-            folded=jnp.sqrt(weight)[:, None, None] * at.folded,
+            folded=None if at.folded is None else jnp.sqrt(weight)[:, None, None] * at.folded,
         )
 
     def weighted_errors(self, at: Linearisation) -> Float[Array, "ny rows"]:
@@ -249,9 +251,10 @@ class Objective(Criterion):
 
     def _output_weights(self, at: Linearisation) -> Float[Array, "ny"]:
         """The cost is homogeneous in each output's errors, which by Euler's theorem fixes them."""
-        count, errors = self.residual.count, self.residual.simulation_errors(at.simulated)
-        squares = (errors * at.errors).sum(1) + count * _rounding(count)
-        return self.cost(at) * count / count.sum() / squares
+        count, squares = self.residual.count, at.cost
+        if at.errors is not None:
+            squares = (self.residual.simulation_errors(at.simulated) * at.errors).sum(1)
+        return self.cost(at) * count / count.sum() / (squares + count * _rounding(count))
 
 
 def _rounding(like: Array) -> float:

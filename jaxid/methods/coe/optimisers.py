@@ -75,7 +75,7 @@ def descend_in_passes(
 
     def one_pass(last: _State) -> _State:
         theta, steps = last.optimum.theta, last.optimum.steps
-        here, at = objective.approximate(theta)
+        here, at = objective.moments(theta)
         # A pass may fail for the optimiser's own reasons, so only a delay on a corner is ever held.
         moving = objective.region(theta).movable(theta, here.gradient, stalls=last.passes >= 2)
         directions = objective.directions(theta, here, moving)
@@ -100,7 +100,7 @@ def descend_in_passes(
             ahead, _, history, steps, *_ = _optimise(
                 objective, solver, theta, here.noise, directions, (history, steps), left, tol
             )
-        optimum = Optimum(jnp.where(done, theta, ahead), here, at, moving, severity, steps)
+        optimum = Optimum(jnp.where(done, theta, ahead), here, at, moving, severity, steps, theta)
         return _State(optimum, directions, history, last.passes + 1, done)
 
     nothing = unvisited(objective, start)
@@ -119,8 +119,8 @@ class _Restricted(Criterion):
     objective: Objective
     span: Float[Array, "p q"]
 
-    def approximate(self, theta: Float[Array, "p"]) -> tuple[Quadratic, None]:
-        return self.objective.approximate(theta)[0], None
+    def moments(self, theta: Float[Array, "p"]) -> tuple[Quadratic, None]:
+        return self.objective.moments(theta)[0], None
 
     def region(self, theta: Float[Array, "p"]) -> Region:
         return self.objective.region(theta)
@@ -146,7 +146,7 @@ def _along_ridges(
         free, _, count = state
         step = free @ solve_normal(free.T @ here.gram @ free, gradient @ free, _PROBE**2)
         short = step * jnp.minimum(1, jnp.sqrt(probe / (gradient @ step)))
-        beyond = objective.approximate(objective.region(theta).moved(theta, short))[0].gradient
+        beyond = objective.moments(objective.region(theta).moved(theta, short))[0].gradient
         turned = (beyond @ step < 0) & (gradient @ step > 4 * probe)
         # The jump of the gradient is normal to the ridge. One direction is spent to stay on it.
         normal = (gradient - beyond) @ free

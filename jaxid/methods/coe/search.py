@@ -1,5 +1,6 @@
 """From an `Objective` to its `Fit`: the descent that suits it, and the optimum's derivative."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -20,6 +21,7 @@ from jaxid.methods.coe.free_basis import descend_in_free_basis
 from jaxid.methods.coe.objective import Mode, Objective
 from jaxid.methods.coe.optimisers import descend_in_passes, uses_residuals
 from jaxid.methods.coe.simulation import SimulationError
+from jaxid.methods.coe.without_rows import InOnePass, takes_one_pass, with_jacobian
 from jaxid.models.parameters import numbers_of
 from jaxid.numerics.trees import replace
 
@@ -70,6 +72,10 @@ def minimise(objective: Objective, search: Search) -> Fit:
     else:
         if search.free_basis:
             objective, found, history = descend_in_free_basis(objective, stopping, history)
+        elif takes_one_pass(known):
+            criterion = InOnePass(known)
+            found, history = descend_with_history(criterion, known.first(), stopping, history)
+            found = found._replace(at=criterion.with_errors(found))
         else:
             found, history = descend_with_history(known, known.first(), stopping, history)
         level = frozen(objective).directions(found.theta, found.quadratic, found.moving)
@@ -83,7 +89,11 @@ def minimise(objective: Objective, search: Search) -> Fit:
     elif in_time and known.experiments.reference is not None:
         theta, at, found = _in_closed_loop(objective, found, stopping)  # type: ignore[arg-type]
     else:
-        theta, at = implicit(_stationarity, objective, found.theta, found.at, level)
+        has_rows = found.at.folded is not None
+        condition = functools.partial(_stationarity, has_rows=has_rows)
+        theta, at = implicit(condition, objective, found.theta, found.at, level)
+        if not has_rows:
+            at = with_jacobian(objective, at, objective.region(theta).pinned(theta))
 
     details["history"] = objective.in_users_units(history)
     if search.grey_box:
@@ -94,10 +104,12 @@ def minimise(objective: Objective, search: Search) -> Fit:
     return conclude(objective, theta, at, (found.severity, found.steps), search.covariance, details)
 
 
-def _stationarity(objective: Objective, theta: Array) -> tuple[Array, Linearisation]:
+def _stationarity(
+    objective: Objective, theta: Array, has_rows: bool
+) -> tuple[Array, Linearisation]:
     theta = objective.region(theta).pinned(theta)
     at = objective.linearise(theta, "both")
-    return objective.quadratic(theta, at).gradient, at
+    return objective.quadratic(theta, at).gradient, at if has_rows else at._replace(folded=None)
 
 
 class _WithReference(ClosedLoop):

@@ -26,7 +26,7 @@ class Secant(Criterion):
 
     first_ridge: ClassVar[float] = 1e-4
 
-    def approximate(self, theta: Float[Array, "p"]) -> tuple[Quadratic, None]:
+    def moments(self, theta: Float[Array, "p"]) -> tuple[Quadratic, None]:
         cost, slope = self.objective.cost_and_slope(theta)
         noise, penalty = self.objective.noise_of(cost), None
         if self.first.penalty is not None:

@@ -125,7 +125,7 @@ class _Shooting(Criterion):
         states = unknowns[p:].reshape(nodes.states.shape)
         return replace(self.objective, nodes=nodes._replace(states=states)), unknowns[:p]
 
-    def approximate(self, theta: Float[Array, "k"]) -> tuple[Quadratic, Linearisation]:
+    def moments(self, theta: Float[Array, "k"]) -> tuple[Quadratic, Linearisation]:
         """The gradient is that by θ, with the nodes at their best."""
         objective, own = self.split(theta)
         at, blocks = _blocks(objective, own)

@@ -40,6 +40,7 @@ class SimulationError(Objective):
     )  # whether an all-pass filters an unstable plant's errors
     nodes: Nodes | None = None
     segment_length: int = eqx.field(static=True, default=0)
+    may_have_delay: bool = eqx.field(static=True, default=True)
 
     @property
     def scaled(self) -> Experiments:

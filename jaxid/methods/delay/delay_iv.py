@@ -39,6 +39,7 @@ from jaxid.methods.refined_iv.search import search, usual_effort
 from jaxid.methods.refined_iv.starts import given_start
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role
+from jaxid.numerics.device import placed
 from jaxid.numerics.padding import round_up
 from jaxid.numerics.polynomials import root_radius
 from jaxid.numerics.recurrence import BLOCK, linear_recurrence
@@ -51,6 +52,7 @@ _ROUGH = 0.01  # `Stopping.negligible` for the start, which need not be exact
 _DRIFT = 0.5  # of the poles' mean speed: what is slower counts as drift
 
 
+@placed
 def delay_iv(
     data: Data | Sequence[Data],
     poles: Orders,

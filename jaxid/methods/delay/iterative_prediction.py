@@ -28,12 +28,14 @@ from jaxid.methods.delay.delay_iv import (
 )
 from jaxid.methods.delay.laguerre import best_pole, laguerre_prediction
 from jaxid.models.linear import LinearModel
+from jaxid.numerics.device import placed
 from jaxid.numerics.trees import replace, row
 
 _FUNCTIONS = 10
 _FAILURES = 2  # rounds in a row whose own steps do not converge, after which no later one will
 
 
+@placed
 def iterative_prediction(
     data: Data | Sequence[Data],
     poles: Orders,

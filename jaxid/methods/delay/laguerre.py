@@ -25,6 +25,7 @@ from jaxid.estimation.transfer.request import Form, Request
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Setup
 from jaxid.models.parameters import Role
+from jaxid.numerics.device import placed
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.polynomials import from_roots
 from jaxid.numerics.recurrence import fold, unfold
@@ -34,6 +35,7 @@ from jaxid.numerics.recurrence import fold, unfold
 _GRID, _COARSE, _FINE = 16, 2, 2
 
 
+@placed
 def laguerre(
     data: Data | Sequence[Data],
     order: int,

@@ -58,7 +58,7 @@ class Problem(Criterion):
         )
         return Region(self.free, lower, upper)
 
-    def approximate(self, theta: Float[Array, "P"]) -> tuple[Quadratic, Float[Array, "rows"]]:
+    def moments(self, theta: Float[Array, "P"]) -> tuple[Quadratic, Float[Array, "rows"]]:
         """With the triangle R of [Jᵀ e] in place of the Gram matrix, and then the errors. An
         unstable model has a prior of zero, so a step to one is rejected."""
         at, energy = linearise(self, theta), (self.spectrum.rows(self.spectrum.response) ** 2).sum()

@@ -24,9 +24,11 @@ from jaxid.methods.nonlinear.curves import Smoothness, fitted_twice, is_finite, 
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.blocks import Curve, HammersteinWiener
 from jaxid.models.parameters import Role
+from jaxid.numerics.device import placed
 from jaxid.numerics.trees import replace
 
 
+@placed
 def hammerstein_wiener(
     data: Data | Sequence[Data],
     poles: Orders,

@@ -30,6 +30,7 @@ from jaxid.methods.nonlinear.curves import excerpt
 from jaxid.methods.state_space.subspace import subspace
 from jaxid.models.neural import NeuralODE
 from jaxid.models.solvers import FixedStep
+from jaxid.numerics.device import placed
 from jaxid.numerics.trees import replace
 
 _SEARCHED_ROWS, _SHORT = 16_000, 4_000
@@ -55,6 +56,7 @@ class Decay(eqx.Module):
         return self.weight * networks + far.dynamics + far.readout
 
 
+@placed
 def neural_ode(
     data: Data | Sequence[Data],
     states: int,

@@ -31,6 +31,7 @@ from jaxid.methods.nonlinear.curves import Smoothness, excerpt, fitted_twice, re
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.blocks import Curve, WienerHammerstein
 from jaxid.models.transfer import TransferFunction
+from jaxid.numerics.device import placed
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.trees import replace, row
 
@@ -40,6 +41,7 @@ _MOST_POLES = 10  # in all, which allows up to 63,504 splits
 _RIDGE = 1e-6  # on the curve's bends, relative to the data's weight
 
 
+@placed
 def wiener_hammerstein(
     data: Data | Sequence[Data],
     poles: tuple[int, int],

@@ -29,6 +29,7 @@ from jaxid.methods.pda.search import Iterate, choose, polynomials, refine, shrin
 from jaxid.methods.pda.smoothing import Curves, fewest_poles, profile
 from jaxid.models.parameters import channel_parameters
 from jaxid.models.transfer import TransferFunction
+from jaxid.numerics.device import placed
 from jaxid.numerics.least_squares import invert_gram
 from jaxid.numerics.polynomials import is_hurwitz
 from jaxid.numerics.trees import replace, take
@@ -36,6 +37,7 @@ from jaxid.numerics.trees import replace, take
 _TRANSIENT = 0.5  # of the output's variance, which a response to a constant input must explain
 
 
+@placed
 def pda(
     data: Data | Sequence[Data],
     max_poles: int,

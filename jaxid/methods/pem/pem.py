@@ -28,9 +28,11 @@ from jaxid.methods.state_space.selection import require_known
 from jaxid.models.base import Initial, Model
 from jaxid.models.linear import LinearModel
 from jaxid.models.solvers import Solver
+from jaxid.numerics.device import placed
 from jaxid.numerics.trees import replace
 
 
+@placed
 def pem(
     data: Data | Sequence[Data],
     order: int | None = None,

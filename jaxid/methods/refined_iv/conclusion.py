@@ -5,8 +5,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
+from jaxid._internals import any_run
 from jaxid.estimation.closed_loop import ClosedLoop, explained_by_reference, with_instruments
 from jaxid.estimation.covariance import invert
 from jaxid.estimation.criterion import Quadratic
@@ -18,6 +20,7 @@ from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.sensitivities import linearise, prediction_gain, simulate, sinusoids
 from jaxid.fit.status import worst
 from jaxid.methods.refined_iv.step import RefinedIV
+from jaxid.methods.refined_iv.without_rows import with_errors, with_jacobian
 from jaxid.models.noise import NoiseModel
 from jaxid.models.parameters import Role
 from jaxid.numerics.least_squares import root
@@ -46,14 +49,17 @@ def estimate_at(problem: Problem, optimum: Optimum) -> Estimate:
 
     def condition(problem: Problem, theta: Array) -> tuple[Array, Linearisation]:
         at = linearise(problem, problem.pinned(theta))
-        return at.gradient, at
+        return at.gradient, at if has_rows else at._replace(folded=None)
 
     moving, free = problem.directions(optimum.moving), problem.directions()
-    theta, at = implicit(condition, problem, optimum.theta, optimum.at, moving)
+    has_rows, at = optimum.at.folded is not None, with_errors(frozen(problem), optimum)
+    theta, at = implicit(condition, problem, optimum.theta, at, moving)
+    at = with_jacobian(problem, at, problem.pinned(theta) + (optimum.evaluated - optimum.theta))
     # Initial states need not be determined, since two channels may share a pole.
     optional = jnp.asarray(problem.parameters.having(Role.NUISANCE))
     severity = jnp.maximum(_faults(problem, theta, at), optimum.severity)
-    return Estimate(problem.pinned(theta), at, free, severity, optimum.steps, optional)
+    found = Estimate(problem.pinned(theta), at, free, severity, optimum.steps, optional)
+    return found if has_rows or problem.layout.noise != (0, 0) else found._replace(errors=at.errors)
 
 
 class _WithReference(ClosedLoop):
@@ -92,6 +98,7 @@ def _in_closed_loop(problem: Problem, direct: Estimate, stopping: Stopping) -> E
     return direct._replace(
         theta=problem.pinned(theta),
         at=at,
+        errors=None,
         directions=problem.directions(),
         severity=jnp.maximum(found.severity, _faults(problem, theta, at)),
         steps=direct.steps + found.steps,
@@ -101,13 +108,15 @@ def _in_closed_loop(problem: Problem, direct: Estimate, stopping: Stopping) -> E
 def _faults(problem: Problem, theta: Float[Array, "P"], at: Linearisation) -> Int[Array, ""]:
     own, region = problem.parameters, problem.region(theta)
     low, high = region.on_bounds(theta)
-    inverse = invert(at.gram, None, problem.directions(), own.having(Role.NUISANCE))[0]
-    gradient = jnp.where(low | high, 0, at.gradient)
-    pushed = gradient @ inverse @ gradient > _PUSH**2 * at.variance + _ROUNDING * at.energy
-    return worst(
-        unstable=region.on_edge_of_stability(theta) & pushed,
-        delay_at_bound=high & own.having(Role.DELAY),
-    )
+    on_edge = region.on_edge_of_stability(theta)
+
+    def is_pushed() -> Array:
+        inverse = invert(at.gram, None, problem.directions(), own.having(Role.NUISANCE))[0]
+        gradient = jnp.where(low | high, 0, at.gradient)
+        return gradient @ inverse @ gradient > _PUSH**2 * at.variance + _ROUNDING * at.energy
+
+    pushed = lax.cond(any_run(on_edge.any()), is_pushed, lambda: jnp.array(False))
+    return worst(unstable=on_edge & pushed, delay_at_bound=high & own.having(Role.DELAY))
 
 
 def _as_simulated(problem: Problem, found: Estimate) -> Estimate:
@@ -150,14 +159,14 @@ def _noise_model(problem: Problem, found: Estimate) -> NoiseModel:
     assert noise is not None
 
     def coefficients(angles: Float[Array, "p+q"]) -> Array:
-        return jnp.concatenate(replace(noise, angles=angles).polynomials())
+        return jnp.concatenate(noise.at(angles).polynomials())
 
     variance = found.at.cost / (residual.count - problem.parameters.free.sum())
     cov = variance * invert(found.at.gram, None, found.directions, found.optional)[0]
     slope, (d, c) = jax.jacfwd(coefficients)(noise.angles), noise.polynomials()
     variances = (slope @ cov[np.ix_(slots, slots)] * slope).sum(1)
     stderr = root(jnp.fmax(variances, 0))
-    factor = noise.whiten(residual.y[None], residual.by_experiment(residual.observed))[1]
+    factor = noise.whiten_one(residual.y, residual.by_experiment(residual.observed), False).factor
     return NoiseModel(
         num=jnp.append(1, c),
         den=jnp.append(1, d),

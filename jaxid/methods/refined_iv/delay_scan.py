@@ -11,6 +11,7 @@ from jaxtyping import Array, Float
 
 from jaxid.estimation.descent import Optimum
 from jaxid.estimation.transfer.problem import Problem
+from jaxid.methods.refined_iv.without_rows import with_errors, with_jacobian
 from jaxid.numerics.filters import StateVariableFilter
 from jaxid.numerics.least_squares import eliminate
 from jaxid.numerics.polynomials import mirror
@@ -28,9 +29,10 @@ _TILT = 1e-3  # Scores fall by this share over the record, so that ties go to th
 def delay_scan(problem: Problem, den: Float[Array, "nu n"], best: Optimum) -> Float[Array, "nu N"]:
     """The fall in squared error from each channel, the others being as in `best`."""
     layout, residual, length = problem.layout, problem.residual, problem.held.shape[2]
-    own = jnp.einsum("jk,jkr->jr", layout.split(best.theta).num, best.at.jacobian[layout.index.num])
+    at = with_jacobian(problem, with_errors(problem, best), best.evaluated)
+    own = jnp.einsum("jk,jkr->jr", layout.split(best.theta).num, at.jacobian[layout.index.num])
     visited = jnp.isfinite(best.quadratic.cost)
-    targets = jnp.where(visited, best.at.errors + own, residual.whiten(residual.y[None])[0])
+    targets = jnp.where(visited, at.errors + own, residual.whiten(residual.y[None])[0])
     if residual.loss != "squared":  # the first scan has no weights yet to tame outliers
         logs = jnp.log(jnp.abs(residual.y) + _SMALL_OUTPUT)
         size = _CLIPPED * jnp.exp(jnp.mean(logs, where=residual.observed))

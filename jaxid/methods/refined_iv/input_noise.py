@@ -100,7 +100,7 @@ class WithInputNoise(Method):
         def condition(given: tuple, theta: Array) -> tuple[Array, Linearisation]:
             theta = given[0].pinned(theta)
             variances = _variances(given[0], given[1], theta)
-            quadratic, at = _Compensated(given[0], variances).approximate(theta)
+            quadratic, at = _Compensated(given[0], variances).moments(theta)
             return quadratic.gradient, at
 
         rounds = _ROUNDS if self.sigma is None else 1
@@ -147,7 +147,7 @@ class _Compensated(Criterion):
     problem: Problem
     variances: Float[Array, "nu"]
 
-    def approximate(self, theta: Float[Array, "P"]) -> tuple[Quadratic, Linearisation]:
+    def moments(self, theta: Float[Array, "P"]) -> tuple[Quadratic, Linearisation]:
         """The cost may fall below zero, so the energy is added to it."""
         at, (cost, gradient, gram) = linearise(self.problem, theta), self.excess(theta)
         own = at.gradient + gradient, at.gram - gram

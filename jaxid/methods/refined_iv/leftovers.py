@@ -25,11 +25,11 @@ def looks_like_noise(
     """
     inputs = input_spectra(problem) if inputs is None else inputs
     e = spectrum(problem.residual.by_experiment(errors))
-    level = power(e).mean(1, keepdims=True)
+    level, highest = power(e).mean(1, keepdims=True), power(e).max(1, keepdims=True)
     # Padding with zeros makes neighbouring bins alike, so a band holds fewer independent ones.
     padding = 2 * (e.shape[1] - 1) / jnp.maximum(problem.experiments.lengths, 1).astype(level.dtype)
     by_chance = band_sums(power(inputs), _BANDS)[0] * (level * padding[:, None])[:, None]
     by_band = power(band_sums(e[:, None] * inputs.conj(), _BANDS)[0]) / by_chance
     coherence, bands = jnp.where(by_chance > 0, by_band, 0).sum(), (by_chance > 0).sum()
-    line, bins = jnp.where(level > 0, power(e) / level, 0).max(), (level > 0).sum() * e.shape[1]
+    line, bins = jnp.where(level > 0, highest / level, 0).max(), (level > 0).sum() * e.shape[1]
     return (coherence < bands + _COHERENT * jnp.sqrt(bands)) & (line < jnp.log(bins) + _LINE)

@@ -6,7 +6,7 @@ together from one start. All stages run in one loop, so that the descent is comp
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from jaxid._internals import any_run
 from jaxid.estimation.descent import Optimum, Stopping, unvisited
 from jaxid.estimation.noise import Noise, largest_angles
 from jaxid.estimation.starts import ONE_START, Effort
@@ -22,11 +23,13 @@ from jaxid.fit.status import Severity
 from jaxid.methods.refined_iv.leftovers import looks_like_noise
 from jaxid.methods.refined_iv.search import search, usual_effort
 from jaxid.methods.refined_iv.step import RefinedIV
+from jaxid.methods.refined_iv.without_rows import simulation_errors, with_errors
 from jaxid.models.parameters import Role
 from jaxid.numerics.arma import to_reflections
+from jaxid.numerics.batches import thinning_loop
+from jaxid.numerics.device import on_cpu
 from jaxid.numerics.polynomials import from_roots
-from jaxid.numerics.recurrence import fold
-from jaxid.numerics.trees import choose, replace, row
+from jaxid.numerics.trees import batched, choose, in_turn, replace, row
 
 # The roots of D and of C to start from: white noise, a slow disturbance, and a level or a trend
 # that wanders under white noise. The likelihood of the last two has narrow valleys.
@@ -126,13 +129,13 @@ def _in_stages(
         stage = row(table, state.stage)
         orders = jnp.where(stage.orders < 0, state.orders, stage.orders)
         origin = choose(stage.from_best, state.best, state.last)
-        errors, angles = (
-            problem.residual.simulation_errors(origin.at.simulated),
-            origin.theta[slots],
-        )
-        angles = lax.cond(
-            stage.renew, lambda: _first_angles(problem, errors, angles, orders), lambda: angles
-        )
+        angles = origin.theta[slots]
+
+        def renewed() -> Array:
+            errors = simulation_errors(problem, origin)
+            return jnp.where(stage.renew, _first_angles(problem, errors, angles, orders), angles)
+
+        angles = lax.cond(any_run(stage.renew), renewed, lambda: angles)
         posed = _adapting(problem, angles, _in_use(problem, orders) & stage.joint)
         found = search(
             posed, stage.stopping, stage.effort or ONE_START, origin.theta.at[slots].set(angles)
@@ -148,15 +151,19 @@ def _in_stages(
         best, score, orders = choose(wins, (found, score, orders), state[2:])
         following = state.stage + 1
         if stage.may_end is not None:
-            explained = looks_like_noise(problem, best.at.errors) & (
-                best.severity == Severity.converged
+            ends = stage.may_end & (best.severity == Severity.converged)
+            ends &= lax.cond(
+                any_run(ends),
+                lambda: looks_like_noise(problem, with_errors(problem, best).errors),
+                lambda: jnp.array(False),
             )
-            following = jnp.where(stage.may_end & explained, len(stages), following)
+            following = jnp.where(ends, len(stages), following)
         return _State(following, found, best, score, orders)
 
     nothing = unvisited(RefinedIV(problem), start)
     first = _State(jnp.int32(0), nothing, nothing, samples * jnp.nan, table.orders[0])
-    last = lax.while_loop(lambda state: state.stage < count, run, first)
+    loop: Any = lax.while_loop if on_cpu() else thinning_loop
+    last = loop(lambda state: state.stage < count, run, first)
     return last.best, last.orders
 
 
@@ -221,8 +228,15 @@ def _first_angles(
     starts = jnp.clip(
         jnp.vstack([present * _in_use(problem, orders), jax.vmap(angles_of)(*roots)]), -limit, limit
     )
-    folded = fold(errors[None])
-    costs = jax.vmap(lambda angles: (problem.residual.under(angles).weigh(folded) ** 2).sum())(
-        starts
+    noise, observed = (
+        problem.residual.noise,
+        problem.residual.by_experiment(problem.residual.observed),
     )
+    assert noise is not None
+
+    def cost(angles: Array) -> Array:
+        return noise.at(angles).whiten_one(errors, observed, keep=False).energy
+
+    # The lanes of a GPU's kernel are the runs, so there the starts take turns.
+    costs = (batched if on_cpu() else in_turn)(cost, starts)
     return starts[jnp.argmin(jnp.nan_to_num(costs, nan=jnp.inf))]

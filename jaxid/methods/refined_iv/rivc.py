@@ -36,11 +36,13 @@ from jaxid.methods.refined_iv.periods import (
 from jaxid.methods.refined_iv.starts import given_start
 from jaxid.models.base import Initial
 from jaxid.models.linear import LinearModel
+from jaxid.numerics.device import placed
 from jaxid.numerics.trees import replace, take
 
 AUTO_ORDERS = ((0, 0), (1, 0), (0, 1), (1, 1), (2, 0), (2, 1), (3, 3), (2, 2))
 
 
+@placed
 def rivc(
     data: Data | Sequence[Data],
     poles: Orders,

@@ -37,11 +37,13 @@ from jaxid.methods.refined_iv.starts import given_start
 from jaxid.methods.refined_iv.step import Backfitting, RefinedIV
 from jaxid.models.base import Initial
 from jaxid.models.linear import LinearModel
+from jaxid.numerics.device import placed
 from jaxid.numerics.trees import on_host
 
 _BACKFITTING = 10  # sweeps for each of `max_steps`
 
 
+@placed
 def srivc(
     data: Data | Sequence[Data] | FrequencyData,
     poles: Orders,

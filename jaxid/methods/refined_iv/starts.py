@@ -17,11 +17,12 @@ from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.request import Start
 from jaxid.methods.refined_iv.delay_scan import delay_scan, other_peak
 from jaxid.methods.refined_iv.leftovers import input_spectra, looks_like_noise
+from jaxid.methods.refined_iv.without_rows import with_errors
 from jaxid.models.parameters import Role
 from jaxid.models.transfer import padded_coefficients
 from jaxid.numerics.gaps import latest
 from jaxid.numerics.polynomials import from_roots
-from jaxid.numerics.spectra import band_sums, power, spectrum
+from jaxid.numerics.spectra import band_sums, padded, power
 from jaxid.numerics.trees import batched
 
 # The slowest and the fastest pole of each start, on a logarithmic axis on which the output's
@@ -72,7 +73,7 @@ class PoleStarts(Starts):
         return Proposal(start, jnp.where(checking, cost, notes), checking & leads)
 
     def nothing_is_left(self, best: Optimum) -> Bool[Array, ""]:
-        return looks_like_noise(self.problem, best.at.errors, self.inputs)
+        return looks_like_noise(self.problem, with_errors(self.problem, best).errors, self.inputs)
 
 
 def _has_no_spare_root(problem: Problem, best: Optimum) -> Bool[Array, ""]:
@@ -92,10 +93,18 @@ def _has_no_spare_root(problem: Problem, best: Optimum) -> Bool[Array, ""]:
 def _output_band(problem: Problem) -> Float[Array, "2"]:
     """ln of the frequencies below which 30 % and 95 % of the output's power above noise lie."""
     residual, inside = problem.residual, problem.experiments.inside
-    y = residual.y[jnp.maximum(latest(residual.observed), jnp.argmax(residual.observed))]
-    y = residual.by_experiment(y)
-    y = jnp.where(inside, y - jnp.mean(y, 1, where=inside, keepdims=True), 0)
-    density = power(spectrum(y)).sum(0)
+
+    def centred(rows: Float[Array, "rows"]) -> Array:
+        y = residual.by_experiment(rows)
+        return padded(jnp.where(inside, y - jnp.mean(y, 1, where=inside, keepdims=True), 0))
+
+    def with_gaps_filled() -> Array:
+        source = jnp.maximum(latest(residual.observed), jnp.argmax(residual.observed))
+        return centred(residual.y[source])
+
+    is_missing = inside & ~residual.by_experiment(residual.observed)
+    y = lax.cond(any_run(is_missing.any()), with_gaps_filled, lambda: centred(residual.y))
+    density = power(jnp.fft.rfft(y)).sum(0)
     sums, edges = band_sums(density - density[len(density) // 2 :].mean(), _BANDS)
     below = np.tri(len(edges), dtype=y.dtype) @ sums
     frequencies = np.log(np.pi * edges / len(density)).astype(y.dtype)

@@ -18,9 +18,14 @@ from jaxid.estimation.region import Region
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.problem import Problem
 from jaxid.estimation.transfer.sensitivities import prediction_gain, simulate
+from jaxid.estimation.transfer.sums import OnePass, Sums
+from jaxid.methods.refined_iv.without_rows import one_pass_of, plant_at
 from jaxid.models.parameters import Role
+from jaxid.numerics.batches import by_kernel_or
+from jaxid.numerics.device import on_cpu
+from jaxid.numerics.exponential import product
 from jaxid.numerics.least_squares import inner_products
-from jaxid.numerics.recurrence import fold, steps_are_cheap
+from jaxid.numerics.recurrence import fold
 from jaxid.numerics.trees import replace
 
 _LOCAL = 1.0  # noise variances: a longer step says little of the curvature at its end
@@ -34,14 +39,36 @@ class RefinedIV(Criterion):
     trusts_last_step: ClassVar[bool] = True
 
     problem: Problem
-    instrumental: Bool[Array, ""] | None = None  # as in `for_step`
+    one_pass: OnePass | None  # None where the sums come from rows, as on a CPU
+    instrumental: Bool[Array, ""] | None  # as in `for_step`
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem, self.one_pass, self.instrumental = problem, one_pass_of(problem), None
 
     def for_step(self, instrumental: Bool[Array, ""]) -> "RefinedIV":
         return replace(self, instrumental=instrumental)
 
-    def approximate(self, theta: Float[Array, "P"]) -> tuple[Quadratic, Linearisation]:
-        problem = self.problem
-        residual, den = problem.residual_at(theta), problem.layout.index.den.ravel()
+    def moments(self, theta: Float[Array, "P"]) -> tuple[Quadratic, Linearisation]:
+        """Eq. 17 and 18: the regressor Φ = [sᵏ/F u, -sᵏ/F y] is the instrument Z less sᵏ/F e."""
+        problem, den = self.problem, self.problem.layout.index.den.ravel()
+        if self.one_pass is None:
+            at, with_filtered = self._from_rows(theta)
+            count = problem.residual.count
+        else:
+            *sums, with_filtered = self._in_one_pass(self.one_pass, theta)
+            at, count = Linearisation.of_sums(*sums), sums[0]
+
+        # Only the step depends on sᵏ/F e, not the fixed point, so the errors at the samples that
+        # exist are scaled up to stand in for the missing ones.
+        share = count / problem.experiments.lengths.sum().astype(problem.dtype)
+        to_den = np.eye(len(theta), dtype=problem.dtype)[den]
+        cross = at.gram - product(with_filtered / share, to_den)
+        cross = jnp.where(self._wants_regressor(theta, at), cross, at.gram)
+        return Quadratic(at.cost, at.cost / count, at.energy, at.gradient, at.gram, cross), at
+
+    def _from_rows(self, theta: Float[Array, "P"]) -> tuple[Linearisation, Float[Array, "P nu*n"]]:
+        """Returns Zᵀe and ZᵀZ with the rows that they come from, and Zᵀ sᵏ/F e."""
+        problem, residual = self.problem, self.problem.residual_at(theta)
 
         # Eq. 23: the auxiliary model ŷ = B/F u. Eq. 22: the instrument Z = [sᵏ/F u, -sᵏ/F ŷ].
         simulated, instrument, prefilter = simulate(problem, theta)
@@ -49,30 +76,37 @@ class RefinedIV(Criterion):
         # Eq. 12: e = y - ŷ. Eq. 25: a noise model H puts 1/H on e and on Z.
         at = residual.linearise(simulated, instrument)
 
-        # Eq. 17 and 18: the regressor Φ = [sᵏ/F u, -sᵏ/F y] is Z less sᵏ/F e. Only the step
-        # depends on this filter, not the fixed point, so the errors at the samples that exist are
-        # scaled up to stand in for the missing ones.
-        def with_regressor() -> Float[Array, "P P"]:
+        def with_filtered() -> Float[Array, "P nu*n"]:
             errors = residual.simulation_errors(simulated) if at.weights is None else at.errors
-            share = residual.count / problem.experiments.lengths.sum().astype(problem.dtype)
-            filtered = residual.weigh(fold(prefilter(errors / share)), at.weights)
-            return at.gram.at[:, den].add(-inner_products(at.folded, filtered))
+            return inner_products(at.folded, residual.weigh(fold(prefilter(errors)), at.weights))
 
-        # It is not wanted where the poles have no effect yet, as at a start, nor for an unstable
-        # plant, whose prediction is made from y already. A CPU then saves a quarter of its work.
-        wanted = jnp.diagonal(at.gram)[den].any()
+        if not on_cpu():  # There a branch would make the filter wait for the Gram matrix.
+            return at, with_filtered()
+        none = jnp.zeros((len(theta), problem.layout.index.den.size), problem.dtype)
+        return at, lax.cond(any_run(self._wants_regressor(theta, at)), with_filtered, lambda: none)
+
+    def _in_one_pass(self, one_pass: OnePass, theta: Float[Array, "P"]) -> Sums:
+        """Returns the same sums from the kernel, or from rows in a batch that is too narrow for it."""
+        residual = self.problem.residual_at(theta)
+
+        def from_rows() -> Sums:
+            at, with_filtered = self._from_rows(theta)
+            return Sums(residual.count, at.cost, at.energy, at.gradient, at.gram, with_filtered)
+
+        return by_kernel_or(
+            lambda: one_pass.sums(plant_at(self.problem, theta), residual.noise, instrumental=True),
+            from_rows,
+        )
+
+    def _wants_regressor(self, theta: Float[Array, "P"], at: Linearisation) -> Bool[Array, ""]:
+        """It is not wanted where the poles have no effect yet, as at a start, nor for an unstable
+        plant, whose prediction is made from y already. A CPU then saves a quarter of its work."""
+        wanted = jnp.diagonal(at.gram)[self.problem.layout.index.den.ravel()].any()
         if self.instrumental is not None:
             wanted &= self.instrumental
-        if not problem.layout.stable:
-            wanted &= prediction_gain(problem, theta) == 1
-        if steps_are_cheap():
-            cross = lax.cond(any_run(wanted), with_regressor, lambda: at.gram)
-        else:  # On an accelerator, a branch would make the filter wait for the Gram matrix.
-            cross = with_regressor()
-        cross = jnp.where(wanted, cross, at.gram)
-        return Quadratic(
-            at.cost, at.cost / residual.count, at.energy, at.gradient, at.gram, cross
-        ), at
+        if not self.problem.layout.stable:
+            wanted &= prediction_gain(self.problem, theta) == 1
+        return wanted
 
     def revised(
         self, quadratic: Quadratic, before: Quadratic, here: Quadratic, step: Float[Array, "P"]
@@ -116,7 +150,7 @@ class Backfitting(RefinedIV):
 
         def update(j: Array, theta: Array) -> Array:
             turn = moving & (of_all_inputs | jnp.equal(inputs, j))
-            step = joint(theta, self.approximate(theta)[0], turn, ridge, True)[0]
+            step = joint(theta, self.moments(theta)[0], turn, ridge, True)[0]
             return self.stabilised(self.region(theta).advance(theta, step, False))
 
         step, fall = joint(theta, quadratic, moving, ridge, instrumental)

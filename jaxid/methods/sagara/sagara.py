@@ -30,6 +30,7 @@ from jaxid.methods.sagara.equation import Equation, Method, Rule, read_forgettin
 from jaxid.methods.sagara.horizon import choose_horizon
 from jaxid.methods.sagara.regression import differentiable, scaled, simulate, solve
 from jaxid.models.transfer import from_table
+from jaxid.numerics.device import placed
 from jaxid.numerics.least_squares import root
 from jaxid.numerics.polynomials import is_hurwitz
 from jaxid.numerics.trees import replace, row
@@ -38,6 +39,7 @@ from jaxid.numerics.whiteness import autocorrelation, is_coloured
 _BIASED = 'The standard errors leave out the bias from noise, which "iv" and "ivabs" avoid.'
 
 
+@placed
 def sagara(
     data: Data | Sequence[Data],
     poles: Orders,

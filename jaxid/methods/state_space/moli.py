@@ -32,6 +32,7 @@ from jaxid.methods.state_space.problem import Plant, Problem
 from jaxid.methods.state_space.selection import check_size, grow, require_known, score
 from jaxid.methods.state_space.tuning import Merit, Trial, Tuning
 from jaxid.models.base import Initial
+from jaxid.numerics.device import placed
 from jaxid.numerics.filters import StateVariableFilter
 from jaxid.numerics.least_squares import column_scale, solve_scaled
 from jaxid.numerics.sampling import Clock
@@ -43,6 +44,7 @@ _FEEDTHROUGH_ROUNDS = 3
 _SEARCHED_INDEX, _SEARCHED_EXCESS = 6, 8  # without an order: the largest index, and order - ny
 
 
+@placed
 def moli(
     data: Data | Sequence[Data],
     indices: Sequence[int] | int | None = None,

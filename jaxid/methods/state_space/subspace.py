@@ -27,12 +27,14 @@ from jaxid.methods.state_space.problem import Plant, Problem, without_last
 from jaxid.methods.state_space.selection import check_size, grow, require_known, score
 from jaxid.methods.state_space.tuning import Merit, Trial, Tuning
 from jaxid.models.base import Initial
+from jaxid.numerics.device import placed
 from jaxid.numerics.least_squares import root, solve_normal
 
 _SEARCHED_ORDER = 10
 _ROWS_A_REGRESSOR = 4  # With fewer, a longer horizon adds more scatter than it removes.
 
 
+@placed
 def subspace(
     data: Data | Sequence[Data],
     order: int | None = None,

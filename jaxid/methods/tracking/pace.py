@@ -88,7 +88,7 @@ class _Walk(Criterion):
     values: Float[Array, "G p"]
     leaps: Float[Array, "G p p"]
 
-    def approximate(self, theta: Float[Array, "p"]) -> tuple[Quadratic, None]:
+    def moments(self, theta: Float[Array, "p"]) -> tuple[Quadratic, None]:
         slopes, (errors, variances) = jax.jacfwd(
             lambda x: (self._innovations(x),) * 2, has_aux=True
         )(theta)

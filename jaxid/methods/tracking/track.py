@@ -25,6 +25,7 @@ from jaxid.methods.tracking.opening import choose_opening
 from jaxid.methods.tracking.pace import GROUPS, evidence_of, first_tuning, likeliest_tuning
 from jaxid.methods.tracking.plant import Plant
 from jaxid.methods.tracking.recursion import Tuning
+from jaxid.numerics.device import placed
 from jaxid.numerics.recurrence import BLOCK
 from jaxid.numerics.trees import take
 
@@ -56,6 +57,7 @@ class Track(eqx.Module):
         return self._stderr
 
 
+@placed
 def track(
     data: Data,
     poles: Orders,

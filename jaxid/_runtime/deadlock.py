@@ -1,11 +1,12 @@
-"""Keeping programs clear of a deadlock in jaxlib before 0.11.1.
+"""Keeping programs on a CPU clear of a deadlock in jaxlib before 0.12.
 
-There, LAPACK on a batch of matrices shares the batch out to XLA's thread pool, and waits for it
-on a thread of that same pool. Once every thread waits, nothing runs. Two programs at once can get
-there, and so can one program with independent calls, so a lock around each program is no cure.
+There, an operation on a batch shares the batch out to XLA's thread pool, and waits for it on a
+thread of that same pool. Before 0.11.1 LAPACK does so, and in 0.11.1 and 0.11.2 the FFT. Once every
+thread waits, nothing runs. Two programs at once can get there, and so can one program with
+independent calls, so a lock around each program is no cure.
 
-A single matrix never goes to the pool. So a program that holds `without_batched_lapack` is lowered
-with a loop in place of each batch. That covers a user's own linear algebra in a trial, and an
+A single matrix or signal never goes to the pool. So a program that holds `without_deadlock` is
+lowered with a loop in place of each batch. That covers a user's own operations in a trial, and an
 estimator inside a user's own `jit`. Other programs of the process are left as they are.
 """
 
@@ -20,7 +21,8 @@ from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
-CAN_DEADLOCK = jaxlib.version.__version_info__ < (0, 11, 1)
+CAN_DEADLOCK = jaxlib.version.__version_info__ < (0, 12)
+_IN_LAPACK = jaxlib.version.__version_info__ < (0, 11, 1)
 
 # The operations that jaxlib gives to LAPACK. The first argument of each is a matrix, or for
 # `tridiagonal_solve` a diagonal, and this is the number of its axes that are not the batch's.
@@ -33,8 +35,8 @@ _CORE_AXES = dict.fromkeys(
 ) | {"tridiagonal_solve": 1}
 
 
-def without_batched_lapack(arrays: Any) -> Any:
-    """The same arrays. Whatever follows them in a CPU program calls LAPACK one matrix at a time."""
+def without_deadlock(arrays: Any) -> Any:
+    """Returns the same arrays. What follows them in a CPU program takes such batches in turn."""
     return jax.tree.map(_marker.bind, arrays) if CAN_DEADLOCK else arrays
 
 
@@ -44,10 +46,10 @@ def _lower_marker(context: Any, array: Any) -> list[Any]:
     if "cpu" in module.platforms and not usual.override_lowering_rules:
         from jax._src.lax import linalg
 
+        of_lapack = [getattr(linalg, f"{name}_p", None) for name in _CORE_AXES]
         rules = tuple(
             (operation, functools.partial(_lower_as_loop, operation, usual))
-            for name in _CORE_AXES
-            if (operation := getattr(linalg, f"{name}_p", None))
+            for operation in (filter(None, of_lapack) if _IN_LAPACK else [lax.fft_p])
         )
         module.lowering_parameters = dataclasses.replace(usual, override_lowering_rules=rules)
     return [array]
@@ -56,7 +58,8 @@ def _lower_marker(context: Any, array: Any) -> list[Any]:
 def _lower_as_loop(
     operation: Primitive, usual: Any, context: Any, *arguments: Any, **parameters: Any
 ) -> Any:
-    batch = context.avals_in[0].shape[: -_CORE_AXES[operation.name]]
+    core = _CORE_AXES.get(operation.name) or len(parameters["fft_lengths"])
+    batch = context.avals_in[0].shape[:-core]
 
     def in_turn(*arrays: jax.Array) -> Any:
         if math.prod(batch) <= 1:
@@ -73,7 +76,7 @@ def _lower_as_loop(
     return lower(inside, *arguments)
 
 
-_marker = Primitive("without_batched_lapack")
+_marker = Primitive("without_deadlock")
 if CAN_DEADLOCK:
     _marker.def_impl(lambda array: array)
     _marker.def_abstract_eval(lambda kind: kind)
