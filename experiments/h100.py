@@ -2,8 +2,8 @@
 
     JAX_PLATFORMS=cpu python -m experiments.h100 [SWEEP...]
 
-It needs no card, only `pip install ".[cuda]"`. Each line of its output is for the whole program, for
-one turn of a loop, or for a branch.
+It needs no card, only `pip install ".[cuda]"`. Each line of its output is for the whole program,
+for one turn of a loop, or for a branch.
 """
 
 import json

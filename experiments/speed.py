@@ -524,7 +524,7 @@ def lockstep(report):
         jax.clear_caches()
         with (
             mock.patch.object(RefinedIV, "moments", counted),
-            mock.patch.object(starts, "seldom_repeated", loop),
+            mock.patch.object(starts, "thinning_loop", loop),
         ):
             keys, trial = jax.random.split(KEY, report.runs(1024, 128)), s1_trial()
             jax.block_until_ready(jax.vmap(trial)(keys) if batched else jax.lax.map(trial, keys))
@@ -533,7 +533,7 @@ def lockstep(report):
     needed, rows = steps(False, jax.lax.while_loop)[0], []
     for name, loop in {
         "a plain loop": jax.lax.while_loop,
-        "thinned": starts.seldom_repeated,
+        "thinned": starts.thinning_loop,
     }.items():
         each, serial = steps(True, loop)
         rows.append([name, needed, each, 100 * (1 - needed / each), serial])

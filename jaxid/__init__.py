@@ -63,6 +63,7 @@ from jaxid.models.process import ProcessModel
 from jaxid.models.solvers import Adaptive, FixedStep
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
+from jaxid.montecarlo.bootstrap import bootstrap
 from jaxid.montecarlo.summary import Summary, summarize
 from jaxid.montecarlo.sweep import Sweep, monte_carlo
 from jaxid.plot.page import report
@@ -107,6 +108,7 @@ __all__ = [
     "TransferFunction",
     "TransferMatrix",
     "WienerHammerstein",
+    "bootstrap",
     "coe",
     "compare",
     "cramer_rao",

@@ -178,8 +178,8 @@ _private("jax.interpreters.batching", "primitive_batchers")[_PLACEHOLDER] = _pla
 
 
 def placeholder(name: str, kinds: tuple, arrays: list[Any]) -> list[Any]:
-    """An operation that can be traced, batched and lowered, but not compiled. Each of the `kinds` is a
-    result's shape, its dtype and whether that is weak."""
+    """An operation that can be traced, batched and lowered, but not compiled. Each of the `kinds`
+    is a result's shape, its dtype and whether that is weak."""
     return _PLACEHOLDER.bind(*arrays, name=name, kinds=kinds)
 
 

@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import os
 
@@ -20,6 +21,8 @@ def pytest_configure(config):
     os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
     # A test that patches jaxid must not find, or leave, a program on disk.
     os.environ["JAXID_CACHE"] = "off"
+    # Several processes share a card, so none may claim most of its memory.
+    os.environ.setdefault("XLA_PYTHON_CLIENT_PREALLOCATE", "false")
     # The tests spend their time compiling, and XLA's optimiser is most of that.
     if not config.getoption("--optimised"):
         import jaxlib
@@ -34,6 +37,25 @@ def pytest_configure(config):
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--all"):
         items[:] = [item for item in items if not item.get_closest_marker("slow")]
+
+
+def pytest_runtest_setup(item):
+    import jax
+
+    if item.get_closest_marker("gpu") and jax.default_backend() == "cpu":
+        pytest.skip("it needs a GPU")
+
+
+@pytest.fixture
+def as_on_a_gpu(monkeypatch):
+    """Code takes a GPU's paths, where on a CPU the kernel's twin stands in for it. JAX would reuse
+    a trace that took the other paths, so its caches are cleared."""
+    import jax
+
+    jax.clear_caches()
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    yield
+    jax.clear_caches()
 
 
 @pytest.fixture(scope="session")
@@ -70,3 +92,31 @@ def room_to_compile(monkeypatch, tmp_path_factory):
 @pytest.fixture
 def rng():
     return np.random.default_rng(0)
+
+
+@pytest.fixture
+def interpreted(monkeypatch):
+    """A context in which JAX's interpreter runs the GPU's kernel. It lists the calls."""
+    import jax
+    from jax._src.pallas.mosaic_gpu.interpret.params import InterpretGPUParams
+
+    from jaxid.numerics import one_pass
+
+    @contextlib.contextmanager
+    def context():
+        calls = []
+
+        def kernel(*arguments):
+            calls.append(arguments[0])
+            return one_pass.by_kernel(*arguments, interpret=InterpretGPUParams())
+
+        with monkeypatch.context() as patch:
+            patch.setattr(one_pass, "_twins", kernel)
+            patch.setattr(one_pass, "_cards", dict)
+            one_pass._for_any_batch.cache_clear()
+            with jax.default_device("cpu"):
+                yield calls
+        one_pass._for_any_batch.cache_clear()
+        one_pass._passes_check.cache_clear()
+
+    return context

@@ -121,16 +121,8 @@ def scan_lengths(jaxpr):
             yield from scan_lengths(inner) if hasattr(inner, "eqns") else ()
 
 
-@pytest.fixture
-def as_on_an_accelerator(monkeypatch):
-    """JAX keeps traces apart by their settings, so one that changes nothing here is changed too."""
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    with jax.default_prng_impl("rbg"):
-        yield
-
-
 @pytest.mark.parametrize("name", slow_but_for({"srivc", "coe", "moli"}, ESTIMATORS))
-def test_it_lowers_for_cuda_in_float32_without_the_host(name, as_on_an_accelerator):
+def test_it_lowers_for_cuda_in_float32_without_the_host(name, as_on_a_gpu):
     single = jax.jit(lambda u, y: estimate(name, u, y, 1.0, jnp.float32).params)
     signals = (jax.ShapeDtypeStruct((800,), "float32"),) * 2
     exported = jax.export.export(single, platforms=["cuda"])(*signals)

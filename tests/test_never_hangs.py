@@ -1,5 +1,5 @@
-"""Batched LAPACK calls deadlock in jaxlib before 0.11.1. Stuck threads cannot be joined, so the
-calls run in a process of their own, which gives up once it has used no CPU for a while."""
+"""Batches for LAPACK or the FFT deadlock in jaxlib before 0.12. Stuck threads cannot be joined, so
+the calls run in a process of their own, which gives up once it has used no CPU for a while."""
 
 import os
 import re
@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from jaxid._runtime.compilation import compiled
-from jaxid._runtime.deadlock import CAN_DEADLOCK
+from jaxid._runtime.deadlock import LAPACK_CAN_DEADLOCK
 
 WATCHED = """
 import os, threading, time
@@ -36,6 +36,13 @@ def trial(key):
 study = lambda seed: jaxid.monte_carlo(trial, jax.random.key(seed), 32, chunk=4)
 assert all(len(runs) == 32 for runs in ThreadPoolExecutor(2).map(study, range(2)))
 """
+OWN_TRANSFORMS = """
+def trial(key):
+    turn = lambda _, xs: [jnp.fft.irfft(jnp.fft.rfft(jnp.sin(x))) for x in xs]
+    return sum(jax.lax.fori_loop(0, 30, turn, list(jax.random.normal(key, (12, 64, 2048))))).sum()
+
+assert len(jaxid.monte_carlo(trial, jax.random.key(0), 4)) == 4
+"""
 UNDER_THE_USERS_JIT = """
 rng, w = np.random.default_rng(0), np.geomspace(0.1, 10, 60)
 response = jax.jit(lambda A: jaxid.StateSpace(A @ A, A[0], A[1]).frequency_response(w))
@@ -57,12 +64,14 @@ assert jaxid.compare(jaxid.identify(data), data).bfr > 80
     "script",
     [
         pytest.param(OWN_ALGEBRA, id="two studies with their own linear algebra"),
+        pytest.param(OWN_TRANSFORMS, id="a study with its own transforms"),
         pytest.param(UNDER_THE_USERS_JIT, id="a user's jit in four threads"),
         pytest.param(FIVE_INPUTS, id="identify with five inputs", marks=pytest.mark.slow),
     ],
 )
 def test_it_returns(script):
-    environment = os.environ | {"PJRT_NPROC": "2"}  # The fewer the threads, the sooner it hangs.
+    environment = os.environ | {"JAX_PLATFORMS": "cpu"}
+    environment["PJRT_NPROC"] = "2"  # The fewer the threads, the sooner it hangs.
     done = subprocess.run([sys.executable, "-c", WATCHED + script], env=environment)
     assert done.returncode == 0, "it hung" if done.returncode == 99 else "it failed"
 
@@ -92,6 +101,7 @@ def lapack_axes(function, *arguments):
     return {(name, max(kind.count("x") for kind in kinds.split(","))) for name, kinds in calls}
 
 
+@jax.default_device("cpu")
 def test_every_routine_gets_one_matrix_at_a_time_and_the_same_numbers():
     a = np.random.default_rng(0).normal(size=(3, 2, 4, 4))
     ours, plain = compiled(every_routine), jax.jit(every_routine)
@@ -103,7 +113,7 @@ def test_every_routine_gets_one_matrix_at_a_time_and_the_same_numbers():
 
     np.testing.assert_allclose(gradient(compiled)(a), gradient(jax.jit)(a), rtol=1e-10)
     assert max(axes for _, axes in lapack_axes(plain, a)) > 2  # Other programs stay as they are.
-    if CAN_DEADLOCK:
+    if LAPACK_CAN_DEADLOCK:
         for function in (ours, gradient(compiled), jax.vmap(ours)):
             assert {axes for name, axes in lapack_axes(function, a) if "z" not in name} == {2}
 

@@ -22,7 +22,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 
 CAN_DEADLOCK = jaxlib.version.__version_info__ < (0, 12)
-_IN_LAPACK = jaxlib.version.__version_info__ < (0, 11, 1)
+LAPACK_CAN_DEADLOCK = jaxlib.version.__version_info__ < (0, 11, 1)
 
 # The operations that jaxlib gives to LAPACK. The first argument of each is a matrix, or for
 # `tridiagonal_solve` a diagonal, and this is the number of its axes that are not the batch's.
@@ -49,7 +49,7 @@ def _lower_marker(context: Any, array: Any) -> list[Any]:
         of_lapack = [getattr(linalg, f"{name}_p", None) for name in _CORE_AXES]
         rules = tuple(
             (operation, functools.partial(_lower_as_loop, operation, usual))
-            for operation in (filter(None, of_lapack) if _IN_LAPACK else [lax.fft_p])
+            for operation in (filter(None, of_lapack) if LAPACK_CAN_DEADLOCK else [lax.fft_p])
         )
         module.lowering_parameters = dataclasses.replace(usual, override_lowering_rules=rules)
     return [array]

@@ -192,7 +192,7 @@ def _loaded(code: bytes | None, arguments: Any, results: Any) -> Any:
 
 @functools.cache
 def _load_routines(is_cpu: bool) -> None:
-    """JAX loads LAPACK and Mosaic GPU as it lowers a call to them. A stored program is not lowered."""
+    """JAX loads LAPACK and Mosaic GPU as it lowers a call, which a stored program skips."""
     jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
     if not is_cpu:
         importlib.import_module("jax.experimental.pallas.mosaic_gpu")

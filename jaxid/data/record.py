@@ -13,7 +13,7 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.console import printable
 from jaxid.data.protocol import doses_between, has_protocol, read_protocol
-from jaxid.numerics.device import placed, to_device
+from jaxid.numerics.device import placed, placed_like, to_device
 from jaxid.numerics.least_squares import solve_normal
 from jaxid.numerics.sampling import Clock, Hold
 from jaxid.numerics.trees import on_host, replace, take
@@ -88,7 +88,9 @@ class Data(eqx.Module):
         # Equinox would inspect each assignment, which takes longer than all the checks above.
         vars(self).update(
             u=checks.as_jax(inputs, dtype),
-            y=checks.as_jax(outputs, dtype),
+            y=placed_like(
+                checks.as_jax(outputs, dtype), *(x for x in (y, u) if isinstance(x, jax.Array))
+            ),
             _clock=clock,
             _start=start,
             hold=hold,

@@ -65,6 +65,11 @@ class Optimum(NamedTuple):
     steps: Int[Array, ""]
     evaluated: Float[Array, "p"]
 
+    def evaluated_as(self, theta: Float[Array, "p"]) -> Float[Array, "p"]:
+        """Returns the point that was evaluated, with the derivative of θ. Rows must come from the
+        very point of the sums, since a delay's sensitivity jumps at each whole sample."""
+        return self.evaluated + (theta - lax.stop_gradient(theta))
+
 
 class _State(NamedTuple):
     # Its θ is the next point to evaluate. `evaluated` and `quadratic` are the best point so far.

@@ -79,7 +79,7 @@ class Noise(eqx.Module):
             white, energy, logarithms = in_turn(each, signal.reshape(observed.shape), observed)
             factor = jnp.exp(logarithms.sum() / observed.sum(dtype=signal.dtype) / 2)
             return Whitened(
-                white.ravel() * factor if keep else None, energy.sum() * factor**2, factor
+                None if white is None else white.ravel() * factor, energy.sum() * factor**2, factor
             )
 
         def from_rows() -> Whitened:

@@ -17,7 +17,7 @@ from jaxid._internals import any_run
 from jaxid.estimation.criterion import Criterion
 from jaxid.estimation.descent import NEAR, Optimum, Stopping, descend_with_history, unvisited
 from jaxid.fit.status import Severity
-from jaxid.numerics.batches import seldom_repeated
+from jaxid.numerics.batches import thinning_loop
 from jaxid.numerics.trees import choose
 
 # A descent that stops at a `negligible` decrement may end this many times that above its optimum.
@@ -81,12 +81,6 @@ def best_of_starts(
     """The best optimum, the last `notes`, and the `history` of the best descent, as in
     `descend_with_history`. `like` has the shape and the type of θ."""
 
-    def nothing_is_left(best: Optimum) -> Array:
-        if isinstance(effort.most, int):
-            return starts.nothing_is_left(best)
-        # Where only one start is allowed, the answer would change nothing.
-        return lax.cond(any_run(effort.most > 1), lambda: starts.nothing_is_left(best), lambda: no)
-
     def attempt(state: _State) -> _State:
         leader, rival = state.best, stopping.rival
         start, notes, needless = starts.propose(
@@ -109,7 +103,12 @@ def best_of_starts(
         best, costs = choose(wins, (found, costs), (leader, state.history))
 
         is_exact = best.quadratic.cost <= stopping.tol**2 * best.quadratic.energy
-        explained = (is_exact | nothing_is_left(best)) & (best.severity == Severity.converged)
+        # The errors need a test only if they are new, and if another start is allowed.
+        is_noise = lax.cond(
+            any_run(wins & (effort.most > 1)), lambda: starts.nothing_is_left(best), lambda: no
+        )
+        explained = (is_exact | is_noise) & (best.severity == Severity.converged)
+        explained = jnp.where(wins, explained, state.explained)
         agreeing = jnp.where(better, 1, state.agreeing + as_good)
         return _State(
             best, notes, costs, state.attempts + 1, agreeing, explained, jnp.array(needless)
@@ -122,4 +121,4 @@ def best_of_starts(
 
     zero, no, notes = jnp.int32(0), jnp.array(False), jax.tree.map(jnp.asarray, notes)
     first = _State(unvisited(criterion, like), notes, history, zero, zero, no, no)
-    return seldom_repeated(unfinished, attempt, first)[:3]
+    return thinning_loop(unfinished, attempt, first)[:3]

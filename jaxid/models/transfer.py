@@ -171,8 +171,8 @@ class _Channels(LinearModel):
 
         delays = jnp.stack([g.delay for g in channels])
         each = nums, dens, order, delays, jnp.arange(ny * nu) % nu, free
-        parts = lax.map(respond, each) if on_cpu() else jax.vmap(respond)(each)
-        return sum((parts[j::nu] for j in range(1, nu)), parts[::nu]).T
+        responses = lax.map(respond, each) if on_cpu() else jax.vmap(respond)(each)
+        return sum((responses[j::nu] for j in range(1, nu)), responses[::nu]).T
 
     def _free_responses(
         self, u: Float[Array, "N nu"], sampling: Sampling, solver: Solver

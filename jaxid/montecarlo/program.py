@@ -1,6 +1,7 @@
 """A trial compiled to run a chunk of keys on all local devices."""
 
 import contextlib
+import functools
 import math
 import threading
 from collections import OrderedDict
@@ -40,6 +41,17 @@ _USUAL_MEMORY = 4e9  # bytes, where a device does not tell
 _executables: OrderedDict[Hashable, Any] = OrderedDict()
 guard.holders.append(_executables)
 _compiling = threading.Lock()
+
+
+class _Executable:
+    def __init__(self, call: Any) -> None:
+        self.call = call
+
+    @functools.cached_property
+    def memory(self) -> int:
+        """The bytes that a call needs on each device. XLA takes a tenth of a second to tell."""
+        needs = self.call.memory_analysis()
+        return needs.temp_size_in_bytes + needs.output_size_in_bytes
 
 
 class Program:
@@ -91,11 +103,10 @@ class Program:
 
     @property
     def capacity(self) -> int:
-        """The runs in a chunk. On a GPU the width falls until the compiled chunk fits the memory."""
+        """The runs in a chunk. On a GPU the width falls until a chunk fits the memory."""
         while not self._sized:
             with self._halving_if_out_of_memory():
-                needs = self._compiled(self._arguments(0, 1)).memory_analysis()
-                each = (needs.temp_size_in_bytes + needs.output_size_in_bytes) / self.width
+                each = self._compiled(self._arguments(0, 1)).memory / self.width
                 self._sized = (width := self._width_for(each)) >= self.width
                 if not self._sized:
                     self.width, self._executable = width, None
@@ -132,12 +143,15 @@ class Program:
             with self._running, self._halving_if_out_of_memory(), one_blas_thread():
                 end = min(stop, start + self.capacity)
                 arguments = self._arguments(start, end)
-                leaves = jax.block_until_ready(self._compiled(arguments)(*arguments))
+                leaves = jax.block_until_ready(self._compiled(arguments).call(*arguments))
+                if not self.on_cpu:  # A card copies twenty times as fast into pinned memory.
+                    pinned = [x.sharding.with_memory_kind("pinned_host") for x in leaves]
+                    leaves = jax.device_put(leaves, pinned)
                 chunks.append((leaves, arguments[1]))
                 start = end
         parts = [
-            [np.split(np.asarray(leaf), len(counts))[device][:count] for leaf in leaves]
-            for leaves, counts in chunks
+            [np.split(leaf, len(counts))[device][:count] for leaf in leaves]
+            for leaves, counts in jax.device_get(chunks)
             for device, count in enumerate(counts)
         ]
         return parts[0] if len(parts) == 1 else list(map(np.concatenate, zip(*parts, strict=True)))
@@ -156,7 +170,9 @@ class Program:
                 layout = tuple(self.traced), self.width, self.on_cpu, tuple(self.devices)
                 identity = self.trace.identity, str(self.settings), layout
                 if (found := _executables.get(identity)) is None:
-                    found = _executables[identity] = self._loaded_or_compiled(arguments)
+                    found = _executables[identity] = _Executable(
+                        self._loaded_or_compiled(arguments)
+                    )
                     if len(_executables) > _KEPT:
                         _executables.popitem(last=False)
                 self._executable = found

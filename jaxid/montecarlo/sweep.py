@@ -3,6 +3,7 @@
 import functools
 import hashlib
 import itertools
+import math
 import os
 from collections.abc import Callable, Iterator, Mapping
 from pathlib import Path
@@ -22,6 +23,7 @@ from jaxid.montecarlo.workers import Span, run_locally, run_on_cluster
 from jaxid.numerics.device import host
 
 _Recipe = tuple[Callable, PRNGKeyArray, dict, int | None, int]  # the arguments of `Program`
+_ALIGNMENT = 64  # bytes, as XLA needs them on a CPU
 
 
 class Sweep(dict):
@@ -96,14 +98,17 @@ def monte_carlo(
 
 
 def _has_one_estimate(fits: Any) -> bool:
-    return isinstance(fits, Fit) and bool((np.ptp(np.asarray(fits.params), 0) == 0).all())
+    if not isinstance(fits, Fit):
+        return False
+    params = np.asarray(fits.params)
+    return all(np.array_equal(each, params[0]) for each in params)
 
 
 def _study(recipe: _Recipe, runs: int, folder: Any, trusted: bool, client: Any, bar: Any) -> Any:
     from jaxid.io.checkpoint import Checkpoint
 
     program = Program(*recipe, outlined=folder is None and client is None)
-    results = [np.empty((runs, *x.shape), x.dtype) for x in jax.tree.leaves(program.shapes)]
+    results = [_aligned((runs, *x.shape), x.dtype) for x in jax.tree.leaves(program.shapes)]
     done = np.zeros(runs, bool)
 
     def keep(span: Span, leaves: list[np.ndarray]) -> None:
@@ -134,7 +139,16 @@ def _study(recipe: _Recipe, runs: int, folder: Any, trusted: bool, client: Any, 
     if host().platform != "cpu":  # as under JAX_PLATFORMS=cuda, where only NumPy keeps them there
         return program.rebuild(results)  # type: ignore[arg-type]
     with jax.default_device(host()):
-        return program.rebuild([jax.device_put(results.pop(0)) for _ in range(len(results))])
+        return program.rebuild(jax.device_put(results))
+
+
+def _aligned(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Returns an empty array that JAX can take over without a copy. For a million runs, that copy
+    would take half as long as a GPU takes to fit them."""
+    size = math.prod(shape) * dtype.itemsize
+    memory = np.empty(size + _ALIGNMENT, np.uint8)
+    first = -memory.ctypes.data % _ALIGNMENT
+    return memory[first : first + size].view(dtype).reshape(shape)
 
 
 def _conditions(grid: Mapping[str, Any]) -> Iterator[tuple[tuple, dict, dict]]:

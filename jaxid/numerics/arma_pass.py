@@ -1,7 +1,7 @@
 """The noise filter of `numerics.arma`, one sample at a time, for `numerics.one_pass`.
 
-It is Kalman's filter, so that it can cross gaps. As in `arma.whiten` it starts from a state of zero,
-and the responses to that state are rotated out afterwards.
+It is Kalman's filter, so that it can cross gaps. As in `arma.whiten` it starts from a state of
+zero, and the responses to that state are rotated out afterwards.
 """
 
 import itertools

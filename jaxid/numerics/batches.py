@@ -23,46 +23,40 @@ from jaxid.numerics.trees import Tree, choose
 _WIDE_ON_A_CPU, _FEW_ON_A_CPU = 128, 16
 # A GPU takes about as long for this many runs as for one, so a narrower batch gains nothing.
 _IDLE_WIDTH, _FEW_ON_A_GPU = 8192, 4
+# The rare paths hold each run's Jacobian, and this many runs of those keep a GPU's memory busy.
+_WIDTH_FOR_ROWS = 1024
 
 Going = Callable[[Any], Bool[Array, ""]]
 
 
 def thinning_loop(going: Going, step: Callable[[Tree], Tree], start: Tree) -> Tree:
-    """`lax.while_loop`, for one that all runs take several times. They step together until few
-    are left, and those finish in a narrow batch."""
+    """`lax.while_loop`, in which the runs step together until few are left. Those finish in a
+    narrow batch."""
 
-    def in_batch(batch: _Batch, loop: _Loop, state: Tree) -> Tree:
+    constants, functions = _opened(going, step, arguments=(start,))
+    loop = _Loop(*functions)
+
+    def in_batch(batch: _Batch, state: Tree) -> Tree:
         def many_are_left(state: Tree) -> Array:
             return batch.map(loop.going, state).sum() > batch.narrow
 
         state = lax.while_loop(many_are_left, lambda state: batch.map(loop.once, state), state)
         return batch.map_where(batch.map(loop.going, state), loop.whole, state)
 
-    return _batched_loop(going, step, start, in_batch)
-
-
-def seldom_repeated(going: Going, step: Callable[[Tree], Tree], start: Tree) -> Tree:
-    """`lax.while_loop`, for one that most runs take only once. All take the first turn together,
-    and every further turn is a narrow batch of those that need one."""
-
-    def in_batch(batch: _Batch, loop: _Loop, state: Tree) -> Tree:
-        return lax.while_loop(
-            lambda state: batch.map(loop.going, state).any(),
-            lambda state: batch.map_where(batch.map(loop.going, state), loop.once, state),
-            batch.map(loop.once, state),
-        )
-
-    return _batched_loop(going, step, start, in_batch)
+    return _unless_wide(loop.whole, in_batch, constants, start, _IDLE_WIDTH)
 
 
 def seldom(needed: Bool[Array, ""], rare: Callable[[], Tree], usual: Tree) -> Tree:
     """`rare()` if it is `needed`, and otherwise `usual`. It can be differentiated."""
-    if on_cpu():
-        return _branch(needed, rare, usual)
     constants, (function,) = _opened(rare)
 
     def plain(constants: list, needed: Array, usual: Tree) -> Tree:
-        return _branch(needed, lambda: function(constants), usual)
+        def for_some_runs() -> Tree:
+            # The other runs may have NaN for a derivative here, which must not flow back.
+            own = choose(needed, constants, lax.stop_gradient(constants))
+            return choose(needed, function(own), usual)
+
+        return lax.cond(any_run(needed), for_some_runs, lambda: usual)
 
     def in_batch(batch: _Batch, state: tuple) -> Tree:
         def served(constants: list, state: tuple) -> tuple:
@@ -77,15 +71,19 @@ def seldom(needed: Bool[Array, ""], rare: Callable[[], Tree], usual: Tree) -> Tr
 
     def gathered(constants: list, needed: Array, usual: Tree) -> Tree:
         return _unless_wide(
-            lambda constants, state: plain(constants, *state), in_batch, constants, (needed, usual)
+            lambda constants, state: plain(constants, *state),
+            in_batch,
+            constants,
+            (needed, usual),
+            _WIDTH_FOR_ROWS,
         )
 
-    return _differentiated_as(plain, gathered)(constants, needed, usual)
+    return (plain if on_cpu() else _differentiated_as(plain, gathered))(constants, needed, usual)
 
 
 def by_kernel_or(kernel: Callable[[], Tree], plain: Callable[[], Tree]) -> Tree:
     """`kernel()`, which calls `one_pass`, in a batch that fills the kernel's lanes on a card that
-    has passed its check. Otherwise `plain()`, which must give the same, and gives the derivative."""
+    has passed its check. Otherwise `plain()`, which gives the same, and the derivative."""
     if on_cpu():
         return plain()
     constants, (by_kernel, by_plain) = _opened(kernel, plain)
@@ -118,11 +116,6 @@ def _differentiated_as(plain: Callable, function: Callable) -> Callable:
     return wrapped
 
 
-def _branch(needed: Bool[Array, ""], rare: Callable[[], Tree], usual: Tree) -> Tree:
-    """The outer test lets a whole batch skip `rare`. Under `vmap` the inner one selects."""
-    return lax.cond(any_run(needed), lambda: lax.cond(needed, rare, lambda: usual), lambda: usual)
-
-
 class _Loop(NamedTuple):
     """A loop's two functions, which take the arrays that they close over, and the state."""
 
@@ -146,7 +139,7 @@ class _Batch(NamedTuple):
     constants: list
     varying: list[bool]
     narrow: int  # the runs in a narrow batch
-    # The same arrays as tables, so that XLA keeps one copy of a record that comes in several shapes.
+    # The same arrays as tables, so that XLA keeps one copy of a record that has several shapes.
     tables: list
 
     def map(self, function: Callable, state: Any) -> Any:
@@ -167,15 +160,9 @@ class _Batch(NamedTuple):
         return jax.tree.map(lambda x, new: x.at[runs].set(new, mode="drop"), state, results)
 
 
-def _batched_loop(going: Going, step: Callable, start: Tree, in_batch: Callable) -> Tree:
-    constants, functions = _opened(going, step, arguments=(start,))
-    loop = _Loop(*functions)
-    return _unless_wide(
-        loop.whole, lambda batch, state: in_batch(batch, loop, state), constants, start
-    )
-
-
-def _unless_wide(plain: Callable, in_batch: Callable, constants: list, state: Any) -> Any:
+def _unless_wide(
+    plain: Callable, in_batch: Callable, constants: list, state: Any, widest: int
+) -> Any:
     """`plain(constants, state)`, whose place `in_batch` takes under a wide `vmap`."""
     function, is_cpu = jax.custom_batching.custom_vmap(plain), on_cpu()
 
@@ -186,18 +173,20 @@ def _unless_wide(plain: Callable, in_batch: Callable, constants: list, state: An
 
         state = jax.tree.map(for_each_run, state, varying[1])
         pairs = zip(constants, varying[0], strict=True)
-        tables = [jnp.reshape(x, (runs, x.size // runs)) if varies else x for x, varies in pairs]
-        batch = _Batch(constants, varying[0], _narrow_width(runs, is_cpu), tables)
+        tables = [
+            jnp.asarray(x).reshape(runs, x.size // runs) if varies else x for x, varies in pairs
+        ]
+        batch = _Batch(constants, varying[0], _narrow_width(runs, is_cpu, widest), tables)
         results = in_batch(batch, state) if batch.narrow < runs else batch.map(plain, state)
         return results, jax.tree.map(lambda _: True, results)
 
     return function(constants, state)
 
 
-def _narrow_width(runs: int, is_cpu: bool) -> int:
+def _narrow_width(runs: int, is_cpu: bool, widest: int) -> int:
     if is_cpu:
         return runs // _FEW_ON_A_CPU if runs >= _WIDE_ON_A_CPU else runs
-    return min(runs // _FEW_ON_A_GPU, _IDLE_WIDTH) if runs > _IDLE_WIDTH else runs
+    return min(runs // _FEW_ON_A_GPU, widest) if runs > widest else runs
 
 
 def _opened(*functions: Callable, arguments: tuple = ()) -> tuple[list, list[Callable]]:

@@ -1,7 +1,7 @@
 """The device on which a call runs.
 
-A GPU repays its launches only in a batch. So a call outside `jit` and `vmap` runs on the CPU, unless
-the caller has placed its arrays or chosen a device.
+A GPU repays its launches only in a batch. So a call outside `jit` and `vmap` runs on the CPU,
+unless the caller has placed its arrays or chosen a device.
 """
 
 import functools
@@ -50,7 +50,10 @@ def placed(function: Function) -> Function:
     def call(*args: Any, **kwargs: Any) -> Any:
         if not (has_accelerator() and is_untraced()):
             return function(*args, **kwargs)
-        with jax.default_device(_device_for((args, kwargs))):
+        # As in JAX itself, an array that is committed to a device outranks the default.
+        with jax.default_device(
+            _committed_device((args, kwargs)) or jax.default_device.value or host()
+        ):
             return function(*args, **kwargs)
 
     return cast(Function, call)
@@ -62,9 +65,14 @@ def to_device(value: Any) -> Any:
     return quick_put(value) if isinstance(value, np.ndarray) else jax.device_put(value)
 
 
-def _device_for(arguments: Any) -> Any:
-    """As in JAX itself, an array that is committed to a device outranks the default."""
+def placed_like(array: jax.Array, *originals: Any) -> jax.Array:
+    """Commits an array that was made on the host to the device of the caller's own, if any."""
+    device = _committed_device(originals) if has_accelerator() and is_untraced() else None
+    return array if device is None else jax.device_put(array, device)
+
+
+def _committed_device(arguments: Any) -> Any:
     for leaf in jax.tree.leaves(arguments):
         if isinstance(leaf, jax.Array) and leaf.committed:
             return min(leaf.devices(), key=lambda device: device.id)
-    return jax.default_device.value or host()
+    return None

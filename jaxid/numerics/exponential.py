@@ -35,8 +35,8 @@ def small_matmul(a: Float[Array, "... i j"], b: Float[Array, "... j k"]) -> Floa
 
 
 def product(*factors: Array) -> Array:
-    """`@` for small matrices and vectors. In a batch on a GPU, each `@` would be a call to BLAS that
-    pads every matrix to a whole tile. This is an elementwise sum, which XLA fuses."""
+    """`@` for small matrices and vectors. In a batch on a GPU, each `@` would be a call to BLAS
+    that pads every matrix to a whole tile. This is an elementwise sum, which XLA fuses."""
 
     def times(a: Array, b: Array) -> Array:
         if on_cpu() or a.shape[-1] > _TILE:

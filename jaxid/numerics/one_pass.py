@@ -5,7 +5,7 @@ memory and back many times. Here each run of a batch has a lane of a kernel to i
 coefficients, states and sums stay in registers from the first sample to the last.
 
 The caller writes the arithmetic of one sample, on scalars. `by_kernel` runs it in Pallas (Mosaic
-GPU), and its twin `by_scan` in plain JAX. A card runs a kernel only after the two have agreed on it.
+GPU), and its twin `by_scan` in plain JAX. A card runs a kernel only after the two have agreed.
 """
 
 import functools
@@ -30,7 +30,9 @@ _REGISTERS = 112
 # Each takes at least this many, even if some states must then live in the cache.
 _FEWEST_SUMS, _MOST_THREADS = 40, 8
 _MOST_NUMBERS = 400  # coefficients and states, beyond which the cache would not hold them either
-_AHEAD = 2  # samples that are loaded while the ones before are computed, to hide the memory's delay
+# To hide the memory's delay, this many samples are loaded while the ones before are computed. With
+# more numbers than `_SHORT`, one sample takes long enough, and more would only be slow to compile.
+_AHEAD, _SHORT = 4, 64
 _CHECKED_RUNS, _CHECKED_SAMPLES = LANES + 7, 37  # neither is a whole number of blocks or turns
 
 Pairs = tuple[tuple[int, int], ...]
@@ -156,7 +158,8 @@ def by_kernel(
         out_type=[jax.ShapeDtypeStruct(shape, dtype) for shape in shapes],
         grid=(len(shares) * math.ceil(runs / LANES),),
         grid_names=("block",),
-        # No thread reads what another has written, so none need wait for another.
+        # No thread reads what another has written, so none need wait for another. Lowering by
+        # lanes is ten times as quick as by warp groups.
         compiler_params=mosaic_gpu.CompilerParams(
             unsafe_no_auto_barriers=True, lowering_semantics=mosaic_gpu.LoweringSemantics.Lane
         ),
@@ -176,6 +179,10 @@ class _Thread(NamedTuple):
     rows: Any  # None in all threads but one
     lanes: Any
 
+    @property
+    def ahead(self) -> int:
+        return _AHEAD if self.numbers.shape[0] <= _SHORT else 1
+
     def run(self) -> None:
         recurrence, length = self.recurrence, self.signals[0].shape[1]
         numbers = [self.numbers[k, self.lanes] for k in range(self.numbers.shape[0])]
@@ -185,7 +192,8 @@ class _Thread(NamedTuple):
         zeros = [zero] * len(pairs)
 
         def take(first: Any, samples: list, state: PyTree, sums: list) -> tuple[PyTree, list]:
-            for k, sample in enumerate(samples):
+            for k, loaded in enumerate(samples):
+                sample = self.completed(loaded, first + k)
                 state, outputs = with_plain_additions(
                     recurrence.advance, coefficients, state, sample
                 )
@@ -196,11 +204,11 @@ class _Thread(NamedTuple):
             return jax.tree.map(lambda x: x if x.ndim else zero + x, state), sums
 
         def turn(count: Array, carry: tuple) -> tuple:
-            following = self.load((count + 1) * _AHEAD)
-            return following, *take(count * _AHEAD, *carry)
+            following = self.load((count + 1) * self.ahead)
+            return following, *take(count * self.ahead, *carry)
 
         # In float32 a long sum would lose its last terms, so it is the sum of √N shorter ones.
-        turns = length // _AHEAD
+        turns = length // self.ahead
         stretch = math.isqrt(turns) + 1
 
         def in_stretch(count: Array, carry: tuple) -> tuple:
@@ -212,25 +220,27 @@ class _Thread(NamedTuple):
         body, count = (in_stretch, stretch) if numbers[0].dtype == np.float32 else (turn, turns)
         first = self.load(np.int32(0)), start, zeros
         samples, *carry = lax.fori_loop(np.int32(0), np.int32(count), body, first)
-        sums = take(turns * _AHEAD, samples[: length % _AHEAD], *carry)[1]
+        sums = take(np.int32(turns * self.ahead), samples[: length % self.ahead], *carry)[1]
         for k, total in zip(self.share, sums, strict=True):
             self.sums[k, self.lanes] = total
 
     def load(self, first: Any) -> list[list]:
-        """Returns the next `_AHEAD` samples of every signal. Past the end it repeats the last."""
+        """Returns the next few samples of the run's own signals. Past the end it repeats the
+        last one."""
+        own, last = [x for x in self.signals if x.ndim == 3], self.signals[0].shape[1] - 1
+        times = [jnp.minimum(first + k, last) for k in range(self.ahead)]
+        return [[x[i, k, self.lanes] for x in own for i in range(x.shape[0])] for k in times]
 
-        def sample(k: Array) -> list:
-            return [
-                x[i, k, self.lanes] if x.ndim == 3 else x[i, k]
-                for x in self.signals
-                for i in range(x.shape[0])
-            ]
-
-        return [sample(jnp.minimum(first + k, self.signals[0].shape[1] - 1)) for k in range(_AHEAD)]
+    def completed(self, loaded: list, k: Any) -> list:
+        """Adds the signals that all runs share. The cache holds them, so they can load late."""
+        own = iter(loaded)
+        return [
+            next(own) if x.ndim == 3 else x[i, k] for x in self.signals for i in range(x.shape[0])
+        ]
 
 
 def _shares(recurrence: Recurrence, numbers: int, dtype: np.dtype) -> list[list[int]]:
-    """Returns the pairs of each thread. One that has early outputs only need not find the others."""
+    """Returns the pairs of each thread, sorted so that a thread needs few of the outputs."""
     pairs = recurrence.pairs
     outputs = len({k for pair in pairs for k in pair})
     # In float32 twice as many numbers fit, but each sum takes two.

@@ -85,9 +85,9 @@ def band_sums(x: Inexact[Array, "... F"], count: int) -> tuple[Array, Int[np.nda
     bins = x.shape[-1]
     edges = np.unique(np.round(np.geomspace(1, bins, count)).astype(int))
     if on_cpu():
-        band = np.searchsorted(edges, np.arange(bins), side="right").astype(np.int32)
+        of_bin = np.searchsorted(edges, np.arange(bins), side="right").astype(np.int32)
         sums = jnp.zeros(x.shape[:-1] + edges.shape, x.dtype)
-        return sums.at[..., band].add(x, indices_are_sorted=True), edges
+        return sums.at[..., of_bin].add(x, indices_are_sorted=True), edges
 
     # A GPU would make that scatter one bin at a time. It sums tiles of equal size instead, each of
     # which lies within one band, and then the tiles of each band.

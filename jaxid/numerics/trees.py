@@ -10,7 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool
 
 from jaxid._internals import Tracer
-from jaxid.numerics.device import to_device
+from jaxid.numerics.device import placed_like, to_device
 
 Tree = TypeVar("Tree")
 
@@ -46,7 +46,7 @@ def take(array: Array, index: Any) -> Array:
     """`array[index]`. A known array is indexed on the host, which compiles nothing."""
     if isinstance(array, Tracer):
         return array[index]
-    return to_device(np.asarray(array)[index])
+    return placed_like(to_device(np.asarray(array)[index]), array)
 
 
 def put(array: Any, index: Any, value: Any) -> Any:

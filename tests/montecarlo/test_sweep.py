@@ -10,6 +10,7 @@ import pytest
 
 import jaxid
 from jaxid import DataError, monte_carlo
+from jaxid.montecarlo import program
 
 KEY = jax.random.key(7)
 EXPECTED = jax.vmap(lambda i: jax.random.normal(jax.random.fold_in(KEY, i), (3,)))(jnp.arange(200))
@@ -83,24 +84,43 @@ def test_a_sweep_on_four_devices_is_killed_and_resumed_on_one(tmp_path):
     )
 
 
-def test_an_accelerators_width_follows_the_runs_and_its_memory(monkeypatch):
-    from jaxid.montecarlo import program
+def large(key):
+    return jnp.sort(jax.random.normal(key, (10_000,)))[0]
 
-    def devices(backend=None):
-        if backend == "cpu":
-            raise RuntimeError("Unknown backend cpu")
-        return jax.devices()
 
-    def large(key):
-        return jax.numpy.sort(jax.random.normal(key, (10_000,)))[0]
-
-    expected = monte_carlo(large, KEY, 50)
+@pytest.fixture
+def card(monkeypatch):
+    """A study takes the machine's first device for a GPU with 4 MB of memory."""
     monkeypatch.setattr(program, "is_cpu", lambda _: False)
-    monkeypatch.setattr(jax, "local_devices", devices)
-    assert program.Program(large, KEY, {}, None, 10).capacity == 16
     monkeypatch.setattr(program, "memory_of", lambda _: 4e6)
-    assert 2 <= program.Program(large, KEY, {}, None, 50).capacity <= 16  # 80 kB a run at least
-    np.testing.assert_array_equal(monte_carlo(large, KEY, 50), expected)
+
+
+def test_a_cards_width_follows_the_runs_and_its_memory(card, monkeypatch):
+    def holds_more_than_it_shows(key):
+        return jax.jit(large)(key)
+
+    assert program.Program(draw, KEY, {}, None, 10).capacity == 12
+    assert 2 <= program.Program(holds_more_than_it_shows, KEY, {}, None, 500).capacity <= 40
+    expected = [large(jax.random.fold_in(KEY, i)) for i in range(50)]
+    np.testing.assert_allclose(monte_carlo(large, KEY, 50), expected, rtol=1e-14)
+    monkeypatch.setattr(program, "memory_of", lambda _: 8e10)
+    assert program.Program(draw, KEY, {}, None, 300_000).width == 196_608  # two equal chunks
+
+
+def test_a_chunk_is_halved_when_the_card_runs_out_of_memory(card, monkeypatch):
+    compile_as_usual, widths = program.Program._loaded_or_compiled, []
+
+    def failing_if_wide(self, arguments):
+        def exhausted(*_):
+            raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory")
+
+        widths.append(self.width)
+        return exhausted if self.width > 30 else compile_as_usual(self, arguments)
+
+    monkeypatch.setattr(program, "_executables", type(program._executables)())
+    monkeypatch.setattr(program.Program, "_loaded_or_compiled", failing_if_wide)
+    np.testing.assert_allclose(monte_carlo(draw, KEY, 200, chunk=100), EXPECTED, rtol=1e-14)
+    assert widths == [100, 50, 25]
 
 
 def test_a_dask_cluster_survives_the_loss_of_a_worker(tmp_path):

@@ -5,9 +5,9 @@ import pytest
 from scipy import linalg, signal
 
 from jaxid.numerics import polynomials, realisation
+from jaxid.numerics.batches import thinning_loop
 from jaxid.numerics.exponential import exponentials
 from jaxid.numerics.least_squares import inner_products
-from jaxid.numerics.loops import thinning_loop
 from jaxid.numerics.recurrence import linear_recurrence, running_sum, states
 from jaxid.numerics.spectra import correlate, fast_length
 
@@ -61,6 +61,7 @@ def test_a_running_sum_is_serial_only_on_a_cpu(backend, monkeypatch):
 
 
 @pytest.mark.parametrize("runs", [5, 160])
+@jax.default_device("cpu")
 def test_a_thinned_loop_ends_as_each_run_would(runs):
     limits, widths = np.where(np.arange(runs) % 50 == 1, 40, np.arange(runs) % 3), []
 

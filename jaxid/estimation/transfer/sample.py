@@ -122,7 +122,9 @@ def _whitened(
     pairs = [
         innovate(known.noise, gain, *each) for each in zip(state.whitening, others, strict=True)
     ]
-    sensitivities, regressors, measured = structure.unflatten([scale * v for _, v in pairs])
+    sensitivities, regressors, measured = jax.tree.unflatten(
+        structure, [scale * v for _, v in pairs]
+    )
     state = state._replace(
         kalman=kalman, kalman_slopes=[slope[0] for slope in slopes], whitening=[x for x, _ in pairs]
     )

@@ -12,6 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.scipy.linalg import block_diag
 from jaxtyping import Array, Float, Int, Int8
 
@@ -47,7 +48,7 @@ class Plant(NamedTuple):
 class Sums(NamedTuple):
     """Z holds the sensitivities by the plant and then by any noise model, and e the errors."""
 
-    count: Float[Array, ""]  # of the samples
+    samples: Float[Array, ""]
     cost: Float[Array, ""]  # eᵀe
     energy: Float[Array, ""]  # yᵀy
     gradient: Float[Array, "P"]  # Zᵀe
@@ -86,7 +87,7 @@ class OnePass(eqx.Module):
         if noise is not None:
             products = _with_determinant(products, errors, logarithms / count / 2)
         return Sums(
-            count=count,
+            samples=count,
             cost=products[errors, errors],
             energy=products[errors + 1, errors + 1],
             gradient=products[:errors, errors],
@@ -105,10 +106,26 @@ class OnePass(eqx.Module):
         at = _positions(known)
         pairs = _pairs(at)
         sums = one_pass(sample, known, start, inputs, self.observed, pairs)[0]
-        basis, unit = as_matrix(sums, pairs, at.one + 1), np.eye(at.one + 1, dtype=sums.dtype)
+        # Without the barriers, XLA would compute each matrix again for every entry that uses it.
+        basis = lax.optimization_barrier(as_matrix(sums, pairs, at.one + 1))
+        unit = np.eye(at.one + 1, dtype=sums.dtype)
+
+        def mixed(rows: Array) -> Array:
+            """Without a noise model each block of signals mixes only within itself."""
+            parts = [
+                product(to_z, rows[: len(at.sensitivities)]),
+                rows[at.errors[0]],
+                rows[at.measured],
+            ]
+            if instrumental:
+                parts.append(product(to_filtered, rows[at.regressors[0] : at.measured]))
+            return lax.optimization_barrier(jnp.vstack(parts))
+
+        if noise is None:
+            return mixed(mixed(basis).T).T, basis[at.one, at.one], basis[0, :0]
 
         def inner(a: Array, b: Array) -> Array:
-            return product(a, basis, b.T)
+            return product(lax.optimization_barrier(product(a, basis)), b.T)
 
         def placed(weights: Array, positions: list[int]) -> Array:
             return jnp.pad(weights, ((0, 0), (positions[0], len(unit) - 1 - positions[-1])))
@@ -117,10 +134,12 @@ class OnePass(eqx.Module):
         filtered = [placed(to_filtered, at.regressors)] if instrumental else []
         signals = jnp.vstack([z, unit[at.errors[0]], unit[at.measured], *filtered])
         logarithms = basis[at.one, np.array(at.log_variance, int)]
-        if noise is not None:
-            signals, of_state = _from_stationary_state(noise, signals, len(z), at, inner)
-            logarithms += of_state
-        return inner(signals, signals), basis[at.one, at.one], logarithms
+        signals, of_state = _from_stationary_state(noise, signals, len(z), at, inner)
+        return (
+            lax.optimization_barrier(inner(signals, signals)),
+            basis[at.one, at.one],
+            logarithms + of_state,
+        )
 
     def _posed(
         self, plant: Plant, noise: Noise | None, instrumental: bool, only_response: bool = False
@@ -261,10 +280,10 @@ def _from_stationary_state(
     def of_errors(own: Array, angles: Array) -> tuple[Array, Array]:
         return rotated_out(own[:1], own[1:], _state_form(noise, angles)[2], inner)
 
-    def slope(*change: Array) -> tuple[Array, Array]:
+    def slope(*change: Any) -> tuple[Array, Array]:
         return jax.jvp(of_errors, (unit[at.errors], noise.angles), change)[1]
 
-    each_angle = np.eye(len(noise.angles), dtype=signals.dtype)
+    each_angle = jnp.eye(len(noise.angles), dtype=signals.dtype)
     by_noise, slopes = jax.vmap(slope)(unit[np.array(at.error_slopes)], each_angle)
     root = _state_form(noise, noise.angles)[2]
     signals, logarithm = rotated_out(signals, jnp.asarray(unit[at.errors[1:]]), root, inner)

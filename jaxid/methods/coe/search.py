@@ -93,7 +93,9 @@ def minimise(objective: Objective, search: Search) -> Fit:
         condition = functools.partial(_stationarity, has_rows=has_rows)
         theta, at = implicit(condition, objective, found.theta, found.at, level)
         if not has_rows:
-            at = with_jacobian(objective, at, objective.region(theta).pinned(theta))
+            at = with_jacobian(
+                objective, at, found.evaluated_as(objective.region(theta).pinned(theta))
+            )
 
     details["history"] = objective.in_users_units(history)
     if search.grey_box:

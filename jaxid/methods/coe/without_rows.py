@@ -70,7 +70,7 @@ class InOnePass(Criterion):
         def of_output(one_pass: OnePass, plant: Plant, chain: Array) -> Linearisation:
             sums = one_pass.sums(plant)
             gradient, gram = product(sums.gradient, chain), product(chain.T, sums.gram, chain)
-            return Linearisation.of_sums(sums.count, sums.cost, sums.energy, gradient, gram)
+            return Linearisation.of_sums(sums.samples, sums.cost, sums.energy, gradient, gram)
 
         def by_kernel() -> Linearisation:
             at = self._each_output(of_output, theta, jax.jacfwd(self._coefficients)(theta))

@@ -223,7 +223,7 @@ class _Search:
 @compiled
 def _descend(likelihood: KalmanLikelihood, rival: ArrayLike) -> Any:
     stopping = Stopping(_TOL, _MAX_STEPS, _NEGLIGIBLE, rival)
-    posed, (theta, near, at, _, severity, _), _ = descend_in_free_basis(likelihood, stopping, None)
+    posed, (theta, near, at, _, severity, *_), _ = descend_in_free_basis(likelihood, stopping, None)
     mean_squares = posed.mean_squares(at) * posed.sizes**2
     cost = near.penalised(near.noise)
     fields: Any = posed.result(theta), mean_squares, cost, theta, near.gradient, near.gram, severity

@@ -54,7 +54,7 @@ def estimate_at(problem: Problem, optimum: Optimum) -> Estimate:
     moving, free = problem.directions(optimum.moving), problem.directions()
     has_rows, at = optimum.at.folded is not None, with_errors(frozen(problem), optimum)
     theta, at = implicit(condition, problem, optimum.theta, at, moving)
-    at = with_jacobian(problem, at, problem.pinned(theta) + (optimum.evaluated - optimum.theta))
+    at = with_jacobian(problem, at, optimum.evaluated_as(problem.pinned(theta)))
     # Initial states need not be determined, since two channels may share a pole.
     optional = jnp.asarray(problem.parameters.having(Role.NUISANCE))
     severity = jnp.maximum(_faults(problem, theta, at), optimum.severity)

@@ -86,7 +86,7 @@ class RefinedIV(Criterion):
         return at, lax.cond(any_run(self._wants_regressor(theta, at)), with_filtered, lambda: none)
 
     def _in_one_pass(self, one_pass: OnePass, theta: Float[Array, "P"]) -> Sums:
-        """Returns the same sums from the kernel, or from rows in a batch that is too narrow for it."""
+        """Returns the same sums from the kernel, or from rows where that cannot run."""
         residual = self.problem.residual_at(theta)
 
         def from_rows() -> Sums:

@@ -1,4 +1,4 @@
-"""A `Problem` on a GPU, where a descent keeps only sums, and rows are made for what asks for them."""
+"""A `Problem` on a GPU, where a descent keeps only sums, and rows are made only on demand."""
 
 import jax
 import jax.numpy as jnp
