@@ -42,6 +42,7 @@ is_untraced = _private("jax._src.core", "trace_state_clean")
 trace_state = _private("jax.extend.core", "get_opaque_trace_state")
 
 Tracer = _private("jax.core", "Tracer")
+evaluate_jaxpr = _private("jax.core", "eval_jaxpr")
 
 # JAX's names for the operations that may jump. A comparison has its outcome where the left side is
 # the greater. A rounding is floor(x + first) + second.
@@ -113,7 +114,7 @@ def with_plain_additions(function: Callable, *arguments: Any) -> Any:
     plain = [
         x.replace(primitive=jax.lax.add_p) if operation(x) == "add_any" else x for x in jaxpr.eqns
     ]
-    results = jax.core.eval_jaxpr(
+    results = evaluate_jaxpr(
         jaxpr.replace(eqns=plain), closed.consts, *jax.tree.leaves(arguments)
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)

@@ -117,7 +117,7 @@ def test_a_batch_of_fits_has_the_gradient_of_finite_differences():
         fits = jax.vmap(lambda y: jaxid.srivc(Data(U[:, 0], y, dt=0.1), 1, tol=1e-12))(ys)
         return jnp.sum(fits.stderr + fits.rt2)
 
-    expected = (total(ys + 1e-6 * direction) - total(ys - 1e-6 * direction)) / 2e-6
+    expected = float(total(ys + 1e-6 * direction) - total(ys - 1e-6 * direction)) / 2e-6
     assert np.vdot(jax.jit(jax.grad(total))(ys), direction) == pytest.approx(expected, rel=1e-4)
 
 

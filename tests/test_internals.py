@@ -25,7 +25,7 @@ def test_no_other_file_touches_them():
     files = Path(jaxid.__file__).parent.rglob("*.py")
     assert {f.name for f in files if private.search(f.read_text("utf-8"))} == {
         "_internals.py",
-        "lapack.py",
+        "deadlock.py",
     }
 
 

@@ -18,6 +18,7 @@ from jaxid._checks import DataError, is_traced
 from jaxid._runtime.compilation import Function
 from jaxid._runtime.outline import present_outline
 from jaxid.numerics.least_squares import column_scale, solve_scaled
+from jaxid.numerics.trees import choose
 
 
 def frozen(tree: PyTree) -> PyTree:
@@ -62,9 +63,15 @@ def unless_failed(function: Function, usable: Callable[[Any], Bool[Array, ""]]) 
     if nothing uses its result.
     """
 
+    def batched_as_its_status(result: Any) -> Any:
+        """Under `vmap` the gate gives each derivative an axis of runs, even that of a constant.
+        Within `jit`, JAX needs the value to have that axis too."""
+        numbers, rest = eqx.partition(result, eqx.is_inexact_array)
+        return eqx.combine(choose(usable(result), numbers, numbers), rest)
+
     @eqx.filter_custom_jvp
     def guarded(args: tuple) -> Any:
-        return function(*args)
+        return batched_as_its_status(function(*args))
 
     @guarded.def_jvp
     def guarded_jvp(primals: tuple, tangents: tuple) -> tuple[Any, Any]:
@@ -75,7 +82,7 @@ def unless_failed(function: Function, usable: Callable[[Any], Bool[Array, ""]]) 
             return eqx.partition(function(*eqx.combine(moving, still)), eqx.is_inexact_array)
 
         found, linear, rest = _linearised(numbers, moving)
-        result = eqx.combine(found, rest)
+        result = batched_as_its_status(eqx.combine(found, rest))
         gate = functools.partial(jax.tree.map, lambda x: jnp.where(usable(result), x, 0))
         return result, gate(linear(gate(tangents[0])))
 

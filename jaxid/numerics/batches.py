@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool
 
-from jaxid._internals import any_run
+from jaxid._internals import any_run, evaluate_jaxpr
 from jaxid.numerics.device import on_cpu
 from jaxid.numerics.one_pass import LANES, KernelUnavailable
 from jaxid.numerics.trees import Tree, choose
@@ -203,7 +203,7 @@ def _opened(*functions: Callable, arguments: tuple = ()) -> tuple[list, list[Cal
         def function(constants: list, *arguments: Any) -> Any:
             given = [constants[k] for k in used], *jax.tree.leaves(arguments)
             return jax.tree.unflatten(
-                jax.tree.structure(shapes), jax.core.eval_jaxpr(jaxpr, *given)
+                jax.tree.structure(shapes), evaluate_jaxpr(jaxpr, *given)
             )
 
         return function
