@@ -114,9 +114,7 @@ def with_plain_additions(function: Callable, *arguments: Any) -> Any:
     plain = [
         x.replace(primitive=jax.lax.add_p) if operation(x) == "add_any" else x for x in jaxpr.eqns
     ]
-    results = evaluate_jaxpr(
-        jaxpr.replace(eqns=plain), closed.consts, *jax.tree.leaves(arguments)
-    )
+    results = evaluate_jaxpr(jaxpr.replace(eqns=plain), closed.consts, *jax.tree.leaves(arguments))
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
 

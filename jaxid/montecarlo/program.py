@@ -200,8 +200,10 @@ class Program:
             def store(i: Array, results: list[Array]) -> list[Array]:
                 return [kept.at[i].set(new) for kept, new in zip(results, one(i), strict=True)]
 
-            if not self.on_cpu:
-                return jax.vmap(one)(jnp.arange(self.width, dtype=first.dtype))
+            # An operation without a batching rule, such as a plain callback, makes runs take turns.
+            with contextlib.suppress(NotImplementedError):
+                if not self.on_cpu:
+                    return jax.vmap(one)(jnp.arange(self.width, dtype=first.dtype))
             shapes = jax.tree.leaves(self.shapes)
             empty = [jnp.zeros((self.width, *a.shape), a.dtype) for a in shapes]
             return lax.fori_loop(jnp.uint32(0), count[0], store, empty)

@@ -112,11 +112,13 @@ def _study(recipe: _Recipe, runs: int, folder: Any, trusted: bool, client: Any, 
     done = np.zeros(runs, bool)
 
     def keep(span: Span, leaves: list[np.ndarray]) -> None:
-        rows = slice(*span)
+        """A run that is done already keeps its stored result."""
+        new = ~done[slice(*span)]
+        rows = slice(len(new)) if new.all() else np.flatnonzero(new)
         for result, leaf in zip(results, leaves, strict=True):
-            result[rows] = leaf[: len(done[rows])]
-        bar.update(int((~done[rows]).sum()))
-        done[rows] = True
+            result[slice(*span)][rows] = leaf[rows]
+        bar.update(int(new.sum()))
+        done[slice(*span)] = True
 
     stored = None if folder is None else Checkpoint(folder, program, trusted)
     for span, leaves in stored.finished() if stored else ():
@@ -126,7 +128,8 @@ def _study(recipe: _Recipe, runs: int, folder: Any, trusted: bool, client: Any, 
     size = program.capacity
     if program.on_cpu:  # a short study is cut finer, so that every core has a share
         size = min(size, len(program.devices) * -(-runs // (4 * workers * len(program.devices))))
-    spans = [(a, min(a + size, runs)) for a in range(0, runs, size) if not done[a : a + size].all()]
+    missing = ((a, np.flatnonzero(~done[a : a + size])) for a in range(0, runs, size))
+    spans = [(a + int(each[0]), a + int(each[-1]) + 1) for a, each in missing if len(each)]
     finished = (
         run_locally(program, spans)
         if client is None

@@ -202,9 +202,7 @@ def _opened(*functions: Callable, arguments: tuple = ()) -> tuple[list, list[Cal
 
         def function(constants: list, *arguments: Any) -> Any:
             given = [constants[k] for k in used], *jax.tree.leaves(arguments)
-            return jax.tree.unflatten(
-                jax.tree.structure(shapes), evaluate_jaxpr(jaxpr, *given)
-            )
+            return jax.tree.unflatten(jax.tree.structure(shapes), evaluate_jaxpr(jaxpr, *given))
 
         return function
 

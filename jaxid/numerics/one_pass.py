@@ -10,6 +10,7 @@ GPU), and its twin `by_scan` in plain JAX. A card runs a kernel only after the t
 
 import functools
 import math
+import textwrap
 import warnings
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
@@ -188,8 +189,7 @@ class _Thread(NamedTuple):
         numbers = [self.numbers[k, self.lanes] for k in range(self.numbers.shape[0])]
         coefficients, start = _nested(recurrence.shapes[0], numbers)
         pairs = [recurrence.pairs[k] for k in self.share]
-        zero = numbers[0] - numbers[0]
-        zeros = [zero] * len(pairs)
+        zeros = [_in_lanes(jnp.zeros((), numbers[0].dtype))] * len(pairs)
 
         def take(first: Any, samples: list, state: PyTree, sums: list) -> tuple[PyTree, list]:
             for k, loaded in enumerate(samples):
@@ -200,8 +200,7 @@ class _Thread(NamedTuple):
                 sums = [x + outputs[i] * outputs[j] for x, (i, j) in zip(sums, pairs, strict=True)]
                 for row, i in enumerate(recurrence.kept if self.rows is not None else ()):
                     self.rows[row, first + k, self.lanes] = outputs[i]
-            # A state that follows only from shared signals is one number, but lives in every lane.
-            return jax.tree.map(lambda x: x if x.ndim else zero + x, state), sums
+            return jax.tree.map(_in_lanes, state), sums
 
         def turn(count: Array, carry: tuple) -> tuple:
             following = self.load((count + 1) * self.ahead)
@@ -237,6 +236,14 @@ class _Thread(NamedTuple):
         return [
             next(own) if x.ndim == 3 else x[i, k] for x in self.signals for i in range(x.shape[0])
         ]
+
+
+def _in_lanes(x: Array) -> Array:
+    """Gives each lane its own copy of a number that all share, as a loop's state must have."""
+    from jax.experimental.pallas import mosaic_gpu
+
+    layout = mosaic_gpu.Layout.WG_STRIDED((LANES,), vec_size=1)
+    return mosaic_gpu.layout_cast(jnp.broadcast_to(x, (LANES,)), layout)
 
 
 def _shares(recurrence: Recurrence, numbers: int, dtype: np.dtype) -> list[list[int]]:
@@ -316,7 +323,7 @@ def _passes_check(recurrence: Recurrence, count: int, kinds: tuple, dtype: np.dt
                 if not (np.abs(found - right) <= scale).all():
                     raise ArithmeticError("its results differ from those of plain JAX")
         except Exception as error:  # Pallas and the driver can fail in any way.
-            _failures.append(f"{type(error).__name__}: {str(error).partition(chr(10))[0]}")
+            _failures.append(textwrap.shorten(f"{type(error).__name__}: {error}", 200))
             warnings.warn(
                 f"jaxid's GPU kernel does not work on this {kind} with JAX {jax.__version__} "
                 f"({_failures[0]}). Plain JAX takes its place, with the same results, but sweeps "

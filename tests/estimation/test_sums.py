@@ -95,6 +95,14 @@ def test_one_pass_gives_the_sums_of_the_rows(form, hold, noise, experiments, mon
     assert sums.samples == problem.residual.count
 
 
+@pytest.mark.parametrize(("form", "hold", "noise", "experiments"), CASES.values(), ids=list(CASES))
+def test_the_kernel_lowers_for_a_card(form, hold, noise, experiments, monkeypatch):
+    pytest.importorskip("jax_cuda13_plugin", reason="it needs the cuda extra")
+    problem, theta = posed(form, hold, noise, experiments, 90)
+    traced = jax.jit(jax.vmap(in_one_pass(problem, monkeypatch))).trace(np.tile(theta, (LANES, 1)))
+    assert "mosaic_gpu" in traced.lower(lowering_platforms=("cuda",)).as_text()
+
+
 @slow
 @pytest.mark.parametrize("case", ["two inputs", "a delay and noise"])
 @jax.default_device("cpu")

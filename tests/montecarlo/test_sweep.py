@@ -74,6 +74,7 @@ def test_a_sweep_on_four_devices_is_killed_and_resumed_on_one(tmp_path):
         "chunk=10, checkpoint=sys.argv[1])"
     )
     environment = os.environ | {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
+    environment["JAX_PLATFORMS"] = "cpu"
     with subprocess.Popen([sys.executable, "-c", script, tmp_path], env=environment) as process:
         while process.poll() is None and len(list(tmp_path.glob("*.npz"))) < 3:
             time.sleep(0.01)
@@ -105,6 +106,20 @@ def test_a_cards_width_follows_the_runs_and_its_memory(card, monkeypatch):
     np.testing.assert_allclose(monte_carlo(large, KEY, 50), expected, rtol=1e-14)
     monkeypatch.setattr(program, "memory_of", lambda _: 8e10)
     assert program.Program(draw, KEY, {}, None, 300_000).width == 196_608  # two equal chunks
+
+
+def test_on_a_card_stored_runs_stay_and_a_callback_needs_no_batching_rule(card, tmp_path):
+    seen = []
+
+    def trial(key):
+        x = draw(key)
+        return jax.pure_callback(lambda x: seen.append(x) or x, x, x)
+
+    monte_carlo(trial, KEY, 30, checkpoint=tmp_path)
+    seen.clear()
+    found = monte_carlo(trial, KEY, 40, checkpoint=tmp_path)
+    np.testing.assert_allclose(found, EXPECTED[:40], rtol=1e-14)
+    assert len(seen) == 10 + 8  # Eight runs are repeated, to tell that it is the same study.
 
 
 def test_a_chunk_is_halved_when_the_card_runs_out_of_memory(card, monkeypatch):
