@@ -20,6 +20,7 @@ nav:
       - A process that drifts: examples/drift.md
       - An unstable plant in a loop: examples/unstable.md
       - Several inputs and outputs: examples/multivariable.md
+      - Error bars by the bootstrap: examples/bootstrap.md
       - A house in the weather: examples/house.md
       - Five rates with no good guess: examples/pinene.md
       - A nonlinear benchmark: examples/nonlinear.md

@@ -13,6 +13,7 @@ import subprocess
 import sys
 import time
 from concurrent.futures import ProcessPoolExecutor
+from unittest import mock
 
 import jax
 import numpy as np
@@ -29,7 +30,7 @@ SWEEPS = {
     "srivc": (jaxid.srivc, {}, "float64", 2**20),
     "srivc, float32": (jaxid.srivc, {}, "float32", 2**20),
     "coe": (jaxid.coe, {}, "float64", 2**19),
-    "delays": (jaxid.srivc, {"delay": "estimate"}, "float64", 2**16),
+    "delays": (jaxid.srivc, {"delay": "estimate"}, "float64", 2**15),
     "rivc": (jaxid.rivc, {"noise": (1, 1)}, "float64", 2**17),
 }
 U = np.asarray(garnier_inputs())
@@ -49,13 +50,13 @@ def trial_of(name):
 
 
 def seconds(call, repeats=3):
-    """Returns the time of the first call, and the median of some more."""
+    """Returns the median time of the calls after the first, which compiles."""
     each = []
     for _ in range(1 + repeats):
         began = time.perf_counter()
         jax.block_until_ready(call())
         each.append(time.perf_counter() - began)
-    return each[0], float(np.median(each[1:]))
+    return float(np.median(each[1:]))
 
 
 def counts(report, names):
@@ -74,10 +75,12 @@ def counts(report, names):
 
 
 def baseline_rate(report):
-    fits, os.environ["OPENBLAS_NUM_THREADS"] = report.runs(BASELINE_FITS), "1"
-    with ProcessPoolExecutor(cores(), multiprocessing.get_context("spawn")) as pool:
-        batches = [scipy_srivc.s1_experiment(fits)] * cores()
-        return cores() * fits / seconds(lambda: list(pool.map(scipy_srivc.fit_all, batches)))[1]
+    fits, spawn = report.runs(BASELINE_FITS), multiprocessing.get_context("spawn")
+    batches = [scipy_srivc.s1_experiment(fits)] * cores()
+    # Each worker imports this file, and must keep to one thread and stay off the card.
+    alone = mock.patch.dict(os.environ, OPENBLAS_NUM_THREADS="1", JAX_PLATFORMS="cpu")
+    with alone, ProcessPoolExecutor(cores(), spawn) as pool:
+        return cores() * fits / seconds(lambda: list(pool.map(scipy_srivc.fit_all, batches)))
 
 
 def sketch_rate(report):
@@ -90,7 +93,7 @@ def sketch_rate(report):
         noise = 0.1 * X.std() * jax.random.normal(key, (len(X), runs))
         return sketch.srivc(U, X[:, None] + noise, DT)
 
-    return runs / seconds(lambda: study(jax.random.key(0)))[1]
+    return runs / seconds(lambda: study(jax.random.key(0)))
 
 
 def times(report, names):
@@ -98,21 +101,21 @@ def times(report, names):
         report.text("There is no GPU, so nothing is timed.")
         return
     baseline, sketch, key = baseline_rate(report), sketch_rate(report), jax.random.key(0)
-    rows = [[f"SciPy baseline on {cores()} cores", round(baseline), 1.0, "", ""]]
-    rows.append(["the sketch", round(sketch), sketch / baseline, "", ""])
+    rows = [[f"SciPy baseline on {cores()} cores", round(baseline), 1.0, ""]]
+    rows.append(["the sketch", round(sketch), sketch / baseline, ""])
     for name in names:
         trial, runs = trial_of(name), report.runs(SWEEPS[name][3], 256)
 
         def sweep(runs=runs, trial=trial):
             return jaxid.monte_carlo(trial, key, runs, progress=False)
 
-        first, later = seconds(sweep)
+        later = seconds(sweep)
         with jax.default_device("cpu"):
             on_cpu = sweep(COMPARED)
         apart = np.abs(np.asarray(sweep().params)[:COMPARED] - np.asarray(on_cpu.params))
         worst = float(np.max(apart / np.asarray(on_cpu.stderr)))
-        rows.append([name, round(runs / later), runs / later / baseline, first - later, worst])
-    header = ["", "fits a second", "times the baseline", "seconds to start"]
+        rows.append([name, round(runs / later), runs / later / baseline, worst])
+    header = ["", "fits a second", "times the baseline"]
     report.table("Sweeps of S1", [*header, "standard errors from the CPU's result, at most"], rows)
 
 
