@@ -68,9 +68,8 @@ class Experiments:
             return xp.array([xp.concatenate([x, x[-1:].repeat(n, 0)]) for x, n in tails])
 
         def missing_past_the_end(y: Array, length: int) -> Array:
-            return xp.pad(
-                xp.asarray(y)[:length], ((0, size - length), (0, 0)), constant_values=np.nan
-            )
+            missing = np.full((size - length, y.shape[1]), np.nan, y.dtype)
+            return xp.concatenate([xp.asarray(y)[:length], missing])
 
         outputs = [record.y for record in records]
         y, counts = xp.array(list(map(missing_past_the_end, outputs, lengths))), np.array(lengths)
