@@ -53,7 +53,7 @@ def bootstrap(
     if not callable(estimate):
         raise DataError(
             "estimate must be a function from the data to a Fit, such as "
-            f"lambda data: jaxid.srivc(data, init=fit), not a {type(estimate).__name__}."
+            f"lambda data: jaxid.srivc(data, 2, 1), not a {type(estimate).__name__}."
         )
     checks.require_known(data, "bootstrap needs known data. Call it outside jit and vmap.")
     key, runs = checks.random_key(key), checks.whole_number("runs", runs, 1)

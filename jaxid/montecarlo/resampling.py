@@ -79,8 +79,6 @@ def _past(v: Float[np.ndarray, "n k"], order: int) -> Float[np.ndarray, "n order
 def _autoregression(parts: Sequence[Float[np.ndarray, "n k"]]) -> Float[np.ndarray, "order k k"]:
     """Returns the matrices of v(t) = Σ v(t - lag) A[lag - 1] + e(t), for all records together, by
     least squares and with the order that Akaike's criterion chooses."""
-    from scipy.ndimage import uniform_filter1d
-
     k, longest = parts[0].shape[1], max(map(len, parts))
     most = min(AR_ORDER, sum(map(len, parts)) // (_SAMPLES_A_COEFFICIENT * k), longest // 4)
     table = np.vstack([np.hstack([_past(v, most), v])[most:] for v in parts])
@@ -90,21 +88,27 @@ def _autoregression(parts: Sequence[Float[np.ndarray, "n k"]]) -> Float[np.ndarr
     sizes = np.linalg.norm(table[:, -k:], axis=0) + np.finfo(float).tiny
     table /= np.tile(sizes, most + 1)
 
-    # A loud stretch would count as a short record, whose chance correlations pass for colour. So
-    # each row is divided by the level of the innovations around it.
+    order = _likeliest_order(table, k)
+    lags = np.linalg.lstsq(table[:, : order * k], table[:, -k:])[0].reshape(order, k, k)
+    return _stable(lags * sizes / sizes[:, None], longest)
+
+
+def _likeliest_order(table: Float[np.ndarray, "n lags*k+k"], k: int) -> int:
+    """A loud stretch would count as a short record, whose chance correlations pass for colour. So
+    each row is divided by the level of the innovations around it. The coefficients must not be
+    fitted so, since the innovations would then be white only where they are small."""
+    from scipy.ndimage import uniform_filter1d
+
     errors = table[:, -k:] - table[:, :-k] @ np.linalg.lstsq(table[:, :-k], table[:, -k:])[0]
     level = uniform_filter1d((errors**2).sum(1), _LEVEL_WINDOW)
-    table /= np.sqrt(level / (level.mean() or 1) + _QUIETEST)[:, None]
+    weighted = table / np.sqrt(level / (level.mean() or 1) + _QUIETEST)[:, None]
 
     # One factorisation holds the regressions of all orders.
-    triangle = np.asarray(np.linalg.qr(table, mode="r"))
-    left_over = [triangle[order * k :, -k:] for order in range(most + 1)]
+    triangle, orders = np.asarray(np.linalg.qr(weighted, mode="r")), np.arange(table.shape[1] // k)
+    left_over = [triangle[order * k :, -k:] for order in orders]
     floor = np.finfo(float).eps * np.eye(k)  # for outputs that are copies, or are fitted exactly
     fits = np.array([np.linalg.slogdet(each.T @ each + floor)[1] for each in left_over])
-    order = int(np.argmin(len(table) * fits + 2 * k**2 * np.arange(most + 1)))
-    used = slice(order * k)
-    lags = np.linalg.lstsq(triangle[used, used], triangle[used, -k:])[0].reshape(order, k, k)
-    return _stable(lags * sizes / sizes[:, None], longest)
+    return int(np.argmin(len(table) * fits + 2 * k**2 * orders))
 
 
 def _stable(lags: Float[np.ndarray, "order k k"], length: int) -> Float[np.ndarray, "order k k"]:

@@ -104,3 +104,9 @@ def test_it_says_what_it_cannot_resample(rng):
             bootstrap(estimate, given, KEY, 10)
     with pytest.raises(DataError, match="failed"), pytest.warns(jaxid.FitWarning):
         bootstrap(lambda d: jaxid.srivc(d, 1), Data(0 * U, y, dt=0.1), KEY, 10)
+
+
+def test_a_loud_stretch_of_another_colour_does_not_change_the_variance(rng):
+    slow, fast = (lfilter([1], [1, -pole], rng.normal(size=3000)) for pole in (0.99, -0.5))
+    residuals = np.where(np.arange(3000) // 300 == 4, 15 * fast, slow)[:, None]
+    assert draws([residuals]).var() == pytest.approx(residuals.var(), rel=0.3)
