@@ -113,6 +113,8 @@ def interpreted(monkeypatch):
         with monkeypatch.context() as patch:
             patch.setattr(one_pass, "_twins", kernel)
             patch.setattr(one_pass, "_cards", dict)
+            # A layout changes no value, and the interpreter of JAX 0.10 does not know of them.
+            patch.setattr("jax.experimental.pallas.mosaic_gpu.layout_cast", lambda x, _: x)
             one_pass._for_any_batch.cache_clear()
             with jax.default_device("cpu"):
                 yield calls
