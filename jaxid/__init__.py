@@ -9,7 +9,7 @@ import os
 import jax
 
 # It notes the state of the source files, which must be done before the others are read.
-from jaxid._runtime import environment as _environment  # noqa: F401
+from jaxid._runtime import environment as _environment
 
 # isort: split
 from jaxid import filters, plot, signals, smooth
@@ -28,6 +28,7 @@ from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
 from jaxid.fit.result import Fit
 from jaxid.fit.status import FitWarning, Status
+from jaxid.io.checkpoint import load_checkpoint
 from jaxid.io.read import read
 from jaxid.io.response import read_response
 from jaxid.io.storage import load, save
@@ -70,6 +71,8 @@ from jaxid.plot.page import report
 from jaxid.selection.identification import identify
 from jaxid.selection.order_selection import select_order
 from jaxid.selection.order_table import OrderTable
+
+_environment.note_definitions()
 
 if "JAX_ENABLE_X64" not in os.environ:
     jax.config.update("jax_enable_x64", True)
@@ -125,6 +128,7 @@ __all__ = [
     "ivsvf",
     "laguerre",
     "load",
+    "load_checkpoint",
     "lpv",
     "lssvf",
     "moli",

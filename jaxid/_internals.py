@@ -182,6 +182,16 @@ def placeholder(name: str, kinds: tuple, arrays: list[Any]) -> list[Any]:
     return _PLACEHOLDER.bind(*arrays, name=name, kinds=kinds)
 
 
+def without_constants(closed: Any) -> tuple[Any, list[Any]]:
+    """Returns a closed jaxpr that takes the arrays which this one holds as its first arguments,
+    and those arrays."""
+
+    def call(constants: list, arguments: list) -> list:
+        return evaluate_jaxpr(closed.jaxpr, constants, *arguments)
+
+    return jax.make_jaxpr(call)(list(closed.consts), list(closed.in_avals)), list(closed.consts)
+
+
 def without_placeholders(
     closed: Any, arguments: list[Any], functions: Mapping[str, Callable]
 ) -> list[Any]:

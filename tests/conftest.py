@@ -81,9 +81,11 @@ def same_draws(request):
 @pytest.fixture(autouse=True)
 def room_to_compile(monkeypatch, tmp_path_factory):
     from jaxid import use_cache
+    from jaxid._runtime.environment import note_definitions
     from jaxid._runtime.memory_maps import guard
 
     guard.make_room()
+    note_definitions()  # An earlier test's patch must not turn this one's cache off.
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path_factory.getbasetemp()))
     yield
     use_cache(False)

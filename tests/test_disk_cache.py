@@ -133,7 +133,7 @@ def restarted(folder, monkeypatch):
     return run
 
 
-def test_a_users_model_is_stored_and_a_changed_one_is_not_mistaken_for_it(restarted):
+def test_a_users_model_is_stored_unless_it_reads_an_array(restarted):
     def gain_of(table):
         class Gain(jaxid.ODE):
             x0: float = 0.0
@@ -143,8 +143,46 @@ def test_a_users_model_is_stored_and_a_changed_one_is_not_mistaken_for_it(restar
 
         return lambda: Gain().simulate(np.ones(3), dt=1, solver=jaxid.FixedStep())[1, 0]
 
-    found = [restarted(gain_of(jax.device_put(np.full(500, k / 500)))) for k in (3, 3, 4)]
+    found = [restarted(gain_of(jax.device_put(np.full(5, k / 5)))) for k in (3, 3, 4)]
     assert found == [(3, True), (3, False), (4, True)]
+    assert restarted(gain_of(jax.device_put(np.full(500, 0.01)))) == (5, False)
+
+
+@pytest.mark.parametrize("wrap", [lambda f: f, jax.jit], ids=["a closure", "the user's jit"])
+def test_a_record_in_a_trial_is_not_written_and_a_new_one_is_not_mistaken_for_it(folder, wrap):
+    def drawing_from(record):
+        return wrap(lambda key: jax.random.permutation(key, record).sum())
+
+    for record in np.random.default_rng(0).normal(size=(2, 3000)):
+        found = jaxid.monte_carlo(drawing_from(record), jax.random.key(0), 2)
+        np.testing.assert_allclose(found, record.sum())
+        assert not any(record[:4].tobytes() in entry.read_bytes() for entry in folder.iterdir())
+
+
+@pytest.mark.parametrize("owner", [jaxid.TransferFunction, jaxid.models.transfer])
+def test_a_patched_process_neither_writes_nor_reads(restarted, owner, monkeypatch):
+    def gain():
+        return jaxid.TransferFunction([1], [1, 1]).simulate(np.ones(99), dt=1)[-1, 0]
+
+    name = "_respond" if isinstance(owner, type) else "rational_response"
+    plain = getattr(owner, name)
+    assert restarted(gain) == (1, True)
+    with monkeypatch.context() as patch:
+        patch.setattr(owner, name, lambda *given: 3 * plain(*given))
+        assert restarted(gain) == (3, False)
+    assert restarted(gain) == (1, False)
+
+
+def test_only_a_path_turns_on_a_cache_that_the_environment_turns_off(tmp_path):
+    assert os.environ["JAXID_CACHE"] == "off" and jaxid.use_cache(megabytes=200) is None
+    assert jaxid.use_cache(tmp_path) == tmp_path
+
+
+def test_where_owners_are_unknown_only_the_home_folder_serves(tmp_path, monkeypatch):
+    monkeypatch.delattr(os, "getuid", raising=False)
+    monkeypatch.setattr(Path, "home", lambda: tmp_path / "home")
+    assert jaxid.use_cache(tmp_path / "shared") is None
+    assert jaxid.use_cache(tmp_path / "home/cache") == tmp_path / "home/cache"
 
 
 def test_a_sweep_is_stored_and_a_changed_trial_is_not_mistaken_for_it(restarted):
@@ -156,7 +194,8 @@ def test_a_sweep_is_stored_and_a_changed_trial_is_not_mistaken_for_it(restarted)
         return lambda: jaxid.monte_carlo(trial, jax.random.key(0), 2)[1]
 
     found = [restarted(sweep(*numbers)) for numbers in [(2, 1), (2, 1), (3, 1), (2, 5)]]
-    assert found == [(2, True), (2, False), (3, True), (10, True)]
+    # The plant's coefficients are arguments of the program, so another gain shares it.
+    assert found == [(2, True), (2, False), (3, False), (10, True)]
 
 
 def test_a_trial_that_calls_python_is_not_stored(restarted):

@@ -21,6 +21,11 @@ class CacheFolder(NamedTuple):
     path: Path
     limit: float  # bytes
 
+    def can_be_trusted(self) -> bool:
+        """An entry holds code that will be run. Where a file's owner cannot be checked, as on
+        Windows, only the user's own home is safe from others."""
+        return hasattr(os, "getuid") or self.path.is_relative_to(Path.home().resolve())
+
     def read(self, key: str) -> bytes | None:
         """None if the entry is absent or damaged, or if someone else could have written it."""
         path = self._entry(key)
@@ -75,7 +80,6 @@ def _checksum(key: str, content: bytes) -> bytes:
 
 
 def _is_private(status: os.stat_result) -> bool:
-    """An entry holds code that will be run. Windows reports no owner."""
     if not hasattr(os, "getuid"):
         return True
     return status.st_uid == os.getuid() and not status.st_mode & _WRITABLE_BY_OTHERS

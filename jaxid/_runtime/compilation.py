@@ -7,17 +7,19 @@ the time of a small fit, and it compiles faster where jaxid's call is the outerm
 import functools
 import os
 import threading
-from collections.abc import Iterable
 from typing import Any, cast
 
 import jax
-import numpy as np
 
 from jaxid._internals import is_untraced
 from jaxid._runtime.deadlock import without_deadlock
 from jaxid._runtime.disk_cache import cache
+from jaxid._runtime.environment import is_patched
+from jaxid._runtime.frames import Frame, split
 from jaxid._runtime.memory_maps import guard
 from jaxid._runtime.outline import present_outline
+from jaxid._runtime.trace import OWN_CALL
+from jaxid._runtime.watch import up_to_date
 from jaxid.numerics.device import Function, on_cpu, placed
 
 _LEVEL = "xla_backend_optimization_level"
@@ -31,39 +33,22 @@ _ON_A_CPU: dict[str, Any] = {
 # Timing the variants of each kernel would take longer than all else, and would let a result's
 # rounding vary from one compilation to the next.
 _ON_A_GPU: dict[str, Any] = {"xla_gpu_autotune_level": 0}
-_ARRAYS = (jax.Array, np.ndarray, np.generic)
 _newly_traced = threading.Event()
-
-
-@jax.tree_util.register_static
-class _Frame(tuple):
-    """A pytree without its arrays: its structure, and each other leaf with its type."""
-
-    def filled(self, arrays: Iterable[Any]) -> Any:
-        (structure, others), arrays = self, iter(arrays)
-        return structure.unflatten([next(arrays) if x is None else x[1] for x in others])
-
-
-def _split(tree: Any) -> tuple[_Frame, list[Any]]:
-    leaves, structure = jax.tree.flatten(tree)
-    others = tuple(None if isinstance(x, _ARRAYS) else (type(x), x) for x in leaves)
-    return _Frame((structure, others)), [
-        x for x, other in zip(leaves, others, strict=True) if not other
-    ]
 
 
 def compiled(function: Function, brief: bool = False) -> Function:
     """`brief` turns XLA's optimiser off, for a program that runs too briefly to repay it."""
 
-    def flat(frame: _Frame, arrays: list[Any]) -> tuple[_Frame, list[Any]]:
+    def flat(frame: Frame, arrays: list[Any]) -> tuple[Frame, list[Any]]:
         _newly_traced.set()
+        is_patched()  # A patch that is undone later still lives in this trace.
         args, kwargs = frame.filled(without_deadlock(arrays))
         with jax.default_matmul_precision("highest"):  # a GPU's default has ten bits in float32
-            frame, results = _split(function(*args, **kwargs))
+            frame, results = split(function(*args, **kwargs))
         # A gradient's backward pass may be a program of its own, and it begins at the results.
         return frame, without_deadlock(results)
 
-    flat.__name__ = flat.__qualname__ = function.__name__
+    flat.__name__ = flat.__qualname__ = OWN_CALL + function.__name__
     name = f"{function.__module__}.{function.__qualname__}{'.brief' * brief}"
     nested = jax.jit(flat)  # JAX takes compiler options only on the outermost call
 
@@ -81,13 +66,15 @@ def compiled(function: Function, brief: bool = False) -> Function:
             guard.make_room()
         elif not is_outermost:  # the caller's own jit may compile, with no new trace here
             guard.make_room_now_and_then()
-        given = _split((args, kwargs))
-        if is_outermost:
-            frame, arrays = cache.program(name, outermost(on_cpu()), *given)(*given)
-        elif outline := present_outline():
-            frame, arrays = outline.call(name, nested, *given)
-        else:
-            frame, arrays = nested(*given)
+        frame, arrays = split((args, kwargs))
+        with up_to_date(name, frame, arrays) as frame:
+            if is_outermost:
+                program = cache.program(name, outermost(on_cpu()), frame, arrays)
+                frame, arrays = program(frame, arrays)
+            elif outline := present_outline():
+                frame, arrays = outline.call(name, nested, frame, arrays)
+            else:
+                frame, arrays = nested(frame, arrays)
         return frame.filled(arrays)
 
     return cast(Function, placed(call))

@@ -12,7 +12,6 @@ import importlib
 import io
 import os
 import pickle
-import types
 from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
@@ -23,12 +22,13 @@ import numpy as np
 from jaxid import _internals
 from jaxid._runtime.cache_folder import KEY_LENGTH, CacheFolder
 from jaxid._runtime.environment import cards, machine, release, result_settings
+from jaxid._runtime.frames import Frame, description, kinds_of
 from jaxid._runtime.heap import return_freed_memory
 from jaxid._runtime.memory_maps import guard
+from jaxid._runtime.watch import may_hold_data, present_notes
 from jaxid.numerics.device import default_devices, has_accelerator, on_cpu
 from jaxid.numerics.one_pass import kernel_has_failed
 
-_VERSIONED = {"jaxid", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg"}
 _VARIABLE, _OFF, _ON = "JAXID_CACHE", ("0", "off", "false", "no"), ("", "1", "on", "true", "yes")
 _MEGABYTES = 1000
 
@@ -45,13 +45,13 @@ def use_cache(
 
     Args:
         folder: False turns the cache off. True is the folder in `JAXID_CACHE`, or else
-            `jaxid/programs` in `XDG_CACHE_HOME` or `~/.cache`.
+            `jaxid/programs` in `XDG_CACHE_HOME` or `~/.cache`. Only a path overrules `off`.
         megabytes: Beyond this, the entries that were used longest ago are removed.
 
     Returns:
-        The folder, which may be deleted at any time.
+        The folder, which may be deleted at any time, or None if the cache is off.
     """
-    cache.folder = None if folder is False else _folder_at(folder, megabytes)
+    cache.folder = _folder_at(folder, megabytes)
     cache.loaded.clear()
     if cache.folder is None:
         return None
@@ -60,12 +60,15 @@ def use_cache(
 
 
 def _folder_at(path: str | os.PathLike | bool, megabytes: float) -> CacheFolder | None:
+    variable = os.environ.get(_VARIABLE, "")
+    if path is False or (path is True and variable.strip().lower() in _OFF):
+        return None
     try:
         if isinstance(path, bool):
-            path = os.environ.get(_VARIABLE, "")
-            if path.strip().lower() in _ON + _OFF:
-                path = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "jaxid", "programs")
-        return CacheFolder(Path(path).expanduser().resolve(), 1e6 * float(megabytes))
+            usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "jaxid", "programs")
+            path = usual if variable.strip().lower() in _ON else variable
+        folder = CacheFolder(Path(path).expanduser().resolve(), 1e6 * float(megabytes))
+        return folder if folder.can_be_trusted() else None
     except (RuntimeError, OSError):  # The user has no home, or the working folder is gone.
         return None
 
@@ -78,8 +81,7 @@ class DiskCache:
     @functools.cached_property
     def folder(self) -> CacheFolder | None:
         """The environment is read at the first use, so a script may set it after its imports."""
-        is_off = os.environ.get(_VARIABLE, "").strip().lower() in _OFF
-        return None if is_off else _folder_at(True, _MEGABYTES)
+        return _folder_at(True, _MEGABYTES)
 
     @property
     def is_usable(self) -> bool:
@@ -90,7 +92,7 @@ class DiskCache:
             return False
         return has_accelerator() or jax.device_count() == 1
 
-    def program(self, name: str, jitted: Any, frame: Hashable, arrays: list) -> Callable:
+    def program(self, name: str, jitted: Any, frame: Frame, arrays: list) -> Callable:
         """What to call in place of `jitted(frame, arrays)`."""
         # Among several cards the arguments may be spread in any way, which a key does not hold.
         if not self.is_usable or not (on_cpu() or jax.device_count() == 1):
@@ -129,10 +131,11 @@ class DiskCache:
             if is_whole and release() is not None:  # Tracing may have imported changed code.
                 self.folder.write(key, content)
 
-    def _load_or_compile(self, call: tuple, jitted: Any, frame: Hashable, arrays: list) -> Callable:
+    def _load_or_compile(self, call: tuple, jitted: Any, frame: Frame, arrays: list) -> Callable:
         if (key := key_of_call(*call)) is None:
             lowered = jitted.lower(frame, arrays)
-            return self.executable(lowered, key_of_program(lowered, call[0]), lowered.compile)
+            key = None if may_hold_data(present_notes()) else key_of_program(lowered, call[0])
+            return self.executable(lowered, key, lowered.compile)
         guard.make_room()
         code, results = self.read(key) or (None, None)
         program = _loaded(code, jax.tree.structure(((frame, arrays), {})), results)
@@ -143,19 +146,10 @@ class DiskCache:
         return program
 
 
-def kinds_of(arrays: list) -> tuple:
-    return tuple((x.shape, x.dtype, getattr(x, "weak_type", False)) for x in arrays)
-
-
-def key_of_call(name: str, frame: Hashable, kinds: tuple) -> str | None:
+def key_of_call(name: str, frame: Frame, kinds: tuple) -> str | None:
     """None where the call and the running code do not settle which program it would trace."""
-    describer = _Describer(description := io.BytesIO())
-    describer.fast = True  # equal values then give equal bytes, whether or not they are one object
-    try:
-        describer.dump((name, frame, str(kinds)))
-    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
-        return None
-    return _key(description.getvalue())
+    text = description(frame)
+    return None if text is None else _key(f"{name} {kinds}".encode() + text)
 
 
 def key_of_program(lowered: Any, label: str) -> str | None:
@@ -164,11 +158,11 @@ def key_of_program(lowered: Any, label: str) -> str | None:
     return None if program is None else _key(label.encode() + program)
 
 
-def _key(description: bytes) -> str | None:
+def _key(text: bytes) -> str | None:
     if (code := release()) is None:
         return None
     context = repr((code, sorted(result_settings().items()), machine(), cards(default_devices())))
-    return hashlib.sha256(description + context.encode()).hexdigest()[:KEY_LENGTH]
+    return hashlib.sha256(text + context.encode()).hexdigest()[:KEY_LENGTH]
 
 
 def _serialised(program: Any) -> bytes:
@@ -210,18 +204,6 @@ class _Writer(pickle.Pickler):
 class _Reader(pickle.Unpickler):
     def persistent_load(self, k: int) -> Any:
         return _MARKERS[k]
-
-
-class _Describer(pickle.Pickler):
-    """Refuses code whose changes the release would not show."""
-
-    def reducer_override(self, part: Any) -> Any:
-        if part is types.FunctionType:  # It has no name under which pickle could find it.
-            return str, ("function",)
-        owner = part if isinstance(part, type | types.FunctionType) else type(part)
-        if owner.__module__.partition(".")[0] not in _VERSIONED:
-            raise pickle.PicklingError(owner)
-        return NotImplemented
 
 
 cache = DiskCache()

@@ -7,11 +7,13 @@ import functools
 import hashlib
 import importlib.metadata
 import importlib.util
+import operator
 import os
 import platform
 import re
 import secrets
 import sys
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +24,10 @@ _LIBRARIES = (
     *("numpy", "scipy"),
 )
 _PACKAGE = Path(__file__).parents[1]
+
+_SHAPES_PROGRAMS = re.compile(r"jaxid\.(?!_runtime|cli|io|montecarlo|plot)")
+_definitions: list[tuple[Any, dict]] = []
+_patched = threading.Event()
 
 # Settings that say where JAX runs or what it reports, and change no number. Any other setting is
 # taken to matter, so that one which JAX adds later errs on the safe side.
@@ -45,13 +51,33 @@ def release() -> str | None:
     """The versions of the libraries, and a digest of jaxid's source.
 
     It is None once those files have changed under the running process, which may then hold the old
-    code, the new, or some of each.
+    code, the new, or some of each. It is also None once that code has been patched.
     """
     try:
         description = _release()
     except OSError:
         return None
-    return description if _file_stamps() == _STAMPS_AT_IMPORT else None
+    return description if _file_stamps() == _STAMPS_AT_IMPORT and not is_patched() else None
+
+
+def note_definitions() -> None:
+    """Remembers what jaxid's modules and classes hold, once they have all been imported."""
+    modules = [x for name, x in list(sys.modules.items()) if _SHAPES_PROGRAMS.match(name)]
+    members = [x for module in modules for x in vars(module).values()]
+    classes = {x for x in members if isinstance(x, type) and _SHAPES_PROGRAMS.match(x.__module__)}
+    _definitions[:] = [(owner, dict(vars(owner))) for owner in (*modules, *classes)]
+    _patched.clear()
+
+
+def is_patched() -> bool:
+    """Whether a definition has been seen replaced, or a method added. Traces that were made
+    meanwhile stay in memory, so the answer is True from then on."""
+    for owner, original in _definitions:
+        now = vars(owner)
+        is_added = any(callable(now[name]) for name in now.keys() - original.keys())
+        if is_added or not all(map(operator.is_, map(now.get, original), original.values())):
+            _patched.set()
+    return _patched.is_set()
 
 
 def release_or_unique() -> str:

@@ -7,14 +7,15 @@ a trial's compiled program without spending seconds on tracing the estimators in
 
 import contextlib
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from jaxid import _internals
-from jaxid._runtime.disk_cache import cache, key_of_call, kinds_of
+from jaxid._runtime.disk_cache import cache, key_of_call
+from jaxid._runtime.frames import Frame, kinds_of
 
 _thread = threading.local()
 
@@ -32,7 +33,7 @@ class Outline:
         finally:
             _thread.recording = before
 
-    def call(self, name: str, jitted: Any, frame: Hashable, arrays: list) -> tuple[Any, list]:
+    def call(self, name: str, jitted: Any, frame: Frame, arrays: list) -> tuple[Any, list]:
         """In place of `jitted(frame, arrays)`."""
         call, settings = (f"results of {name}", frame, kinds_of(arrays)), _internals.settings()
         identity = call, _internals.settings_that_jit_heeds()
@@ -64,7 +65,7 @@ def _recording() -> tuple[Outline, Any] | None:
     return getattr(_thread, "recording", None)
 
 
-def _results_of(call: tuple, jitted: Any, frame: Hashable, arrays: list) -> tuple:
+def _results_of(call: tuple, jitted: Any, frame: Frame, arrays: list) -> tuple:
     """The call's key, and the frame and the kinds of its results. Empty if it has no key."""
     is_plain = all(isinstance(x.dtype, np.dtype) for x in arrays)  # A random key is not.
     if not is_plain or (key := key_of_call(*call)) is None:

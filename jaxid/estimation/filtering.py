@@ -176,7 +176,7 @@ class _ExtendedFilter(Filter):
 
     def output(self, x: Float[Array, "n"], row: Any) -> tuple[Array, Float[Array, "ny n"]]:
         def g(x: Array) -> Array:
-            return jnp.asarray(self.model.output(row[0], x, row[1][0]), x.dtype).reshape(-1)
+            return self.model._measured(row[0], x, row[1][0])
 
         return g(x), jax.jacfwd(g)(x)
 
@@ -196,7 +196,7 @@ class _ExtendedFilter(Filter):
 
     def _slopes(self, t: Array, x: Array, u: Array) -> Float[Array, "n n"]:
         def f(x: Array) -> Array:
-            return jnp.asarray(self.model.vector_field(t, x, u), x.dtype).reshape(-1)
+            return self.model._rate(t, x, u)
 
         # The root of a state that has run out has no finite slope.
         return jnp.nan_to_num(jax.jacfwd(f)(x), posinf=0, neginf=0)

@@ -61,7 +61,7 @@ class Checkpoint:
     def finished(self) -> Iterator[tuple[Span, list[np.ndarray]]]:
         """The stored chunks. A damaged one is passed over, and so computed again."""
         found = misfits = 0
-        for span, arrays in self._chunks():
+        for span, arrays in _chunks(self.folder):
             if (leaves := self._leaves(arrays, span)) is None:
                 misfits += 1
                 continue
@@ -80,17 +80,6 @@ class Checkpoint:
             )
         elif not self.is_certain:
             self.manifest.write(replace=True)
-
-    def _chunks(self) -> Iterator[tuple[Span, dict[str, np.ndarray]]]:
-        names = (re.fullmatch(r"(\d+)-(\d+)\.npz", path.name) for path in self.folder.iterdir())
-        for start, stop, name in sorted((int(m[1]), int(m[2]), m[0]) for m in names if m):
-            try:
-                arrays = _read_arrays(self.folder / name)
-            except MemoryError:
-                raise
-            except Exception:  # damage to an archive shows as any of a dozen errors
-                continue
-            yield (start, stop), arrays
 
     def _keys(self) -> list[str]:
         return [f"result{name}" for name in self.names]
@@ -117,8 +106,43 @@ class Checkpoint:
     def _foreign(self, reason: str, otherwise: str = "") -> DataError:
         return DataError(
             f"The checkpoint {self.folder} belongs to another study: {reason}. Name a new folder, "
-            f"or delete that one. {otherwise}".strip()
+            "or delete that one. To read its finished runs, call jaxid.load_checkpoint on it. "
+            f"{otherwise}".strip()
         )
+
+
+def load_checkpoint(folder: str | os.PathLike) -> dict[str, np.ndarray]:
+    """Read the finished runs of a checkpoint, without its trial and whatever has changed since.
+
+    Returns:
+        The numbers of the finished runs as `"runs"`, and an array with a row for each of them for
+        every part of the result. Its name is the path to it, as in `"result.params"` for a `Fit`,
+        or `"result"` for a trial that returns one array. With a `grid`, each condition has a folder
+        of its own within the checkpoint's.
+    """
+    path, parts = Path(folder).expanduser(), []
+    for (start, stop), arrays in _chunks(path) if path.is_dir() else ():
+        if arrays and all(x.shape[:1] == (stop - start,) for x in arrays.values()):
+            parts.append({"runs": np.arange(start, stop)} | arrays)
+    if not parts:
+        raise DataError(f"{folder} holds no finished runs. With a grid, name a folder within it.")
+    # A study that was resumed after an upgrade may have gained fields. Chunks may overlap.
+    names = [name for name in parts[0] if all(name in part for part in parts)]
+    joined = {name: np.concatenate([part[name] for part in parts]) for name in names}
+    first_of_each = np.unique(joined["runs"], return_index=True)[1]
+    return {name: x[first_of_each] for name, x in joined.items()}
+
+
+def _chunks(folder: Path) -> Iterator[tuple[Span, dict[str, np.ndarray]]]:
+    names = (re.fullmatch(r"(\d+)-(\d+)\.npz", path.name) for path in folder.iterdir())
+    for start, stop, name in sorted((int(m[1]), int(m[2]), m[0]) for m in names if m):
+        try:
+            arrays = _read_arrays(folder / name)
+        except MemoryError:
+            raise
+        except Exception:  # damage to an archive shows as any of a dozen errors
+            continue
+        yield (start, stop), arrays
 
 
 def _read_arrays(path: Path) -> dict[str, np.ndarray]:

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, DTypeLike, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
+from jaxid._runtime.watch import call_users
 from jaxid.models.parameters import (
     Parameter,
     Role,
@@ -107,7 +108,8 @@ class Model(eqx.Module):
             options["dt"] = clock.step
         else:
             options["t"] = start + clock.elapsed(len(u))
-        y = self.simulate(u, **{name: x for name, x in options.items() if x is not None})
+        given = {name: x for name, x in options.items() if x is not None}
+        y = call_users(self, "simulate", u, **given)
         if jnp.shape(y)[:1] != u.shape[:1]:
             raise DataError(f"simulate must return a row for each sample, not {jnp.shape(y)}.")
         return jnp.asarray(y, u.dtype).reshape(len(u), -1)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Complex, Float
 
 from jaxid._checks import DataError
+from jaxid._runtime.watch import call_users
 from jaxid.models.base import Sampling
 from jaxid.models.linear import LinearModel
 from jaxid.models.solvers import Solver
@@ -36,7 +37,7 @@ class LinearODE(LinearModel):
         """A, B, C and perhaps D, as `StateSpace` takes them."""
 
     def to_state_space(self, *, pade: int | None = None) -> StateSpace:
-        matrices = self.matrices()
+        matrices = call_users(self, "matrices")
         if not isinstance(matrices, tuple | list) or len(matrices) not in (3, 4):
             raise DataError(f"{type(self).__name__}.matrices must return A, B, C and perhaps D.")
         return StateSpace(*matrices)

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxid._checks import DataError, users_code
+from jaxid._runtime.watch import call_users
 from jaxid.models.base import Model, Sampling
 from jaxid.models.integration import integrate
 from jaxid.models.solvers import ForwardOnly, Solver
@@ -49,6 +50,14 @@ class ODE(Model):
         """The measured outputs; the whole state unless overridden."""
         return x
 
+    def _rate(self, t: Array, x: Float[Array, "n"], u: Float[Array, "nu"]) -> Float[Array, "n"]:
+        return jnp.asarray(call_users(self, "vector_field", t, x, u), x.dtype).reshape(-1)
+
+    def _measured(
+        self, t: Array, x: Float[Array, "n"], u: Float[Array, "nu"]
+    ) -> Float[Array, "ny"]:
+        return jnp.asarray(call_users(self, "output", t, x, u), x.dtype).reshape(-1)
+
     def _check_inputs(self, shape: tuple[int, ...]) -> None:
         # JAX would clamp an index past the end without a word; NumPy does not.
         t, x, u = 0.0, np.ones(self._states()), np.ones(shape[1])
@@ -82,35 +91,28 @@ class ODE(Model):
 
         def field(elapsed: Array, x: Array, v: Array) -> Array:
             with users_code("vector_field"):
-                rate = jnp.asarray(self.vector_field(start + elapsed, x, v), u.dtype).reshape(-1)
+                rate = self._rate(start + elapsed, x, v)
             if rate.shape != x.shape:
                 raise DataError(f"vector_field returns {len(rate)} values for {len(x)} states.")
             return rate
 
-        def measure(t: Array, x: Array, v: Array) -> Array:
-            return jnp.asarray(self.output(t, x, v), u.dtype).reshape(-1)
-
         states, _ = integrate(field, x0, u, clock, hold, solver)
-        return jax.vmap(measure)(start + clock.elapsed(len(u)), states, u), states
+        return jax.vmap(lambda *now: self._measured(*now))(
+            start + clock.elapsed(len(u)), states, u
+        ), states
 
     def _signals(self, u: Float[Array, "N nu"], sampling: Sampling) -> tuple[int, int]:
         self._check_inputs(u.shape)
         x0 = self._default_state()
-        return jax.eval_shape(
-            lambda: jnp.asarray(self.output(sampling[1], x0, u[0]))
-        ).size, u.shape[1]
+        return jax.eval_shape(lambda: self._measured(sampling[1], x0, u[0])).size, u.shape[1]
 
     def _jumps(self, u: Float[Array, "nu"]) -> bool:
         arguments = jnp.zeros((), u.dtype), self._default_state().astype(u.dtype), u
-        return bool(Switches(self.vector_field, arguments, (True, True, False)))
+        return bool(Switches(lambda *now: self._rate(*now), arguments, (True, True, False)))
 
     def _forward_mode(self, solver: Solver) -> Solver:
         return ForwardOnly(solver)
 
     def _steady_state(self, t: Float[Array, ""], u: Float[Array, "nu"]) -> Float[Array, "n"]:
         """The root of the vector field nearest `x0`, or NaN if none is found."""
-
-        def rate(x: Array) -> Array:
-            return jnp.asarray(self.vector_field(t, x, u), u.dtype).reshape(-1)
-
-        return equilibrium(rate, self._default_state().astype(u.dtype))
+        return equilibrium(lambda x: self._rate(t, x, u), self._default_state().astype(u.dtype))

@@ -7,6 +7,7 @@ import dataclasses
 import dis
 import functools
 import hashlib
+import itertools
 import numbers
 import site
 import sys
@@ -110,8 +111,12 @@ class _Reader:
 
     def function(self, function: FunctionType) -> None:
         steps = list(_instructions(function.__code__))
+        # Python also writes numbers of its own, such as the line on which a class begins.
         literals = [
-            step.argval for step in steps if step.opname in ("LOAD_CONST", "LOAD_SMALL_INT")
+            step.argval
+            for step, following in itertools.pairwise([*steps, *steps[-1:]])
+            if step.opname in ("LOAD_CONST", "LOAD_SMALL_INT")
+            and not (following.opname == "STORE_NAME" and following.argval.startswith("__"))
         ]
         names = sorted({s.argval for s in steps if s.opcode in dis.hasname})
         loaded = sorted({s.argval for s in steps if s.opname in ("LOAD_GLOBAL", "LOAD_NAME")})

@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, PRNGKeyArray
 
 from jaxid._checks import DataError, users_code
+from jaxid._internals import evaluate_jaxpr, without_constants
 from jaxid._runtime.blas import one_blas_thread
 from jaxid._runtime.compilation import compile_options
 from jaxid._runtime.deadlock import without_deadlock
@@ -24,7 +25,8 @@ from jaxid._runtime.environment import result_settings
 from jaxid._runtime.memory_maps import guard
 from jaxid._runtime.outline import Outline
 from jaxid._runtime.threads import cores
-from jaxid.montecarlo.trace import trace_of
+from jaxid._runtime.trace import trace_of
+from jaxid._runtime.watch import may_hold_data, noting
 from jaxid.numerics.device import default_devices
 from jaxid.numerics.padding import padded_count
 
@@ -85,8 +87,14 @@ class Program:
             self.shapes = jax.eval_shape(lambda: arrays)
             return jax.tree.leaves(arrays)
 
-        self._run, self._jaxpr = leaves_of_run, leaves_of_run.trace(key, traced).jaxpr
-        self.trace = trace_of(self._jaxpr)
+        with noting({}) as notes:
+            whole = leaves_of_run.trace(key, traced).jaxpr
+        self.trace = trace_of(whole)
+        # The arrays that the trial closes over may be measurements. As arguments, they stay out of
+        # the compiled program. One that still holds an array is not kept on disk.
+        self._jaxpr, self._constants = without_constants(whole)
+        self._code = trace_of(self._jaxpr)
+        self._may_be_stored = not (self._code.holds_arrays or may_hold_data(notes))
         if not jax.tree.leaves(self.shapes):
             raise DataError("trial returned no arrays. Return a Fit, or any pytree of arrays.")
         self._executable: Any = None
@@ -159,7 +167,7 @@ class Program:
     def _arguments(self, start: int, stop: int) -> tuple:
         share = -(-(stop - start) // len(self.devices))
         edges = np.minimum(start + share * np.arange(len(self.devices) + 1), stop).astype(np.uint32)
-        return edges[:-1], np.diff(edges), self.key, self.traced
+        return edges[:-1], np.diff(edges), self.key, (self._constants, self.traced)
 
     def rebuild(self, leaves: list[Array]) -> Any:
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(self.shapes), leaves), self.static)
@@ -168,7 +176,7 @@ class Program:
         with _compiling:
             if self._executable is None:
                 layout = tuple(self.traced), self.width, self.on_cpu, tuple(self.devices)
-                identity = self.trace.identity, str(self.settings), layout
+                identity = self._code.identity, str(self.settings), layout
                 if (found := _executables.get(identity)) is None:
                     found = _executables[identity] = _Executable(
                         self._loaded_or_compiled(arguments)
@@ -179,23 +187,27 @@ class Program:
         return self._executable
 
     def _loaded_or_compiled(self, arguments: tuple) -> Any:
-        lowered, outline = self._lower(self._run, arguments), self._outline
+        lowered = self._lower(
+            lambda given: evaluate_jaxpr(self._jaxpr.jaxpr, self._jaxpr.consts, *given), arguments
+        )
 
         def compiled() -> Any:
-            if outline is None:
+            if (outline := self._outline) is None:
                 return lowered.compile(compile_options(self.on_cpu))
-            run = jax.jit(lambda *given: outline.filled_in(self._jaxpr, jax.tree.leaves(given)))
-            return self._lower(run, arguments).compile(compile_options(self.on_cpu))
+            whole = self._lower(lambda given: outline.filled_in(self._jaxpr, given), arguments)
+            return whole.compile(compile_options(self.on_cpu))
 
-        key = key_of_program(lowered, "monte_carlo") if cache.is_usable else None
+        is_stored = cache.is_usable and self._may_be_stored
+        key = key_of_program(lowered, "monte_carlo") if is_stored else None
         return cache.executable(lowered, key, compiled)
 
     def _lower(self, run: Callable, arguments: tuple) -> Any:
-        def on_device(first: Array, count: Array, key: PRNGKeyArray, traced: dict) -> list[Array]:
-            first, count, key, traced = without_deadlock((first, count, key, traced))
+        def on_device(first: Array, count: Array, key: PRNGKeyArray, shared: tuple) -> list[Array]:
+            first, count, key, (constants, traced) = without_deadlock((first, count, key, shared))
 
             def one(i: Array) -> list[Array]:
-                return run(jax.random.fold_in(key, first[0] + i), traced)
+                own = jax.random.fold_in(key, first[0] + i)
+                return jax.jit(run)(jax.tree.leaves((constants, own, traced)))
 
             def store(i: Array, results: list[Array]) -> list[Array]:
                 return [kept.at[i].set(new) for kept, new in zip(results, one(i), strict=True)]

@@ -232,3 +232,16 @@ def test_two_processes_share_a_folder(tmp_path):
     resumed = monte_carlo(draw, KEY, 2000, checkpoint=tmp_path)
     np.testing.assert_allclose(resumed, monte_carlo(draw, KEY, 2000), rtol=1e-14)
     assert set(tmp_path.iterdir()) == files
+
+
+def test_finished_runs_are_read_without_their_trial(tmp_path):
+    expected = monte_carlo(lambda key: {"x": draw(key)}, KEY, 30, chunk=10, checkpoint=tmp_path)
+    with pytest.raises(DataError, match="load_checkpoint"):
+        monte_carlo(lambda key: draw(key, 2.0), KEY, 30, checkpoint=tmp_path)
+    damaged = min(tmp_path.glob("0-*.npz"))
+    damaged.write_bytes(b"half a file")
+    found = jaxid.load_checkpoint(tmp_path)
+    np.testing.assert_array_equal(found["runs"], np.arange(int(damaged.stem[2:]), 30))
+    np.testing.assert_array_equal(found["result['x']"], expected["x"][found["runs"]])
+    with pytest.raises(DataError, match="no finished runs"):
+        jaxid.load_checkpoint(tmp_path / "elsewhere")

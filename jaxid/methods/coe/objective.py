@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxid._runtime.watch import call_users
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.criterion import Criterion, Quadratic
 from jaxid.estimation.finish import Estimate, Result, Verdict, judge_rows
@@ -185,8 +186,11 @@ class Objective(Criterion):
 
     def penalty_at(self, theta: Float[Array, "p"]) -> Float[Array, ""]:
         """-2 ln of the prior."""
-        value = 0 if self.penalty is None else self.penalty(self.result(theta).model)
-        return jnp.asarray(value, theta.dtype)
+        if self.penalty is None:
+            return jnp.zeros((), theta.dtype)
+        return jnp.asarray(
+            call_users(self.penalty, "__call__", self.result(theta).model), theta.dtype
+        )
 
     def noise_of(self, cost: Float[Array, ""]) -> Float[Array, ""]:
         """One sample's share of a cost, which is also the weight of the penalty beside it."""

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from jaxid._runtime.watch import call_users
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import Estimate, Verdict, judge
@@ -126,7 +127,8 @@ class SimulationError(Objective):
 
         def of_one(x0: Array | None, own: Array | None) -> Array:
             one = self.model_with(model, own)
-            return jnp.asarray(penalty(one if x0 is None else one._started_at(x0)), theta.dtype)
+            one = one if x0 is None else one._started_at(x0)
+            return jnp.asarray(call_users(penalty, "__call__", one), theta.dtype)
 
         each = jax.vmap(of_one)(x0, self.separate_values(theta))
         shared = of_one(*row(frozen((self.start.x0, self.start.separate)), 0))

@@ -16,6 +16,8 @@ import numpy as np
 
 from jaxid._internals import host_array, operation, random_stream
 
+OWN_CALL = "jaxid_"  # It begins the name of each call that `compiled` makes.
+_FEW_NUMBERS = 8  # So few are a model's constants or a row of its matrix, and no record.
 _HAS_LASTING_TEXT = str, bytes, int, float, complex, slice, type, np.dtype, enum.Enum
 
 
@@ -25,6 +27,7 @@ class Trace(NamedTuple):
     bits: str  # a digest of those
     objects: tuple[Hashable, ...]  # what has no lasting text, such as a callback
     calls_python: bool  # for values, which the trace then does not determine
+    holds_arrays: bool  # outside jaxid's own calls, where an array may be a measurement
 
     @property
     def identity(self) -> Hashable:
@@ -48,13 +51,14 @@ class _Reader:
         self.numbers: list[np.ndarray] = []
         self.objects: list[Hashable] = []
         self.variables: dict[Any, int] = {}
-        self.calls_python = False
+        self.calls_python = self.holds_arrays = False
 
     def read(self, jaxpr: Any) -> Trace:
         self.value(list(getattr(jaxpr, "consts", ())))
         self.atoms([*jaxpr.constvars, *jaxpr.invars])
         for equation in jaxpr.eqns:
             self.word(name := operation(equation))
+            held_before = self.holds_arrays
             if name.startswith("random"):
                 self.word(random_stream(equation))
             # Beside a program of its own, an operation's functions only say how to transform it.
@@ -64,12 +68,13 @@ class _Reader:
                     self.word(name)
                     self.value(value)
                     self.calls_python |= _is_callback(value) and bool(equation.outvars)
+            if str(equation.params.get("name")).startswith(OWN_CALL):
+                self.holds_arrays = held_before
             self.atoms([*equation.invars, *equation.outvars])
         self.atoms(jaxpr.outvars)
         digests = self.steps.hexdigest(), self.bits.hexdigest()
-        return Trace(
-            digests[0], tuple(self.numbers), digests[1], tuple(self.objects), self.calls_python
-        )
+        flags = self.calls_python, self.holds_arrays
+        return Trace(digests[0], tuple(self.numbers), digests[1], tuple(self.objects), *flags)
 
     def word(self, text: object) -> None:
         self.steps.update(f"{text};".encode())
@@ -86,6 +91,7 @@ class _Reader:
         self.numbers.append(array := host_array(value))
         self.word((array.dtype, array.shape))
         self.bits.update(array.tobytes())
+        self.holds_arrays |= array.size > _FEW_NUMBERS
 
     def value(self, value: Any) -> None:
         if _is_jaxpr(value):
@@ -95,6 +101,7 @@ class _Reader:
             self.numbers += inner.numbers
             self.objects += inner.objects
             self.calls_python |= inner.calls_python
+            self.holds_arrays |= inner.holds_arrays
         elif isinstance(value, list | tuple):
             self.word(len(value))
             for entry in value:
