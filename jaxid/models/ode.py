@@ -58,7 +58,8 @@ class ODE(Model):
     ) -> Float[Array, "ny"]:
         return jnp.asarray(call_users(self, "output", t, x, u), x.dtype).reshape(-1)
 
-    def _check_inputs(self, shape: tuple[int, ...]) -> None:
+    def _check_reads(self, shape: tuple[int, ...]) -> None:
+        """It traces the model, so a simulation calls it only as it is compiled."""
         # JAX would clamp an index past the end without a word; NumPy does not.
         t, x, u = 0.0, np.ones(self._states()), np.ones(shape[1])
 
@@ -81,6 +82,7 @@ class ODE(Model):
         x0: Float[Array, "n"] | None = None,
         solver: Solver = None,
     ) -> Float[Array, "N ny"]:
+        self._check_reads(u.shape)
         x0 = self._default_state().astype(u.dtype) if x0 is None else x0
         return self._trajectory(u, sampling, x0, solver)[0]
 
@@ -103,6 +105,7 @@ class ODE(Model):
 
     def _signals(self, u: Float[Array, "N nu"], sampling: Sampling) -> tuple[int, int]:
         self._check_inputs(u.shape)
+        self._check_reads(u.shape)
         x0 = self._default_state()
         return jax.eval_shape(lambda: self._measured(sampling[1], x0, u[0])).size, u.shape[1]
 

@@ -72,6 +72,7 @@ def _operating_point(model: Any, level: np.ndarray) -> tuple[str, Any]:
     if isinstance(model, ODE):
         u, model = jnp.asarray(level), cast(model, float)
         model._check_inputs((1, len(level)))
+        model._check_reads((1, len(level)))
         x = model._steady_state(0 * u[0], u)
         x, start = (x, "settled") if np.isfinite(x).all() else (model._default_state(), "rest")
         slope = jax.jacfwd(lambda x: jnp.asarray(model.vector_field(0.0, x, u)).ravel())(x)
