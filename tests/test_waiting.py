@@ -35,7 +35,7 @@ def test_lengths_and_nearby_orders_share_the_search(fitted, compiled):
     data, fit = fitted
     assert jaxid.srivc(data[:450], 2, 1, delay=0.33).converged and not compiled
     simple = jaxid.srivc(data, 1, delay=0.33)
-    assert [facts["fun_name"] for facts in compiled] == ["jit(_assembled)"]
+    assert [facts["fun_name"] for facts in compiled] == ["jit(jaxid__assembled)"]
     exact = jax.jit(lambda data: jaxid.srivc(data, 1, delay=0.33))(data)
     np.testing.assert_allclose([simple.params, simple.stderr], [exact.params, exact.stderr], 1e-5)
 
