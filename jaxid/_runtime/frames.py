@@ -18,6 +18,10 @@ _VERSIONED = {"jaxid", "jax", "jaxlib", "equinox", "numpy", "builtins", "copyreg
 class Frame(tuple):
     """A pytree without its arrays: its structure, each other leaf with its type, and a revision."""
 
+    def __hash__(self) -> int:
+        """As `jit` does, it only compares the other leaves, which need not be hashable."""
+        return hash((self[0], self[2]))
+
     def filled(self, arrays: Iterable[Any]) -> Any:
         (structure, others, _), arrays = self, iter(arrays)
         return structure.unflatten([next(arrays) if x is None else x[1] for x in others])
@@ -44,7 +48,7 @@ def description(frame: Frame) -> bytes | None:
     describer.fast = True  # Equal values then give equal bytes, whether or not they are one object.
     try:
         describer.dump(frame)
-    except (pickle.PicklingError, AttributeError, TypeError, ValueError, RecursionError):
+    except Exception:  # Pickling can fail in any way.
         return None
     return stream.getvalue()
 
