@@ -41,7 +41,7 @@ def compiled(function: Function, brief: bool = False) -> Function:
 
     def flat(frame: Frame, arrays: list[Any]) -> tuple[Frame, list[Any]]:
         _newly_traced.set()
-        is_patched()  # A patch that is undone later still lives in this trace.
+        is_patched()  # This records a patch, which stays in the trace even once it is undone.
         args, kwargs = frame.filled(without_deadlock(arrays))
         with jax.default_matmul_precision("highest"):  # a GPU's default has ten bits in float32
             frame, results = split(function(*args, **kwargs))

@@ -25,6 +25,7 @@ _LIBRARIES = (
 )
 _PACKAGE = Path(__file__).parents[1]
 
+# A patch in one of these modules can change what a compiled program computes.
 _SHAPES_PROGRAMS = re.compile(r"jaxid\.(?!_runtime|cli|io|montecarlo|plot)")
 _definitions: list[tuple[Any, dict]] = []
 _patched = threading.Event()

@@ -19,7 +19,7 @@ from jaxid._runtime.frames import Frame, holds_users_code, kinds_of, split
 from jaxid._runtime.memory_maps import guard
 from jaxid._runtime.trace import Trace, trace_of
 
-# For each call, by its method and arguments, the trace that it gave. None agrees with no trace.
+# The trace of each call to the user's code. None marks one that must always be traced again.
 Notes = dict[tuple[str, Frame, tuple], Trace | None]
 
 _thread, _revisions = threading.local(), itertools.count(1)
@@ -28,7 +28,7 @@ guard.holders.append(_programs)
 
 
 def call_users(owner: Any, method: str, *args: Any, **kwargs: Any) -> Any:
-    """Calls a method that the user may have written. A program must make such calls only so."""
+    """Calls a method that the user may have written, and notes its trace for `up_to_date`."""
     if (notes := present_notes()) is not None:
         frame, arrays = split((owner, args, kwargs))
         if (call := (method, frame, kinds_of(arrays))) not in notes:

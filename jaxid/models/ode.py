@@ -59,7 +59,7 @@ class ODE(Model):
         return jnp.asarray(call_users(self, "output", t, x, u), x.dtype).reshape(-1)
 
     def _check_reads(self, shape: tuple[int, ...]) -> None:
-        """It traces the model, so a simulation calls it only as it is compiled."""
+        """Refuses a model that reads more inputs than are given. It traces the model to tell."""
         # JAX would clamp an index past the end without a word; NumPy does not.
         t, x, u = 0.0, np.ones(self._states()), np.ones(shape[1])
 

@@ -80,7 +80,7 @@ class RefinedIV(Criterion):
             errors = residual.simulation_errors(simulated) if at.weights is None else at.errors
             return inner_products(at.folded, residual.weigh(fold(prefilter(errors)), at.weights))
 
-        if not on_cpu():  # There a branch would make the filter wait for the Gram matrix.
+        if not on_cpu():  # On a GPU a branch would make the filter wait for the Gram matrix.
             return at, with_filtered()
         none = jnp.zeros((len(theta), problem.layout.index.den.size), problem.dtype)
         return at, lax.cond(any_run(self._wants_regressor(theta, at)), with_filtered, lambda: none)
@@ -99,8 +99,9 @@ class RefinedIV(Criterion):
         )
 
     def _wants_regressor(self, theta: Float[Array, "P"], at: Linearisation) -> Bool[Array, ""]:
-        """It is not wanted where the poles have no effect yet, as at a start, nor for an unstable
-        plant, whose prediction is made from y already. A CPU then saves a quarter of its work."""
+        """The regressor Φ is not needed where the poles have no effect yet, as at a start, nor for
+        an unstable plant, whose prediction uses y already. A CPU then saves a quarter of its work.
+        """
         wanted = jnp.diagonal(at.gram)[self.problem.layout.index.den.ravel()].any()
         if self.instrumental is not None:
             wanted &= self.instrumental
