@@ -370,6 +370,62 @@ def odes(report):
     report.table("Multiple shooting, 20 samples a segment", ["segments", "seconds", "steps"], rows)
 
 
+class Forced(jaxid.ODE):
+    rates: jax.Array
+    x0: jax.Array
+
+    def vector_field(self, t, x, u):
+        spring = self.rates[0] * x[0] + x[0] ** 3
+        return jnp.array([x[1], jnp.sin(self.rates[1] * t) - spring - self.rates[2] * x[1]])
+
+
+class Absorbed(jaxid.ODE):
+    rates: jax.Array
+    x0: jax.Array
+
+    def vector_field(self, t, x, u):
+        uptake = self.rates[0] * x[0]
+        return jnp.array([-uptake, uptake - self.rates[1] * x[1] / (self.rates[2] + x[1])])
+
+
+class Rubbing(jaxid.ODE):
+    rates: jax.Array
+    x0: jax.Array
+
+    def vector_field(self, t, x, u):
+        forces = jnp.array([u[0], -x[1], -jnp.sign(x[1])])
+        return jnp.array([x[1], self.rates @ forces])
+
+
+def default_solver(report):
+    dense, u = 0.1 * np.arange(2000), np.asarray(rbs(KEY, 2000, 10))
+    hours = np.array([0, 0.25, 0.5, 1, 2, 3, 4, 6, 8, 12, 16, 24])
+    pendulum = systems.Pendulum(4.0, 0.5, 2.0, jnp.zeros(2))
+    problems = {
+        "pendulum, 2,000 samples": (pendulum, u, dense),
+        "pendulum, 100 samples": (pendulum, u[:100], dense[:100]),
+        "forced by sin(t), 2,000": (Forced(jnp.array([1, 0.7, 0.5]), jnp.zeros(2)), None, dense),
+        "a drug, 12": (Absorbed(jnp.array([1.5, 2, 3]), jnp.array([10.0, 0])), None, hours),
+        "dry friction, 2,000": (Rubbing(jnp.array([1, 0.3, 0.5]), jnp.zeros(2)), u, dense),
+    }
+    rows = []
+    for name, (model, inputs, t) in problems.items():
+
+        def simulate(model, inputs=inputs, t=t):
+            return model.simulate(inputs, t=t)
+
+        data = Data(inputs, add_noise(KEY, simulate(model), 30), t=t)
+        slope = jax.jit(jax.grad(lambda model, run=simulate: (run(model) ** 2).sum()))
+        guess = jax.tree.map(lambda x: x * (1.002 if np.size(x) != 2 else 1), model)
+        calls = {
+            "simulate": functools.partial(simulate, model),
+            "gradient": functools.partial(slope, model),
+            "coe": functools.partial(jaxid.coe, data, init=guess),
+        }
+        rows.append([name, *(1e3 * time for time in race(calls, 11).values())])
+    report.table("The default ODE solver", ["", "simulate, ms", "gradient, ms", "coe, ms"], rows)
+
+
 def order_search():
     data = noisy(S2, U)
     return [seconds(lambda: jaxid.select_order(data, 3, 1).best) for _ in range(6)]
@@ -674,6 +730,7 @@ def main(argv=None):
             irregular,
             gradients,
             odes,
+            default_solver,
             workflows,
             tracking,
             waiting,

@@ -49,7 +49,8 @@ evaluate_jaxpr = _private("jax.core", "eval_jaxpr")
 COMPARISONS = {"gt": True, "ge": True, "lt": False, "le": False}
 ROUNDINGS = {"floor": (0.0, 0), "round": (0.5, 0), "ceil": (0.0, 1)}
 SIGN = "sign"
-for _name in (*COMPARISONS, *ROUNDINGS, SIGN):
+QUOTIENTS = "rem", "atan2"  # These jump where the ratio of their arguments passes a level.
+for _name in (*COMPARISONS, *ROUNDINGS, SIGN, *QUOTIENTS):
     _private("jax.lax", f"{_name}_p.name")
 _JIT = _private("jax.extend.core.primitives", "jit_p")
 _Literal = _private("jax.extend.core", "Literal")
@@ -91,6 +92,18 @@ def jitted_call(equation: Any) -> tuple[str, Any] | None:
     """The name and the closed jaxpr of the function, if the equation calls one under `jit`."""
     is_call = equation.primitive is _JIT
     return (equation.params["name"], equation.params["jaxpr"]) if is_call else None
+
+
+def inner_jaxprs(equation: Any) -> Iterator[tuple[Any, int]]:
+    """Yields each jaxpr that an equation runs on its last arguments, and how many those are."""
+    given = [(x.aval.shape, x.aval.dtype) for x in equation.invars]
+    for value in equation.params.values():
+        for inner in value if isinstance(value, tuple) else (value,):
+            if hasattr(inner, "eqns"):
+                jaxpr: Any = getattr(inner, "jaxpr", inner)
+                taken = [(x.aval.shape, x.aval.dtype) for x in jaxpr.invars]
+                if taken and taken == given[-len(taken) :]:
+                    yield inner, len(taken)
 
 
 def is_literal(variable: Any) -> bool:

@@ -175,7 +175,7 @@ def test_a_patched_process_neither_writes_nor_reads(restarted, owner, monkeypatc
 
 def test_only_a_path_turns_on_a_cache_that_the_environment_turns_off(tmp_path):
     assert os.environ["JAXID_CACHE"] == "off" and jaxid.use_cache(megabytes=200) is None
-    assert jaxid.use_cache(tmp_path) == tmp_path
+    assert jaxid.use_cache(tmp_path) == tmp_path == jaxid.use_cache(megabytes=200)
 
 
 def test_where_owners_are_unknown_only_the_home_folder_serves(tmp_path, monkeypatch):

@@ -34,7 +34,7 @@ _MEGABYTES = 1000
 
 
 def use_cache(
-    folder: str | os.PathLike | bool = True, *, megabytes: float = _MEGABYTES
+    folder: str | os.PathLike | bool | None = None, *, megabytes: float = _MEGABYTES
 ) -> Path | None:
     """Move the cache of compiled programs, limit its size, or turn it off.
 
@@ -46,11 +46,14 @@ def use_cache(
     Args:
         folder: False turns the cache off. True is the folder in `JAXID_CACHE`, or else
             `jaxid/programs` in `XDG_CACHE_HOME` or `~/.cache`. Only a path overrules `off`.
+            By default a folder that is in use stays.
         megabytes: Beyond this, the entries that were used longest ago are removed.
 
     Returns:
         The folder, which may be deleted at any time, or None if the cache is off.
     """
+    if folder is None:
+        folder = cache.folder.path if cache.folder else True
     cache.folder = _folder_at(folder, megabytes)
     cache.loaded.clear()
     if cache.folder is None:

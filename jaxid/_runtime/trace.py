@@ -7,6 +7,7 @@ whatever else it holds counts as different unless it is equal.
 
 import dataclasses
 import enum
+import functools
 import hashlib
 import weakref
 from collections.abc import Hashable, Mapping
@@ -81,7 +82,7 @@ class _Reader:
 
     def atoms(self, atoms: list[Any]) -> None:
         for atom in atoms:
-            self.word(atom.aval)
+            self.steps.update(_text_of_type(atom.aval))
             if hasattr(atom, "val"):
                 self.number(atom.val)
             else:
@@ -117,6 +118,12 @@ class _Reader:
         else:
             self.word(type(value).__name__)
             self.objects.append(_comparable(value))
+
+
+@functools.lru_cache(1024)
+def _text_of_type(aval: Any) -> bytes:
+    """Writing these out anew took half the time of reading a small trace."""
+    return f"{aval};".encode()
 
 
 def _is_jaxpr(value: Any) -> bool:

@@ -44,7 +44,7 @@ def up_to_date(name: str, frame: Frame, arrays: list) -> Iterator[Frame]:
         return
     program = name, frame, kinds_of(arrays), settings_that_jit_heeds()
     revision, notes = _programs.get(program, (0, {}))
-    if not revision or not all(_agree(trace, _traced(*call)) for call, trace in notes.items()):
+    if not revision or not all(_agree(old, _present_trace(call)) for call, old in notes.items()):
         revision, notes = next(_revisions), {}
     with noting(dict(notes)) as notes:
         yield frame.revised(revision)
@@ -63,6 +63,17 @@ def noting(notes: Notes) -> Iterator[Notes]:
         outer |= notes
 
 
+@contextlib.contextmanager
+def code_unchanged() -> Iterator[None]:
+    """For the programs of one call, between which none of the user's code runs. A trace that one
+    of them has repeated then serves the others too."""
+    outer, _thread.traces = getattr(_thread, "traces", None), {}
+    try:
+        yield
+    finally:
+        _thread.traces = outer
+
+
 def present_notes() -> Notes | None:
     return getattr(_thread, "notes", None)
 
@@ -70,6 +81,14 @@ def present_notes() -> Notes | None:
 def may_hold_data(notes: Notes | None) -> bool:
     """Whether the code reads an array, which may be a measurement."""
     return any(trace is None or trace.holds_arrays for trace in (notes or {}).values())
+
+
+def _present_trace(call: tuple) -> Trace | None:
+    if (traces := getattr(_thread, "traces", None)) is None:
+        return _traced(*call)
+    if call not in traces:
+        traces[call] = _traced(*call)
+    return traces[call]
 
 
 def _traced(method: str, frame: Frame, kinds: tuple) -> Trace | None:
@@ -80,7 +99,7 @@ def _traced(method: str, frame: Frame, kinds: tuple) -> Trace | None:
     arrays = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in kinds]
     outer, _thread.notes = present_notes(), None
     try:
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision("highest"), jax.disable_jit(False):
             return trace_of(jax.make_jaxpr(call)(arrays))
     except Exception:  # The call itself will raise it, or the code closes over a traced value.
         return None

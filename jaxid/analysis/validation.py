@@ -138,6 +138,7 @@ def _compared(
         # A bounded simulation runs back from the last row, and a solver's steps are not free.
         shared = isinstance(model, LinearModel) and not (bounded or traced) and setup.solver is None
         shared &= record._clock.doses is None
+        span = record._clock, len(record)
         result = scored_simulation(
             own_model,
             offset,
@@ -145,8 +146,7 @@ def _compared(
             noise if horizon or whitened else None,
             _padded(record) if shared else record,
             initial,
-            # With nothing traced, no reverse-mode derivative can follow.
-            setup.solver if traced else model._forward_mode(setup.solver),
+            setup.solver if traced else model._without_derivatives(setup.solver, *span),
             horizon and min(horizon, len(record)),
             bounded,
             setup.common_denominator,

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from jaxid._runtime.compilation import Function, compiled
+from jaxid._runtime.frames import split
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
 from jaxid.data.screen import warnings_of
@@ -155,13 +156,12 @@ def assemble(
 ) -> Fit:
     listed = np.flatnonzero(parameters.estimated)
 
-    def values(theta: Array) -> tuple[Array, tuple[Array, Result]]:
-        result = to_result(theta)
-        return numbers_of(result)[listed], (numbers_of(result)[listed], result)
+    def values(theta: Array) -> tuple[Array, tuple[Array, tuple]]:
+        result = to_result(theta)  # A model may hold functions, which `jacfwd` cannot return.
+        return numbers_of(result)[listed], (numbers_of(result)[listed], split(result))
 
-    slope, (params, (model, offset, balance, x0, *_)) = jax.jacfwd(values, has_aux=True)(
-        verdict.theta
-    )
+    slope, (params, (frame, arrays)) = jax.jacfwd(values, has_aux=True)(verdict.theta)
+    model, offset, balance, x0, *_ = frame.filled(arrays)
     slope = slope.reshape(len(params), -1)
 
     severity = jnp.maximum(verdict.severity, worst(not_finite=~jnp.isfinite(params).all()))

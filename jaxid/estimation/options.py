@@ -224,15 +224,23 @@ def check_channel_order(first: Any, second: Any) -> None:
             )
 
 
+def check_has_samples(records: Sequence[Data]) -> list[int]:
+    """Returns the number of each output's samples, and refuses an output that has none."""
+    names = records[0].output_names
+    counts = [sum(samples_of(record, i) for record in records) for i in range(len(names))]
+    if 0 in counts:
+        raise DataError(
+            f"Output {names[counts.index(0)]!r} has no samples: all are NaN. Leave it out with "
+            "select."
+        )
+    return counts
+
+
 def check_samples(records: Sequence[Data], parameters: int | Sequence[int]) -> None:
     """Refuse an output with no more samples than parameters: one number for all, or one each."""
-    for i, output in enumerate(records[0].output_names):
+    for i, samples in enumerate(check_has_samples(records)):
+        output = records[0].output_names[i]
         needed = parameters[i] if isinstance(parameters, Sequence) else parameters
-        samples = sum(samples_of(record, i) for record in records)
-        if samples == 0:
-            raise DataError(
-                f"Output {output!r} has no samples: all are NaN. Leave it out with select."
-            )
         if samples <= needed + 1:
             raise DataError(
                 f"Too few samples: output {output!r} has {samples} for {needed} parameters. "

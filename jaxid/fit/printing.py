@@ -94,10 +94,12 @@ def _remarks(fit: Any) -> list[str]:
         errors = "under the fitted noise model"
     if fit._setup.sigma:
         errors = f"assuming {fit._setup.sigma} white noise"
-    criteria = f"YIC {float(fit.yic):.2f}, AIC {float(fit.aic):.1f}, BIC {float(fit.bic):.1f}"
+    criteria = f"AIC {float(fit.aic):.1f}, BIC {float(fit.bic):.1f}"
+    if not np.isnan(yic := float(fit.yic)):
+        criteria = f"YIC {yic:.2f}, {criteria}"
     if not fit.cov.size:
         return [
-            f"{criteria.partition(', ')[2]}. It was trained without standard errors.",
+            f"{criteria}. It was trained without standard errors.",
             *fit.notes,
         ]
     starts = []
@@ -131,7 +133,8 @@ def _blocks(fit: Any) -> list[_Block]:
         blocks.append(_Block("Noise", gain + levels))
     offsets = {p.output: errors[p.name] for p in fit._parameters() if p.role == Role.OFFSET}
     for i, name in enumerate(fit.output_names):
-        facts = [f"R²T {float(fit.rt2[i]):.4f}"]
+        rt2 = float(fit.rt2[i])  # An output with a single sample has no variance to explain.
+        facts = ["no R²T" if np.isnan(rt2) else f"R²T {rt2:.4f}"]
         if np.isfinite(bfr := fit.held_back_bfr[i] if "held_back_bfr" in fit.details else np.nan):
             facts.insert(0, f"BFR {float(bfr):.1f} % on the held-back last third")
         if i in offsets:

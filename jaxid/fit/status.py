@@ -68,8 +68,9 @@ _SENTENCES = {
     "and initial state, or try other orders. srivc and rivc also model integrators and unstable "
     "plants, and rivc a drift.",
     "delay_at_bound": "A delay ended on its upper bound. Raise max_delay.",
-    "step_too_long": "FixedStep is too coarse for this model: its error is over a tenth of the "
-    "fit's. Raise substeps, or use Adaptive.",
+    "step_too_long": "The ODE solver's steps are too long for this model: a finer solve differs "
+    "by over a tenth of the fit's error. Raise FixedStep's substeps, or use Adaptive with a lower "
+    "rtol. Outside jit and vmap, Adaptive refines its steps by itself.",
     "undetermined": f"{_UNDETERMINED}: some parameters have no effect, or cancel each other. "
     "Lower the orders, hold a parameter fixed, or use a richer input.",
     "not_finite": "The computation gave numbers that are not finite. Check the data for NaN "

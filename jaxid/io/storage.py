@@ -30,7 +30,7 @@ from jaxid.io.schema import ADDED, SAVED
 from jaxid.io.sealed import digest
 from jaxid.models.base import Model
 from jaxid.models.lpv import LPV
-from jaxid.models.solvers import Adaptive, FixedStep, Solver
+from jaxid.models.solvers import Adaptive, FixedStep, Solver, has_error_control
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.numerics.device import to_device
@@ -243,7 +243,9 @@ def _solver(name: Any) -> Solver:
     if isinstance(name, dict) and "substeps" in name:
         return FixedStep(name["substeps"])
     if isinstance(name, dict):
-        return Adaptive(name["solver"] and _solver(name["solver"]), rtol=name["rtol"])
+        inner = name["solver"] and _solver(name["solver"])
+        # A solver without an error estimate never used the tolerance that was stored with it.
+        return Adaptive(inner, rtol=name["rtol"]) if has_error_control(inner) else inner
     import diffrax
 
     cls = getattr(diffrax, name, None)

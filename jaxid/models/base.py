@@ -91,7 +91,7 @@ class Model(eqx.Module):
             if len(state) != self._states():
                 raise DataError(f"x0 has {len(state)} entries for {self._states()} states.")
         if not checks.is_traced((self, inputs, sampling, state)):
-            solver = self._forward_mode(solver)  # No reverse-mode derivative can follow.
+            solver = self._without_derivatives(solver, sampling[0], len(inputs))
         return _simulate(cast(self, dtype), checks.as_jax(inputs, dtype), sampling, state, solver)
 
     def _respond(
@@ -150,6 +150,10 @@ class Model(eqx.Module):
     def _forward_mode(self, solver: Solver) -> Solver:
         """The solver to use where no reverse-mode derivative is taken."""
         return solver
+
+    def _without_derivatives(self, solver: Solver, clock: Clock, rows: int) -> Solver:
+        """The solver for a simulation that stands alone, outside any search or trace."""
+        return self._forward_mode(solver)
 
     def _jumps(self, u: Float[Array, "nu"]) -> bool:
         """Whether its vector field jumps, which gives a fit's cost corners."""

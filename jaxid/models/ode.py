@@ -14,8 +14,10 @@ from jaxid._checks import DataError, users_code
 from jaxid._runtime.watch import call_users
 from jaxid.models.base import Model, Sampling
 from jaxid.models.integration import integrate
-from jaxid.models.solvers import ForwardOnly, Solver
+from jaxid.models.interval import may_need_check
+from jaxid.models.solvers import Checked, ForwardOnly, Solver
 from jaxid.numerics.equilibrium import equilibrium
+from jaxid.numerics.sampling import Clock
 from jaxid.numerics.switches import Switches
 
 
@@ -82,30 +84,29 @@ class ODE(Model):
         x0: Float[Array, "n"] | None = None,
         solver: Solver = None,
     ) -> Float[Array, "N ny"]:
-        self._check_reads(u.shape)
         x0 = self._default_state().astype(u.dtype) if x0 is None else x0
         return self._trajectory(u, sampling, x0, solver)[0]
 
     def _trajectory(
         self, u: Float[Array, "N nu"], sampling: Sampling, x0: Float[Array, "n"], solver: Solver
     ) -> tuple[Float[Array, "N ny"], Float[Array, "N n"]]:
-        clock, start, hold = sampling
+        self._check_reads(u.shape)
+        clock, start, _ = sampling
 
-        def field(elapsed: Array, x: Array, v: Array) -> Array:
+        def field(t: Array, x: Array, v: Array) -> Array:
             with users_code("vector_field"):
-                rate = self._rate(start + elapsed, x, v)
+                rate = self._rate(t, x, v)
             if rate.shape != x.shape:
                 raise DataError(f"vector_field returns {len(rate)} values for {len(x)} states.")
             return rate
 
-        states, _ = integrate(field, x0, u, clock, hold, solver)
+        states, _ = integrate(field, x0, u, sampling, solver)
         return jax.vmap(lambda *now: self._measured(*now))(
             start + clock.elapsed(len(u)), states, u
         ), states
 
     def _signals(self, u: Float[Array, "N nu"], sampling: Sampling) -> tuple[int, int]:
         self._check_inputs(u.shape)
-        self._check_reads(u.shape)
         x0 = self._default_state()
         return jax.eval_shape(lambda: self._measured(sampling[1], x0, u[0])).size, u.shape[1]
 
@@ -115,6 +116,9 @@ class ODE(Model):
 
     def _forward_mode(self, solver: Solver) -> Solver:
         return ForwardOnly(solver)
+
+    def _without_derivatives(self, solver: Solver, clock: Clock, rows: int) -> Solver:
+        return ForwardOnly(Checked(solver) if may_need_check(clock, rows) else solver)
 
     def _steady_state(self, t: Float[Array, ""], u: Float[Array, "nu"]) -> Float[Array, "n"]:
         """The root of the vector field nearest `x0`, or NaN if none is found."""

@@ -2,12 +2,12 @@
 
 from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, ArrayLike, Float
+from jaxtyping import Array, ArrayLike, DTypeLike, Float
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
@@ -35,7 +35,7 @@ class FixedStep:
     def __post_init__(self) -> None:
         object.__setattr__(self, "substeps", checks.whole_number("substeps", self.substeps, 1))
 
-    def _advance(self, f: Field, x: Float[Array, "n"], span: Array, peak: Array) -> Array:
+    def _advance(self, f: Field, x: Float[Array, "n"], span: Array, *_: Any) -> Array:
         # Written out: a scan of diffrax's steps takes several times as long.
         h = span / self.substeps
 
@@ -59,7 +59,7 @@ class Adaptive:
 
     Args:
         solver: By default jaxid's own, which notices stiffness and copes with it. Or a diffrax
-            solver. One without an error estimate takes one step for each sample.
+            solver that has an error estimate.
         rtol: The tolerance, relative to the largest size of each state so far. The default is
             far below any noise, so that errors and gradients are the model's.
         adjoint: A diffrax adjoint for reverse mode, such as `diffrax.RecursiveCheckpointAdjoint()`.
@@ -85,13 +85,28 @@ class Adaptive:
             )
         if not isinstance(self.adjoint, diffrax.AbstractAdjoint | None):
             raise DataError(f"adjoint must be a diffrax adjoint, not {self.adjoint!r}.")
+        if self.solver is not None and not _estimates_error(self.solver):
+            name = type(self.solver).__name__
+            raise DataError(
+                f"diffrax.{name} has no error estimate, so Adaptive cannot keep a tolerance with "
+                f"it. Use one that has, as diffrax.Tsit5(). For one step of {name} for each "
+                f"sample, give solver=diffrax.{name}()."
+            )
 
-    def _advance(self, f: Field, x: Float[Array, "n"], span: Array, peak: Array) -> Array:
+
+class Diffrax(NamedTuple):
+    """A diffrax solver, with its adjoint. One without an error estimate takes a single step."""
+
+    solver: Any
+    adjoint: Any
+
+    def _advance(
+        self, f: Field, x: Float[Array, "n"], span: Array, peak: Array, tolerance: Array
+    ) -> Array:
         """NaN if the solve fails."""
         import diffrax
 
         solver = diffrax.Tsit5() if self.solver is None else self.solver
-        tolerance = max(self.rtol, _ROUNDINGS * float(jnp.finfo(x.dtype).eps))
         alive, zero = jnp.isfinite(x).all(), jnp.zeros((), x.dtype)
         x = jnp.where(alive, x, peak)
         # Each state is measured against its own size, so that units do not matter.
@@ -116,7 +131,7 @@ class Adaptive:
             y0=x / size,
             stepsize_controller=(
                 diffrax.PIDController(rtol=tolerance, atol=tolerance)
-                if isinstance(solver, diffrax.AbstractAdaptiveSolver)
+                if _estimates_error(solver)
                 else diffrax.ConstantStepSize()
             ),
             adjoint=diffrax.DirectAdjoint() if self.adjoint is None else self.adjoint,
@@ -128,26 +143,58 @@ class Adaptive:
         return jnp.where(solved, solution.ys[0] * size, jnp.nan)
 
 
+class Extrapolation(NamedTuple):
+    """What `Adaptive()` stands for. A gradient through diffrax's loops takes many times as long,
+    and its stiff solvers are slow at tight tolerances."""
+
+    forward_only: bool
+
+    def _advance(
+        self, f: Field, x: Float[Array, "n"], span: Array, peak: Array, tolerance: Array
+    ) -> Array:
+        def scaled(share: Array, x: Array) -> Array:
+            return span * f(share * span, x)
+
+        size = jnp.fmax(peak, jnp.abs(lax.stop_gradient(x)))
+        return extrapolation.solve(scaled, x, size, tolerance, self.forward_only)
+
+
 class ForwardOnly(eqx.Module):
     """A solver that need not support reverse mode, and so compiles and runs much faster."""
 
     solver: Solver
 
 
-class Extrapolation(eqx.Module):
-    """What `Adaptive()` stands for. A gradient through diffrax's loops takes many times as long,
-    and its stiff solvers are slow at tight tolerances."""
+class Checked(eqx.Module):
+    """A solver whose long intervals are solved again more finely, until two results agree."""
 
-    rtol: Float[ArrayLike, ""]  # An array lets one compiled program serve several tolerances.
-    forward_only: bool = eqx.field(static=True, default=False)
+    solver: Solver
 
-    def _advance(self, f: Field, x: Float[Array, "n"], span: Array, peak: Array) -> Array:
-        def scaled(share: Array, x: Array) -> Array:
-            return span * f(share * span, x)
 
-        size = jnp.fmax(peak, jnp.abs(lax.stop_gradient(x)))
-        tolerance = jnp.maximum(self.rtol, _ROUNDINGS * jnp.finfo(x.dtype).eps).astype(x.dtype)
-        return extrapolation.solve(scaled, x, size, tolerance, self.forward_only)
+class AtTolerance(eqx.Module):
+    """The default solver at a tolerance that is an array, so that one program serves several."""
+
+    rtol: Float[ArrayLike, ""]
+
+
+class Scheme(NamedTuple):
+    """All that a `Solver` asks for."""
+
+    method: FixedStep | Diffrax | Extrapolation
+    rtol: Float[ArrayLike, ""] | None  # None without error control
+    forward_only: bool
+    checked: bool
+
+    def tolerance(self, dtype: DTypeLike, refinements: ArrayLike = 0) -> Float[Array, ""]:
+        """Each refinement makes it ten times as tight."""
+        wanted = (0.0 if self.rtol is None else self.rtol) / 10.0**refinements
+        return jnp.maximum(wanted, _ROUNDINGS * jnp.finfo(dtype).eps).astype(dtype)
+
+
+def _estimates_error(solver: Any) -> bool:
+    import diffrax
+
+    return isinstance(solver, diffrax.AbstractAdaptiveSolver)
 
 
 def _kept_finite(f: Callable) -> Callable:
@@ -161,20 +208,32 @@ def _kept_finite(f: Callable) -> Callable:
     return finite
 
 
-def read_solver(solver: Solver) -> FixedStep | Adaptive | Extrapolation:
-    forward_only = False
-    while isinstance(solver, ForwardOnly):
-        solver, forward_only = solver.solver, True
+def read_solver(solver: Solver) -> Scheme:
+    wrappers = set()
+    while isinstance(solver, ForwardOnly | Checked):
+        wrappers.add(type(solver))
+        solver = solver.solver
+    forward_only, checked = ForwardOnly in wrappers, Checked in wrappers
     if isinstance(solver, FixedStep):
-        return solver
-    if isinstance(solver, Extrapolation):
-        return Extrapolation(solver.rtol, forward_only)
-    own = solver if isinstance(solver, Adaptive) else Adaptive(solver)
-    if own.solver is None and (own.adjoint is None or forward_only):
-        return Extrapolation(own.rtol, forward_only)
+        return Scheme(solver, None, forward_only, False)
+    if isinstance(solver, AtTolerance):
+        return Scheme(Extrapolation(forward_only), solver.rtol, forward_only, checked)
+    asked = Adaptive() if solver is None else solver
+    if isinstance(asked, Adaptive) and asked.solver is None and (forward_only or not asked.adjoint):
+        return Scheme(Extrapolation(forward_only), asked.rtol, forward_only, checked)
     import diffrax
 
-    return replace(own, adjoint=diffrax.ForwardMode()) if forward_only else own
+    forward = diffrax.ForwardMode() if forward_only else None
+    if isinstance(asked, diffrax.AbstractSolver) and not _estimates_error(asked):
+        return Scheme(Diffrax(asked, forward), None, forward_only, False)
+    asked = asked if isinstance(asked, Adaptive) else Adaptive(asked)
+    return Scheme(
+        Diffrax(asked.solver, forward or asked.adjoint), asked.rtol, forward_only, checked
+    )
+
+
+def has_error_control(solver: Solver) -> bool:
+    return read_solver(solver).rtol is not None
 
 
 def check_solver(solver: Solver) -> None:

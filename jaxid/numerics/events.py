@@ -7,7 +7,7 @@ surface the state slides along it, on Filippov's mixture of the two fields: so a
 
 from collections.abc import Callable
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,11 +15,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from jaxid._internals import any_run, differentiable_while_loop
+from jaxid._internals import any_run
 from jaxid.numerics.switches import Switches
 from jaxid.numerics.trees import choose
 
-_TRIES = 64  # steps in one interval, of which the last passes over any event
+_BENT = 0.15  # of a state's movement. The trapezoid rule errs this much on a quarter of a period.
 _SWEEPS = 3  # over surfaces that are touched together
 _DOUBT = (
     24  # A cubic term is 8 s² (1 - s) times its value halfway, and this allows three times that.
@@ -34,6 +34,29 @@ class Modes(NamedTuple):
     @staticmethod
     def unknown(switches: Switches, dtype: np.dtype) -> "Modes":
         return Modes(jnp.full(len(switches), jnp.nan, dtype), jnp.zeros(len(switches), bool))
+
+
+class State(NamedTuple):
+    """What a solver carries from one step to the next."""
+
+    x: Float[Array, "n"]
+    modes: Any  # the `Modes`, or None for a field without switches
+    peak: Float[Array, "n"]  # the largest size of each state so far
+
+    def moved_to(self, x: Float[Array, "n"]) -> "State":
+        return State(x, self.modes, jnp.fmax(self.peak, jnp.abs(lax.stop_gradient(x))))
+
+    def or_nan(self, is_solved: Bool[Array, ""]) -> "State":
+        return self._replace(x=jnp.where(is_solved, self.x, jnp.nan))
+
+
+class _Progress(NamedTuple):
+    t: Float[Array, ""]
+    state: State
+    length: Float[Array, ""]  # of the next attempt
+    stride: Float[Array, ""]  # the longest step on which the path is thought to be nearly straight
+    instant: Float[Array, ""]  # An event that is nearer than this happens now.
+    done: Bool[Array, ""]
 
 
 class Flow(NamedTuple):
@@ -71,20 +94,23 @@ def flow(field: Held, modes: Modes, t: Array, x: Array) -> Flow:
 def across_events(
     switches: Switches,
     field: Held,
-    advance: Callable[[Callable, Array, Array], Array],
-    start: tuple[Float[Array, "n"], Modes],
+    advance: Callable[[Callable, Array, Array, Array], Array],
+    start: State,
     span: Float[Array, ""],
-    loop: Literal["lax", "bounded"],
-) -> tuple[Float[Array, "n"], Modes]:
-    """`advance(f, x, h)` solves the smooth x' = f(t, x) from time 0 to h."""
-    whole = lax.stop_gradient(span)
-    instant = whole * jnp.finfo(span.dtype).eps ** (1 / 3)
+    repeat: Callable,
+) -> State:
+    """Returns the state after `span`, which is NaN if the steps run out.
 
-    def attempt(state: tuple) -> tuple:
-        x, modes, t, length, count, _ = state
+    `advance(f, x, h, peak)` solves the smooth x' = f(t, x) from time 0 to h, and
+    `repeat(going, step, first)` is a `while` loop.
+    """
+    whole, brief = lax.stop_gradient(span), jnp.finfo(span.dtype).eps ** (1 / 3)
+
+    def attempt(now: _Progress) -> _Progress:
+        t, instant, (x, modes, peak) = now.t, now.instant, now.state
         x, modes, z, speed = _switched(switches, field, modes, t, x, instant)
-        last = (length >= whole - t) | (count == _TRIES - 1)
-        length = jnp.where(last, span - t, length)
+        last = now.length >= whole - t
+        length = jnp.where(last, span - t, now.length)
 
         def rate(since: Array, x: Array) -> Array:
             return lax.cond(
@@ -93,29 +119,44 @@ def across_events(
                 lambda: field(modes.level, t + since, x)[0],
             )
 
-        ahead = advance(rate, x, length)
-        middle = (3 * x + ahead + length * rate(0 * t, x)) / 4
+        ahead = advance(rate, x, length, peak)
+        moves = length * jax.vmap(rate)(jnp.stack([0 * t, length]), jnp.stack([x, ahead]))
+        middle = (x + ahead) / 2 + (moves[0] - moves[1]) / 8
         later = jax.vmap(partial(field, modes.level))(
             t + length * jnp.array([0.5, 1], t.dtype), jnp.stack([middle, ahead])
         )
-        (halfway, ends), length = lax.stop_gradient((later[1], length))
-        share = _until_crossing(switches, modes, (z, speed * length, ends), halfway)
-        clear = ~((1 - share) * length > instant / 2) | (length <= instant) | (count == _TRIES - 1)
-        taken = ahead, modes, t + length, whole, count + 1, last
-        shortened = (
-            x,
-            modes,
-            t,
-            jnp.maximum(share * length, instant / 2),
-            count + 1,
-            jnp.array(False),
-        )
-        return choose(clear, taken, shortened)
+        (halfway, ends), h = lax.stop_gradient((later[1], length))
+        share = _until_crossing(switches, modes, (z, speed * h, ends), halfway)
+        is_bent = _is_bent(*lax.stop_gradient((ahead - x, moves)), brief * peak)
+        is_clear = ~is_bent & ~((1 - share) * h > instant / 2)
+        has_failed = ~jnp.isfinite(x).all()
 
-    first = *start, jnp.zeros_like(whole), whole, jnp.int32(0), jnp.array(False)
-    return differentiable_while_loop(
-        lambda s: ~s[-1], attempt, first, max_steps=_TRIES, kind=loop, base=8
-    )[:2]
+        here, stride = State(x, modes, peak), jnp.maximum(now.stride, 2 * h)
+        next_instant = brief * jnp.clip(stride, brief * whole, whole)
+        taken = _Progress(
+            t + length, here.moved_to(ahead), stride, stride, next_instant, last | has_failed
+        )
+        shortened = now._replace(
+            state=here,
+            length=jnp.maximum(jnp.where(is_bent, 1 / 3, share) * h, instant / 2),
+            stride=jnp.where(is_bent, h / 3, now.stride),
+        )
+        return choose(is_clear | (h <= instant) | has_failed, taken, shortened)
+
+    first = _Progress(0 * whole, start, whole, whole, brief * whole, jnp.array(False))
+    end = repeat(lambda now: ~now.done, attempt, first)
+    return end.state.or_nan(end.done)
+
+
+def _is_bent(
+    change: Float[Array, "n"], moves: Float[Array, "2 n"], negligible: Float[Array, "n"]
+) -> Bool[Array, ""]:
+    """Whether a step is too long for its ends to tell what lies between them, as when an
+    oscillation comes full circle. `moves` are the rates at both ends, times the step's length."""
+    movement = jnp.abs(change) + jnp.abs(moves).sum(0)
+    is_off = jnp.abs(change - moves.mean(0)) > _BENT * movement + negligible
+    # A state that sets out from zero grows as a power of time, however short the step.
+    return ((is_off & (negligible > 0)) | ~jnp.isfinite(change)).any()
 
 
 def _switched(

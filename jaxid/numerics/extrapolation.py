@@ -27,6 +27,11 @@ Step = Callable[[Field, Array, Array, Array], tuple[Array, Array]]
 
 _MIDPOINT_SUBSTEPS, _EULER_SUBSTEPS = np.array([2, 4, 6, 8]), np.arange(1, 8)
 _SAFETY, _SHRINK, _GROW = 0.85, 0.1, 5.0  # factors on the length that the error suggests
+# A state that has faded may grow again, and its error with it. So the error is also held to this
+# many tolerances of the state's present size, until that falls below a share of its peak.
+_OF_PRESENT_SIZE, _EXTINCT = 1e3, 1e-30
+_SHORTEST_FOR_FADED = 1 / 48  # No step is made shorter for that, so that it cannot fail a solve.
+_NEGLIGIBLE_PUSH = 1e-6  # of what a forcing could add within the interval
 
 
 class Method(NamedTuple):
@@ -57,8 +62,12 @@ def solve(
     f, begin = _finite_at_zero(f), jnp.zeros((), x.dtype)
     if forward_only:
         first = _advance(_EXPLICIT, f, begin, x, size, tolerance)
-        last = _advance(_IMPLICIT, f, first.t, first.x, first.size, tolerance)
-        return jnp.where(last.t == 1, last.x, jnp.nan)
+
+        def stiffly() -> Array:
+            last = _advance(_IMPLICIT, f, first.t, first.x, _awaited(f, first), tolerance)
+            return jnp.where(last.t == 1, last.x, jnp.nan)
+
+        return lax.cond(any_run(first.t < 1), stiffly, lambda: first.x)
 
     # Reverse mode cannot follow a loop of unknown length. So the steps are first found without a
     # derivative and then repeated, which also keeps a rejected step's overflow out of it.
@@ -67,7 +76,7 @@ def solve(
 
     def the_rest(x: Array, plan: _Progress, t: Array) -> Array:
         x = _repeated(_EXPLICIT, f, t, x, plan, 1)
-        stiff = planned(_IMPLICIT, plan.t, x, plan.size)
+        stiff = planned(_IMPLICIT, plan.t, x, _awaited(f, plan))
         return jnp.where(stiff.t == 1, _repeated(_IMPLICIT, f, plan.t, x, stiff, 0), jnp.nan)
 
     plan = planned(_EXPLICIT, begin, x, size)
@@ -75,6 +84,14 @@ def solve(
     t = plan.ends[0]  # One step is usually enough, and costs least outside any loop.
     x = x + _midpoint(f, begin, x, t)[0]
     return lax.cond(any_run(t < 1), jax.checkpoint(the_rest), lambda x, *_: x, x, plan, t)
+
+
+def _awaited(f: Field, now: _Progress) -> Float[Array, "n"]:
+    """Returns the states' sizes, with a floor under those that a forcing is about to move. The
+    far flank of a pulse would otherwise be followed through hundreds of decades."""
+    rates = jax.vmap(f, (0, None))(jnp.stack([now.t, jnp.ones_like(now.t)]), now.x)
+    push = jnp.abs(lax.stop_gradient(rates[1] - rates[0]))
+    return jnp.maximum(now.size, _NEGLIGIBLE_PUSH * jnp.nan_to_num(push, posinf=0))
 
 
 def _advance(
@@ -100,9 +117,11 @@ def _advance(
         size = jnp.maximum(now.size, jnp.abs(lax.stop_gradient(x)))
         # A state that sets out from zero is measured by the size that it is heading for.
         allowed = tolerance * jnp.where(is_new, size / end, size) + precision.tiny
-        ratios = jnp.abs(lax.stop_gradient(error)) / allowed
-        ratio = jnp.where(jnp.isfinite(ratios + size), ratios, jnp.inf).max()
-        length = (end - now.t) * jnp.clip(_SAFETY * ratio ** (-1 / method.order), _SHRINK, _GROW)
+        error, h = jnp.abs(lax.stop_gradient(error)), end - now.t
+        ratio = jnp.where(jnp.isfinite(error / allowed + size), error / allowed, jnp.inf).max()
+        faded = _faded_ratio(f, now, (h, x, error), tolerance)
+        ratio = jnp.maximum(ratio, jnp.minimum(faded, (h / _SHORTEST_FOR_FADED) ** method.order))
+        length = h * jnp.clip(_SAFETY * ratio ** (-1 / method.order), _SHRINK, _GROW)
         ends = now.ends
         if ends is not None:
             ends = ends.at[now.accepted].set(jnp.where(ratio <= 1, end, 0))
@@ -111,6 +130,27 @@ def _advance(
 
     ends, zero = jnp.zeros(method.attempts, x.dtype) if recorded else None, jnp.int32(0)
     return lax.while_loop(going, attempt, _Progress(t, x, size, 1 - t, zero, zero, ends))
+
+
+def _faded_ratio(
+    f: Field, now: _Progress, step: tuple[Array, Array, Array], tolerance: Array
+) -> Float[Array, ""]:
+    """Returns a step's error over what the states' present sizes allow, or zero if no state has
+    faded. `step` holds its length, the state at its end and the error."""
+    (h, after, error), before = lax.stop_gradient((step, now.x))
+    present = jnp.maximum(jnp.maximum(jnp.abs(before), jnp.abs(after)), _EXTINCT * now.size)
+    allowed = _OF_PRESENT_SIZE * tolerance * present
+    matters = (allowed < tolerance * now.size) & (error > allowed / 100)
+
+    def beyond_rounding() -> Array:
+        # A rate that is the small difference of large terms holds rounding, which no step can
+        # lower. Unequal moves of the states show those terms' size.
+        moves = before * np.sqrt(np.arange(2, len(before) + 2)).astype(before.dtype)
+        terms = jnp.abs(lax.stop_gradient(jax.jvp(partial(f, now.t), (before,), (moves,))[1]))
+        rounding = _OF_PRESENT_SIZE * jnp.finfo(before.dtype).eps * h * terms
+        return jnp.nan_to_num(jnp.where(matters, error / (allowed + rounding), 0)).max()
+
+    return lax.cond(any_run(matters.any()), beyond_rounding, lambda: jnp.zeros_like(h))
 
 
 def _repeated(
@@ -158,7 +198,7 @@ def _implicit_euler(f: Field, t: Array, x: Array, length: Array) -> tuple[Array,
     """Each substep solves (I - h J) Δx = h f, with the Jacobian J of the step's start."""
     jacobian = jnp.nan_to_num(jax.jacfwd(partial(f, t))(x), posinf=0, neginf=0)
 
-    def change_with(count: Array) -> tuple[Array, Array]:
+    def change_with(count: Array) -> tuple[Array, Array, Array]:
         h = length / count
         matrix = jnp.eye(len(x), dtype=x.dtype) - h * jacobian
         inverse = jnp.linalg.inv(lax.stop_gradient(matrix))
@@ -174,15 +214,19 @@ def _implicit_euler(f: Field, t: Array, x: Array, length: Array) -> tuple[Array,
 
         turns = jnp.arange(1, _EULER_SUBSTEPS[-1] + 1, dtype=x.dtype)
         terms = (jnp.abs(inverse) * (jnp.abs(length * jacobian) * jnp.abs(x)).sum(1)).sum(1)
-        return lax.scan(substep, jnp.zeros_like(x), turns)[0], terms
+        drift = (inverse * length * (f(t + h, x) - f(t, x))).sum(1)
+        return lax.scan(substep, jnp.zeros_like(x), turns)[0], terms, drift
 
-    changes, terms = jax.vmap(change_with)(jnp.asarray(_EULER_SUBSTEPS, x.dtype))
+    changes, terms, drifts = jax.vmap(change_with)(jnp.asarray(_EULER_SUBSTEPS, x.dtype))
     change, error = _extrapolated(changes, 1 / _EULER_SUBSTEPS)
+    # No substep evaluates the field at the step's start. A forcing that dies away before the first
+    # substep ends is seen by its drift, which does not vanish with the substep as it should.
+    error = jnp.abs(error) + jnp.abs(_extrapolated(drifts, 1 / _EULER_SUBSTEPS)[0]) / len(drifts)
     # A rate that is the small difference of large terms holds rounding, which no step can lower.
     rounding = (
         jnp.finfo(x.dtype).eps * np.abs(_weights(1 / _EULER_SUBSTEPS)).sum().item() * terms[0]
     )
-    return change, jnp.maximum(jnp.abs(error) - rounding, 0)
+    return change, jnp.maximum(error - rounding, 0)
 
 
 def _extrapolated(changes: Float[Array, "k n"], nodes: np.ndarray) -> tuple[Array, Array]:

@@ -44,6 +44,12 @@ class Switches:
     def __len__(self) -> int:
         return len(self.rounding)
 
+    @property
+    def reads_time(self) -> bool:
+        """Whether the field uses its first argument."""
+        jaxpr = self._jaxpr.jaxpr
+        return any(x is jaxpr.invars[0] for equation in jaxpr.eqns for x in equation.invars)
+
     def __call__(self, levels: Float[Array, "k"], *arguments: Array) -> tuple[Array, Array]:
         """The field with the switches held at `levels`, and each z. NaN leaves one free."""
         found: list[Array] = []

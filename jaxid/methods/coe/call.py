@@ -17,6 +17,7 @@ from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.options import (
     Constraints,
     as_held_by,
+    check_has_samples,
     check_matches,
     check_samples,
     on_timeline,
@@ -61,8 +62,12 @@ def read_objective(
     penalty: Callable | None = None,
     noise: Sequence[Parameter] = (),
     separate: Names | None = None,
+    pooled: bool = False,
 ) -> tuple[SimulationError, Setup]:
-    """The objective, and the setup that the fit will remember."""
+    """Returns the objective, and the setup that the fit will remember.
+
+    Outputs are `pooled` if none has a noise level of its own to be estimated.
+    """
     fit = init if isinstance(init, Fit) else None
     model: Any = init if fit is None else fit.model
     check_has_structure(model, form)
@@ -92,7 +97,11 @@ def read_objective(
     )
     counted = parameters.free & is_real & ~parameters.having(Role.WEIGHT)
     redundant = model._states() ** 2 * has_free_basis(model, constraints)
-    check_samples(records, (int(counted.sum()) - redundant) // ny)
+    unknowns = int(counted.sum()) - redundant
+    if structure is None and ny > 1:
+        _check_shared_samples(records, unknowns, pooled)
+    else:
+        check_samples(records, unknowns // ny)
     x0 = start.first_states(model, fit, [p for p in parameters.entries if p.role == Role.STATE])
     offsets: Any = None if not form.offset else np.zeros(ny) if fit is None else fit.offset
     balance = start.first_balance(structure, fit, records[0].u)
@@ -113,6 +122,23 @@ def read_objective(
         **SimulationError.fields_of(parameters),
     )
     return objective, setup
+
+
+def _check_shared_samples(records: Sequence[Data], unknowns: int, pooled: bool) -> None:
+    """Outputs that share their parameters may lean on each other. But one whose noise level is
+    estimated needs samples to spare, or the model would meet it exactly and call it noise-free."""
+    names, counts = records[0].output_names, check_has_samples(records)
+    if sum(counts) <= unknowns + 1:
+        raise DataError(
+            f"Too few samples: all outputs together have {sum(counts)} for {unknowns} parameters. "
+            "Use a longer record, or hold some parameters fixed."
+        )
+    if not pooled and min(counts) <= unknowns // len(names) + 1:
+        raise DataError(
+            f"Too few samples: output {names[np.argmin(counts)]!r} has {min(counts)}, which cannot "
+            "tell its noise level. Give the known standard deviations as sigma to coe, or "
+            'sigma="common".'
+        )
 
 
 def _read_separate(names: Names | None, model: Any, fit: Fit | None) -> list[Parameter]:

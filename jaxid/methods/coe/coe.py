@@ -17,7 +17,7 @@ from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, LossName, Names
 from jaxid.methods.coe import diagnoses, shooting, training
-from jaxid.methods.coe.accuracy import with_steps_checked
+from jaxid.methods.coe.accuracy import with_solver_checked
 from jaxid.methods.coe.call import check_is_no_model, read_objective
 from jaxid.methods.coe.free_basis import has_free_basis, well_conditioned
 from jaxid.methods.coe.frequency import coe_of_response
@@ -152,8 +152,11 @@ def coe(
     if segments is not None:
         records = without_reference("coe with segments", records)
         form = form._replace(initial=initial or "estimate")
+    if sigma is None and (kind := remembered(init).sigma):
+        sigma = init.measurement_noise if kind == "known" else kind  # type: ignore[union-attr,assignment]
+    pooled = sigma is not None and not (isinstance(sigma, str) and sigma != "common")
     objective, setup = read_objective(
-        records, init, setup, constraints, form, penalty, (), separate
+        records, init, setup, constraints, form, penalty, (), separate, pooled
     )
     objective = replace(objective, solver=solver or setup.solver)  # with the caller's adjoint
     free_basis = has_free_basis(objective.start.model, constraints) and not setup.separate
@@ -168,24 +171,22 @@ def coe(
     )
 
     known: dict[str, Any] = {}
-    if sigma is None and (kind := remembered(init).sigma):
-        sigma = init.measurement_noise if kind == "known" else kind  # type: ignore[union-attr,assignment]
     if sigma is not None:
         _check_suits_sigma(objective, search, plan is not None)
         objective, known = with_sigma(objective, sigma, records)
         setup = replace(setup, sigma=objective.kind)
 
     if plan is None:
-        fit = with_steps_checked(
-            objective, lambda: best_of_many(objective, search, starts, key, progress)
+        fit = with_solver_checked(
+            objective, lambda each: best_of_many(each, search, starts, key, progress)
         )
         fit = replace(fit, details=fit.details | known)
     else:
         if starts is not None or setup.separate:
             raise DataError("starts and separate need the Jacobian, which training does not form.")
         without_reference("coe's training", records)
-        fit = with_steps_checked(
-            objective, lambda: training.train(objective, plan, search, progress)
+        fit = with_solver_checked(
+            objective, lambda each: training.train(each, plan, search, progress)
         )
     if segments is not None:
         fit = replace(fit, details=fit.details | {"nodes": take(fit.nodes, slice(len(records)))})

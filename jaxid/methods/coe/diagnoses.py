@@ -37,9 +37,10 @@ def diagnosed(fit: Fit) -> Fit:
 
 def _warnings(fit: Fit, wandering: Array | None) -> Iterator[tuple[str, str]]:
     """`wandering` is None unless the fit is that of a grey box by `coe`."""
-    starts, rt2 = len(fit.details.get("starts", [0])), float(np.mean(np.asarray(fit.rt2)))
-    is_poor = wandering is not None and rt2 < POOR_RT2
-    explains = f"The model explains little of the outputs: R²T is {rt2:.2f}."
+    starts, each = len(fit.details.get("starts", [0])), np.asarray(fit.rt2)
+    rt2 = np.ma.masked_invalid(each).mean()  # An output with a single sample has none.
+    is_poor = wandering is not None and bool(rt2 < POOR_RT2)
+    explains = f"The model explains little of the outputs: R²T is {rt2:.2f}." if is_poor else ""
     if starts > 1 and int(fit.agreeing_starts) == 1:
         found = f"Only one of the {starts} starts reached this optimum, so a better one may exist."
         yield "local_minimum", f"{found} Give more starts, or narrower bounds."

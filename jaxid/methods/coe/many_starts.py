@@ -26,7 +26,7 @@ from jaxid.methods.coe.search import ENDED, Search, minimise
 from jaxid.methods.coe.simulation import SimulationError
 from jaxid.models.ode import ODE
 from jaxid.models.parameters import Role, with_numbers
-from jaxid.models.solvers import Extrapolation, read_solver
+from jaxid.models.solvers import AtTolerance, Extrapolation, read_solver
 from jaxid.numerics.trees import array_module, on_host, replace
 
 AGREEING = "agreeing_starts"  # in the fit's details: how many starts reached its optimum
@@ -97,10 +97,10 @@ def _descend(objective: Objective, numbers: Float[Array, "v"], search: Search, r
     objective = replace(objective, start=with_numbers(objective.start, numbers))
     as_array: Any = numbers.dtype.type if isinstance(numbers, np.ndarray) else float
     if isinstance(objective, SimulationError) and isinstance(objective.start.model, ODE):
-        solver = read_solver(objective.solver)
-        if isinstance(solver, Extrapolation):
-            rtol = max(solver.rtol, _ROUGH_SOLVE * rough)  # type: ignore[type-var]
-            objective = replace(objective, solver=Extrapolation(as_array(rtol)))
+        scheme = read_solver(objective.solver)
+        if isinstance(scheme.method, Extrapolation) and not scheme.checked:
+            rtol = max(scheme.rtol, _ROUGH_SOLVE * rough)  # type: ignore[type-var]
+            objective = replace(objective, solver=AtTolerance(as_array(rtol)))
     return minimise(
         objective, search._replace(negligible=as_array(_ROUGH_END * rough), resumable=True)
     )

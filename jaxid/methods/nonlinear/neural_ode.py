@@ -22,7 +22,7 @@ from jaxid.estimation.options import read_setup, without_reference
 from jaxid.estimation.transfer.request import Form
 from jaxid.fit.result import Fit, quietly
 from jaxid.fit.status import Severity, status_of
-from jaxid.methods.coe.accuracy import with_steps_checked
+from jaxid.methods.coe.accuracy import with_solver_checked
 from jaxid.methods.coe.call import read_objective
 from jaxid.methods.coe.search import Search, minimise
 from jaxid.methods.coe.simulation import SimulationError
@@ -112,13 +112,13 @@ def neural_ode(
     with progress_bar(len(weights) + rounds, "Training", "stage", progress) as bar:
         model, weight = _relaxed(pose(searched, start, rows), weights, bar)
         objective = pose(records, model, weight)
-        fit = with_steps_checked(objective, lambda: _levelled(objective, rounds, bar))
+        fit = with_solver_checked(objective, lambda each: _levelled(each, rounds, bar))
         if fit.status == "step_too_long":
             objective = replace(
                 _from(objective, fit), solver=(solver := FixedStep(2 * solver.substeps))
             )
             with quietly():
-                fit = with_steps_checked(objective, lambda: _levelled(objective, rounds, bar))
+                fit = with_solver_checked(objective, lambda each: _levelled(each, rounds, bar))
     details = fit.details | {"prior_weight": objective.penalty.weight}  # type: ignore[union-attr]
     fit = replace(fit, method="neural_ode", details=details)
     return hand_over(fit, records, read_setup(None, solver=solver)[0])

@@ -15,6 +15,7 @@ from jaxid.estimation.options import check_samples, read_setup
 from jaxid.estimation.transfer.request import Form
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, Names
+from jaxid.methods.coe.accuracy import with_intervals_checked
 from jaxid.methods.coe.call import check_is_no_model
 from jaxid.methods.coe.diagnoses import diagnosed
 from jaxid.methods.coe.free_basis import has_free_basis, well_conditioned
@@ -125,6 +126,9 @@ def pem(
     free_basis = has_free_basis(objective.start.model, constraints) and not setup.separate
     if free_basis and init is not None:
         objective = well_conditioned(objective, constraints)
-    fit = best_of_many(objective, search._replace(free_basis=free_basis), starts, key, progress)
-    fit = replace(fit, notes=notes, details=fit.details | searched)
+    search = search._replace(free_basis=free_basis)
+    fit = with_intervals_checked(
+        objective, lambda each: best_of_many(each, search, starts, key, progress)
+    )
+    fit = replace(fit, notes=notes + fit.notes, details=fit.details | searched)
     return diagnosed(hand_over(fit, records, setup))
