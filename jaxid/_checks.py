@@ -41,12 +41,6 @@ def warn(message: str, category: type[Warning] = UserWarning) -> None:
     warnings.warn(message, category, stacklevel=depth)
 
 
-def warn_unused(argument: str, reason: str) -> None:
-    """For an argument that earlier releases accepted where it has no effect, so that an error
-    would stop programs whose results are right."""
-    warn(f"{argument} has no effect here: {reason}. Leave it out.")
-
-
 def warn_if_narrowed(path: object, dtype: Any) -> None:
     if np.dtype(dtype).kind == "f" and jax.dtypes.canonicalize_dtype(dtype) != np.dtype(dtype):
         warn(

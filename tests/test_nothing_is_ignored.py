@@ -1,6 +1,5 @@
-"""An argument, or a field of the data or of a fit, is used, refused or warned of."""
+"""An argument, or a field of the data or of a fit, is used or refused."""
 
-import warnings
 from pathlib import Path
 
 import control
@@ -85,7 +84,7 @@ def test_an_argument_without_effect_is_named():
         ("initial", lambda: jaxid.compare(PLANT, response, initial="rest")),
         ("w or data", lambda: plot.bode(response, W)),
     ]:
-        with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match=name):
+        with pytest.raises(DataError, match=name):
             call()
 
 

@@ -18,6 +18,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import platformdirs
 
 from jaxid import _internals
 from jaxid._runtime.cache_folder import KEY_LENGTH, CacheFolder
@@ -45,7 +46,7 @@ def use_cache(
 
     Args:
         folder: False turns the cache off. True is the folder in `JAXID_CACHE`, or else
-            `jaxid/programs` in `XDG_CACHE_HOME` or `~/.cache`. Only a path overrules `off`.
+            `jaxid/programs` in the user's cache folder. Only a path overrules `off`.
             By default a folder that is in use stays.
         megabytes: Beyond this, the entries that were used longest ago are removed.
 
@@ -68,7 +69,7 @@ def _folder_at(path: str | os.PathLike | bool, megabytes: float) -> CacheFolder 
         return None
     try:
         if isinstance(path, bool):
-            usual = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "jaxid", "programs")
+            usual = platformdirs.user_cache_path("jaxid", appauthor=False) / "programs"
             path = usual if variable.strip().lower() in _ON else variable
         folder = CacheFolder(Path(path).expanduser().resolve(), 1e6 * float(megabytes))
         return folder if folder.can_be_trusted() else None

@@ -73,10 +73,8 @@ def compare(
             unstable poles.
     """
     if isinstance(data, FrequencyData):
-        if horizon is not None:
-            raise DataError("horizon is for records in time. Leave it out.")
-        if initial != "estimate" or solver is not None:
-            checks.warn_unused("initial or solver", "a frequency response is not simulated")
+        if horizon is not None or initial != "estimate" or solver is not None:
+            raise DataError("horizon, initial and solver are for records in time. Leave them out.")
         check_channel_order(fit_or_model, data)
         check_matches_response(model := getattr(fit_or_model, "model", fit_or_model), data)
         return compare_response(model, data)
@@ -133,7 +131,7 @@ def _compared(
             and _is_unstable(model, record, setup.stable)
         )
         if bounded and solver is not None:
-            checks.warn_unused("solver", "an unstable model's bounded solution is found exactly")
+            raise DataError("An unstable model's bounded solution is exact. Leave out solver.")
         traced = checks.is_traced((own_model, offset, balance, record))
         # A bounded simulation runs back from the last row, and a solver's steps are not free.
         shared = isinstance(model, LinearModel) and not (bounded or traced) and setup.solver is None

@@ -16,7 +16,9 @@ from jaxtyping import Array, Bool, Float
 
 from jaxid.estimation.criterion import Criterion, Quadratic
 from jaxid.estimation.damping import SLIGHT_RIDGE
+from jaxid.estimation.descent import Optimum, Stopping, descend
 from jaxid.estimation.experiments import Experiments
+from jaxid.estimation.fixed_point import frozen, implicit
 from jaxid.estimation.region import Region
 from jaxid.estimation.residual import Linearisation
 from jaxid.numerics.least_squares import solve_normal
@@ -40,8 +42,27 @@ class ClosedLoop(Criterion):
     direct: Criterion  # the same problem without instruments
 
     @abc.abstractmethod
-    def instrumented(self, theta: Float[Array, "p"]) -> tuple[Quadratic, Linearisation]:
-        """With Zᵀe for the gradient, ZᵀZ for the Gram matrix, and ZᵀJ for `cross`."""
+    def instrumented(
+        self, theta: Float[Array, "p"], differentiable: bool = False
+    ) -> tuple[Quadratic, Linearisation]:
+        """Returns Zᵀe as the gradient, ZᵀZ as the Gram matrix, and ZᵀJ as `cross`."""
+
+    def root(
+        self, direct: Float[Array, "p"], stopping: Stopping
+    ) -> tuple[Float[Array, "p"], Linearisation, Optimum]:
+        """Descends from the `direct` estimate, which feedback biases, to the root of Zᵀe. Returns
+        that root and its linearisation, both with their derivatives, and how the descent ended."""
+
+        def condition(criterion: ClosedLoop, theta: Array) -> tuple[Array, Linearisation]:
+            moments, at = criterion.instrumented(criterion.pinned(theta), differentiable=True)
+            return moments.gradient, at
+
+        found = descend(frozen(self), frozen(direct), stopping)
+        free = frozen(self).directions(found.theta, found.quadratic, found.moving)
+        return *implicit(condition, self, found.theta, found.at, free), found
+
+    def pinned(self, theta: Float[Array, "p"]) -> Float[Array, "p"]:
+        return self.direct.pinned(theta)
 
     def region(self, theta: Float[Array, "p"]) -> Region:
         return self.direct.region(theta)
@@ -75,7 +96,7 @@ def with_instruments(measured: Linearisation, noise_free: Linearisation) -> Line
 
 
 def explained_by_reference(experiments: Experiments) -> Experiments:
-    """The same with û and ŷ in place of the measured signals."""
+    """Returns the experiments with û and ŷ in place of the measured signals."""
     functions = _functions_of_reference(experiments)
 
     def output(y: Float[Array, "E N"], observed: Bool[Array, "E N"]) -> Array:

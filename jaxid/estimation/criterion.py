@@ -65,17 +65,22 @@ class Criterion(eqx.Module):
         the `Linearisation`. A cost that is not finite rejects the step that led here."""
 
     def for_step(self, instrumental: Bool[Array, ""]) -> "Criterion":
-        """The same, told whether the next step will be an IV step. If not, `moments` may give
-        the Gram matrix for `cross`."""
+        """Returns the criterion, told whether the next step will be an IV step. If it is not,
+        `moments` may give the Gram matrix for `cross`."""
         return self
 
     def region(self, theta: Float[Array, "p"]) -> Region:
         return Region.unbounded(theta)
 
+    def pinned(self, theta: Float[Array, "p"]) -> Float[Array, "p"]:
+        """Returns θ, in which an entry that is held follows whatever holds it."""
+        return self.region(theta).pinned(theta)
+
     def revised(
         self, quadratic: Quadratic, before: Quadratic, here: Quadratic, step: Float[Array, "p"]
     ) -> Quadratic:
-        """That of either end of a `step` from `before` to `here`, with what was learnt on it."""
+        """Returns the quadratic model, with its curvature updated from the change in gradient over
+        the `step` from `before` to `here`."""
         return quadratic
 
     def stabilised(self, theta: Float[Array, "p"]) -> Float[Array, "p"]:

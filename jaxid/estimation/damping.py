@@ -1,4 +1,4 @@
-"""How strongly the descent's steps are damped, and when it has stalled.
+"""The descent's rule for accepting a step or damping the next, and for when it has stalled.
 
 A method with instruments begins with undamped IV steps. They need not lower the cost, which lets
 them leave poor regions, but they can also go round in circles. Damped Gauss-Newton steps then
@@ -8,9 +8,13 @@ take over, by Levenberg and Marquardt's rule. Both kinds stand still where Zᵀe
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
+
+from jaxid.estimation.criterion import Quadratic
+from jaxid.numerics.trees import choose
 
 SLIGHT_RIDGE = 1e-5  # It changes only directions that the data hardly determine.
+_ROUNDING = 50  # times the precision, by which a simulation's errors may be off
 _UNDAMPED_PATIENCE = 4  # IV steps without progress, after which damping takes over
 _DAMPED_PATIENCE = 12  # damped steps without progress, after which the descent has stalled
 
@@ -25,7 +29,30 @@ class Damping(NamedTuple):
     idle_steps: Int[Array, ""]  # since the last progress
     stalls: Int[Array, ""]
 
-    def after(
+    def judge(
+        self,
+        best: Quadratic,
+        here: Quadratic,
+        promised: Float[Array, ""],
+        least_gain: ArrayLike,
+        steps: Int[Array, ""],
+        undamped_steps: int,
+    ) -> tuple[Bool[Array, ""], "Damping"]:
+        """Returns whether the point `here` is the new best, and the damping of the next step.
+
+        The step to it had `promised` that fall in cost. It counts as progress if it gained at least
+        `least_gain` noise variances.
+        """
+        gain = best.penalised(best.noise) - here.penalised(best.noise)
+        rounding = _ROUNDING * jnp.finfo(gain.dtype).eps * jnp.sqrt(here.cost * here.energy)
+        usable = here.is_usable()
+        accepted = usable & ((steps == 0) | (gain >= -rounding))
+        progress = accepted & (gain > least_gain * here.noise)
+        must_damp = ~usable | (steps >= undamped_steps)
+        damping = self._after(accepted, gain / promised, progress, must_damp)
+        return accepted, choose(steps == 0, self, damping)
+
+    def _after(
         self,
         accepted: Bool[Array, ""],
         kept: Float[Array, ""],

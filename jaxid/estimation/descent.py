@@ -1,13 +1,12 @@
 """The descent: the one damped iteration, from a start to the nearest optimum of a `Criterion`.
 
-Each turn evaluates the point that the last step reached, accepts it or damps more strongly, solves
-for the next step within the bounds, and stops once an undamped step would gain next to nothing.
+Each turn evaluates the point that the last step reached. `Damping` accepts that point or damps more
+strongly, and `Step` goes on from there. It stops once an undamped step would gain next to nothing.
 
 Optimistix's Levenberg-Marquardt solver does not serve here. It has no bounds and no IV steps, and
 it takes its Jacobian by autodiff, where most methods have a far cheaper one.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -19,16 +18,15 @@ from jaxid._runtime.compilation import compiled
 from jaxid.estimation.criterion import Criterion, Quadratic
 from jaxid.estimation.damping import Damping
 from jaxid.estimation.fixed_point import frozen, implicit
+from jaxid.estimation.step import Step
 from jaxid.fit.status import Severity, worst
-from jaxid.numerics.batches import thinning_loop
-from jaxid.numerics.device import on_cpu
+from jaxid.numerics.batches import loop_for_device
 from jaxid.numerics.trees import choose
 
 # A cost within this many noise variances of the minimum puts θ within 0.1 standard errors of it.
 NEAR = 0.01
 # The descent stops if a step would close less than this share of the gap to a competing fit.
 _CATCHING_UP = 0.05
-_ROUNDING = 50  # times the precision, by which a simulation's errors may be off
 
 # The phases of a descent. Once it has converged, it evaluates the end of one last step. If the
 # last point is not the best, it returns to the best, so that `Optimum.at` belongs to that.
@@ -94,15 +92,15 @@ def descend_with_history(
     history: Float[Array, "steps"] | None,
     skipped: Bool[ArrayLike, ""] = False,
 ) -> tuple[Optimum, Any]:
-    """The same, which writes the best cost at each step over the NaNs at the end of `history`. A
+    """Descends, and writes the best cost at each step over the NaNs at the end of `history`. A
     descent that is `skipped` evaluates nothing, and its cost is infinite."""
     zero, nought = jnp.int32(0), jnp.zeros((), start.dtype)
     ridge = nought + (0 if criterion.undamped_steps else criterion.first_ridge)
     damping, phase = Damping(ridge, zero, zero), jnp.int32(jnp.where(skipped, _DONE, _DESCENDING))
     first = _State(unvisited(criterion, start), damping, nought, nought, history, phase)
-    # A narrow batch for the slowest runs is a second copy to compile, which only a GPU repays.
-    loop: Any = lax.while_loop if on_cpu() else thinning_loop
-    last = loop(lambda s: s.phase != _DONE, lambda s: _turn(criterion, stopping, s), first)
+    last = loop_for_device(
+        lambda s: s.phase != _DONE, lambda s: _turn(criterion, stopping, s), first
+    )
     steps = jnp.minimum(last.optimum.steps, stopping.max_steps).astype(jnp.int32)
     return last.optimum._replace(steps=steps), last.history
 
@@ -112,12 +110,12 @@ def differentiable(criterion: Criterion, optimum: Optimum) -> tuple[Float[Array,
     from the gradient's being zero, which includes that of any prior."""
 
     def condition(criterion: Criterion, theta: Array) -> tuple[Array, Any]:
-        quadratic, at = criterion.moments(criterion.region(theta).pinned(theta))
+        quadratic, at = criterion.moments(criterion.pinned(theta))
         return quadratic.gradient, at
 
     free = frozen(criterion).directions(optimum.theta, optimum.quadratic, optimum.moving)
     theta, at = implicit(condition, criterion, optimum.theta, optimum.at, free)
-    return criterion.region(theta).pinned(theta), at
+    return criterion.pinned(theta), at
 
 
 def unvisited(criterion: Criterion, theta: Float[Array, "p"]) -> Optimum:
@@ -142,7 +140,10 @@ def _turn(criterion: Criterion, stopping: Stopping, state: _State) -> _State:
 
     # Accept the new point, or damp more strongly.
     here, at = _moments(criterion, theta, state.damping.ridge == 0)
-    accepted, damping = _judge_point(criterion, stopping, state, here)
+    least = jnp.maximum(stopping.progress, stopping.negligible)
+    accepted, damping = state.damping.judge(
+        state.optimum.quadratic, here, state.promised, least, count, criterion.undamped_steps
+    )
     best, best_theta = choose(
         accepted, (here, theta), (state.optimum.quadratic, state.optimum.evaluated)
     )
@@ -156,7 +157,7 @@ def _turn(criterion: Criterion, stopping: Stopping, state: _State) -> _State:
         damped = damping.ridge > 0
         latest = criterion.revised(here, *last_step), theta
         quadratic, origin = choose(damped, (best, best_theta), latest)
-    ahead, moving, decrement = _next_step(criterion, origin, quadratic, damping, damped)
+    ahead, moving, promised, decrement = Step.of(criterion, origin, quadratic, damping, damped)
 
     # Stop if little is left to gain. If IV steps shrink fast, far less is left after this one.
     shrinking = jnp.logical_not(damped) & (decrement <= NEAR * here.noise)
@@ -181,41 +182,7 @@ def _turn(criterion: Criterion, stopping: Stopping, state: _State) -> _State:
     optimum = Optimum(
         jnp.where(takes_step, ahead, best_theta), best, at, moving, severity, count + 1, best_theta
     )
-    promised = (ahead - origin) @ quadratic.gradient
     return _State(optimum, damping, promised, decrement, history, phase)
-
-
-def _judge_point(
-    criterion: Criterion, stopping: Stopping, state: _State, here: Quadratic
-) -> tuple[Bool[Array, ""], Damping]:
-    """Whether the new point is the best so far, and the damping of the next step."""
-    before, count = state.optimum.quadratic, state.optimum.steps
-    gain = before.penalised(before.noise) - here.penalised(before.noise)
-    rounding = _ROUNDING * jnp.finfo(gain.dtype).eps * jnp.sqrt(here.cost * here.energy)
-    usable = here.is_usable()
-    accepted = usable & ((count == 0) | (gain >= -rounding))
-    progress = accepted & (gain > jnp.maximum(stopping.progress, stopping.negligible) * here.noise)
-    must_damp = ~usable | (count >= criterion.undamped_steps)
-    damping = state.damping.after(accepted, gain / state.promised, progress, must_damp)
-    return accepted, choose(count == 0, state.damping, damping)
-
-
-def _next_step(
-    criterion: Criterion,
-    origin: Float[Array, "p"],
-    quadratic: Quadratic,
-    damping: Damping,
-    damped: Any,
-) -> tuple[Float[Array, "p"], Bool[Array, "p"], Float[Array, ""]]:
-    """Where the step ends, which entries it may move, and the Gauss-Newton decrement."""
-    region = criterion.region(origin)
-    moving = region.movable(origin, quadratic.gradient, damping.stalls)
-    # One batch solves for the step, and for the undamped Gauss-Newton step that tests convergence.
-    ridges, instrumental = jnp.append(damping.ridge, 0), jnp.array([jnp.logical_not(damped), False])
-    steps, falls = jax.vmap(partial(criterion.solve, origin, quadratic, moving))(
-        ridges, instrumental
-    )
-    return criterion.stabilised(region.advance(origin, steps[0], damped)), moving, falls[1]
 
 
 def _next_phase(

@@ -18,14 +18,13 @@ from jaxid.estimation.losses import LOSSES
 from jaxid.estimation.parameters import Parameters, integrating
 from jaxid.fit.result import Fit
 from jaxid.fit.setup import Bounds, Fixed, LossName, Names, Setup
-from jaxid.fit.status import FitWarning
 from jaxid.models.base import Model, with_values
 from jaxid.models.linear_ode import LinearODE
 from jaxid.models.ode import ODE
 from jaxid.models.parameters import Role
 from jaxid.models.solvers import Solver, check_solver, in_both_modes
 from jaxid.models.state_space import StateSpace
-from jaxid.numerics.trees import on_host, replace
+from jaxid.numerics.trees import on_host
 
 POSITIVE = 2.0**-120  # the lower bound of a positive parameter, which float32 holds too
 
@@ -58,16 +57,14 @@ def as_held_by(init: object, records: Sequence[Data]) -> tuple[Data, ...]:
     return tuple(map(init._as_held, records) if isinstance(init, Fit) else records)
 
 
-def without_reference(method: str, records: Sequence[Data]) -> tuple[Data, ...]:
-    """For a method that has no form for a closed loop, and says so if the data come from one."""
-    if records[0].reference is None:
-        return tuple(records)
-    checks.warn(
-        f"{method} cannot use the data's reference, so feedback may bias it. Use srivc, rivc, "
-        "process or identify, or build the Data without a reference.",
-        FitWarning,
-    )
-    return tuple(replace(record, reference=None) for record in records)
+def in_open_loop(method: str, records: Sequence[Data]) -> tuple[Data, ...]:
+    """Returns the records, or refuses them for a method that has no form for a closed loop."""
+    if records[0].reference is not None:
+        raise DataError(
+            f"{method} cannot use the data's reference, and feedback would bias it. Use srivc, "
+            "rivc, process, pem or identify. To accept the bias, give Data without a reference."
+        )
+    return tuple(records)
 
 
 def read_setup(

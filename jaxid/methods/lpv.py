@@ -14,7 +14,7 @@ from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import hand_over
 from jaxid.estimation.fixed_point import frozen
-from jaxid.estimation.options import read_setup, without_reference
+from jaxid.estimation.options import in_open_loop, read_setup
 from jaxid.estimation.transfer.request import Form
 from jaxid.estimation.transfer.structure import Orders, Structure, read_structure
 from jaxid.fit.result import Fit, quietly
@@ -60,7 +60,7 @@ def lpv(
     Returns:
         A `Fit` of an `LPV`. `fit.model.at(p)` is its transfer function while the schedule is p.
     """
-    records = without_reference("lpv", experiments_of(data))
+    records = in_open_loop("lpv", experiments_of(data))
     degree, names = (
         checks.whole_number("degree", degree, 1, _HIGHEST_DEGREE),
         records[0].input_names,

@@ -19,7 +19,7 @@ from jaxid._checks import DataError
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import Estimate, hand_over
-from jaxid.estimation.options import read_cutoff, without_reference
+from jaxid.estimation.options import in_open_loop, read_cutoff
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.instruments import instrumented_estimate, solve_instrumented
 from jaxid.estimation.transfer.prefilters import filtered_inputs, filtered_output
@@ -99,7 +99,7 @@ def _fit(
     delay: Delays,
     covariance: CovarianceKind,
 ) -> Fit:
-    records = without_reference(method, experiments_of(data))
+    records = in_open_loop(method, experiments_of(data))
     cutoff = read_cutoff(cutoff, records)
     form, setup = Form(poles, zeros, delay=delay), Setup(common_denominator=True)
     request = Request.read(records, form, setup, covariance=covariance)

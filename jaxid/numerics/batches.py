@@ -29,6 +29,11 @@ _WIDTH_FOR_ROWS = 1024
 Going = Callable[[Any], Bool[Array, ""]]
 
 
+def loop_for_device(going: Going, step: Callable[[Tree], Tree], start: Tree) -> Tree:
+    """A narrow batch for the slowest runs is a second copy to compile, which only a GPU repays."""
+    return (lax.while_loop if on_cpu() else thinning_loop)(going, step, start)
+
+
 def thinning_loop(going: Going, step: Callable[[Tree], Tree], start: Tree) -> Tree:
     """`lax.while_loop`, in which the runs step together until few are left. Those finish in a
     narrow batch."""

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from jaxid._checks import DataError, warn_unused
+from jaxid._checks import DataError
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
 from jaxid.estimation.options import as_held_by, check_channel_order, remembered
@@ -49,7 +49,7 @@ def bode(
     """
     if isinstance(fit, FrequencyData):
         if w is not None or data is not None:
-            warn_unused("w or data", "measured points are drawn as they are")
+            raise DataError("Measured points are drawn as they are. Leave out w or data.")
         axes = grid(ax, 2 * fit.shape[0], fit.shape[1], height=1.9)
         draw_measured(axes, *measured(fit), None, label)
         for i, j in np.ndindex(fit.shape):

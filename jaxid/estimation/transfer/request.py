@@ -130,7 +130,7 @@ class Request:
         if constraints.fixed:
             structure, known = _with_fixed_delays(structure, known, constraints)
         if max_delay is not None and not structure.has_free_delay:
-            checks.warn_unused("max_delay", 'it limits only a delay that is "estimate"')
+            raise DataError('max_delay limits only a delay that is "estimate". Leave it out.')
         request = Request(
             experiments=Experiments.of(records) if in_time else None,  # type: ignore[arg-type]
             delay=known,

@@ -5,13 +5,12 @@ from typing import Any
 
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import hand_over
-from jaxid.estimation.options import read_setup, remembered, without_reference
+from jaxid.estimation.options import in_open_loop, read_setup, remembered
 from jaxid.estimation.transfer.request import Form
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit
@@ -133,7 +132,7 @@ def coe(
     form = Form(poles, zeros, integrators, delay, max_delay, offset, initial, cutoff)
     asked = training.Options(batch, validation, key)
     if key is not None and batch is None and starts is None:
-        checks.warn_unused("key", "only batch and starts draw at random")
+        raise DataError("key has no effect without batch or starts. Leave it out.")
     if isinstance(data, FrequencyData):
         timed = any(
             x is not None for x in (solver, sigma, starts, separate, segments, batch, validation)
@@ -150,7 +149,7 @@ def coe(
 
     records = experiments_of(data, driven=poles is not None, with_protocol=poles is None)
     if segments is not None:
-        records = without_reference("coe with segments", records)
+        records = in_open_loop("coe with segments", records)
         form = form._replace(initial=initial or "estimate")
     if sigma is None and (kind := remembered(init).sigma):
         sigma = init.measurement_noise if kind == "known" else kind  # type: ignore[union-attr,assignment]
@@ -184,7 +183,7 @@ def coe(
     else:
         if starts is not None or setup.separate:
             raise DataError("starts and separate need the Jacobian, which training does not form.")
-        without_reference("coe's training", records)
+        in_open_loop("coe's training", records)
         fit = with_solver_checked(
             objective, lambda each: training.train(each, plan, search, progress)
         )

@@ -10,7 +10,7 @@ from jaxid import _checks as checks
 from jaxid.estimation.closed_loop import ClosedLoop, explained_by_reference, with_instruments
 from jaxid.estimation.covariance import CovarianceKind, read_covariance
 from jaxid.estimation.criterion import Quadratic
-from jaxid.estimation.descent import Optimum, Stopping, descend, descend_with_history
+from jaxid.estimation.descent import Stopping, descend_with_history
 from jaxid.estimation.finish import estimator
 from jaxid.estimation.fixed_point import frozen, implicit
 from jaxid.estimation.residual import Linearisation
@@ -87,7 +87,8 @@ def minimise(objective: Objective, search: Search) -> Fit:
             shooting.stationarity, objective, found.theta, value, level
         )
     elif in_time and known.experiments.reference is not None:
-        theta, at, found = _in_closed_loop(objective, found, stopping)  # type: ignore[arg-type]
+        theta, at, last = _WithReference.of(objective).root(found.theta, stopping)  # type: ignore[arg-type]
+        found = last._replace(steps=found.steps + last.steps)
     else:
         has_rows = found.at.folded is not None
         condition = functools.partial(_stationarity, has_rows=has_rows)
@@ -118,9 +119,15 @@ class _WithReference(ClosedLoop):
     direct: SimulationError
     noise_free: SimulationError
 
+    @staticmethod
+    def of(direct: SimulationError) -> "_WithReference":
+        explained = explained_by_reference(direct.experiments)
+        return _WithReference(direct, replace(direct, experiments=explained))
+
     def instrumented(
-        self, theta: Float[Array, "p"], mode: Mode = "forward"
+        self, theta: Float[Array, "p"], differentiable: bool = False
     ) -> tuple[Quadratic, Linearisation]:
+        mode: Mode = "both" if differentiable else "forward"
         measured = self.direct.linearise(theta, mode)
         # The Jacobian comes in the units of the noise-free outputs.
         units = (self.noise_free.sizes / self.direct.sizes)[:, None, None]
@@ -129,20 +136,3 @@ class _WithReference(ClosedLoop):
         moments = self.direct.quadratic(theta, at)
         of_prior = moments.gram - at.gram.sum(0)
         return moments._replace(cross=at.cross.sum(0) + of_prior), at  # type: ignore[union-attr]
-
-
-def _in_closed_loop(
-    objective: SimulationError, direct: Optimum, stopping: Stopping
-) -> tuple[Float[Array, "p"], Linearisation, Optimum]:
-    """From the `direct` optimum, which feedback biases, to the root of Zᵀe."""
-    noise_free = replace(objective, experiments=explained_by_reference(objective.experiments))
-    criterion = _WithReference(objective, noise_free)
-
-    def condition(criterion: _WithReference, theta: Array) -> tuple[Array, Linearisation]:
-        moments, at = criterion.instrumented(criterion.region(theta).pinned(theta), "both")
-        return moments.gradient, at
-
-    found = descend(frozen(criterion), direct.theta, stopping)
-    level = frozen(criterion).directions(found.theta, found.quadratic, found.moving)
-    theta, at = implicit(condition, criterion, found.theta, found.at, level)
-    return theta, at, found._replace(steps=direct.steps + found.steps)

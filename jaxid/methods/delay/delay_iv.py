@@ -23,7 +23,7 @@ from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.descent import Stopping
 from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen, implicit
-from jaxid.estimation.options import without_reference
+from jaxid.estimation.options import in_open_loop
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.instruments import instrumented_estimate, solve_instrumented
 from jaxid.estimation.transfer.prefilters import filtered_output
@@ -107,7 +107,7 @@ class DelayIV(Method):
         options: tuple,
     ) -> Fit:
         """`form.delay` is the first guess, and `options` are the last of `Request.read`."""
-        records = without_reference(cls.name, records)
+        records = in_open_loop(cls.name, records)
         one_of("instrument", instrument, ("output", "input"))
         if (records[0].u.shape[1], records[0].y.shape[1]) != (1, 1):
             raise DataError(

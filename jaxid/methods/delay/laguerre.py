@@ -16,7 +16,7 @@ from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen
-from jaxid.estimation.options import without_reference
+from jaxid.estimation.options import in_open_loop
 from jaxid.estimation.transfer.layout import Layout
 from jaxid.estimation.transfer.prefilters import filtered_inputs
 from jaxid.estimation.transfer.problem import Problem
@@ -57,7 +57,7 @@ def laguerre(
     """
     order = checks.whole_number("order", order, 1, checks.MAX_POLES)
     pole = None if pole is None else checks.positive("pole", pole)
-    records = without_reference("laguerre", experiments_of(data))
+    records = in_open_loop("laguerre", experiments_of(data))
     form, setup = Form(order, order - 1), Setup(common_denominator=True)
     request = Request.read(records, form, setup, covariance=covariance)
     return hand_over(fit_of(request, _Laguerre(order, pole)), records)

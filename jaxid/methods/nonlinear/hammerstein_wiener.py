@@ -13,7 +13,7 @@ from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import hand_over
 from jaxid.estimation.fixed_point import unless_failed
-from jaxid.estimation.options import read_setup, without_reference
+from jaxid.estimation.options import in_open_loop, read_setup
 from jaxid.estimation.transfer.request import Form
 from jaxid.estimation.transfer.structure import Delays, Orders
 from jaxid.fit.result import Fit, quietly
@@ -56,7 +56,7 @@ def hammerstein_wiener(
     Returns:
         A `Fit` of a `HammersteinWiener`.
     """
-    records = without_reference("hammerstein_wiener", experiments_of(data))
+    records = in_open_loop("hammerstein_wiener", experiments_of(data))
     checks.one_of("sides", sides, ("both", "input", "output"))
     knots, search = read_knots(knots, records), Search.read(max_steps, covariance)
     setup, constraints = read_setup(None, loss=loss)

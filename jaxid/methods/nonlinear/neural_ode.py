@@ -18,7 +18,7 @@ from jaxid._runtime.compilation import compiled
 from jaxid._runtime.progress import progress_bar
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.finish import hand_over
-from jaxid.estimation.options import read_setup, without_reference
+from jaxid.estimation.options import in_open_loop, read_setup
 from jaxid.estimation.transfer.request import Form
 from jaxid.fit.result import Fit, quietly
 from jaxid.fit.status import Severity, status_of
@@ -83,7 +83,7 @@ def neural_ode(
     Returns:
         A `Fit` of a `NeuralODE`.
     """
-    records = without_reference("neural_ode", experiments_of(data))
+    records = in_open_loop("neural_ode", experiments_of(data))
     states, short = checks.whole_number("states", states, 1), sum(map(len, records)) <= _SHORT
     width = _WIDTHS[short] if width is None else checks.whole_number("width", width, 2)
     key = jax.random.key(0) if key is None else checks.random_key(key)

@@ -20,7 +20,7 @@ from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import hand_over
-from jaxid.estimation.options import read_setup, without_reference
+from jaxid.estimation.options import in_open_loop, read_setup
 from jaxid.estimation.transfer.request import Form
 from jaxid.fit.result import Fit, quietly
 from jaxid.fit.setup import LossName
@@ -66,7 +66,7 @@ def wiener_hammerstein(
     Returns:
         A `Fit` of a `WienerHammerstein`.
     """
-    records = without_reference("wiener_hammerstein", experiments_of(data))
+    records = in_open_loop("wiener_hammerstein", experiments_of(data))
     poles, zeros = _pair("poles", poles, 1), _pair("zeros", zeros, 0)
     _check(records, poles, zeros)
     knots, search = read_knots(knots, records), Search.read(max_steps, covariance)

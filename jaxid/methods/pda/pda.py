@@ -20,7 +20,7 @@ from jaxid.estimation.covariance import CovarianceKind, read_covariance
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import Estimate, Result, estimator, finish, hand_over
 from jaxid.estimation.fixed_point import frozen, without_derivative
-from jaxid.estimation.options import without_reference
+from jaxid.estimation.options import in_open_loop
 from jaxid.estimation.parameters import Parameters
 from jaxid.fit.result import Fit, only_params
 from jaxid.fit.status import worst
@@ -79,7 +79,7 @@ def pda(
         tol: Stop once a step would change the scaled coefficients by this fraction.
         max_steps: The most steps.
     """
-    records = without_reference("pda", experiments_of(data))
+    records = in_open_loop("pda", experiments_of(data))
     checks.one_of("method", method, ("greedy", "bpdn"))
     checks.one_of("update", update, ("joint", "alternate"))
     poles = checks.whole_number("max_poles", max_poles, 1, checks.MAX_POLES)

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
-from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.experiments import Experiments
@@ -62,7 +61,8 @@ def pem(
     `init`.
 
     Args:
-        data: One experiment, or a list of them on one plant. A `reference` is not needed.
+        data: One experiment, or a list of them on one plant. A loop needs no `reference`. If
+            there is one, a black box has no D by default.
         order: The number of states of a black box, up to 30. Without it and without `init`, the
             order is chosen too, and so is each of the next three that is not given.
         feedthrough: Whether a black box has a D. With an `order` the default is False.
@@ -85,15 +85,16 @@ def pem(
         `scores`.
     """
     check_is_no_model(order)
-    records = [
-        replace(record, reference=None)
-        for record in experiments_of(data, driven=False, with_protocol=init is not None)
-    ]
+    records = list(experiments_of(data, driven=False, with_protocol=init is not None))
+    if records[0].reference is not None:
+        # The filter keeps the estimate unbiased in a loop, but a D would fit the controller.
+        feedthrough = False if feedthrough is None and init is None else feedthrough
+        records = [replace(record, reference=None) for record in records]
     given = {"fixed": fixed, "bounds": bounds, "positive": positive, "solver": solver}
     setup, constraints = read_setup(init, **given, loss="squared")  # type: ignore[arg-type]
     search = Search.read(max_steps, "white", tol=tol)
     if key is not None and starts is None:
-        checks.warn_unused("key", "only starts draws at random")
+        raise DataError("key has no effect without starts, which draws at random. Leave it out.")
     notes, searched = tuple[str, ...](), dict[str, Any]()
 
     if init is None:

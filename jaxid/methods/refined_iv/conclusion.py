@@ -12,7 +12,7 @@ from jaxid._internals import any_run
 from jaxid.estimation.closed_loop import ClosedLoop, explained_by_reference, with_instruments
 from jaxid.estimation.covariance import invert
 from jaxid.estimation.criterion import Quadratic
-from jaxid.estimation.descent import Optimum, Stopping, descend
+from jaxid.estimation.descent import Optimum, Stopping
 from jaxid.estimation.finish import Estimate
 from jaxid.estimation.fixed_point import frozen, implicit
 from jaxid.estimation.residual import Linearisation
@@ -66,7 +66,9 @@ class _WithReference(ClosedLoop):
     direct: RefinedIV
     noise_free: Problem
 
-    def instrumented(self, theta: Float[Array, "P"]) -> tuple[Quadratic, Linearisation]:
+    def instrumented(
+        self, theta: Float[Array, "P"], differentiable: bool = False
+    ) -> tuple[Quadratic, Linearisation]:
         problem = self.direct.problem
         measured, instruments = linearise(problem, theta), simulate(self.noise_free, theta)[1]
         at = with_instruments(
@@ -86,15 +88,7 @@ def _in_closed_loop(problem: Problem, direct: Estimate, stopping: Stopping) -> E
     residual = replace(problem.residual, y=explained.y.ravel())
     noise_free = replace(problem, held=measured.held(explained.u - removed), residual=residual)
     criterion = _WithReference(RefinedIV(problem), noise_free)
-
-    def condition(criterion: _WithReference, theta: Array) -> tuple[Array, Linearisation]:
-        at = criterion.instrumented(criterion.direct.problem.pinned(theta))[1]
-        return at.gradient, at
-
-    found = descend(frozen(criterion), frozen(direct.theta), Stopping(*stopping[:2]))
-    theta, at = implicit(
-        condition, criterion, found.theta, found.at, problem.directions(found.moving)
-    )
+    theta, at, found = criterion.root(direct.theta, Stopping(*stopping[:2]))
     return direct._replace(
         theta=problem.pinned(theta),
         at=at,

@@ -6,7 +6,7 @@ together from one start. All stages run in one loop, so that the descent is comp
 
 import functools
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -26,7 +26,7 @@ from jaxid.methods.refined_iv.step import RefinedIV
 from jaxid.methods.refined_iv.without_rows import simulation_errors, with_errors
 from jaxid.models.parameters import Role
 from jaxid.numerics.arma import to_reflections
-from jaxid.numerics.batches import thinning_loop
+from jaxid.numerics.batches import loop_for_device
 from jaxid.numerics.device import on_cpu
 from jaxid.numerics.polynomials import from_roots
 from jaxid.numerics.trees import batched, choose, in_turn, replace, row
@@ -162,8 +162,7 @@ def _in_stages(
 
     nothing = unvisited(RefinedIV(problem), start)
     first = _State(jnp.int32(0), nothing, nothing, samples * jnp.nan, table.orders[0])
-    loop: Any = lax.while_loop if on_cpu() else thinning_loop
-    last = loop(lambda state: state.stage < count, run, first)
+    last = loop_for_device(lambda state: state.stage < count, run, first)
     return last.best, last.orders
 
 

@@ -10,6 +10,7 @@ from typing import Any, ClassVar, Literal
 from jaxtyping import Array, ArrayLike, Int
 
 from jaxid import _checks as checks
+from jaxid._checks import DataError
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
@@ -162,7 +163,7 @@ def srivc(
         fit = without_spare_periods(fit_of(request, SRIVC.of(request, update == "backfit")))
     else:
         if update != "joint":
-            checks.warn_unused("update", "a frequency response is always updated jointly")
+            raise DataError("update is for records in time. Leave it out.")
         fit = fit_response(records[0], request)
     return hand_over(fit, records, request.to_remember(setup))
 

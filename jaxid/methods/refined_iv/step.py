@@ -127,6 +127,9 @@ class RefinedIV(Criterion):
     def region(self, theta: Float[Array, "P"]) -> Region:
         return self.problem.region(theta)
 
+    def pinned(self, theta: Float[Array, "P"]) -> Float[Array, "P"]:
+        return self.problem.pinned(theta)
+
     def stabilised(self, theta: Float[Array, "P"]) -> Float[Array, "P"]:
         """An IV step that crosses to an unstable pole is mirrored."""
         return self.problem.feasible(self.problem.stabilised(theta))

@@ -19,7 +19,7 @@ from jaxid.estimation.covariance import Covariance, CovarianceKind, read_covaria
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.finish import Estimate, Result, estimator, finish, hand_over
 from jaxid.estimation.fixed_point import frozen
-from jaxid.estimation.options import require_uniform, without_reference
+from jaxid.estimation.options import in_open_loop, require_uniform
 from jaxid.estimation.residual import Residual
 from jaxid.estimation.transfer.structure import Orders, Structure, read_structure
 from jaxid.fit.result import Fit
@@ -74,7 +74,7 @@ def sagara(
         tol: Stop once a step changes the fitted equation by this fraction of its size.
         max_steps: The most steps.
     """
-    records = without_reference("sagara", experiments_of(data))
+    records = in_open_loop("sagara", experiments_of(data))
     require_uniform(records, "Sagara filters need a fixed step")
     structure, _ = read_structure(
         records, poles, zeros, offset=offset, common_denominator=common_denominator

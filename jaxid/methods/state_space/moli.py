@@ -23,7 +23,7 @@ from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import estimator
-from jaxid.estimation.options import without_reference
+from jaxid.estimation.options import in_open_loop
 from jaxid.fit.result import Fit
 from jaxid.methods.state_space.basis import owners_and_powers
 from jaxid.methods.state_space.conclusion import conclude, with_search
@@ -85,7 +85,7 @@ def moli(
         A `Fit` of a `StateSpace`, with `indices`, `cutoff`, the curve `merits` over `cutoffs`,
         `mu`, and the estimated `bias` of `params`. A search adds `structures` and their `scores`.
     """
-    records = without_reference("moli", experiments_of(data))
+    records = in_open_loop("moli", experiments_of(data))
     problem = Problem.read(records, feedthrough, offset, initial, covariance)
     tuning, ny = Tuning.read(records, cutoff, mu, merit), len(records[0].output_names)
     searched = {}

@@ -18,7 +18,7 @@ from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import estimator
-from jaxid.estimation.options import without_reference
+from jaxid.estimation.options import in_open_loop
 from jaxid.fit.result import Fit
 from jaxid.methods.state_space.basis import independent_indices
 from jaxid.methods.state_space.conclusion import conclude, with_search
@@ -70,7 +70,7 @@ def subspace(
         and `indices`, `cutoff`, `cutoffs`, `merits`, `mu` and `bias` as in `moli`. A search adds
         the `scores` of the orders 1, 2, ...
     """
-    records = without_reference("subspace", experiments_of(data))
+    records = in_open_loop("subspace", experiments_of(data))
     problem = Problem.read(records, feedthrough, offset, initial, covariance)
     tuning, ny = Tuning.read(records, cutoff, mu, merit), len(records[0].output_names)
     searched = {}

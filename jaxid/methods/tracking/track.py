@@ -15,7 +15,7 @@ from jaxid._runtime.compilation import compiled
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.fixed_point import unless_failed
-from jaxid.estimation.options import require_uniform, without_reference
+from jaxid.estimation.options import in_open_loop, require_uniform
 from jaxid.estimation.transfer.structure import Delays, Orders, read_max_delay, read_structure
 from jaxid.methods.sagara.equation import Equation, Method, Rule, read_forgetting, read_horizon
 from jaxid.methods.sagara.tracking import track_record
@@ -94,7 +94,7 @@ def track(
         offset: Whether to track a constant on the output too.
         common_denominator: Whether the inputs share one, as they must for a Sagara filter.
     """
-    records = without_reference("track", experiments_of(data))
+    records = in_open_loop("track", experiments_of(data))
     if len(records) > 1 or len(records[0].output_names) > 1:
         raise DataError(
             "track follows one output of one record. Call it for each, as in "
