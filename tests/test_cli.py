@@ -71,7 +71,7 @@ def test_given_orders_get_warnings_and_keep_their_exit_code(run):
     table[:, 3] += np.linspace(0, 2, len(table))
     np.savetxt("run.csv", table, delimiter=",", header="t,valve,idle,level", comments="")
     code, out, error = run(f"{FIT} --poles 1 --offset --json")
-    assert code == 0 and list(json.loads(out)["warnings"]) == ["drift"]
+    assert code == 0 and list(json.loads(out)["warnings"]) == ["drift", "uncertain_gain"]
     assert error.startswith("jaxid: warning (drift): level drifts")
 
 

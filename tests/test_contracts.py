@@ -157,7 +157,9 @@ def test_a_search_finds_the_same_in_any_units(name):
 
 @pytest.mark.parametrize("name", sorted({*ESTIMATORS, *SEARCHES} - WITH_A_REFERENCE))
 def test_a_method_that_cannot_use_a_reference_says_so(name):
-    with pytest.raises(jaxid.DataError, match="reference"):
+    # The best fit of select_order uses it, so that only warns. The tests make that an error.
+    said = jaxid.FitWarning if name == "select_order" else jaxid.DataError
+    with pytest.raises(said, match="reference"):
         (ESTIMATORS | SEARCHES)[name](Data(U, Y, dt=DT, reference=U), 1.0)
 
 

@@ -28,7 +28,9 @@ class Decay(jaxid.ODE):
 @pytest.mark.filterwarnings("ignore::jaxid.FitWarning")
 def test_an_operating_point_without_an_offset():
     level = Data(U, 40 + X + NOISE, dt=0.1)
-    assert "offset=True" in jaxid.srivc(level, 1).warnings["not_at_rest"]
+    assert (
+        "offset=True" in jaxid.srivc(level, 1, offset=False, initial="rest").warnings["not_at_rest"]
+    )
     assert not jaxid.srivc(level, 1, offset=True).warnings
     assert not jaxid.srivc(Data(U, X + NOISE, dt=0.1), 1).warnings
 

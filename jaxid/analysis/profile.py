@@ -1,6 +1,7 @@
 """The profile likelihood: the best fit at each value of one parameter."""
 
 from collections.abc import Callable, Sequence
+from statistics import NormalDist
 from typing import Any
 
 import equinox as eqx
@@ -15,9 +16,11 @@ from jaxid.data.record import Data, experiments_of, samples_of
 from jaxid.fit.result import Fit, quietly
 from jaxid.fit.status import FitWarning
 from jaxid.methods.coe.coe import coe
+from jaxid.methods.coe.prior import prior_of
 from jaxid.methods.pem.pem import pem
 from jaxid.models.parameters import Role
 from jaxid.numerics.device import placed
+from jaxid.numerics.trees import on_host
 
 # Steps aim at this rise in the root of the deviance, which counts standard errors.
 _STRIDE, _MOST_STEPS = 0.35, 40
@@ -74,23 +77,30 @@ def profile(
     penalty: Callable[[Any], ArrayLike] | None = None,
 ) -> Profile:
     """An interval for one parameter that holds where the standard error does not: it may be
-    lopsided, or open on one side. It refits all the others, and takes the errors as independent.
+    lopsided, or open on one side. It refits all the others. Where the fit's errors are robust, the
+    deviance is scaled so that near the estimate it agrees with them. A fit with `input_noise` or a
+    `reference` maximises no likelihood, and gets the parabola of its standard error.
 
     Args:
         fit: One from `coe` or `pem`, or any other that minimised the simulation error.
         data: The record or records that it was fitted to.
         name: One of `fit.param_names`.
         level: The chance that the interval holds the true value.
-        penalty: The fit's own, which it cannot remember.
+        penalty: The fit's own. By default its prior is taken for the normal one with the same slope
+            and curvature at the estimate.
     """
     checks.require_known(
         (fit, data), "profile chooses its steps as it goes, so it cannot be traced."
     )
     records = experiments_of(data, driven=False, with_protocol=True)
     _check(fit, name, level)
-    refit = _Refit(fit, records, name, penalty)
+    refit = _Refit(fit, records, name, penalty or prior_of(fit))
+    if "input_noise" in fit.details or (records[0].reference is not None and fit.method != "pem"):
+        return _of_normal_estimate(fit, refit, level)
     with quietly():
         best = refit.at(None, fit)
+        if fit.robust:
+            refit.calibrate(best, float(np.asarray(fit.stderr)[refit.place]))
         threshold = _threshold(best, records, level)
         below, above = (refit.outwards(best, side, threshold) for side in (-1, 1))
     fits = [*below[::-1], best, *above]
@@ -112,7 +122,7 @@ class _Refit:
     """A parameter is held by bounds that leave it no room, so all refits share one program."""
 
     def __init__(self, fit: Fit, records: Sequence[Data], name: str, penalty: Any) -> None:
-        self.records, self.name, self.penalty = list(records), name, penalty
+        self.records, self.name, self.penalty, self.scale = list(records), name, penalty, 1.0
         self.place, self.bounds = fit.param_names.index(name), {n: x for n, *x in fit._setup.bounds}
         own = fit._parameters()[self.place]
         pairs = [x for n, x in self.bounds.items() if n in (name, name.split("[")[0], *own.groups)]
@@ -124,7 +134,16 @@ class _Refit:
         return float(np.asarray(fit.params)[self.place])
 
     def deviance(self, fit: Fit) -> float:
-        return float(fit.aic) + (0 if self.penalty is None else float(self.penalty(fit.model)))
+        prior = 0 if self.penalty is None else float(self.penalty(fit.model))
+        return self.scale * (float(fit.aic) + prior)
+
+    def calibrate(self, best: Fit, error: float) -> None:
+        """The likelihood takes the errors as independent and alike. Where they are not, its
+        curvature is set to that which the standard `error` implies (Royall and Tsou)."""
+        moves = np.clip(self.value(best) + _STRIDE * error * np.array([-1, 1]), self.low, self.high)
+        rise = sum(self.deviance(self.at(float(x), best)) - self.deviance(best) for x in moves)
+        expected = (((moves - self.value(best)) / error) ** 2).sum()
+        self.scale = float(expected / rise) if 0 < rise < np.inf and np.isfinite(error) else 1.0
 
     def at(self, value: float | None, start: Fit) -> Fit:
         bounds = {name: pair for name, pair in self.bounds.items() if name != self.name}
@@ -164,6 +183,21 @@ class _Refit:
             )
             fits, value, root = [*fits, fit], ahead, reached
         return fits[1:]
+
+
+def _of_normal_estimate(fit: Fit, refit: _Refit, level: float) -> Profile:
+    threshold, (params, cov) = (
+        NormalDist().inv_cdf((1 + level) / 2) ** 2,
+        on_host((fit.params, fit.cov)),
+    )
+    steps, error = int(threshold**0.5 / _STRIDE) + 1, np.sqrt(cov[refit.place, refit.place])
+    scores = _STRIDE * np.arange(-steps, steps + 1)
+    params = params + np.outer(scores, cov[refit.place] / error if np.isfinite(error) else 0)
+    ends = refit.value(fit) + threshold**0.5 * error * np.array([-1, 1])
+    low, high = np.clip(ends, refit.low, refit.high).tolist()
+    values, deviance, params = jax.device_put((params[:, refit.place], scores**2, params))
+    bounded = low > refit.low, high < refit.high
+    return Profile(refit.name, values, deviance, params, threshold, (low, high), bounded, level)
 
 
 def _threshold(fit: Fit, records: Sequence[Data], level: float) -> float:

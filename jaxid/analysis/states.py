@@ -19,20 +19,21 @@ from jaxid.estimation.filtering import Filter
 from jaxid.estimation.initial_state import best_mix, best_state
 from jaxid.estimation.options import check_channel_order, check_matches, on_timeline
 from jaxid.fit.result import Fit
-from jaxid.models.base import Initial, Model, cast
+from jaxid.models.base import Initial, Model, cast, values_of, with_values
 from jaxid.models.linear import LinearModel
+from jaxid.models.parameters import Role
 from jaxid.models.solvers import Solver
 from jaxid.models.state_noise import StateNoise
 from jaxid.numerics import kalman
 from jaxid.numerics.device import placed
 from jaxid.numerics.kalman import Filtered, Gaussian
-from jaxid.numerics.least_squares import root, solve_normal
-from jaxid.numerics.trees import array_module, on_host, row, take
+from jaxid.numerics.least_squares import root, semidefinite_factor, solve_normal
+from jaxid.numerics.trees import array_module, on_host, replace, row, take
 
 
 class States(eqx.Module):
     """The states of a model at each sample of a record. Their covariance allows for the noise, and
-    takes the model's parameters as known.
+    for the uncertainty of a grey box's parameters. A black box's states are those of its estimate.
 
     Attributes:
         mean: (N, n).
@@ -81,7 +82,12 @@ def estimate_states(
         check_matches(fit.model, record)
         check_channel_order(fit, record)
         filtered = FilteredRecord.of(fit, e, record, initial or fit.initial, fit._setup.solver)
-        found.append(States(*(take(x, filtered.samples) for x in _states(filtered, smooth))))
+        states = _states(filtered, smooth)
+        if "noise_gain" not in fit.details and fit.cov.size:
+            states = _with_unknown_model(
+                states, filtered, smooth, tuple(fit._parameters()), fit.cov
+            )
+        found.append(States(*(take(x, filtered.samples) for x in states)))
     return found[0] if isinstance(data, Data) else found
 
 
@@ -179,3 +185,27 @@ def _states(record: FilteredRecord, smooth: bool) -> Gaussian:
     (moves, slopes), states = jax.jacfwd(from_state, has_aux=True)(x0)
     spread = solve_normal(slopes.T @ slopes, jnp.eye(len(x0), dtype=x0.dtype))
     return states._replace(cov=states.cov + moves @ spread @ moves.mT)
+
+
+@compiled
+def _with_unknown_model(
+    states: Gaussian, record: FilteredRecord, smooth: bool, parameters: tuple, cov: Array
+) -> Gaussian:
+    """Adds the covariance that the parameters give the mean. Without process noise, that is all."""
+    names, outputs = tuple(p.name for p in parameters), range(len(record.offset))
+    values = jnp.nan_to_num(values_of(record.model, names))
+    offsets = np.array(
+        [[(p.role, p.output) == (Role.OFFSET, i) for p in parameters] for i in outputs]
+    )
+
+    def mean(moved: Array) -> Array:
+        model, offset = with_values(record.model, names, moved), offsets @ (moved - values)
+        return _states(replace(record, model=model, offset=record.offset + offset), smooth).mean
+
+    def add(total: Array, direction: Array) -> tuple[Array, None]:
+        move = jax.jvp(mean, (values,), (direction,))[1]
+        return total + move[:, :, None] * move[:, None], None
+
+    # A parameter without a finite error, such as a noise level of zero, moves nothing here.
+    directions = semidefinite_factor(jnp.where(jnp.isfinite(cov), cov, 0).astype(values.dtype)).T
+    return states._replace(cov=lax.scan(add, states.cov, directions)[0])

@@ -13,6 +13,10 @@ import numpy as np
 from jaxtyping import Bool, Float, Int
 
 from jaxid.data.record import Data
+from jaxid.numerics.device import to_device
+from jaxid.numerics.trees import replace
+
+Warnings = tuple[tuple[str, str], ...]
 
 _FALSE_ALARMS = 1e-4  # for each output
 _FEWEST = 10  # changes: with fewer, nothing is known about the sensor's noise
@@ -101,16 +105,32 @@ def screen(record: Data) -> list[Flaws]:
     return found
 
 
-def warnings_of(records: Sequence[Data]) -> tuple[tuple[str, str], ...]:
-    """For a fit that used every sample. The text holds no counts, so that the fits of a study's
-    runs keep one structure as pytrees."""
+def warnings_of(records: Sequence[Data]) -> Warnings:
+    """For a fit that used every sample."""
+    remedy = "This fit took those samples for measurements. Set them to NaN, or use identify."
+    return _described(records, list(map(screen, records)), remedy)
+
+
+def measurements_of(records: Sequence[Data]) -> tuple[list[Data], Warnings]:
+    """Returns the records without the samples that are not measurements, and what those were."""
+    flaws = list(map(screen, records))
+    kept = list(map(without_flaws, records, flaws))
+    return kept, _described(records, flaws, "Those samples were left out.")
+
+
+def without_flaws(record: Data, flaws: Sequence[Flaws]) -> Data:
+    rows = np.column_stack([each.any for each in flaws])
+    return replace(record, y=to_device(np.where(rows, np.nan, record.y))) if rows.any() else record
+
+
+def _described(records: Sequence[Data], flaws: Sequence[list[Flaws]], remedy: str) -> Warnings:
+    """The text holds no counts, so that a study's fits keep one structure as pytrees."""
     found: dict[str, dict[str, None]] = {}
-    for record in records:
-        for name, flaws in zip(record.output_names, screen(record), strict=True):
-            for (kind, symptom), rows in zip(SYMPTOMS.values(), flaws, strict=True):
+    for record, of_outputs in zip(records, flaws, strict=True):
+        for name, each in zip(record.output_names, of_outputs, strict=True):
+            for (kind, symptom), rows in zip(SYMPTOMS.values(), each, strict=True):
                 if rows.any():
                     found.setdefault(kind, {})[f"{name} {symptom}."] = None
-    remedy = "This fit took those samples for measurements. Set them to NaN, or use identify."
     return tuple((kind, " ".join([*found[kind], remedy])) for kind in sorted(found))
 
 

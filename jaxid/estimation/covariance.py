@@ -7,19 +7,15 @@ from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxid import _checks as checks
+from jaxid.estimation.long_run import shocks_of
 from jaxid.estimation.residual import Linearisation
-from jaxid.numerics.arma import autoregression
 from jaxid.numerics.batches import seldom
 from jaxid.numerics.exponential import product
-from jaxid.numerics.gaps import closed_up, opened_up
-from jaxid.numerics.least_squares import column_scale, invert_gram, root, solve_scaled
-from jaxid.numerics.padding import padded_length
-from jaxid.numerics.spectra import fast_length
-from jaxid.numerics.whiteness import autocorrelation, has_colour
+from jaxid.numerics.gaps import opened_up
+from jaxid.numerics.least_squares import column_scale, invert_gram, solve_scaled
+from jaxid.numerics.whiteness import is_plain_noise
 
 CovarianceKind = Literal["auto", "white", "robust"]
-_MOST_LEVERAGE = 0.8  # Beyond this, the error that is left is no guide to the sample's noise.
-AR_ORDER = 32  # the most lags with which coloured errors are described
 
 
 class Covariance(NamedTuple):
@@ -65,9 +61,8 @@ def of_one_output(
     joint: bool = False,
     shared: bool = False,
 ) -> Covariance:
-    """The robust covariance models the errors as an autoregression over the samples that exist,
-    and passes (ZᵀJ)⁻¹ Zᵀ backwards through it. "auto" takes it where they are not white. If it
-    is asked for by name, it also allows for errors whose size varies.
+    """The robust covariance holds for noise of any colour and of a changing level, as `long_run`
+    explains. "auto" takes it unless the errors look like white noise of one level.
 
     `joint` keeps what relates this output to others, and `shared` says that they share θ.
     """
@@ -87,33 +82,17 @@ def of_one_output(
 
     if kind == "white":
         return white()
-    count = observed.sum(dtype=inverse.dtype)
 
     def robust(at: Linearisation) -> Covariance:
-        r = autocorrelation(at.errors, observed, AR_ORDER)
-        d = jnp.append(1, autoregression(r, count))
-        size = fast_length(2 * padded_length(len(observed)))
-        response = jnp.fft.rfft(d, size)
-        tones = jnp.fft.rfft(closed_up(inverse @ rows(at), observed), size)
-        shaped = jnp.fft.irfft(tones / response.conj(), size) * jnp.sqrt(at.variance * (d @ r))
-        shocks = jnp.fft.irfft(jnp.fft.rfft(closed_up(at.errors, observed), size) * response, size)
-        if kind == "robust":  # Each shock stands for its own variance, as in White's covariance.
-            measured = jnp.arange(size) < count
-            relative = shocks**2 / jnp.mean(shocks**2, where=measured)
-            # A sample draws the fit towards itself, which hides its error (MacKinnon and White).
-            leverage = closed_up((inverse @ rows(at) * at.jacobian).sum(0), observed)
-            relative /= (
-                jnp.pad(1 - leverage.clip(0, _MOST_LEVERAGE), (0, size - len(leverage))) ** 2
-            )
-            shaped *= root(jnp.where(measured & jnp.isfinite(relative), relative, 1))
-        if not joint:
-            return Covariance(shaped @ shaped.T, jnp.array(True))
-        related = opened_up(shaped, observed), opened_up(shocks, observed)
-        return Covariance(shaped @ shaped.T, jnp.array(True), *related)
+        jacobian = rows(at) if at.cross is None else at.jacobian
+        shocks = shocks_of(at.errors, at.variance, inverse @ rows(at), jacobian, observed)
+        related = [opened_up(x, observed) for x in shocks] if joint else []
+        return Covariance(shocks.influence @ shocks.influence.T, jnp.array(True), *related)
 
     if kind == "robust":
         return robust(at.with_rows())
-    return seldom(has_colour(at.errors, observed), lambda: robust(at.with_rows()), white())
+    is_needed = ~is_plain_noise(at.errors, at.simulated, observed)
+    return seldom(is_needed, lambda: robust(at.with_rows()), white())
 
 
 def across_outputs(stacked: Covariance) -> Float[Array, "ny p ny p"]:

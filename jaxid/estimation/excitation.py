@@ -30,6 +30,7 @@ _NEGLIGIBLE = 0.05
 _MOVES_OFTEN = 0.2
 _ROUNDING = 1e-10  # of an output's variance: smaller errors are those of an exact fit
 _LAGS = 3  # of the controller, which is enough for a PID with a filter
+_ROWS_FOR_A_WEIGHT = 4  # With fewer, some controller would account for any input.
 
 
 def input_faults(
@@ -73,6 +74,7 @@ def _answers_outputs(
     own, energies, shared = jnp.split(by_kernel_or(by_kernel, from_rows), [nu, nu + 2 * ny])
     correlated = shared.reshape(nu, -1) ** 2 > _SUSPICIOUS * jnp.outer(own, energies)
     suspect = (correlated & (energies > _ROUNDING * usable.sum())).any(1)
+    suspect &= usable.sum() > _ROWS_FOR_A_WEIGHT * (_LAGS + 1) * (ny + 1)
     return seldom(suspect.any(), lambda: suspect & _are_controlled(experiments), suspect)
 
 

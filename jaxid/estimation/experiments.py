@@ -53,6 +53,9 @@ class Experiments:
     ramps: Bool[Array, "E"] | None = None  # in place of `hold`, where the experiments differ
     reference: Float[Array, "E N nr"] | None = None
     scale: Units | None = None
+    # What the caller did not state, for `oversights` to test: the "offset", the "initial" state,
+    # which "samples" are measurements, the noise's "colour", and whether there is a "loop".
+    unsaid: tuple[str, ...] = field(default=(), metadata={"static": True})
 
     @staticmethod
     def of(records: Sequence[Data]) -> "Experiments":

@@ -24,7 +24,8 @@ from jaxid.estimation.covariance import (
 )
 from jaxid.estimation.excitation import input_faults
 from jaxid.estimation.experiments import Experiments
-from jaxid.estimation.fixed_point import unless_failed
+from jaxid.estimation.fixed_point import frozen, unless_failed
+from jaxid.estimation.oversights import oversights
 from jaxid.estimation.parameters import Parameters
 from jaxid.estimation.residual import Linearisation, Residual
 from jaxid.fit.result import Fit, only_params, warn_if_failed
@@ -32,9 +33,11 @@ from jaxid.fit.setup import Setup
 from jaxid.fit.status import Severity, is_determined, status_of, worst
 from jaxid.models.base import Initial, Model
 from jaxid.models.parameters import Role, numbers_of, state_parameters
+from jaxid.numerics.batches import seldom
 from jaxid.numerics.exponential import product
 from jaxid.numerics.padding import padded_count
 from jaxid.numerics.trees import batched, in_turn, replace
+from jaxid.numerics.whiteness import is_plain_noise
 
 
 class Result(NamedTuple):
@@ -117,11 +120,21 @@ def judge(
     """For records in time, whose inputs may be at fault too."""
     residual = Residual.of(experiments)
     faults = worst(not_finite=~jnp.isfinite(experiments.u.sum()))
+    errors = estimate.simulation_errors(residual)
     if isinstance(needed, jax.Array) or np.any(needed):
-        errors = estimate.simulation_errors(residual)
         faults = jnp.maximum(faults, input_faults(experiments, jnp.asarray(needed), errors))
     estimate = estimate._replace(severity=jnp.maximum(estimate.severity, faults))
-    return judge_rows(residual, experiments.units.y_size, estimate, covariance)
+    verdict = judge_rows(residual, experiments.units.y_size, estimate, covariance)
+    if not experiments.unsaid:
+        return verdict
+    is_suspect = verdict.cov.robust
+    if (
+        covariance != "auto" or "colour" not in experiments.unsaid
+    ):  # It says nothing of these errors.
+        plain = batched(is_plain_noise, errors, estimate.at.simulated, residual.observed)
+        is_suspect = ~plain.all()
+    found = seldom(is_suspect, lambda: oversights(*frozen((experiments, errors))), jnp.int32(0))
+    return verdict._replace(severity=jnp.maximum(verdict.severity, found))
 
 
 def judge_rows(
@@ -255,9 +268,9 @@ def hand_over(
     of_files = (note for record in records for note in record.notes)
     notes = dict.fromkeys([*fit.notes, *notes_on_the_start(fit), *of_files])
     fit = replace(fit, **names, notes=tuple(notes), _setup=setup or Setup())
-    if isinstance(records[0], Data) and fit._is_known() and not screened:
-        found = warnings_of(records) + warnings_on_the_start(fit, records)  # type: ignore[arg-type]
-        fit = replace(fit, _warnings=found)
+    if isinstance(records[0], Data) and fit._is_known():
+        flaws = fit._warnings if screened else warnings_of(records)  # type: ignore[arg-type]
+        fit = replace(fit, _warnings=flaws + warnings_on_the_start(fit, records))  # type: ignore[arg-type]
     if fit.initial == "estimate" and (padded := padded_count(len(records))) > len(records):
         n = fit.model._states()
         spare = {p.name for p in state_parameters(padded, n)[len(records) * n :]}

@@ -31,6 +31,9 @@ NAMES = (
     "closed_loop",
     "step_too_long",
     "biased",
+    "not_at_rest",
+    "clipped",
+    "feedback",
 )
 
 
@@ -41,15 +44,18 @@ class Severity(enum.IntEnum):
     max_steps = 1
     stalled = 2
     biased = 3
-    unstable = 4
-    delay_at_bound = 5
-    step_too_long = 6
-    undetermined = 7
-    not_finite = 8
-    solver_failed = 9
-    unexciting_input = 10
-    dependent_inputs = 11
-    closed_loop = 12
+    feedback = 4
+    unstable = 5
+    delay_at_bound = 6
+    step_too_long = 7
+    undetermined = 8
+    clipped = 9
+    not_at_rest = 10
+    not_finite = 11
+    solver_failed = 12
+    unexciting_input = 13
+    dependent_inputs = 14
+    closed_loop = 15
 
 
 # Below this R²T, the errors are more than half as large as the signal, and a fit counts as poor.
@@ -73,6 +79,12 @@ _SENTENCES = {
     "rtol. Outside jit and vmap, Adaptive refines its steps by itself.",
     "undetermined": f"{_UNDETERMINED}: some parameters have no effect, or cancel each other. "
     "Lower the orders, hold a parameter fixed, or use a richer input.",
+    "not_at_rest": "The record does not begin at rest about zero, as this fit assumed. Give "
+    'offset=True and initial="estimate", which under jit and vmap cannot be added by themselves.',
+    "clipped": "An output rests at its extreme value, as at the end of a sensor's range. Set those "
+    "samples to NaN, which under jit and vmap is not done by itself.",
+    "feedback": "An input counteracts coloured noise, as a controller's does, and that biases this "
+    "estimate. Give the set point as the data's reference, or use rivc or pem.",
     "not_finite": "The computation gave numbers that are not finite. Check the data for NaN "
     "or inf, and any init for stability.",
     "solver_failed": "The ODE solver failed at the starting values. Give another init, or "
@@ -92,7 +104,7 @@ class Status(eqx.Module):
 
     The names are `converged`, `max_steps`, `stalled`, `unstable`, `delay_at_bound`,
     `undetermined`, `not_finite`, `solver_failed`, `unexciting_input`, `dependent_inputs`,
-    `closed_loop`, `step_too_long` and `biased`.
+    `closed_loop`, `step_too_long`, `biased`, `not_at_rest`, `clipped` and `feedback`.
     """
 
     code: Int[Array, "*runs"]

@@ -37,16 +37,16 @@ class StateNoise(NamedTuple):
         """From those of a fit."""
         process, measurement, gain, correlation, interval = map(details.get, NAMES)
         assert process is not None and measurement is not None
-        if gain is None:
-            return StateNoise(process**2, measurement**2)
-        assert correlation is not None
-        pairs = correlation[np.tril_indices(len(measurement), -1)]
-        return StateNoise(None, measurement**2, gain, pairs, interval)
+        pairs = None if correlation is None else correlation[np.tril_indices(len(measurement), -1)]
+        return StateNoise(
+            process**2 if gain is None else None, measurement**2, gain, pairs, interval
+        )
 
     def details(self) -> dict[str, Array]:
         levels = root(jnp.diagonal(self.intensity())), root(self.measurement)
-        rest = () if self.gain is None else (self.gain, self._correlations(), self.interval)
-        return dict(zip(NAMES, (*levels, *rest), strict=False))  # type: ignore[arg-type]
+        correlations = None if self.correlation is None else self._correlations()
+        values = *levels, self.gain, correlations, self.interval
+        return {name: x for name, x in zip(NAMES, values, strict=True) if x is not None}
 
     def parameters(self) -> list[Parameter]:
         """One for each of its numbers."""

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Complex, Float, Int
 
-from jaxid.estimation.covariance import AR_ORDER
+from jaxid.estimation.long_run import AR_ORDER
 from jaxid.numerics.spectra import fast_length
 
 _SAMPLES_A_COEFFICIENT = 10  # With fewer, an autoregression would fit the noise itself.

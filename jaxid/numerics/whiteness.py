@@ -1,10 +1,11 @@
-"""Ljung and Box's test of whether errors are white."""
+"""Tests of whether errors are white, and of one level."""
 
 from itertools import pairwise
 from statistics import NormalDist
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jaxid.numerics.batches import by_kernel_or
@@ -12,6 +13,14 @@ from jaxid.numerics.gaps import closed_up
 from jaxid.numerics.one_pass import one_pass
 
 LAGS = 16
+# A departure from plain noise counts if it is this many standard errors, which chance gives once in
+# 10,000 times. On a short record even a large one may be fewer, so it counts by its size too.
+_SIGNIFICANT = 3.7
+_SLOW_POWER = 0.25  # The noise has this much more or less power at low frequencies than on average.
+_WITH_THE_SIGNAL = 0.2  # the correlation of the errors' size with the output
+_BETWEEN_BLOCKS = (
+    0.05  # the share of the variance of their size that lies between blocks of samples
+)
 
 
 def autocorrelation(
@@ -22,8 +31,16 @@ def autocorrelation(
     return jnp.where(r[0] > 0, r / jnp.where(r[0] > 0, r[0], 1), jnp.arange(lags + 1) == 0)
 
 
-def has_colour(errors: Float[Array, "N"], observed: Bool[Array, "N"]) -> Bool[Array, ""]:
-    """Applies `is_coloured` to the errors themselves."""
+def is_plain_noise(
+    errors: Float[Array, "N"], simulated: Float[Array, "N"], observed: Bool[Array, "N"]
+) -> Bool[Array, ""]:
+    """Whether the errors are white and of one level, as the usual covariance assumes."""
+    return ~_has_colour(errors, observed) & ~_level_varies(errors, simulated, observed)
+
+
+def _has_colour(errors: Float[Array, "N"], observed: Bool[Array, "N"]) -> Bool[Array, ""]:
+    """Ljung and Box's test is for any colour. It has little power against a weak, slow part, which
+    is what harms an estimate most, so the power at low frequencies is tested too."""
 
     def by_kernel() -> Array:
         earlier, pairs = np.zeros(LAGS, errors.dtype), tuple((0, k) for k in range(LAGS + 1))
@@ -31,7 +48,38 @@ def has_colour(errors: Float[Array, "N"], observed: Bool[Array, "N"]) -> Bool[Ar
         return sums / sums[0]
 
     r = by_kernel_or(by_kernel, lambda: autocorrelation(errors, observed))
-    return is_coloured(r, observed.sum(dtype=errors.dtype))
+    count, lags = observed.sum(dtype=errors.dtype), np.arange(1, LAGS + 1)
+    near, far = (2 * (1 - lags / (reach + 1)).clip(0).astype(r.dtype) for reach in (3, LAGS))
+    is_slow = far @ r[1:] > _SIGNIFICANT * np.linalg.norm(far) / jnp.sqrt(count)
+    return is_coloured(r, count) | is_slow | (jnp.abs(near @ r[1:]) > _SLOW_POWER)
+
+
+def _level_varies(errors: Array, simulated: Array, observed: Bool[Array, "N"]) -> Bool[Array, ""]:
+    """Whether the errors' size differs between blocks of samples, or follows the output."""
+    errors, simulated = lax.stop_gradient((errors, simulated))
+    size, level, observed = (
+        jnp.pad(x, (0, -len(x) % LAGS)).reshape(-1, LAGS)
+        for x in (jnp.abs(errors), simulated, observed)
+    )
+    rows = [jnp.ones_like(size), size, size**2]
+    rows += [x for own in (level, level**2) for x in (own, own**2, own * size)]
+    # One reduction for all, since a GPU would read the samples again for each.
+    rows, zeros = [jnp.where(observed, x, 0) for x in rows], [np.zeros((), size.dtype)] * len(rows)
+    counts, sizes, *rest = lax.reduce(rows, zeros, lambda a, b: list(map(lax.add, a, b)), [1])
+    count, freedom = counts.sum(), (counts > 0).sum(dtype=counts.dtype) - 1
+    mean, (squares, *moments) = sizes.sum() / count, (x.sum() / count for x in rest)
+    variance = squares - mean**2
+
+    between = ((sizes - counts * mean) ** 2 / jnp.maximum(counts, 1)).sum() / variance - freedom
+    by_chance = _SIGNIFICANT * jnp.sqrt(2 * freedom) + _SIGNIFICANT**2  # χ² has a long tail.
+    in_time = between > jnp.minimum(by_chance, _BETWEEN_BLOCKS * count)
+
+    # Noise may grow with the output, or with its distance from zero.
+    means, energies, shared = jnp.array(moments).reshape(2, 3).T
+    correlations = (shared - means * mean) ** 2 / ((energies - means**2) * variance)
+    return (
+        in_time | (correlations > jnp.minimum(_SIGNIFICANT**2 / count, _WITH_THE_SIGNAL**2)).any()
+    )
 
 
 def _shift(_: None, earlier: list, error: Array, present: Array) -> tuple[list, list]:

@@ -16,7 +16,7 @@ from jaxid._runtime.threads import Workers, side_by_side
 from jaxid.analysis.validation import compare
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
-from jaxid.data.screen import screen
+from jaxid.data.screen import screen, without_flaws
 from jaxid.estimation.finish import hand_over, unknown_cov
 from jaxid.estimation.options import check_samples
 from jaxid.estimation.transfer.structure import read_max_delay, table
@@ -72,10 +72,7 @@ def identify(
         return identify_response(data, max_poles or checks.MAX_POLES, limits, progress)
     logged = experiments_of(data)
     flaws = [screen(record) for record in logged]
-    records = [
-        _without(r, np.column_stack([f.any for f in own]))
-        for r, own in zip(logged, flaws, strict=True)
-    ]
+    records = list(map(without_flaws, logged, flaws))
     (u, y), inputs = signals_of(records), records[0].input_names
     check_samples(records, 2 * (_FIRST_ORDER * len(inputs) + 1))
     for i, name in enumerate(records[0].output_names):

@@ -89,8 +89,8 @@ def test_a_tachometer_at_rest_is_not_clipped():
     assert not flaws_of(u, speed).any.any()
 
 
-def test_given_orders_drop_nothing_but_warn():
+def test_given_orders_leave_clipped_samples_out_and_warn():
     u, y = plant(np.random.default_rng(6))
     fit = jaxid.srivc(jaxid.Data(u, np.minimum(y, 0.4), dt=1), 1)
-    assert list(fit.warnings) == ["clipped"] and fit.model.dc_gain() < 0.93
+    assert list(fit.warnings) == ["clipped"] and fit.model.dc_gain() == pytest.approx(1, abs=0.02)
     assert not jaxid.srivc(jaxid.Data(u, y, dt=1), 1).warnings

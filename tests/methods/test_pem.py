@@ -8,6 +8,7 @@ from scipy import linalg, signal, stats
 
 import jaxid
 from jaxid import Data, DataError, StateSpace, compare, estimate_states, pem
+from jaxid.numerics.trees import replace
 
 RIGHT = np.array([0.4, 1.5, 0.3, 0.2, 0.05, 0.1])  # the two rates, then the noise
 
@@ -111,7 +112,8 @@ def test_the_likelihood_and_the_states_are_those_of_the_joint_distribution(irreg
         cov = (states - gain @ cross[:, rows].T).reshape(160, 2, 160, 2)
         return (x + gain @ (y - mean)[rows]).reshape(-1, 2), np.einsum("kikj->kij", cov)
 
-    smoothed, filtered = (estimate_states(fit, data, smooth=smooth) for smooth in (True, False))
+    known = replace(fit, cov=0 * fit.cov)
+    smoothed, filtered = (estimate_states(known, data, smooth=smooth) for smooth in (True, False))
     np.testing.assert_allclose(smoothed.mean, given(160)[0], atol=1e-9)
     np.testing.assert_allclose(smoothed.cov, given(160)[1], atol=1e-11)
     np.testing.assert_allclose(filtered.mean[50], given(50)[0][50], atol=1e-9)

@@ -19,6 +19,8 @@ from jaxid.numerics.filters import StateVariableFilter, sensitivities
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.trees import batched
 
+_ROUNDING = 8  # units in the last place, by which a phase may be off
+
 
 class Offset(NamedTuple):
     """A constant on the output."""
@@ -188,6 +190,9 @@ class Sinusoids(NamedTuple):
         amplitudes, frequencies = self.split(own, given, duration)
         phases = frequencies[:, None] * t[:, None]
         cos, sin = jnp.cos(phases), jnp.sin(phases)
+        # At half the sampling rate the sine is only rounding, which must not be fitted.
+        rounding = _ROUNDING * jnp.finfo(t.dtype).eps * jnp.abs(phases)
+        sin = jnp.where((jnp.abs(sin) <= rounding).all(-1, keepdims=True), 0, sin)
         by_phase = amplitudes[..., 1:] * cos - amplitudes[..., :1] * sin
         by_detuning = (t[:, None] / duration * by_phase).swapaxes(0, 1).reshape(self.count, -1)
         return jnp.vstack([in_own_experiment(jnp.stack([cos, sin], 2)), by_detuning])

@@ -57,6 +57,7 @@ class Form(NamedTuple):
     offset: bool | None = None
     initial: Initial | None = None
     cutoff: ArrayLike | None = None
+    unsaid: tuple[str, ...] = ()  # as in `Experiments`
 
     def completed_by(self, init: object, records: Records) -> "Form":
         """With the delays of the model in `init`, and the terms of a fit, where none are given."""
@@ -132,7 +133,7 @@ class Request:
         if max_delay is not None and not structure.has_free_delay:
             raise DataError('max_delay limits only a delay that is "estimate". Leave it out.')
         request = Request(
-            experiments=Experiments.of(records) if in_time else None,  # type: ignore[arg-type]
+            experiments=replace(Experiments.of(records), unsaid=form.unsaid) if in_time else None,  # type: ignore[arg-type]
             delay=known,
             max_delay=read_max_delay(max_delay, records),
             init=None if init is None else _read_init(init, structure),

@@ -233,7 +233,9 @@ def _pose_transfer_functions(
 
     searches_delay = not has_own_delays and (parameters.free & parameters.having(Role.DELAY)).any()
     if model is None or searches_delay:
-        request = frozen(replace(request, experiments=replace(experiments, reference=None)))
+        request = frozen(
+            replace(request, experiments=replace(experiments, reference=None, unsaid=()))
+        )
         if form.cutoff is not None and not structure.has_free_delay:  # Only numerators are lacking.
             request = replace(request, max_steps=1)
         fit = fit_of(request, SRIVC.of(request))

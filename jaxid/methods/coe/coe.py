@@ -9,6 +9,7 @@ from jaxid._checks import DataError
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
+from jaxid.estimation.defaults import with_defaults_settled
 from jaxid.estimation.finish import hand_over
 from jaxid.estimation.options import in_open_loop, read_setup, remembered
 from jaxid.estimation.transfer.request import Form
@@ -22,9 +23,11 @@ from jaxid.methods.coe.free_basis import has_free_basis, well_conditioned
 from jaxid.methods.coe.frequency import coe_of_response
 from jaxid.methods.coe.many_starts import best_of_many
 from jaxid.methods.coe.measurement_noise import Sigma, with_sigma
+from jaxid.methods.coe.prior import with_prior_kept
 from jaxid.methods.coe.search import Search
 from jaxid.methods.coe.simulation import SimulationError
 from jaxid.models.base import Initial, Model
+from jaxid.models.linear import LinearModel
 from jaxid.models.linear_ode import LinearODE
 from jaxid.models.ode import ODE
 from jaxid.models.parameters import Role
@@ -93,8 +96,8 @@ def coe(
             still simulated, but not reported as `unstable`.
         delay: As in `srivc`. By default a model's delays are known. `"estimate"` also frees those
             of transfer functions within a `Model` of your own.
-        offset: As in `srivc`; False by default.
-        initial: As in `srivc`; `"rest"` by default, at which an `ODE` starts from its `x0`. With
+        offset: As in `srivc` for transfer functions. For any other model the default is False.
+        initial: Likewise, with the default `"rest"`, at which an `ODE` starts from its `x0`. With
             `segments` the default is `"estimate"`.
         max_steps: By default 200 for a least-squares solver and 5,000 for any other.
         positive: Names of parameters that must stay above zero. They fall by factors, not by steps.
@@ -154,42 +157,51 @@ def coe(
     if sigma is None and (kind := remembered(init).sigma):
         sigma = init.measurement_noise if kind == "known" else kind  # type: ignore[union-attr,assignment]
     pooled = sigma is not None and not (isinstance(sigma, str) and sigma != "common")
-    objective, setup = read_objective(
-        records, init, setup, constraints, form, penalty, (), separate, pooled
-    )
-    objective = replace(objective, solver=solver or setup.solver)  # with the caller's adjoint
-    free_basis = has_free_basis(objective.start.model, constraints) and not setup.separate
-    if free_basis:
-        objective = well_conditioned(objective, constraints)
-    if segments is not None:
-        objective = shooting.in_segments(objective, records, segments)
-    plan = training.read_plan(objective, records, optimizer, asked)
-    search = Search.read(max_steps, covariance, optimizer, tol, trains=plan is not None)
-    search = search._replace(
-        free_basis=free_basis, grey_box=_is_grey_box(objective) and not free_basis
-    )
 
-    known: dict[str, Any] = {}
-    if sigma is not None:
-        _check_suits_sigma(objective, search, plan is not None)
-        objective, known = with_sigma(objective, sigma, records)
-        setup = replace(setup, sigma=objective.kind)
+    def fit_to(records: Sequence[Data], form: Form) -> Fit:
+        objective, kept = read_objective(
+            records, init, setup, constraints, form, penalty, (), separate, pooled
+        )
+        objective = replace(objective, solver=solver or kept.solver)  # with the caller's adjoint
+        free_basis = has_free_basis(objective.start.model, constraints) and not kept.separate
+        if free_basis:
+            objective = well_conditioned(objective, constraints)
+        if segments is not None:
+            objective = shooting.in_segments(objective, records, segments)
+        plan = training.read_plan(objective, records, optimizer, asked)
+        search = Search.read(max_steps, covariance, optimizer, tol, trains=plan is not None)
+        search = search._replace(
+            free_basis=free_basis, grey_box=_is_grey_box(objective) and not free_basis
+        )
 
-    if plan is None:
-        fit = with_solver_checked(
-            objective, lambda each: best_of_many(each, search, starts, key, progress)
-        )
-        fit = replace(fit, details=fit.details | known)
-    else:
-        if starts is not None or setup.separate:
-            raise DataError("starts and separate need the Jacobian, which training does not form.")
-        in_open_loop("coe's training", records)
-        fit = with_solver_checked(
-            objective, lambda each: training.train(each, plan, search, progress)
-        )
-    if segments is not None:
-        fit = replace(fit, details=fit.details | {"nodes": take(fit.nodes, slice(len(records)))})
-    return diagnoses.diagnosed(hand_over(fit, records, setup))
+        known: dict[str, Any] = {}
+        if sigma is not None:
+            _check_suits_sigma(objective, search, plan is not None)
+            objective, known = with_sigma(objective, sigma, records)
+            kept = replace(kept, sigma=objective.kind)
+
+        if plan is None:
+            fit = with_solver_checked(
+                objective, lambda each: best_of_many(each, search, starts, key, progress)
+            )
+        else:
+            if starts is not None or kept.separate:
+                raise DataError("starts and separate need the Jacobian, which training lacks.")
+            in_open_loop("coe's training", records)
+            fit = with_solver_checked(
+                objective, lambda each: training.train(each, plan, search, progress)
+            )
+        if segments is not None:
+            known["nodes"] = take(fit.nodes, slice(len(records)))
+        return replace(fit, details=fit.details | known, _setup=kept)
+
+    # A nonlinear model may well explain an output that saturates or sticks, so it gets them all.
+    model = init.model if isinstance(init, Fit) else init
+    is_linear = model is None or isinstance(model, LinearModel)
+    form = form.with_terms_of(init if isinstance(init, Fit) else None)
+    fit = with_defaults_settled(fit_to, records, form) if is_linear else fit_to(records, form)
+    fit = with_prior_kept(fit, penalty)
+    return diagnoses.diagnosed(hand_over(fit, records, fit._setup, screened=is_linear))
 
 
 def _check_suits_sigma(objective: SimulationError, search: Search, trains: bool) -> None:

@@ -17,6 +17,9 @@ from jaxid.numerics.trees import batched, replace
 from jaxid.numerics.whiteness import autocorrelation, is_coloured
 
 WANDERING = "wandering"  # in the details that `conclude` gives, until `diagnosed` takes it out
+MISFIT = "misfit"  # likewise: each output's squared errors over sigma², and their number
+_BY_CHANCE = 1e-4  # Errors contradict sigma if their size is less likely than this,
+_MATTERS = 1.25  # and differs from it by more than this factor.
 _SMOOTH = 0.5  # Neighbouring errors correlate this much if half their variance is not the sensor's.
 EXACT = 1e-8  # of an output's variance: smaller errors are the solver's, which are smooth too
 
@@ -30,9 +33,29 @@ def errors_wander(at: Linearisation, residual: Residual) -> Bool[Array, ""]:
 def diagnosed(fit: Fit) -> Fit:
     """Under a trace a fit has no warnings."""
     details = dict(fit.details)
-    wandering = details.pop(WANDERING, None)
-    found = tuple(_warnings(fit, wandering)) if fit._is_known() else ()
+    wandering, misfit = details.pop(WANDERING, None), details.pop(MISFIT, None)
+    found = (*_warnings(fit, wandering), *_on_sigma(fit, misfit)) if fit._is_known() else ()
     return replace(fit, details=details, _warnings=fit._warnings + found)
+
+
+def _on_sigma(fit: Fit, misfit: Array | None) -> Iterator[tuple[str, str]]:
+    """The text holds no numbers, so that the fits of a study's runs keep one structure."""
+    if misfit is None:
+        return
+    from scipy import special
+
+    squares, counts = np.asarray(misfit, float)
+    freedom = counts * max(1 - len(fit.params) / counts.sum(), 0)
+    larger = (special.chdtrc(counts, squares) < _BY_CHANCE) & (squares > _MATTERS**2 * counts)
+    smaller = (special.chdtr(freedom, squares) < _BY_CHANCE) & (_MATTERS**2 * squares < freedom)
+    found = [
+        f"The errors of {name} are {'larger' if is_larger else 'smaller'} than its sigma allows."
+        for name, is_larger, is_smaller in zip(fit.output_names, larger, smaller, strict=True)
+        if is_larger or (is_smaller and np.nanmax(1 - np.asarray(fit.rt2), initial=0) > EXACT)
+    ]
+    if found:
+        remedy = "The standard errors rest on sigma. Correct it, leave it out, or mend the model."
+        yield "wrong_sigma", " ".join([*found, remedy])
 
 
 def _warnings(fit: Fit, wandering: Array | None) -> Iterator[tuple[str, str]]:

@@ -21,6 +21,7 @@ from jaxid.data.record import Data
 from jaxid.estimation.covariance import CovarianceKind
 from jaxid.estimation.finish import Estimate, Verdict
 from jaxid.estimation.residual import Linearisation
+from jaxid.methods.coe.diagnoses import MISFIT
 from jaxid.methods.coe.likelihood import Errors, Likelihood
 from jaxid.methods.coe.objective import Mode
 from jaxid.methods.coe.simulation import SimulationError
@@ -73,6 +74,8 @@ class MeasurementNoise(Likelihood):
 
     def details(self, theta: Float[Array, "p"], at: Linearisation) -> dict[str, Array]:
         details, levels = super().details(theta, at), root(self._levels(at.simulated))
+        if self.kind == "known":
+            details[MISFIT] = jnp.stack([(at.errors**2).sum(1), self.residual.count])
         if self.kind in ("common", "combined"):
             size = self._common_size if self.kind == "common" else self.sizes
             details["measurement_noise"] = levels[:, 0] * size

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
@@ -19,10 +20,12 @@ from jaxid.methods.coe.call import check_is_no_model
 from jaxid.methods.coe.diagnoses import diagnosed
 from jaxid.methods.coe.free_basis import has_free_basis, well_conditioned
 from jaxid.methods.coe.many_starts import best_of_many
+from jaxid.methods.coe.prior import with_prior_kept
 from jaxid.methods.coe.search import Search
 from jaxid.methods.pem.black_box import BlackBox, Structure
 from jaxid.methods.pem.call import first_noise, read_likelihood
 from jaxid.methods.pem.order import choose_structure
+from jaxid.methods.pem.shared_noise import with_shared_noise
 from jaxid.methods.pem.start import start_of, subspace_of
 from jaxid.methods.state_space.selection import require_known
 from jaxid.models.base import Initial, Model
@@ -92,7 +95,7 @@ def pem(
         records = [replace(record, reference=None) for record in records]
     given = {"fixed": fixed, "bounds": bounds, "positive": positive, "solver": solver}
     setup, constraints = read_setup(init, **given, loss="squared")  # type: ignore[arg-type]
-    search = Search.read(max_steps, "white", tol=tol)
+    search = Search.read(max_steps, "auto", tol=tol)
     if key is not None and starts is None:
         raise DataError("key has no effect without starts, which draws at random. Leave it out.")
     notes, searched = tuple[str, ...](), dict[str, Any]()
@@ -131,5 +134,15 @@ def pem(
     fit = with_intervals_checked(
         objective, lambda each: best_of_many(each, search, starts, key, progress)
     )
+
+    def with_correlation() -> Fit:
+        (noise, undisturbed), ny = first, records[0].y.shape[1]
+        noise = noise._replace(correlation=jax.device_put(np.zeros(ny * (ny - 1) // 2)))
+        given = (noise, undisturbed), (setup, constraints), form, penalty, separate
+        correlated = read_likelihood(records, init, *given)  # type: ignore[arg-type]
+        return best_of_many(correlated, search, starts, key, progress)
+
+    if init is not None:
+        fit = with_shared_noise(fit, records, with_correlation)
     fit = replace(fit, notes=notes + fit.notes, details=fit.details | searched)
-    return diagnosed(hand_over(fit, records, setup))
+    return diagnosed(hand_over(with_prior_kept(fit, penalty), records, setup))

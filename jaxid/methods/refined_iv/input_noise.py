@@ -16,11 +16,12 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid.estimation.covariance import AR_ORDER, Covariance
+from jaxid.estimation.covariance import Covariance
 from jaxid.estimation.criterion import Criterion, Quadratic
 from jaxid.estimation.descent import Optimum, Stopping, descend
 from jaxid.estimation.finish import Estimate
 from jaxid.estimation.fixed_point import frozen, implicit
+from jaxid.estimation.long_run import AR_ORDER
 from jaxid.estimation.region import Region
 from jaxid.estimation.residual import Linearisation
 from jaxid.estimation.transfer.problem import Problem

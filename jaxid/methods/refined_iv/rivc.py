@@ -14,6 +14,7 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
+from jaxid.estimation.defaults import with_defaults_settled
 from jaxid.estimation.descent import Stopping
 from jaxid.estimation.experiments import check_clock, has_gaps
 from jaxid.estimation.finish import Estimate, hand_over
@@ -88,31 +89,27 @@ def rivc(
         stable=stable,
     )
     form = Form(poles, zeros, integrators, delay, max_delay, offset, initial, cutoff)
-    request = Request.read(
-        records,
-        form.completed_by(init, records),
-        setup,
-        constraints,
-        init,
-        covariance,
-        tol,
-        max_steps,
-    )
-    request.check_only_plant_is_constrained()
-    request = with_periods(request, periods, init, records)
-    check_clock(request.experiments)
-    (p, q), structure = np.max(candidates, 0).tolist(), request.structure
-    check_samples(
-        records, [structure.count(i, len(records)) + p + q for i in range(structure.shape[0])]
-    )
+    p, q = np.max(candidates, 0).tolist()
 
-    # The noise model converges only linearly, so a fall of `tol` variances is small enough too.
-    stopping = Stopping(request.tol, request.max_steps, negligible=request.tol)
-    gaps = has_gaps(request.experiments)
-    method = _RIVC(request.start, stopping, candidates, gaps, request.seeks_periods)
-    fit = without_spare_periods(fit_of(replace(request, noise=(p, q)), method))
+    def fit_to(records: Sequence[Data], form: Form) -> Fit:
+        request = Request.read(records, form, setup, constraints, init, covariance, tol, max_steps)
+        request.check_only_plant_is_constrained()
+        request, structure = with_periods(request, periods, init, records), request.structure
+        check_clock(request.experiments)
+        outputs = range(structure.shape[0])
+        check_samples(records, [structure.count(i, len(records)) + p + q for i in outputs])
+
+        # The noise model converges only linearly, so a fall of `tol` variances is small enough too.
+        stopping = Stopping(request.tol, request.max_steps, negligible=request.tol)
+        gaps = has_gaps(request.experiments)
+        method = _RIVC(request.start, stopping, candidates, gaps, request.seeks_periods)
+        fit = without_spare_periods(fit_of(replace(request, noise=(p, q)), method))
+        return replace(fit, _setup=request.to_remember(setup))
+
+    form = form.completed_by(init, records)
+    fit = with_defaults_settled(fit_to, records, form, has_noise_model=True)
     fit = fit if len(candidates) == 1 else trimmed_noise(fit)
-    return hand_over(fit, records, request.to_remember(setup))
+    return hand_over(fit, records, fit._setup, screened=True)
 
 
 class _RIVC(Method):

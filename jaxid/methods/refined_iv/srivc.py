@@ -14,6 +14,7 @@ from jaxid._checks import DataError
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.estimation.covariance import CovarianceKind
+from jaxid.estimation.defaults import with_defaults_settled
 from jaxid.estimation.descent import Optimum, Stopping
 from jaxid.estimation.finish import Estimate, hand_over
 from jaxid.estimation.fixed_point import frozen
@@ -39,7 +40,7 @@ from jaxid.methods.refined_iv.step import Backfitting, RefinedIV
 from jaxid.models.base import Initial
 from jaxid.models.linear import LinearModel
 from jaxid.numerics.device import placed
-from jaxid.numerics.trees import on_host
+from jaxid.numerics.trees import on_host, replace
 
 _BACKFITTING = 10  # sweeps for each of `max_steps`
 
@@ -89,9 +90,10 @@ def srivc(
             there is none.
         max_delay: The longest delay searched; by default a quarter of the record, or
             twice the delay in `init` if that is more.
-        offset: Whether to estimate a constant on each output; False by default.
-        initial: The state at the first sample: `"rest"`, the default, `"settled"` (steady under
-            the first input row) or `"estimate"`.
+        offset: Whether to estimate a constant on each output. By default there is none, unless the
+            errors show that the record does not begin at rest about zero.
+        initial: The state at the first sample: `"rest"`, `"settled"` (steady under the first input
+            row) or `"estimate"`. The default is `"rest"`, or in that case `"estimate"`.
         periods: The periods of sinusoidal disturbances, such as hum or a daily cycle, in the
             data's unit of time. List each harmonic. `"estimate"` finds up to four for each output,
             at frequencies where no input has a line. `fit.periods`, `fit.amplitudes` and
@@ -130,42 +132,35 @@ def srivc(
     in_time = not isinstance(data, FrequencyData)
     records: Any = as_held_by(init, experiments_of(data)) if in_time else [data]  # type: ignore[arg-type]
     form = Form(poles, zeros, integrators, delay, max_delay, offset, initial, cutoff)
-    request = Request.read(
-        records,
-        form.completed_by(init, records),
-        setup,
-        constraints,
-        init,
-        covariance,
-        tol,
-        max_steps,
-    )
-    request.check_only_plant_is_constrained()
-    request = with_periods(request, periods, init, records)
-
     if input_noise is None and isinstance(init, Fit) and "input_noise" in init.details:
         is_estimated = "input_noise_stderr" in init.details
-        input_noise = (
-            "estimate"
-            if is_estimated
-            else on_host(init.input_noise).reshape(-1, len(init.input_names))[0]
-        )
-    if input_noise is not None:
-        others = {'covariance="white"': covariance == "white"}
-        sigma, plain = (
-            read_input_noise(input_noise, request, others),
-            SRIVC.of(request, update == "backfit"),
-        )
-        fit = fit_of(
-            request, WithInputNoise(plain, Stopping(request.tol, request.max_steps), sigma)
-        )
-    elif in_time:
-        fit = without_spare_periods(fit_of(request, SRIVC.of(request, update == "backfit")))
+        known = on_host(init.input_noise).reshape(-1, len(init.input_names))[0]
+        input_noise = "estimate" if is_estimated else known
+
+    def fit_to(records: Any, form: Form) -> Fit:
+        request = Request.read(records, form, setup, constraints, init, covariance, tol, max_steps)
+        request.check_only_plant_is_constrained()
+        request = with_periods(request, periods, init, records)
+        method = SRIVC.of(request, update == "backfit")
+        if input_noise is not None:
+            others = {'covariance="white"': covariance == "white"}
+            sigma = read_input_noise(input_noise, request, others)
+            stopping = Stopping(request.tol, request.max_steps)
+            fit = fit_of(request, WithInputNoise(method, stopping, sigma))
+        elif in_time:
+            fit = without_spare_periods(fit_of(request, method))
+        else:
+            fit = fit_response(records[0], request)
+        return replace(fit, _setup=request.to_remember(setup))
+
+    form = form.completed_by(init, records)
+    if in_time:
+        fit = with_defaults_settled(fit_to, records, form, has_noise_model=input_noise is not None)
+    elif update == "joint":
+        fit = fit_to(records, form)
     else:
-        if update != "joint":
-            raise DataError("update is for records in time. Leave it out.")
-        fit = fit_response(records[0], request)
-    return hand_over(fit, records, request.to_remember(setup))
+        raise DataError("update is for records in time. Leave it out.")
+    return hand_over(fit, records, fit._setup, screened=True)
 
 
 class SRIVC(Method):

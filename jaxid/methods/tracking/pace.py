@@ -1,7 +1,9 @@
 """Each parameter's pace, by maximum likelihood, as in Young's approach.
 
 A first pass with a short memory shows what each group of samples tells about θ. That is a
-measurement of θ with known noise, so the paces are the noise levels of a small linear model.
+measurement of θ, so the paces are the noise levels of a small linear model. Coloured noise scatters
+those measurements more than the filter expects. That excess is estimated with the paces, or it
+would be taken for a changing plant.
 """
 
 from typing import NamedTuple
@@ -73,7 +75,10 @@ def likeliest_tuning(opening: Opening, evidence: Evidence, samples: int) -> Tuni
     evidence = jax.tree.map(_in_whole_blocks, evidence)
     criterion = _Walk(*jax.vmap(measurement)(*evidence[:2]), jnp.roll(evidence.leap, -1, 0))
     start = jnp.full_like(opening.theta, samples) / opening.length.astype(opening.theta.dtype) / 10
-    walk = differentiable(criterion, descend(frozen(criterion), start, _STOPPING))[0]
+    found = differentiable(criterion, descend(frozen(criterion), jnp.append(start, 0), _STOPPING))[
+        0
+    ]
+    walk = found[:-1] / (1 + found[-1])  # The filter knows nothing of the excess.
     return Tuning(jnp.ones((), walk.dtype), walk / samples * jnp.diagonal(opening.cov))
 
 
@@ -82,7 +87,8 @@ def _in_whole_blocks(x: Array) -> Array:
 
 
 class _Walk(Criterion):
-    """-2 ln L of `values` = `rows` θ + unit noise, by the variances of θ's steps between them."""
+    """-2 ln L of `values` = `rows` θ + noise, by the variances of θ's steps between them, and by
+    the excess of the noise's variance over one."""
 
     rows: Float[Array, "G p p"]
     values: Float[Array, "G p"]
@@ -105,7 +111,8 @@ class _Walk(Criterion):
     def region(self, theta: Float[Array, "p"]) -> Region:
         return Region.unbounded(theta)._replace(lower=jnp.zeros_like(theta))
 
-    def _innovations(self, walk: Float[Array, "p"]) -> tuple[Array, Array]:
+    def _innovations(self, levels: Float[Array, "p+1"]) -> tuple[Array, Array]:
+        walk, excess = levels[:-1], levels[-1]
         identity = jnp.eye(len(walk), dtype=walk.dtype)
 
         def output(x: Array, row: tuple) -> tuple[Array, Array]:
@@ -116,6 +123,6 @@ class _Walk(Criterion):
 
         samples = (self.rows, self.leaps), self.values, jnp.ones(self.values.shape, bool)
         found = kalman.run(
-            output, advance, identity, Gaussian(0 * walk, _VAGUE * identity), samples
+            output, advance, (1 + excess) * identity, Gaussian(0 * walk, _VAGUE * identity), samples
         )
         return found.innovations.ravel(), found.gains.variances.ravel()

@@ -36,6 +36,9 @@ _LOUDEST = 4  # times the noise's variance: more than that counts as this, in it
 # The plant has jumped if a block's mean squared innovation is this many times the noise's, which is
 # four standard deviations even of noise that is constant within it, and half its samples are loud.
 _JUMP = 16
+# A reading whose squared innovation is this many times its variance is passed over. If more than so
+# many in a row are, the plant has changed, and they count.
+_BAD_READING, _MOST_BAD_READINGS = 36, 3
 
 
 class Tuning(NamedTuple):
@@ -57,6 +60,7 @@ class Block(NamedTuple):
     each: Gaussian  # after each sample
     leap: Float[Array, "p p"]  # the covariance that was added for a jump
     filtered: Filtered | None
+    used: Bool[Array, "B"]  # the samples that exist and are no bad readings
 
 
 def first_state(plant: Plant, opening: Opening) -> State:
@@ -91,15 +95,29 @@ def run(
 
         slopes, matrix = jax.jacfwd(lambda x: (plant.sampled(x, shifts),) * 2, has_aux=True)(theta)
         output, advance = _linearised(matrix, slopes, theta)
-        step = partial(kalman.step, output, advance, state.noise[None, None])
+
+        def step(carry: tuple[Gaussian, Array], sample: tuple) -> tuple[tuple, tuple]:
+            (prior, run), (driving, y, exists) = carry, sample
+            predicted, c = output(prior.mean, driving)
+            variance = (c.T * prior.cov * c).sum() + state.noise
+            is_far = ((y - predicted) ** 2 > _BAD_READING * variance)[0]
+            run = jnp.where(exists[0], (run + 1) * is_far, run)
+            used = exists & ~(is_far & (run <= _MOST_BAD_READINGS))
+            noise = state.noise[None, None]
+            following, filtered = kalman.step(output, advance, noise, prior, (driving, y, used))
+            return (following, run), (filtered, used[0])
+
         samples = driving, jnp.where(observed, y, 0)[:, None], observed[:, None]
-        following, filtered = lax.scan(step, prior, samples)
+        run = jnp.where(state.surprise > 0, _MOST_BAD_READINGS, 0)
+        (following, _), (filtered, observed) = lax.scan(step, (prior, run), samples)
 
         squares = filtered.innovations[:, 0] ** 2 / filtered.gains.variances[:, 0]
         theirs = slice(n, len(prior.mean))
         mean, cov = filtered.posterior
         each = Gaussian(mean[:, theirs], cov[:, theirs, theirs])
-        found = Block(Gaussian(theta, prior.cov[n:, n:]), each, leap, filtered if keep else None)
+        found = Block(
+            Gaussian(theta, prior.cov[n:, n:]), each, leap, filtered if keep else None, observed
+        )
         quiet = jnp.where((inputs == inputs[0, :, :1]).all(), state.quiet + BLOCK, 0)
         return State(
             following, *_noise_after(state.noise, squares, observed, opening), quiet
@@ -189,10 +207,10 @@ def _noise_after(
     return jnp.maximum(noise, EXACT**2 * opening.size), jnp.where(has_jumped, mean, 0)
 
 
-def smoothed(blocks: Block, y: Float[Array, "N"]) -> Gaussian:
+def smoothed(blocks: Block) -> Gaussian:
     """θ at each sample, given all of them."""
     p, filtered = len(blocks.leap[0]), jax.tree.map(in_sequence, blocks.filtered)
-    mean, cov = kalman.smoothed(filtered, jnp.isfinite(y)[:, None])
+    mean, cov = kalman.smoothed(filtered, in_sequence(blocks.used)[:, None])
     return Gaussian(mean[:, -p:], cov[:, -p:, -p:])
 
 

@@ -152,7 +152,7 @@ def _track(
         tuning = likeliest_tuning(opening, evidence, BLOCK * group)
     blocks = run(tuning, keep=smooth)[1]
     found = jax.tree.map(recursion.in_sequence, blocks.each)
-    found = recursion.smoothed(blocks, y) if smooth else found
+    found = recursion.smoothed(blocks) if smooth else found
 
     # The rows before the opening get its first estimate.
     rows, is_sound = jnp.maximum(jnp.arange(len(y)) - begin, 0), opening.is_usable
