@@ -4,7 +4,6 @@ import io
 import re
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -15,6 +14,7 @@ from jaxid.io.clocks import may_be_time
 from jaxid.io.labels import folded, label_of, split_unit
 from jaxid.io.limits import MAX_DEPTH, check_depth, check_size
 from jaxid.io.preamble import agreed
+from jaxid.io.source import File
 from jaxid.io.table import Table
 from jaxid.io.units import only_unit
 
@@ -38,11 +38,11 @@ def needed(sizes: Mapping[str, int], keys: Sequence[Any]) -> list[str]:
     return [name for name in sizes if name in chosen]
 
 
-def read_numpy(path: Path, keys: Sequence[Any]) -> Table:
-    if not zipfile.is_zipfile(path):
-        return table_of({"": _one_array(path)}, "a NumPy array")
+def read_numpy(source: File, keys: Sequence[Any]) -> Table:
+    if not source.members():
+        return table_of({"": _one_array(source)}, "a NumPy array")
     variables, pickled = {}, []
-    with zipfile.ZipFile(path) as archive:
+    with source.open() as stream, zipfile.ZipFile(stream) as archive:
         members = {m.filename.removesuffix(".npy"): m for m in archive.infolist()}
         members = {name: m for name, m in members.items() if m.filename.endswith(".npy")}
         for name in needed({name: m.file_size for name, m in members.items()}, keys):
@@ -55,10 +55,10 @@ def read_numpy(path: Path, keys: Sequence[Any]) -> Table:
     return table_of(variables, "NumPy arrays", [x for x in members if x not in pickled], hint)
 
 
-def _one_array(path: Path) -> np.ndarray:
-    check_size(size := path.stat().st_size, "The file")
-    with path.open("rb") as file:
-        if _is_pickled(file, size):
+def _one_array(source: File) -> np.ndarray:
+    check_size(source.size, "The file")
+    with source.open() as file:
+        if _is_pickled(file, source.size):
             raise DataError("The array needs pickle, which is never loaded. Save plain numbers.")
         return np.lib.format.read_array(file, allow_pickle=False)
 

@@ -36,6 +36,7 @@ _NUMBER = {
 }
 _PLAIN_NUMBER = re.compile(r"-?[0-9]{1,40}(\.[0-9]{1,40})?")
 _PLAIN = str.maketrans("−–\xa0\u202f\u2009’．，－＋", "--   '.,-+", "\0")
+FORMULA = "=formula"  # stands for a workbook's formula that has no stored result
 LONGEST_CELL = 128  # bytes of a number, a date or a tag
 _WORDS = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _WORDS |= {"inf": np.inf, "+inf": np.inf, "-inf": -np.inf, "infinity": np.inf}
@@ -46,10 +47,6 @@ CARTESIAN = re.compile(
     rf"\(({_REAL}), ?({_REAL})\)|({_POINTED}),({_POINTED})|\(?({_REAL}) ?([-+] ?{_REAL})[ij]\)?",
     re.IGNORECASE,
 )
-
-
-class Formula(str):
-    """A workbook's formula that has no stored result."""
 
 
 @dataclass(frozen=True)
@@ -112,8 +109,6 @@ def tidy(cell: Any) -> str:
 
 def kind_of(cell: Any) -> str:
     """One of "number", "date", "missing" and "text"."""
-    if isinstance(cell, Formula):
-        return "number"
     text = tidy(cell)
     if _PLAIN_NUMBER.fullmatch(text):  # Most cells are, and this is the quickest test.
         return "number"
@@ -121,7 +116,7 @@ def kind_of(cell: Any) -> str:
         return "missing"
     if len(text) > LONGEST_CELL:
         return "text"
-    if _readings(text) or text.lower() in _WORDS:
+    if _readings(text) or text.lower() in _WORDS or text == FORMULA:
         return "number"
     return "date" if _DATE.fullmatch(text) else "number" if is_complex(text) else "text"
 
@@ -162,7 +157,7 @@ def numbers_of(column: Column, decimal: str | None, marks: set[str]) -> Float[np
             values[k] = float(text.translate(plain))
         elif _MISSING.fullmatch(text) or text.lower() in _WORDS:
             values[k] = _WORDS.get(text.lower(), np.nan)
-        elif isinstance(cell, Formula):
+        elif text == FORMULA:
             column.refuse(
                 k,
                 "is a formula with no stored result. Open the workbook in Excel or LibreOffice "

@@ -36,14 +36,14 @@ class Window(NamedTuple):
     above: list[list[Row]]
     is_last: bool
     cells: Cells
-    body: Callable[[Extent, list[Column]], Rest]
+    body: Callable[[Extent, list[Column]], Rest] | None
     form: str
     hint: str = ""
 
 
 class Source(Protocol):
     def __call__(self, first: int, last: float, with_above: bool) -> Window:
-        """Up to twice `HEAD` rows, from number `first` to number `last`."""
+        """The rows from number `first` to number `last`, or the first twice `HEAD` of them."""
 
 
 def tables_in(
@@ -154,7 +154,7 @@ def _table(window: Window, rows: list[Row], extent: Extent, is_cut: bool) -> Tab
         clock._replace(start=0.0) if is_cut else clock,
         hint=f"{window.hint} If the table is another, pass header or rows."
         + "".join(row.shown() for row in shown),
-        rest=None if extent.is_whole else window.body(extent, columns),
+        rest=window.body(extent, columns) if window.body and not extent.is_whole else None,
         origin=f"{window.form}, from row {layout.first}, {top}",
         extent=extent,
         units=stated_units(settings),

@@ -18,15 +18,16 @@ from jaxid.io.arrays import read_numpy
 from jaxid.io.frames import read_parquet
 from jaxid.io.limits import check_size
 from jaxid.io.matlab import read_matlab
+from jaxid.io.source import File, decoded, gunzipped, on_disk, unzipped
 from jaxid.io.table import NoSuchColumn, Table
 from jaxid.io.tdms import read_tdms
-from jaxid.io.text import encoding_of, read_text
+from jaxid.io.text import read_text
 from jaxid.io.wanted import Wanted
 from jaxid.io.workbook import read_workbook
 
 T = TypeVar("T")
-_BEGINNING = 1 << 16  # bytes that tell the format
 _SETTINGS = 10  # rows: a table without a header that has no more may be a block of settings
+_WORKBOOK, _NUMPY = r"^xl/|^content\.xml$", r"\.npy$"  # members of an archive
 _LISTED = 4  # tables, in a message
 # What the formats' libraries raise on a damaged file. XML that does not parse is a SyntaxError.
 _DAMAGE = (
@@ -42,20 +43,16 @@ class _Match(NamedTuple):
 
 
 def from_the_table(
-    file: Path,
+    path: Path,
     wanted: Wanted,
     sheet: str | int | None,
     encoding: str | None,
     use: Callable[[Table], T],
 ) -> T:
     """`use` raises `NoSuchColumn` for a table that is not the one."""
-    with file.open("rb") as stream:
-        start = stream.read(_BEGINNING)
-    matches, others = [], []
-    with (
-        _named_damage(),
-        contextlib.closing(_tables(file, start, wanted, sheet, encoding)) as tables,
-    ):
+    file, matches, others = on_disk(path), [], []
+    tables = _tables(file, path.name, wanted, sheet, encoding)
+    with _named_damage(), contextlib.closing(tables):
         for table in tables:
             try:
                 matches.append(_Match(table, use(table)))
@@ -84,66 +81,65 @@ def _named_damage() -> Iterator[None]:
             yield
     except DataError:
         raise
-    except _DAMAGE as error:
+    except BaseException as error:
+        # calamine's errors have a base of their own, and a panic in it is no `Exception`.
+        is_calamines = type(error).__module__ in ("python_calamine", "pyo3_runtime")
+        if not (isinstance(error, _DAMAGE) or is_calamines):
+            raise
         reason = str(error)[:200] or type(error).__name__
         raise DataError(f"The file is damaged or unsupported ({reason}). Save it again.") from error
 
 
 def _tables(
-    file: Path, start: bytes, wanted: Wanted, sheet: str | int | None, encoding: str | None
+    file: File, name: str, wanted: Wanted, sheet: str | int | None, encoding: str | None
 ) -> Generator[Table, None, None]:
     """The first bytes tell the format, since a suffix often lies."""
-    if not start:
+    if file.start().startswith(b"\x1f\x8b"):
+        file = gunzipped(file, name)
+    elif file.members() and not _holds(file, f"{_WORKBOOK}|{_NUMPY}"):
+        file = unzipped(file)
+    if not (start := file.start()):
         raise DataError("The file is empty. Export it again.")
-    if start.startswith(b"\xd0\xcf\x11\xe0"):
-        raise DataError("This is an .xls or a protected workbook. Save it as plain .xlsx or CSV.")
-    members = _members(file) if start.startswith(b"PK\x03\x04") else []
-    if any(name.startswith("xl/") for name in members):
+    if start.startswith(b"\xd0\xcf\x11\xe0") or _holds(file, _WORKBOOK):
         yield from read_workbook(file, wanted, sheet)
         return
     if sheet is not None:
         raise DataError("sheet is given, but this is not a workbook. Leave it out.")
-    if table := _binary(file, start, members, wanted) or _structured(file, start, wanted, encoding):
-        if wanted.header is not None:
-            raise DataError(f"header is for a text table or a workbook, not for {table.origin}.")
-        yield table.within(wanted.rows)
+    if (table := _binary(file, start, wanted)) is None:
+        check_size(file.size, "The file")
+        table = _structured(file := decoded(file, wanted.names, encoding), start, wanted)
+    if table is None:
+        yield from read_text(file, wanted, is_guessed=encoding is None and not start.isascii())
+    elif wanted.header is not None:
+        raise DataError(f"header is for a text table or a workbook, not for {table.origin}.")
     else:
-        yield from read_text(file, wanted, encoding)
+        yield table.within(wanted.rows)
 
 
-def _binary(file: Path, start: bytes, members: list[str], wanted: Wanted) -> Table | None:
-    if start.startswith(b"\x93NUMPY") or any(name.endswith(".npy") for name in members):
+def _holds(file: File, pattern: str) -> bool:
+    return any(re.search(pattern, member.filename) for member in file.members())
+
+
+def _binary(file: File, start: bytes, wanted: Wanted) -> Table | None:
+    if start.startswith(b"\x93NUMPY") or _holds(file, _NUMPY):
         return read_numpy(file, wanted.keys)
     if start.startswith(b"PAR1\x15"):
         return read_parquet(file, wanted)
     if start.startswith(b"TDSm"):
         return read_tdms(file)
     # Version 4 has no signature, and `save -ascii` writes plain text.
-    is_old = file.suffix.lower() == ".mat" and b"\0\0\0" in start[:20]
+    is_old = file.suffix == ".mat" and b"\0\0\0" in start[:20]
     return read_matlab(file, wanted.keys) if is_old or re.match(b"MATLAB [57]", start) else None
 
 
-def _structured(file: Path, start: bytes, wanted: Wanted, encoding: str | None) -> Table | None:
+def _structured(file: File, start: bytes, wanted: Wanted) -> Table | None:
     """Text that is not a table."""
-    check_size(file.stat().st_size, "The file")
-    encoding = encoding_of(file, wanted.names, encoding)[0]
-    try:
-        text = start.decode(encoding, "replace")
-    except (LookupError, UnicodeError) as error:
-        raise DataError(f"Cannot decode the file: {error}. Pass its encoding.") from None
-    text = text.lstrip("\ufeff")
+    text = start.decode(file.encoding, "replace").lstrip("\ufeff")
     if json_file.begins(text):
-        return json_file.read_json(file, encoding)
+        return json_file.read_json(file)
     if octave.begins(text):
-        return octave.read_octave(file, encoding, wanted.keys)
-    if touchstone.begins(text, file.suffix):
-        return touchstone.read_touchstone(file, encoding)
-    return None
-
-
-def _members(file: Path) -> list[str]:
-    with zipfile.ZipFile(file) as archive:
-        return archive.namelist()
+        return octave.read_octave(file, wanted.keys)
+    return touchstone.read_touchstone(file) if touchstone.begins(text, file.suffix) else None
 
 
 def _may_be_settings(table: Table) -> bool:

@@ -1,7 +1,6 @@
 """A pandas DataFrame, or a Parquet file, as a table."""
 
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,6 +10,7 @@ from jaxid.io.arguments import record_of
 from jaxid.io.cells import Column, place_of, with_numbers
 from jaxid.io.grid import HEAD
 from jaxid.io.limits import check_size, optional
+from jaxid.io.source import File
 from jaxid.io.table import Table
 from jaxid.io.wanted import Wanted
 
@@ -25,10 +25,11 @@ def frame_arguments(frame: Any, *choice: Any) -> dict[str, Any]:
     return record.arguments
 
 
-def read_parquet(path: Path, wanted: Wanted) -> Table:
+def read_parquet(source: File, wanted: Wanted) -> Table:
     """Its first rows show the columns, and only the chosen ones are then read."""
-    parquet = optional("pyarrow.parquet", "A Parquet file")
-    with parquet.ParquetFile(path, buffer_size=1 << 16, pre_buffer=False) as file:
+    parquet = optional("pyarrow.parquet", "A Parquet file", "parquet")
+    with source.open() as stream:
+        file = parquet.ParquetFile(stream, buffer_size=1 << 16, pre_buffer=False)
         schema, count = file.schema_arrow, file.metadata.num_rows
         if (head := next(file.iter_batches(HEAD), None)) is None:
             raise DataError("The table has no rows of data.")
@@ -43,7 +44,7 @@ def read_parquet(path: Path, wanted: Wanted) -> Table:
     def rest(numbers: list[Column], texts: list[Column], *mark: Any) -> list[Column]:
         chosen = numbers + texts
         check_size(count * sum(_TEXT_CELL if c.cells.dtype == object else 8 for c in chosen))
-        with parquet.ParquetFile(path) as file:
+        with source.open() as stream, parquet.ParquetFile(stream) as file:
             series = (file.read([fields[place_of(c, table.named)]])[0].to_pandas() for c in chosen)
             whole = [replace(c, cells=_cells(x)) for c, x in zip(chosen, series, strict=True)]
         return with_numbers(whole, len(numbers), *mark)

@@ -2,7 +2,6 @@
 
 import json
 import re
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +9,7 @@ import numpy as np
 from jaxid._checks import DataError
 from jaxid.io.arrays import table_of
 from jaxid.io.cells import Column, kind_of
-from jaxid.io.limits import MAX_PARSED, check_size
+from jaxid.io.source import File
 from jaxid.io.table import Table
 
 _SPARSEST = 8  # cells of a table for each value in the file, beyond which its records are no table
@@ -21,10 +20,9 @@ def begins(text: str) -> bool:
     return bool(_BEGINNING.match(text))
 
 
-def read_json(path: Path, encoding: str) -> Table | None:
+def read_json(file: File) -> Table | None:
     """One value, or one a line. It is None for a text table whose first line only looks like it."""
-    check_size(path.stat().st_size, "A JSON file is read whole. This one", MAX_PARSED)
-    text, values = path.read_text(encoding, "replace").lstrip("\ufeff").strip(), list[Any]()
+    text, values = file.whole_text("A JSON file").strip(), list[Any]()
     decoder, place, gap = json.JSONDecoder(), 0, re.compile(r"[\s,]*")
     while place < len(text):
         try:
@@ -32,7 +30,7 @@ def read_json(path: Path, encoding: str) -> Table | None:
         except json.JSONDecodeError as error:
             if (
                 not re.search(r'^\s*[\[\]{}"]|[\]},]\s*$', text.rpartition("\n")[2])
-                and path.suffix.lower() != ".json"
+                and file.suffix != ".json"
             ):
                 return None
             raise DataError(

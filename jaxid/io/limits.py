@@ -23,9 +23,8 @@ def check_depth(depth: int) -> None:
         raise DataError("Its structs are nested too deeply. Save plain arrays.")
 
 
-def optional(module: str, subject: str) -> Any:
+def optional(module: str, subject: str, extra: str) -> Any:
     try:
         return importlib.import_module(module)
     except ImportError:
-        package = module.partition(".")[0]
-        raise DataError(f"{subject} needs {package}: pip install {package}") from None
+        raise DataError(f"{subject} needs an extra: pip install 'jaxid[{extra}]'") from None

@@ -2,17 +2,16 @@
 
 import io
 import math
-import os
 import struct
 import zlib
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any, BinaryIO, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 
 from jaxid.io.arrays import needed, table_of
 from jaxid.io.limits import MAX_DEPTH, check_depth, check_size, optional
+from jaxid.io.source import File
 from jaxid.io.table import Table
 
 _HEADER, _TAG = 128, 8  # bytes
@@ -23,21 +22,21 @@ _STRUCT = 2 * 10**7  # bytes that a struct of version 7.3 is taken to hold
 _ENOUGH = 1024  # bytes of a variable, within which its name stands
 
 
-def read_matlab(path: Path, keys: Sequence[Any]) -> Table:
-    with path.open("rb") as file:
+def read_matlab(source: File, keys: Sequence[Any]) -> Table:
+    with source.open() as file:
         header = file.read(_HEADER)
         if header.startswith(b"MATLAB 7.3"):
-            names, variables = _version_7_3(path, keys)
+            names, variables = _version_7_3(file, keys)
         elif header[-2:] in (b"IM", b"MI"):
             names, variables = _version_5(file, header, keys)
         else:
-            check_size(path.stat().st_size, "The file")
+            check_size(source.size, "The file")
             # From memory, a damaged size reserves no more than the file holds.
             names, variables = [], _loaded(io.BytesIO(header + file.read()))
     return table_of(variables, "MATLAB variables", names)
 
 
-def _loaded(file: BinaryIO) -> dict[str, Any]:
+def _loaded(file: IO[bytes]) -> dict[str, Any]:
     from scipy.io import loadmat
     from scipy.io.matlab import MatReadError
 
@@ -54,7 +53,7 @@ class _Variable(NamedTuple):
     size: int  # and unpacked, with its tag
     is_compressed: bool
 
-    def read(self, file: BinaryIO, size: int) -> bytes:
+    def read(self, file: IO[bytes], size: int) -> bytes:
         file.seek(self.place + _TAG * self.is_compressed)
         if not self.is_compressed:
             return file.read(min(size, self.stored + _TAG))
@@ -63,11 +62,12 @@ class _Variable(NamedTuple):
         )
 
 
-def _version_5(file: BinaryIO, header: bytes, keys: Sequence[Any]) -> tuple[list[str], dict]:
+def _version_5(file: IO[bytes], header: bytes, keys: Sequence[Any]) -> tuple[list[str], dict]:
     """SciPy unpacks a block of each variable just to learn its name, and a block can be a hundred
     megabytes. So it is given only the variables that are needed."""
     order, found, place = "<" if header[-2:] == b"IM" else ">", dict[str, _Variable](), _HEADER
-    length = os.fstat(file.fileno()).st_size
+    length = file.seek(0, io.SEEK_END)
+    file.seek(place)
     while len(tag := file.read(_TAG)) == _TAG:
         kind, stored = struct.unpack(order + "II", tag)
         stored = min(stored, length - place)  # Reading reserves as much as it is asked for.
@@ -131,9 +131,9 @@ def _check_element(kind: int, content: memoryview, order: str, depth: int) -> No
         _check_element(kind, part, order, depth + 1)
 
 
-def _version_7_3(path: Path, keys: Sequence[Any]) -> tuple[list[str], dict]:
-    h5py = optional("h5py", "A MATLAB 7.3 file")
-    with h5py.File(path, "r") as file:
+def _version_7_3(stream: IO[bytes], keys: Sequence[Any]) -> tuple[list[str], dict]:
+    h5py = optional("h5py", "A MATLAB 7.3 file", "hdf5")
+    with h5py.File(stream, "r") as file:
         reader, names = _Hdf5(file), _Hdf5.fields(file)
         # The size of a struct is known only as it is read, so it is read only if it is asked for.
         sizes = {name: getattr(file[name], "nbytes", _STRUCT) for name in names}

@@ -1,18 +1,17 @@
 """The text that Octave's `save` writes by default."""
 
-import io
 import itertools
 import math
 import re
 from collections.abc import Iterator, Sequence
-from pathlib import Path
-from typing import Any
+from typing import Any, TextIO
 
 import numpy as np
 
 from jaxid._checks import DataError
 from jaxid.io.arrays import needed, table_of
 from jaxid.io.limits import check_depth, check_size
+from jaxid.io.source import File
 from jaxid.io.table import Table
 
 _KEYWORD = re.compile(r"[#%] ?(\w+): ?(.*)")
@@ -24,12 +23,12 @@ def begins(text: str) -> bool:
     return bool(_BEGINNING.search(text[:1000]))
 
 
-def read_octave(path: Path, encoding: str, keys: Sequence[Any]) -> Table:
+def read_octave(file: File, keys: Sequence[Any]) -> Table:
     """A first pass finds the variables' sizes, and a second reads those that are needed."""
 
     def variables(chosen: Sequence[str]) -> Iterator[tuple[str, Any, int]]:
-        with path.open(encoding=encoding, errors="replace") as file:
-            reader = _Reader(file)
+        with file.text() as stream:
+            reader = _Reader(stream)
             while (name := reader.next_name()) is not None:
                 reader.is_kept, before = name in chosen, reader.size
                 yield name, reader.value(0), reader.size - before
@@ -43,7 +42,7 @@ def read_octave(path: Path, encoding: str, keys: Sequence[Any]) -> Table:
 class _Reader:
     """What has no numbers of its own, such as a function handle, is passed over."""
 
-    def __init__(self, file: io.TextIOBase) -> None:
+    def __init__(self, file: TextIO) -> None:
         self.lines, self.size, self.is_kept = iter(file), 0, False
         self.line: str | None = next(self.lines, None)
 

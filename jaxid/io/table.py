@@ -34,6 +34,7 @@ class Table:
         extent: Its rows, in a text file or a worksheet.
         fault: What is wrong with those rows. It matters only once the table is chosen.
         units: Those that the file states apart from any column.
+        length: The number of rows that the file states, or zero.
     """
 
     columns: list[Column]
@@ -46,6 +47,7 @@ class Table:
     fault: DataError | None = None
     sheet: str | None = None
     units: tuple[str, ...] = ()
+    length: int = 0
 
     @property
     def notes(self) -> list[str]:
@@ -69,7 +71,8 @@ class Table:
             return list(map(cut, (self.rest or self._held)(*choice)))
 
         shift = rows[0] * (self.clock.dt or 0)
-        return replace(self, rest=rest, clock=self.clock._replace(start=self.clock.start + shift))
+        clock = self.clock._replace(start=self.clock.start + shift)
+        return replace(self, rest=rest, clock=clock, length=0)
 
     @property
     def named(self) -> list[Column]:
@@ -105,7 +108,13 @@ class Table:
         """These columns with all their rows, the first ones as numbers."""
         if self.fault:
             raise self.fault
-        return (self.rest or self._held)(numbers, texts, decimal, self.marks)
+        columns = (self.rest or self._held)(numbers, texts, decimal, self.marks)
+        if columns and (count := len(columns[0].cells)) < self.length:
+            raise DataError(
+                f"The file states {self.length} samples and holds {count}, so it was cut short. "
+                "Export it again, or pass rows=(None, None) to take what there is."
+            )
+        return columns
 
     def _held(
         self, numbers: list[Column], texts: list[Column], decimal: str | None, marks: set[str]

@@ -4,7 +4,6 @@ import contextlib
 import logging
 from collections.abc import Iterator
 from dataclasses import replace
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -14,12 +13,13 @@ from jaxid.io.cells import Column, place_of, with_numbers
 from jaxid.io.grid import HEAD
 from jaxid.io.limits import check_size, optional
 from jaxid.io.preamble import StatedClock
+from jaxid.io.source import File
 from jaxid.io.table import Table
 
 
-def read_tdms(path: Path) -> Table:
+def read_tdms(file: File) -> Table:
     """A channel has its own name, and `group/channel` as its path."""
-    with _opened(path) as channels:
+    with _opened(file) as channels:
         heads = [
             Column(
                 channel.name,
@@ -34,7 +34,7 @@ def read_tdms(path: Path) -> Table:
         raise DataError("The TDMS file has no channels with data.")
 
     def rest(numbers: list[Column], texts: list[Column], *mark: Any) -> list[Column]:
-        with _opened(path) as channels:
+        with _opened(file) as channels:
             own = [channels[place_of(column, heads)] for column in numbers + texts]
             check_size(sum(8 * len(channel) for channel in own))
             _check_one_start(own)
@@ -48,9 +48,9 @@ def read_tdms(path: Path) -> Table:
 
 
 @contextlib.contextmanager
-def _opened(path: Path) -> Iterator[list[Any]]:
+def _opened(file: File) -> Iterator[list[Any]]:
     """npTDMS only logs that a file was cut short or is damaged, and reads what there is."""
-    nptdms, complaints = optional("nptdms", "A TDMS file"), list[str]()
+    nptdms, complaints = optional("nptdms", "A TDMS file", "tdms"), list[str]()
 
     def kept_back(record: logging.LogRecord) -> bool:
         complaints.extend([record.getMessage()] * (record.levelno >= logging.WARNING))
@@ -60,10 +60,10 @@ def _opened(path: Path) -> Iterator[list[Any]]:
     for logger in loggers:
         logger.addFilter(kept_back)
     try:
-        with path.open("rb") as stream, nptdms.TdmsFile.open(stream) as file:
+        with file.open() as stream, nptdms.TdmsFile.open(stream) as tdms:
             if complaints:
                 raise ValueError(complaints[0])
-            yield [c for group in file.groups() for c in group.channels() if len(c)]
+            yield [c for group in tdms.groups() for c in group.channels() if len(c)]
     except DataError:
         raise
     except Exception as error:  # It raises plain exceptions.

@@ -1,15 +1,12 @@
-"""A text file as a table: its encoding, its separator and its first rows."""
+"""A text file as a table: its separator and its first rows."""
 
-import codecs
 import contextlib
 import functools
 import io
 import itertools
-import math
 import re
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
-from pathlib import Path
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -17,42 +14,23 @@ from jaxid._checks import DataError
 from jaxid.io.cells import kind_of
 from jaxid.io.finder import Window, stretches, tables_in
 from jaxid.io.grid import HEAD, Row
-from jaxid.io.labels import folded
 from jaxid.io.layout import Cells, Header
+from jaxid.io.source import File
 from jaxid.io.table import Table
 from jaxid.io.text_body import Body
 from jaxid.io.text_rows import COMMENT, SEPARATORS, Lines, rows_of, split
 from jaxid.io.wanted import Wanted
 
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-    codecs.BOM_UTF8: "utf-8",
-}
-_CODE_PAGES = ("cp1252", "cp1250", "cp1251", "gbk", "cp932", "cp949", "big5", "cp850", "mac_roman")
 _DATA_LINE = re.compile(r"""[\s,;|"']*[-+]?[.,]?\d""")
 _NUMBER = re.compile(r"(?<![^\W_])\d+(?:\.\d+)?")
 _MANY = 10  # numbers in a line: more than that make it no likelier to be data
 Opener = Callable[[float], contextlib.AbstractContextManager[Lines]]
 
 
-def read_text(path: Path, wanted: Wanted, encoding: str | None) -> Iterator[Table]:
-    encoding, is_guessed = encoding_of(path, wanted.names, encoding)
+def read_text(file: File, wanted: Wanted, is_guessed: bool) -> Iterator[Table]:
     hint = " If the names look garbled, pass the file's encoding." * is_guessed
-    source = functools.partial(
-        _window, functools.partial(opened, path, encoding), hint, wanted.header
-    )
+    source = functools.partial(_window, functools.partial(_opened, file), hint, wanted.header)
     return tables_in(source, wanted.names, wanted.rows, wanted.header)
-
-
-def encoding_of(path: Path, names: Sequence[str], given: str | None) -> tuple[str, bool]:
-    """And whether it is a guess."""
-    with path.open("rb") as file:
-        start = file.read(1 << 16)
-    is_foreign = re.search("[\udc80-\udcff]", start.decode(errors="surrogateescape"))
-    return given or _encoding(start, names), given is None and bool(is_foreign)
 
 
 def _window(
@@ -86,34 +64,9 @@ def _window(
 
 
 @contextlib.contextmanager
-def opened(path: Path, encoding: str, last: float = math.inf) -> Iterator[Lines]:
-    try:
-        codecs.lookup(encoding)
-    except LookupError as error:
-        raise DataError(f"Cannot decode the file: {error}. Pass its encoding.") from None
-    try:
-        with path.open(encoding=encoding, errors="surrogateescape") as file:
-            yield Lines(file, last)
-    except UnicodeError as error:
-        raise DataError(f"Cannot decode the file: {error}. Pass its encoding.") from None
-
-
-def _encoding(start: bytes, wanted: Sequence[str]) -> str:
-    """What the file declares, or else the first encoding that spells the wanted names.
-
-    Numbers are the same in every code page, so a wrong one can only garble names.
-    """
-    for mark, encoding in _BYTE_ORDER_MARKS.items():
-        if start.startswith(mark):
-            return encoding
-    if start.count(0) > 0.4 * len(start):
-        return "utf-16-le" if start[1::2].count(0) > start[::2].count(0) else "utf-16-be"
-    foreign = [folded(name) for name in wanted if not name.isascii()]
-    for encoding in ("utf-8", *_CODE_PAGES):
-        text = folded(start.decode(encoding, "replace"))
-        if all(name in text for name in foreign):
-            return encoding
-    return "utf-8"
+def _opened(file: File, last: float) -> Iterator[Lines]:
+    with file.text() as stream:
+        yield Lines(stream, last)
 
 
 def _separator(head: list[str], first_line: str) -> tuple[str, int]:

@@ -15,11 +15,7 @@ SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": 
 COMMENT = re.compile(r"\s*(#(?!N/A|[A-Z/0]+[!?])#*|%+|//|!|```)[ ]*")
 _SEMICOLON_COMMENT = re.compile(rf"{COMMENT.pattern}|\s*;+[ ]*")
 _END_OF_LINE_COMMENT = re.compile(r"\s[#!]\s.*")
-# Bytes that do not decode arrive as surrogates, and are taken as Western European.
-_STRAY_BYTES = {0xDC00 + b: bytes([b]).decode("cp1252", "replace") for b in range(128, 256)}
-_STRAY_BYTES |= {0: "", 0x1A: "", 0xFEFF: ""}
 _LONGEST_LINE = 1 << 20  # characters
-_STRAY = re.compile("[\udc80-\udcff\0\x1a\ufeff]")
 _SPACED_CELL = re.compile(
     r'"([^"]*)"'
     r"|(\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\S+(?: [AP]M)?"  # a date with its time
@@ -66,8 +62,8 @@ class Lines:
 
 
 def _clean(text: str) -> str:
-    plain = text.isascii() and "\0" not in text and "\x1a" not in text
-    return text if plain else _STRAY.sub(lambda stray: _STRAY_BYTES[ord(stray[0])], text)
+    """Without a logger's padding, DOS's end of file, and byte-order marks."""
+    return text.replace("\0", "").replace("\x1a", "").replace("\ufeff", "")
 
 
 def split(line: str, separator: str) -> list[str]:

@@ -1,146 +1,89 @@
-"""Touchstone files of network parameters, in versions 1 and 2 of the IBIS Open Forum's format."""
+"""Touchstone files of network parameters, through scikit-rf."""
 
+import io
+import itertools
 import re
-from pathlib import Path
 
 import numpy as np
 
 from jaxid._checks import DataError
 from jaxid.io.cells import Column
-from jaxid.io.limits import MAX_PARSED, check_size
+from jaxid.io.limits import optional
+from jaxid.io.source import File
 from jaxid.io.table import Table
 
-_SUFFIX = re.compile(r"\.[syzhg](\d+)p", re.IGNORECASE)
+_SUFFIX = re.compile(r"\.[syzhg](\d+)p")
+_MARK = re.compile(
+    r"(?im)^[ \t]*(#[ \t]*[kmg]?hz[ \t]+[syzhg][ \t]+(ma|db|ri)\b|\[number of ports])"
+)
 _OPTIONS = {
-    "unit": ("GHz", "Hz", "kHz", "MHz"),
-    "parameter": ("S", "Y", "Z", "H", "G"),
-    "form": ("MA", "DB", "RI"),
-}  # The first of each is its default.
-_OPTION_LINE = re.compile(r"^[ \t]*#[ \t]*[kmg]?hz[ \t]+[syzhg][ \t]+(ma|db|ri)\b", re.I | re.M)
-_KEYWORD = re.compile(r"\[(.*?)\]\s*(.*)")
+    r"[kmg]?hz": "ghz",
+    "[syzhg]": "s",
+    "ma|db|ri": "ma",
+    r"r +\S+": "r 50",
+}  # with defaults
+_REMARKS = re.compile(r"!.*|\[begin information][^\0]*?(\[end information]|\Z)")
+# Version 1 divides each parameter by this power of the reference resistance.
+_POWERS = {"s": 0, "z": 1, "y": -1, "h": [[1, 0], [0, -1]], "g": [[-1, 0], [0, 1]]}
+_NOISE = 5  # numbers in a row of noise parameters
 
 
 def begins(text: str, suffix: str) -> bool:
-    return bool(
-        _SUFFIX.fullmatch(suffix)
-        or _OPTION_LINE.search(text)
-        or re.search(r"(?im)^\[version\] +2", text)
-        and "[number of ports]" in text.lower()
-    )
+    return bool(_SUFFIX.fullmatch(suffix) or _MARK.search(text))
 
 
-def read_touchstone(path: Path, encoding: str) -> Table:
-    """A column of frequencies, and a complex one for each parameter, as `S21`."""
-    check_size(path.stat().st_size, "A Touchstone file is read whole. This one", MAX_PARSED)
-    options, keywords, lines = _parts(path.read_text(encoding, "replace").lstrip("\ufeff"))
-    is_first_version = "version" not in keywords
-    ports = _ports(keywords, path.suffix, lines)
-    places = _places(ports, keywords)
-    numbers, values = _points(lines, 1 + 2 * len(places), is_first_version and ports == 2)
+def read_touchstone(file: File) -> Table:
+    """A column of frequencies, and a complex one for each parameter, as `S21`.
 
-    first, second, kind = values[:, 1::2], values[:, 2::2], options["parameter"]
-    size = 10 ** (first / 20) if options["form"] == "DB" else first
-    response = (
-        first + 1j * second if options["form"] == "RI" else size * np.exp(1j * np.radians(second))
-    )
-    columns = [Column("frequency", values[:, 0], numbers, unit=options["unit"])]
-    for (i, j), cells in zip(places, response.T, strict=True):
-        if is_first_version:  # It divides every impedance by the reference resistance.
-            cells = cells * float(options["R"]) ** _power_of_ohms(kind, i, j)
-        is_mirrored = len(places) < ports**2 and i != j
-        for own in [(i, j), (j, i)][: 1 + is_mirrored]:
-            columns.append(Column(kind + ("," * (ports > 9)).join(map(str, own)), cells, numbers))
-    origin = (
-        f"Touchstone's {kind} parameters of {ports} port{'s' * (ports > 1)}, as {options['form']}"
-    )
-    return Table(columns, origin=origin)
-
-
-def _parts(text: str) -> tuple[dict[str, str], dict[str, str], list[tuple[int, list[str]]]]:
-    """The options, the keywords of version 2, and each line of network data with its number."""
-    options, keywords, lines, section = None, dict[str, str](), [], "network data"
-    for number, line in enumerate(text.splitlines(), 1):
-        if not (line := line.partition("!")[0].strip()):
-            continue
-        if line.startswith("#"):
-            options = options or _options(number, line)
-        elif keyword := _KEYWORD.match(line):
-            keywords[section := keyword[1].lower()] = keyword[2].lower()
-        elif section == "network data":
-            lines.append((number, line.replace(",", " ").split()))
-    if options is None or not lines:
+    scikit-rf would convert other parameters to S, so it is told that they are S already."""
+    skrf = optional("skrf.io", "A Touchstone file", "touchstone")
+    text = file.whole_text("A Touchstone file").lower().replace(",", " ")
+    text = _REMARKS.sub(lambda remark: "\n" * remark[0].count("\n"), text)
+    lines = text.partition("[network data]")[2] or text
+    counts = np.array([len(x.split()) * (x.lstrip()[:1] not in "#[") for x in lines.split("\n")])
+    if not (line := re.search(r"(?m)^[ \t]*#(.*)", text)) or not counts.any():
         raise DataError("A Touchstone file needs a line such as '# MHz S MA R 50', and then data.")
-    if "mixed-mode order" in keywords:
+    if "[mixed-mode order]" in text:
         raise DataError(
             "Touchstone's mixed-mode parameters are not read. Export single-ended ones."
         )
-    return options, keywords, lines
-
-
-def _options(number: int, line: str) -> dict[str, str]:
-    found, words = (
-        {name: own[0] for name, own in _OPTIONS.items()} | {"R": "50"},
-        iter(line[1:].split()),
+    if unknown := re.sub(rf"\b({'|'.join(_OPTIONS)})(?!\S)", "", line[1]).split():
+        raise DataError(f"{unknown[0][:30]!r} is no option of a Touchstone file. Correct it.")
+    unit, kind, form, ohms = (
+        [*re.findall(rf"\b(?:{pattern})(?!\S)", line[1]), usual][0]
+        for pattern, usual in _OPTIONS.items()
     )
-    known = {word.upper(): (name, word) for name, own in _OPTIONS.items() for word in own}
-    for word in words:
-        if word.upper() == "R" and re.fullmatch(r"[+\d.][\d.eE+-]*", value := next(words, "")):
-            found["R"] = value
-        elif word.upper() in known:
-            found.update([known[word.upper()]])
-        else:
-            raise DataError(f"Row {number}: {word[:30]!r} is no option of a Touchstone file.")
-    return found
+    ports = _ports(text, file.suffix, counts[counts > 0])
+    # In version 1.0 a falling frequency begins the noise parameters, if the file has any.
+    version = "" if _NOISE in counts else "[version] 1.1\n"
+    stream = io.StringIO(f"{version}# {unit} s {form} {ohms}\n{text}")
+    stream.name = f"network.s{ports}p"
+    network = skrf.Touchstone(stream)
+    if network.noise is not None and network.noise.shape[1] != _NOISE:
+        raise DataError("A row is too short for a two-port's point. Export the file again.")
+
+    values, width = network.s, 1 + 2 * network.s_flat.shape[1]
+    if network.s_flat.shape[1] == 3:  # scikit-rf loses the corner of a two-port's triangle.
+        values = network.s_flat[:, [[0, 1], [1, 2]]]
+    if network.version < "2":
+        values = values * network.resistance ** np.array(_POWERS[kind])
+    rows = np.searchsorted(counts.cumsum(), width * np.arange(len(values)), "right")
+    rows += 1 + text.count("\n") - lines.count("\n")
+    columns = [Column("frequency", network.f, rows, unit="Hz")]
+    for i, j in itertools.product(range(ports), repeat=2):
+        name = f"{kind.upper()}{i + 1}{',' * (ports > 9)}{j + 1}"
+        columns.append(Column(name, values[:, i, j], rows))
+    if ports == 2 and "12_21" not in text:  # Positions follow the file's order.
+        columns[2:4] = columns[3], columns[2]
+    origin = f"Touchstone's {kind.upper()} parameters of {ports} port{'s' * (ports > 1)}"
+    return Table(columns, origin=f"{origin}, as {form.upper()}", length=network.frequency_nb or 0)
 
 
-def _ports(keywords: dict[str, str], suffix: str, lines: list[tuple[int, list[str]]]) -> int:
+def _ports(text: str, suffix: str, counts: np.ndarray) -> int:
     """Without a keyword or a suffix, a point ends where the next line begins with a frequency."""
-    count = sum(len(words) for _, words in lines)
-    if "number of ports" in keywords or _SUFFIX.fullmatch(suffix):
-        ports = int(keywords.get("number of ports") or suffix[2:-1])
-    else:
-        later = next((k for k, (_, words) in enumerate(lines) if k and len(words) % 2), len(lines))
-        ports = round((sum(len(words) for _, words in lines[:later]) // 2) ** 0.5)
-    if not 0 < ports**2 <= count:
+    stated = re.search(r"\[number of ports] *(\d+)", text) or _SUFFIX.fullmatch(suffix)
+    first_point = counts[np.cumsum(counts % 2) == 1].sum()
+    ports = int(stated[1]) if stated else round((first_point // 2) ** 0.5)
+    if not 0 < ports**2 <= int(counts.sum()):
         raise DataError(f"The file has too few numbers for {ports} ports. Export it again.")
     return ports
-
-
-def _places(ports: int, keywords: dict[str, str]) -> list[tuple[int, int]]:
-    places = [(i, j) for i in range(1, ports + 1) for j in range(1, ports + 1)]
-    if (half := keywords.get("matrix format", "full")) != "full":
-        return [(i, j) for i, j in places if (i >= j if half == "lower" else i <= j)]
-    by_columns = ports == 2 and keywords.get("two-port data order") != "12_21"
-    return [(j, i) for i, j in places] if by_columns else places
-
-
-def _points(
-    lines: list[tuple[int, list[str]]], width: int, may_have_noise: bool
-) -> tuple[np.ndarray, np.ndarray]:
-    """The row in which each frequency stands, and its numbers."""
-    numbers, points = [], list[list[float]]()
-    for number, words in lines:
-        try:
-            values = list(map(float, words))
-        except ValueError:
-            raise DataError(f"Row {number} is not all numbers: {' '.join(words)[:80]!r}.") from None
-        if not points or len(points[-1]) == width:
-            # Noise parameters follow in rows of five, from a frequency that has been passed.
-            if may_have_noise and points and len(values) == 5 and values[0] <= points[-1][0]:
-                break
-            numbers.append(number)
-            points.append([])
-        points[-1] += values
-        if len(points[-1]) > width:
-            break
-    if len(points[-1]) != width:
-        raise DataError(
-            f"The point in row {numbers[-1]} has {len(points[-1])} numbers, and needs {width}. "
-            "Check the number of ports in the file's suffix."
-        )
-    return np.array(numbers), np.array(points)
-
-
-def _power_of_ohms(kind: str, i: int, j: int) -> int:
-    hybrid = (i == j) * (1 if i == 1 else -1)
-    return {"S": 0, "Z": 1, "Y": -1, "H": hybrid, "G": -hybrid}[kind]
