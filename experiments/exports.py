@@ -131,3 +131,14 @@ def written(layout, separator="\t", case=str, decimal=".", blank=False, title=Fa
 
     lines = [separator.join(map(cell, row)) for row in layout]
     return ("\n\n" if blank else "\n").join(["Test 7 of 14 March, rig 2"] * title + lines) + "\n"
+
+
+def write_xls(file, layout):
+    import xlwt
+
+    book = xlwt.Workbook()
+    page = book.add_sheet("Run 1")
+    for i, row in enumerate(layout):
+        for j, cell in enumerate(row):
+            page.write(i, j, cell)
+    book.save(file)

@@ -3,6 +3,7 @@
 python -m experiments.fuzz SECONDS [FIRST_SEED]. Each file gets ten seconds and a gigabyte.
 """
 
+import gzip
 import io
 import itertools
 import json
@@ -24,11 +25,18 @@ import pandas as pd
 from scipy.io import savemat
 
 import jaxid
-from experiments.exports import ANGLE, RECORDS, RESPONSES, SIZE, F, T, U, Y, Z, written
+from experiments.exports import ANGLE, RECORDS, RESPONSES, SIZE, F, T, U, Y, Z, write_xls, written
 
 SECONDS, BYTES = 10, 2**30
 OCTAVE = Path(__file__).parents[1] / "tests" / "fixtures" / "octave.mat"
-BINARY_READERS = "arrays", "matlab", "octave", "tdms"  # which report damage as a ValueError
+BINARY_READERS = (
+    "arrays",
+    "matlab",
+    "octave",
+    "tdms",
+    "workbook",
+    "source",
+)  # which report damage as a ValueError
 PIECES = [*b'" , ; \t \n \r # - . e 0 [ ] { } ( ) : / \0 \xff'.split(b" "), b" ", b"1e999"]
 PIECES += [b"9" * 12, b"nan", b"Time", b"\xff\xff\xff\x7f", b"2024-10-27 02:30:00 CET"]
 
@@ -45,6 +53,8 @@ def originals():
     texts += [json.dumps({"log": frame.to_dict("list"), "fs": 4}), dated.melt("Time").to_csv()]
     texts += [dated.to_csv(date_format=x) for x in ("%y/%m/%d %X", "%Y%m%d%H%M%S", "%X", None)]
     texts += [pd.concat([frame] * 60).assign(Time=np.arange(2400)).to_csv(), OCTAVE.read_text()]
+    texts += [frame.assign(device=["A", "B"] * 20, sigma=0.1, MDV=0).to_csv(), dated[::-1].to_csv()]
+    texts += [dated.assign(Millitm=7).to_csv(date_format=x) for x in ("%F %X GMT+1", "%X:250")]
     for text in texts * 3:
         yield ".txt", text.encode(), False
     points = "".join(f"{f} {a} {b}\n" for f, a, b in zip(F[::-1], SIZE, ANGLE, strict=True))
@@ -58,7 +68,11 @@ def originals():
         ".npy": lambda file: np.save(file, frame.to_records(index=False)),
         ".parquet": dated.to_parquet,
         ".xlsx": dated.to_excel,
+        ".ods": lambda file: dated.to_excel(file, engine="odf"),
+        ".xls": lambda file: write_xls(file, [list(frame), *frame.to_numpy().tolist()]),
         ".tdms": _write_tdms,
+        ".csv.gz": lambda file: file.write(gzip.compress(frame.to_csv().encode(), mtime=0)),
+        ".zip": lambda file: frame.to_csv(file, compression="zip"),
     }
     for suffix, write in writers.items():
         write(file := io.BytesIO())

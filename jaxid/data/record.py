@@ -1,6 +1,6 @@
 """`Data`: one experiment's inputs, outputs and clock."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Literal, TypeVar
 
 import equinox as eqx
@@ -20,7 +20,7 @@ from jaxid.numerics.trees import on_host, replace, take
 
 Columns = str | int | Sequence[str | int]
 Record = TypeVar("Record")
-_NOTES = "_notes"
+_NOTES, _SIGMA = "_notes", "_sigma"
 
 
 class Data(eqx.Module):
@@ -113,14 +113,19 @@ class Data(eqx.Module):
         hold: Hold = "zoh",
         reference: Columns | None = None,
         fill: Literal["previous"] | None = None,
+        where: Mapping[str | int, Any] | None = None,
+        sigma: Columns | None = None,
+        missing: float | Sequence[float] | None = None,
     ) -> "Data":
         """A record from a pandas DataFrame, with the arguments of `read`.
 
         Without `time` and `dt`, the times come from an index of dates, durations or floats.
         """
-        from jaxid.io.frames import frame_arguments
+        from jaxid.io.frames import frame_record
 
-        return cls(**frame_arguments(frame, inputs, outputs, reference, time, dt, hold, fill))
+        choice = inputs, outputs, reference, time, dt, hold, fill
+        record = frame_record(frame, *choice, where=where, sigma=sigma, missing=missing)
+        return with_notes(cls(**record.arguments), (), record.sigma)
 
     @property
     def t(self) -> Float[Array, "N"]:
@@ -142,6 +147,13 @@ class Data(eqx.Module):
     def notes(self) -> tuple[str, ...]:
         """How `read` understood the file. A fit to this record repeats them."""
         return notes_of(self)
+
+    @property
+    def sigma(self) -> Float[np.ndarray, "N ny"] | None:
+        """The standard deviations that a table gave with its outputs, or None. A fit uses them if
+        they are passed, as in `coe(data, ..., sigma=data.sigma)`. Like the notes, they do not pass
+        through `jit`."""
+        return vars(self).get(_SIGMA)
 
     @property
     def _sampling(self) -> tuple[Clock, Float[Array, ""], Hold]:
@@ -168,6 +180,7 @@ class Data(eqx.Module):
             clock = Clock(step)
         u, y, r = jax.tree.map(lambda x: take(x, rows), (self.u, self.y, self.reference))
         part = replace(self, u=u, y=y, reference=r, _clock=clock, _start=start)
+        part = _with_sigma(part, rows)
         if not has_protocol(self):
             return part
         t, begin = on_host(self.t), None if kept.start else self.start_time
@@ -197,7 +210,7 @@ class Data(eqx.Module):
         ins = channel_positions("input", inputs, self.input_names)
         outs = channel_positions("output", outputs, self.output_names)
         return replace(
-            self,
+            _with_sigma(self, np.s_[:, outs]),
             u=take(self.u, np.s_[:, ins]),
             y=take(self.y, np.s_[:, outs]),
             input_names=tuple(self.input_names[j] for j in ins),
@@ -229,12 +242,18 @@ def notes_of(record: object) -> tuple[str, ...]:
     return vars(record).get(_NOTES, ())
 
 
-def with_notes(record: Record, notes: Sequence[str]) -> Record:
+def with_notes(record: Record, notes: Sequence[str], sigma: np.ndarray | None = None) -> Record:
     """They are no part of the pytree, or records from two files could not be stacked, and each
     would compile a program of its own. So a record that passes through `jit` loses them."""
     copy = replace(record)
-    vars(copy)[_NOTES] = tuple(notes)
+    vars(copy).update({_NOTES: tuple(notes), _SIGMA: sigma})
     return copy
+
+
+def _with_sigma(record: Data, index: Any) -> Data:
+    """The record with a part of its standard deviations."""
+    sigma = record.sigma
+    return record if sigma is None else with_notes(record, record.notes, sigma[index])
 
 
 def experiments_of(

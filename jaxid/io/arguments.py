@@ -1,19 +1,24 @@
 """From a table's columns to the arguments of `Data`, for files and DataFrames alike."""
 
+import contextlib
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
-from jaxid.io import clocks, summer_time, tags, times
+from jaxid._runtime.console import inert, printable
+from jaxid.io import clocks, devices, measurements, summer_time, tags, times
 from jaxid.io.cells import Column
+from jaxid.io.extent import Extent
 from jaxid.io.preamble import StatedClock
 from jaxid.io.rounding import unrounded
-from jaxid.io.table import Table
+from jaxid.io.table import NoSuchColumn, Table, listed
 from jaxid.io.wanted import Wanted
 
+_BACKWARDS = np.s_[::-1]
 _FILL = "Fill it in, remove the row, or pass fill='previous' if it is logged only on change."
 
 
@@ -23,21 +28,26 @@ class Record(NamedTuple):
     arguments: dict[str, Any]
     notes: list[str]
     doubts: list[str]
+    sigma: np.ndarray | None
 
     def warn(self, source: str = "") -> None:
         for doubt in self.doubts:
-            checks.warn(source + doubt)
+            checks.warn(printable(source + doubt))
 
 
 def record_of(table: Table, wanted: Wanted) -> Record:
-    whole_table = table
-    timed = wanted.dt is None
-    table = tags.by_tag(table, wanted.signals, wanted.time, timed, wanted.decimal)
+    timed, doubts = wanted.dt is None, list[str]()
+    spare = _spare(table, wanted)
+    sigmas = [table.one("sigma", key) for key in listed(wanted.sigma) if key is not None]
+    beside = [c for c in spare if _describes_rows(c, table) and c not in sigmas] + sigmas
+    whole_table = devices.narrowed(table, wanted.where or {}, beside)
+    table = tags.by_tag(whole_table, wanted.signals, wanted.time, timed, wanted.decimal)
     roles, signals = _chosen(table, wanted)
     own = clocks.own_clocks(table, signals, wanted.time) if timed else None
     stated = clocks.stated_clock(table, signals)
     if own is None:
         parts = clocks.clock_columns(table, signals, wanted.time) if timed else []
+        is_reversed = not timed and clocks.is_newest_first(table, signals, wanted.dayfirst)
         _check_choice(signals + parts[:1])
         signals, whole = clocks.read_whole(table, signals, [parts] * bool(parts), wanted.decimal)
         _check_choice(signals + whole)
@@ -45,27 +55,50 @@ def record_of(table: Table, wanted: Wanted) -> Record:
         _check_choice(signals, one_length=False)
         signals, whole = clocks.read_whole(table, signals, [[c] for c in own], wanted.decimal)
         signals, whole = tags.without_padding(signals, whole)
-    values = [_checked(c, role, wanted.fill) for c, role in zip(signals, roles, strict=True)]
+    extent = whole_table.extent if wanted.rows is None else None
+    if extent and not whole:
+        _check_without_times(extent)
+    signals = [
+        _measured(c, role, whole_table, wanted) for c, role in zip(signals, roles, strict=True)
+    ]
+    outputs = [c for c, role in zip(signals, roles, strict=True) if role == "output"]
+    notes = list(_empty_cells(signals, roles))
+    sigma = _sigma(outputs, sigmas, whole_table, table is not whole_table, wanted.decimal, notes)
+    if any(c.key == "amt" for c in outputs[0].beside):
+        doubts.append("The doses in the column AMT are not read. Give them to Data as doses.")
 
-    t, meaning, doubts = None, "", list[str]()
+    t, meaning = None, ""
     if whole:
         each, meaning = times.times_of(whole, wanted.dayfirst, wanted.time_unit)
+        if meaning.endswith(times.ELAPSED) and any(clock.beside for clock in whole):
+            each = list(map(clocks.with_fractions, whole, each))
+            origin = min(its.min() for its in each)
+            each = [np.round(its - origin, 9) for its in each]
+        for k, (clock, its) in enumerate(zip(whole, each, strict=True)):
+            signal = signals[k] if own else outputs[0]
+            if times.is_dated(clock):
+                summer_time.check_no_hour_twice(clock, its, signal.cells)
+            devices.check_times(whole_table, spare, signal, its)
+        is_reversed = own is None and clocks.runs_backwards(whole[0], each[0])
+        if is_reversed:
+            whole, each = [whole[0].take(_BACKWARDS)], [each[0][_BACKWARDS]]
         if times.is_dated(whole[0]):
-            first_output = roles.index("output")
-            for k, (clock, its) in enumerate(zip(whole, each, strict=True)):
-                summer_time.check_no_hour_twice(clock, its, values[k if own else first_output])
             doubts += summer_time.skipped_hours(whole[-1], each[-1])
-        if own is None:
-            t = _in_order(whole[0], each[0])
-        else:
-            t, values = tags.merged(signals, values, each, roles, wanted.hold)
-        doubts += _disagreements(stated, whole[0], t, meaning, wanted)
-    elif (extent := whole_table.extent) and extent.headers and wanted.rows is None:
-        raise DataError(
-            f"The header is repeated in row {extent.headers[0]}, and no column of times shows that "
-            f"the record goes on there. Pass rows=({extent.layout.first}, {extent.headers[0] - 1}) "
-            f"for the first part, or rows=({extent.layout.first}, None) to join them."
+    if is_reversed:
+        signals, sigma = [c.take(_BACKWARDS) for c in signals], [x[_BACKWARDS] for x in sigma]
+        notes.append("The newest row was first, so the rows were reversed.")
+    values = [_filled(c, role, wanted.fill) for c, role in zip(signals, roles, strict=True)] + sigma
+    if own:
+        # Each standard deviation goes where its output's sample goes.
+        places = [*range(len(roles)), *(k for k, x in enumerate(roles) if sigma and x == "output")]
+        t, values = tags.merged(
+            [(signals[k], each[k], roles[k]) for k in places], values, wanted.hold
         )
+    elif whole:
+        t = _in_order(whole[0], each[0])
+    if t is not None:
+        doubts += _disagreements(stated, whole[0], t, meaning, wanted)
+    values, sigma = values[: len(roles)], values[len(roles) :]
 
     def table_of(role: str) -> np.ndarray | None:
         own = [x for x, its in zip(values, roles, strict=True) if its == role]
@@ -74,7 +107,9 @@ def record_of(table: Table, wanted: Wanted) -> Record:
     y: Any = table_of("output")
     found = {"u": table_of("input"), "y": y, "reference": table_of("reference")}
     names = {
-        f"{role}_names": [c.name for c, its in zip(signals, roles, strict=True) if its == role]
+        f"{role}_names": [
+            inert(c.name) for c, its in zip(signals, roles, strict=True) if its == role
+        ]
         for role in ("input", "output")
     }
     sampling: dict[str, Any] = {"dt": stated.dt if timed else wanted.dt}
@@ -82,11 +117,77 @@ def record_of(table: Table, wanted: Wanted) -> Record:
         sampling = {"t": t if _has_jumps(t, y) else unrounded(t, times.is_dated(whole[0]))}
     elif timed and stated.start and stated.dt:
         sampling = {"t": stated.start + stated.dt * np.arange(len(y))}
-    notes = [*whole_table.notes, _clock_in_words(whole, meaning, stated, wanted.dt)]
+    clock_note = _clock_in_words(whole, meaning, stated, wanted.dt)
     if t is not None and sampling["t"] is not t:
-        notes[-1] += " They were rounded, and the uniform clock behind them was restored."
-    notes += _empty_cells(signals, roles)
-    return Record({**found, **names, **sampling, "hold": wanted.hold}, notes + doubts, doubts)
+        clock_note += " They were rounded, and the uniform clock behind them was restored."
+    if t is not None and t[0] > 0 and any(c.key == "observableid" for c in whole_table.columns):
+        sampling["start_time"] = 0.0
+        clock_note += " The experiment starts at time 0, as in PEtab."
+    arguments = {**found, **names, **sampling, "hold": wanted.hold}
+    notes = [*whole_table.notes, clock_note, *notes, *doubts]
+    return Record(arguments, notes, doubts, np.column_stack(sigma) if sigma else None)
+
+
+def _spare(table: Table, wanted: Wanted) -> list[Column]:
+    """The columns that the caller has given no role."""
+    taken = [table.one("where", key) for key in wanted.where or ()]
+    for key in wanted.keys:
+        with contextlib.suppress(NoSuchColumn):  # It may be a tag.
+            taken += table.find(key)
+    length = len((taken or table.columns)[0].cells) if table.columns else 0
+    return [c for c in table.columns if c not in taken and len(c.cells) == length > 0]
+
+
+def _describes_rows(column: Column, table: Table) -> bool:
+    if measurements.NO_SAMPLE.fullmatch(column.key):
+        return column.key != "amt" or any(c.key in ("dv", "evid", "mdv") for c in table.columns)
+    is_sigma = bool(measurements.SIGMA.fullmatch(column.key))
+    return is_sigma or devices.may_name_devices(column) or clocks.is_fraction(column, table)
+
+
+def _check_without_times(extent: Extent) -> None:
+    if extent.headers:
+        raise DataError(
+            f"The header is repeated in row {extent.headers[0]}, and no column of times shows that "
+            f"the record goes on there. Pass rows=({extent.layout.first}, {extent.headers[0] - 1}) "
+            f"for the first part, or rows=({extent.layout.first}, None) to join them."
+        )
+    extent.check_edges()
+
+
+def _measured(signal: Column, role: str, table: Table, wanted: Wanted) -> Column:
+    signal = replace(signal, cells=signal.numbers(role))
+    if role == "output":
+        signal = measurements.observed(signal, table, wanted.decimal)
+    devices.check_names(signal := measurements.without_codes(signal, wanted.missing))
+    return signal
+
+
+def _sigma(
+    outputs: list[Column],
+    given: list[Column],
+    table: Table,
+    is_long: bool,
+    decimal: str | None,
+    notes: list[str],
+) -> list[np.ndarray]:
+    """For each output, or for none. Only a column that the caller named is a cause to refuse."""
+    found = given or [c for c in outputs[0].beside if measurements.SIGMA.fullmatch(c.key)]
+    found = found * len(outputs) if is_long and len(found) == 1 else found
+    try:
+        if found and len(found) != len(outputs):
+            raise DataError(f"sigma must name one column for each of the {len(outputs)} outputs.")
+        sigma = [
+            measurements.sigma_of(y, c.name, table, decimal)
+            for y, c in zip(outputs, found, strict=False)
+        ]
+    except DataError as error:
+        if given:
+            raise
+        notes.append(f"No standard deviations were read. {error}")
+        return []
+    notes += [f"data.sigma holds {c.name!r}. A fit uses it as sigma=data.sigma." for c in found[:1]]
+    return sigma
 
 
 def _empty_cells(signals: list[Column], roles: list[str]) -> Iterator[str]:
@@ -148,7 +249,7 @@ def _check_choice(columns: list[Column], one_length: bool = True) -> None:
                 f"{column.name!r} has {len(column.cells)} samples and {first.name!r} has "
                 f"{len(first.cells)}. Choose columns of one length."
             )
-        if any(column is other for other in columns[:k]):
+        if column in columns[:k]:
             raise DataError(f"Column {column.name!r} is chosen twice. Give each column one role.")
 
 
@@ -168,8 +269,8 @@ def _has_jumps(t: np.ndarray, y: np.ndarray) -> bool:
     return len(repeated) > 0 and not (np.abs(y[repeated + 1] - y[repeated]) > 0).any()
 
 
-def _checked(column: Column, role: str, fill: str | None) -> np.ndarray:
-    values = column.numbers(role)
+def _filled(column: Column, role: str, fill: str | None) -> np.ndarray:
+    values = column.cells
     missing = np.isnan(values)
     if role == "output" or not missing.any():
         return values

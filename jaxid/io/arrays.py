@@ -13,10 +13,10 @@ from jaxid.io.cells import Column
 from jaxid.io.clocks import may_be_time
 from jaxid.io.labels import folded, label_of, split_unit
 from jaxid.io.limits import MAX_DEPTH, check_depth, check_size
-from jaxid.io.preamble import agreed
+from jaxid.io.preamble import Units, agreed, unit_for
 from jaxid.io.source import File
 from jaxid.io.table import Table
-from jaxid.io.units import only_unit
+from jaxid.io.units import unit_of
 
 _NAME_FIELDS, _DATA_FIELDS = ("Name", "label", "name"), ("Data", "values", "data")  # as in dSPACE
 _STEP = re.compile(r"ts|dt|tinterval|sampl(e|ing)_?(interval|period|time)", re.IGNORECASE)
@@ -84,7 +84,7 @@ def table_of(
 ) -> Table:
     """`names` are all that the file has. With `by_field`, a field goes by its own name too."""
     columns, steps = [], dict[bool, list[tuple[str, float]]]()
-    units = tuple(_units("", variables))
+    units = tuple(x for x in _units("", variables) if x[0] != "x" or "x" not in variables)
     # What lies in arrays of structs or cells comes last, and its scalars count least.
     for path, label, array in sorted(_arrays("", variables), key=lambda found: "[" in found[0]):
         if array.size == 1 and array.dtype.kind in "iuf":
@@ -106,19 +106,21 @@ def table_of(
     )
 
 
-def _units(path: str, value: Any) -> Iterator[str]:
-    """The texts of fields such as `dt_unit` and `units.z`."""
+def _units(path: str, value: Any) -> Iterator[tuple[str, str]]:
+    """The subjects and the texts of fields such as `dt_unit` and `units.z`."""
     if isinstance(value, Mapping) and path.count(".") < MAX_DEPTH:
         for field, entry in value.items():
             yield from _units(f"{path}.{field}", entry)
     elif isinstance(value, str) and "unit" in path.lower():
-        yield value
+        yield re.sub("(?i)_?units?_?", "", path).strip(".").rpartition(".")[2], value
 
 
-def _step(name: str, value: float, units: Sequence[str]) -> float | None:
+def _step(name: str, value: float, units: Units) -> float | None:
     """The sampling interval that a scalar of this name states."""
     name, unit, _ = split_unit(name, "time", "rate")
-    unit = unit or only_unit(units, "rate" if _RATE.fullmatch(name) else "time")
+    text = "" if unit else unit_for("rate" if _RATE.fullmatch(name) else "step", units)
+    if text and not (unit := unit_of(text, "time", "rate")):
+        return None
     is_rate = unit.kind == "rate" if unit else _RATE.fullmatch(name)
     if not (_STEP.fullmatch(name) or _RATE.fullmatch(name)) or not value > 0:
         return None

@@ -10,18 +10,22 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxid._checks import DataError
+from jaxid.io.labels import folded, without_unit
 
 _MISSING = re.compile(
-    r"|-+|\?|[-+]?nan|nat|<?na>?|n/a|null|none|missing|no data|bad( \w+)?|err(or)?"
+    r"|-+|\?|\.|[-+]?nan|nat|<?na>?|n/a|null|none|missing|no data|bad( \w+)?|err(or)?"
     r"|unavailable|unknown|undefined|invalid|offline|not (connected|available)|no value|n\.a\.?|nil"
+    r"|[-+]?(ol|ovl|ovld|ovf|overload|burnout|(over|under)([ _-]?(range|flow))?)|out of range"
+    r"|\+{3,}|\*{3,}"
     r"|-?1\.#(qnan|ind)0*|i/o timeout|comm fail|#(n/a|nv|div/0!|value!|num!|ref!|name\?|null!)",
     re.IGNORECASE,
 )
-_CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m)?"
+_CLOCK = r"\d+:\d\d(:\d\d)?([.,:]\d+)?( ?[ap]m)?"
 _DATE = re.compile(
     r"(\w{3},? )?(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[-. ]+[a-z]{3,9}[-. ]+\d{2,4}"
     r"|[a-z]{3,9}\.? \d\d?,? \d{4})"
-    rf"((T|_|,? +){_CLOCK}( ?z| ?[a-z]{{2,5}})?( ?[-+]\d\d(:?\d\d)?)?)?|(\d+ days?,? )?{_CLOCK}"
+    rf"((T|_|,? +)({_CLOCK}|\d\d?[.-]\d\d[.-]\d\d([.,]\d+)?)( ?z| ?[a-z]{{2,5}})?"
+    rf"( ?[-+]\d\d?(:?\d\d)?( \([^()]*\))?)?)?|(\d+ days?,? )?{_CLOCK}"
     rf"|(19|20)\d{{6}}[T_ -](\d{{6}}([.,]\d+)?|{_CLOCK})z?"
     rf"|[a-z]{{3}} [a-z]{{3}} +\d\d? {_CLOCK} \d{{4}}",
     re.IGNORECASE,
@@ -37,6 +41,9 @@ _NUMBER = {
 _PLAIN_NUMBER = re.compile(r"-?[0-9]{1,40}(\.[0-9]{1,40})?")
 _PLAIN = str.maketrans("−–\xa0\u202f\u2009’．，－＋", "--   '.,-+", "\0")
 FORMULA = "=formula"  # stands for a workbook's formula that has no stored result
+# SCPI instruments write ±9.9e37 past their range, and 9.91e37 for no number. Others write the
+# largest float32.
+_OUT_OF_RANGE = np.array([9.9e37, 9.91e37, 3.4028e38])
 LONGEST_CELL = 128  # bytes of a number, a date or a tag
 _WORDS = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _WORDS |= {"inf": np.inf, "+inf": np.inf, "-inf": -np.inf, "infinity": np.inf}
@@ -49,7 +56,7 @@ CARTESIAN = re.compile(
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """Named cells. `rows` numbers them as the user sees them; by default they count from 0."""
 
@@ -61,6 +68,12 @@ class Column:
     written: np.ndarray | None = None  # the cells before they became numbers
     unit: str = ""  # from a row of units below the header
     step: float | None = None  # its own sampling interval, where the file's columns differ in that
+    beside: "tuple[Column, ...]" = ()  # those that describe its rows, such as a device's name
+
+    @property
+    def key(self) -> str:
+        """Its name without case, spaces or unit."""
+        return folded(without_unit(self.name))
 
     @property
     def row_numbers(self) -> np.ndarray:
@@ -69,25 +82,32 @@ class Column:
     def holding(self, values: np.ndarray) -> "Column":
         return replace(self, cells=values, written=self.cells)
 
-    def take(self, rows: np.ndarray) -> "Column":
+    def take(self, rows: np.ndarray | slice) -> "Column":
         written = None if self.written is None else self.written[rows]
         return replace(self, cells=self.cells[rows], rows=self.row_numbers[rows], written=written)
+
+    def aligned(self, other: "Column") -> "Column":
+        """The other column's cells in this one's rows."""
+        if len(other.cells) == len(self.cells):
+            return other
+        return other.take(np.searchsorted(other.row_numbers, self.row_numbers))
 
     def numbers(self, role: str) -> Float[np.ndarray, "N"]:
         """The cells, which are numbers by now, checked to be finite or missing."""
         if np.isnan(self.cells).all():
             raise DataError(f"Column {self.name!r} holds no numbers. Choose another {role}.")
+        if not len(huge := np.flatnonzero(np.abs(self.cells) > 0.9 * _OUT_OF_RANGE[0])):
+            return self.cells
         if np.isinf(self.cells).any():
             self.refuse(np.argmax(np.isinf(self.cells)), "is infinite. Correct it.")
-        return self.cells
+        cells = self.cells.copy()
+        is_code = np.isclose(np.abs(cells[huge, None]), _OUT_OF_RANGE, 1e-4).any(1)
+        cells[huge[is_code]] = np.nan
+        return cells
 
     def refuse(self, k: Any, problem: str) -> NoReturn:
         cell = _text((self.cells if self.written is None else self.written)[k])[:60]
         raise DataError(f"Row {self.row_numbers[k]}, column {self.name!r}: {cell!r} {problem}")
-
-
-def place_of(column: Column, columns: Iterable[Column]) -> int:
-    return next(k for k, other in enumerate(columns) if other is column)
 
 
 def _text(cell: Any) -> str:

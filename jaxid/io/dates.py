@@ -17,7 +17,11 @@ _TIME = r"( \d\d:\d\d(:\d\d(\.\d{1,6})?)?)?"
 _ISO = re.compile(r"\d{4}-\d\d-\d\d" + _TIME.replace(" ", "[ T]"))
 _PADDED_DATE = re.compile(r"\d\d[-/.]\d\d[-/.]\d{4}" + _TIME)
 _COMPACT = re.compile(r"^(\d{4})(\d\d)(\d\d)[T_ -](\d\d):?(\d\d):?")
-_ZONE = re.compile(r" ?(?<![A-Za-z])(?![AaPp][Mm]$)([A-Za-z]{2,5})$")
+_ZONE = re.compile(
+    r" ?(?<![A-Za-z])(?![AaPp][Mm]\b)([A-Za-z]{2,5})(?: ?([-+])(\d\d?):?(\d\d)?(?: \(.*\))?)?$"
+)
+_DOTTED = re.compile(r"(?<=\d[ T_])(\d\d?)[.-](\d\d)[.-](\d\d)(?!\d)")
+_MILLISECONDS = re.compile(r"(:\d\d:\d\d|:\d\d(?=:\d{3})):(\d+)")
 # Each zone's name in summer, when its clocks are an hour ahead.
 _SUMMER = {"GMT": "BST", "WET": "WEST", "CET": "CEST", "MEZ": "MESZ", "EET": "EEST"}
 _SUMMER |= {f"{x}ST": f"{x}DT" for x in ("E", "C", "M", "P", "A", "N", "AK", "AE", "AC", "NZ")}
@@ -35,7 +39,7 @@ def seconds_of(column: Column, starts: np.ndarray, dayfirst: bool | None) -> np.
     else:  # No country writes the month first with points.
         orders = ["day"] if parts[2] == "." else ["day", "month"]
         orders += ["year"] if len(parts[4]) == len(parts[1]) == 2 else []
-    return _in_any_order(column, starts, orders) - ahead
+    return _in_any_order(column, starts, orders, ahead)
 
 
 def complete(column: Column, t: np.ndarray) -> np.ndarray:
@@ -62,33 +66,48 @@ def of_digits(t: np.ndarray) -> np.ndarray | None:
     return seconds - seconds[0]
 
 
+def with_plain_clock(column: Column) -> Column:
+    """With 11:58:00.250 for 11.58.00.250 and for 11:58:00:250."""
+    first = tidy(column.cells[0])
+    if not (_DOTTED.search(first) or _MILLISECONDS.search(first)):
+        return column
+    texts = [_DOTTED.sub(r"\1:\2:\3", tidy(cell)) for cell in column.cells]
+    digits = [len(match[2]) for match in map(_MILLISECONDS.search, texts) if match]
+    if max(digits, default=3) < 3:
+        column.refuse(0, "may end in frames, or in parts of a second. Write those after a point.")
+    texts = [_MILLISECONDS.sub(lambda match: f"{match[1]}.{match[2]:0>3}", x) for x in texts]
+    return column.holding(np.array(texts))
+
+
 def _without_zones(column: Column) -> tuple[Column, np.ndarray | float]:
     """One zone throughout changes no interval. The second result is how far each row's clock is
     ahead of the first row's."""
     if not (first := _ZONE.search(tidy(column.cells[0]))) or ":" not in tidy(column.cells[0]):
         return column, 0.0
-    texts, own = list(map(tidy, column.cells.tolist())), first[1].upper()
-    zones = np.array([(match[1].upper() if (match := _ZONE.search(x)) else "") for x in texts])
+    own, cells, ahead = first[1].upper(), [], []
     hours = {own: 0, _SUMMER.get(own, own): own in _SUMMER}
     hours |= {winter: -1 for winter, summer in _SUMMER.items() if summer == own}
-    if (unknown := ~np.isin(zones, list(hours))).any():
-        column.refuse(np.argmax(unknown), f"is not in the zone {own}. Write the times in UTC.")
-    cells = np.array([_ZONE.sub("", text) for text in texts])
-    ahead = sum(3600.0 * shift * (zones == zone) for zone, shift in hours.items())
-    return Column(column.name, cells, column.rows, written=column.cells), ahead
+    for k, text in enumerate(map(tidy, column.cells.tolist())):
+        if not (zone := _ZONE.search(text)) or zone[1].upper() not in hours:
+            column.refuse(k, f"is not in the zone {own}. Write the times in UTC.")
+        offset = (int(zone[3] or 0) + int(zone[4] or 0) / 60) * (-1 if zone[2] == "-" else 1)
+        ahead.append(3600.0 * (offset if zone[2] else hours[zone[1].upper()]))
+        cells.append(text[: zone.start()])
+    return column.holding(np.array(cells)), np.array(ahead) - ahead[0]
 
 
-def _in_any_order(column: Column, starts: np.ndarray, orders: list[First]) -> np.ndarray:
+def _in_any_order(
+    column: Column, starts: np.ndarray, orders: list[First], ahead: np.ndarray | float
+) -> np.ndarray:
     some = np.unique(np.linspace(0, len(column.cells) - 1, 200).astype(int))
     possible = [x for x in orders if not np.isnan(_elapsed(column.cells[some], x)).any()]
-    readings = [_elapsed(column.cells, order) for order in possible or orders]
+    readings = [_elapsed(column.cells, order) - ahead for order in possible or orders]
     first = complete(column, min(readings, key=lambda t: np.isnan(t).sum()))
     readings = [t for t in readings if not np.isnan(t).any()]
     # Where a day is taken for the year, each midnight is a leap by a year.
     near = [t for t in readings if len(readings) > 1 and np.diff(np.sort(t)).max(initial=0) < _YEAR]
     ordered = [t for t in readings if (np.delete(np.diff(t), starts - 1) >= 0).all()]
-    if len(starts):  # a historian may list the newest first, or in no order
-        ordered = ordered or readings
+    ordered = ordered or readings  # A log may list the newest first, and a historian in no order.
     ordered = [t for t in ordered if any(t is other for other in near)] or ordered
     for other in ordered[1:]:
         if (other != ordered[0]).any():

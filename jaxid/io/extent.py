@@ -8,14 +8,12 @@ data, so that its cells are refused by name and nothing is dropped in silence.
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
+from jaxid._checks import DataError
 from jaxid.io.cells import kind_of, tidy
 from jaxid.io.grid import HEAD, Row
-from jaxid.io.layout import Layout, names_an_axis, names_one_of
+from jaxid.io.labels import is_time_name
+from jaxid.io.layout import COUNTER, SUMMARY, Layout, is_summary, names_an_axis, names_one_of
 
-_SUMMARY = re.compile(
-    r"(grand )?(totals?|sum|summe|mean|average|median|min(imum)?|max(imum)?|count|std|end)\b.*",
-    re.IGNORECASE,
-)
 _TOTAL = re.compile(r"totals?\b", re.IGNORECASE)
 _ABOVE_TOTALS = re.compile(r"(total|sum|mean|average|statistic|summary)s?:?", re.IGNORECASE)
 _LISTED = 3  # rows, in a note
@@ -38,8 +36,9 @@ class Extent:
     def restart(self) -> None:
         self.last, self.is_whole = self.layout.first, False
         self.following: int | None = None
-        self.headers, self.passed, self.waiting = list[int](), list[int](), list[Row]()
+        self.headers, self.passed, self.waiting = list[int](), [*self.layout.summaries], list[Row]()
         self._after: Row | None = None
+        self._edges: list[Row] = []  # the first and the last row of data
 
     def data(self, rows: Iterable[Row], final: bool) -> list[Row]:
         """The data among the next rows, which are the file's last if `final`."""
@@ -56,13 +55,25 @@ class Extent:
         if final and not self.is_whole:
             found += self._at_the_end()
         self.last = found[-1].number if found else self.last
+        self._edges = (self._edges or found)[:1] + (found or self._edges)[-1:]
         return found
+
+    def check_edges(self) -> None:
+        """A first column that counts the rows shows a summary, under whatever name."""
+        key, name = self.layout.key, self.layout.names[self.layout.key]
+        is_axis = name and (COUNTER.fullmatch(name.lower()) or is_time_name(name))
+        for row in self._edges * (key == self.layout.left):
+            if kind_of(cell := [*row.cells[key:], ""][0]) == "text" or (is_axis and cell == ""):
+                raise DataError(
+                    f"Row {row.number} may be a sample or a summary, since no number begins it. "
+                    f"Pass rows=(first, last), with it or without it.{row.shown()}"
+                )
 
     def notes(self) -> Iterator[str]:
         if self.headers:
             yield f"The header is repeated in {_rows(self.headers)}, and the parts were joined."
         if self.passed:
-            yield f"Notes among the data were passed over, in {_rows(self.passed)}."
+            yield f"Notes or summaries were passed over, in {_rows(self.passed)}."
         if self.following:
             yield f"The table ends in row {self.last}, and more follows."
         if self._after:
@@ -119,7 +130,9 @@ class Extent:
 
     def _is_data(self, row: Row) -> bool:
         key, cells = self.layout.key, row.cells
-        if row.comment or (key and self._is_led_by_text(row)):
+        if row.comment or (
+            key and (self._is_led_by_text(row) or is_summary(row, self.layout.leads))
+        ):
             return False
         kind = kind_of(cells[key]) if key < len(cells) else "missing"
         if kind == "text":
@@ -139,7 +152,10 @@ class Extent:
         return sum(kind_of(cell) in kinds for cell in row.cells[:HEAD])
 
     def _is_note(self, row: Row) -> bool:
-        """Alone in its row. What begins with a digit and has no words may be damaged numbers."""
+        """A subtotal, or alone in its row. What begins with a digit and has no words may be damaged
+        numbers."""
+        if is_summary(row, self.layout.leads) and self.layout.key == self.layout.left:
+            return True
         if len(labels := row.labels) != 1 or kind_of(labels[0]) != "text":
             return False
         if _ABOVE_TOTALS.fullmatch(labels[0]):  # The numbers that follow it are no sample.
@@ -151,7 +167,7 @@ class Extent:
             return self._is_note(row) or bool(labels and _ABOVE_TOTALS.fullmatch(labels[0]))
         is_sparse = 2 * self._count(row, "number", "date") < self.layout.numeric.sum()
         is_sparse &= bool(re.search(r"[^\W\d]{2}", labels[0]))
-        return bool(is_sparse or _SUMMARY.fullmatch(labels[0]) or self._is_led_by_text(row))
+        return bool(is_sparse or SUMMARY.fullmatch(labels[0]) or self._is_led_by_text(row))
 
     def _is_another_header(self, row: Row, following: Row) -> bool:
         """A note may look like one, and would cut the table short. So it takes more evidence."""

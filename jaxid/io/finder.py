@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxid.io.cells import Column, decimal_marks, kind_of
 from jaxid.io.extent import Extent
 from jaxid.io.grid import HEAD, Grid, Row
 from jaxid.io.layout import Cells, Header, Layout
-from jaxid.io.preamble import stated_clock, stated_units
+from jaxid.io.preamble import stated_clock, stated_length, stated_units
 from jaxid.io.table import NoSuchColumn, Rest, Table
 
 T = TypeVar("T")
@@ -65,7 +66,8 @@ def tables_in(
         extent = Extent(layout, wanted)
         # The start that a file states is that of its first row of data.
         is_cut = bool(rows) and len(own) > len(window.rows) and _has_skipped(own, begin)
-        yield (table := _table(window, own, extent, is_cut))
+        table = _table(window, own, extent, is_cut)
+        yield replace(table, length=0) if rows else table
         if not extent.is_whole:
             table.rest([], [], None, set())  # type: ignore[misc]
         if extent.following is None:
@@ -159,4 +161,6 @@ def _table(window: Window, rows: list[Row], extent: Extent, is_cut: bool) -> Tab
         extent=extent,
         units=stated_units(settings),
         fault=fault,
+        # An oscilloscope may write its settings beside the first row of data.
+        length=stated_length(settings + [row.cells for row in data[:1] if not layout.header]),
     )

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from jaxid._checks import DataError
-from jaxid.io.arguments import record_of
-from jaxid.io.cells import Column, place_of, with_numbers
+from jaxid.io.arguments import Record, record_of
+from jaxid.io.cells import Column, with_numbers
 from jaxid.io.grid import HEAD
 from jaxid.io.limits import check_size, optional
 from jaxid.io.source import File
@@ -17,12 +17,12 @@ from jaxid.io.wanted import Wanted
 _TEXT_CELL = 64  # bytes of a short string in Python, with its pointer
 
 
-def frame_arguments(frame: Any, *choice: Any) -> dict[str, Any]:
-    """The keyword arguments of `Data`, for the first fields of `Wanted`."""
-    wanted = Wanted(*choice)
+def frame_record(frame: Any, *choice: Any, **options: Any) -> Record:
+    """The arguments are those of `Wanted`."""
+    wanted = Wanted(*choice, **options)
     record = record_of(_table(frame, wanted), wanted)
     record.warn()
-    return record.arguments
+    return record
 
 
 def read_parquet(source: File, wanted: Wanted) -> Table:
@@ -33,20 +33,26 @@ def read_parquet(source: File, wanted: Wanted) -> Table:
         schema, count = file.schema_arrow, file.metadata.num_rows
         if (head := next(file.iter_batches(HEAD), None)) is None:
             raise DataError("The table has no rows of data.")
-        table = _table(head.to_pandas(), wanted)
     indices = (schema.pandas_metadata or {}).get("index_columns", [])
-    fields = [name for name in schema.names if name not in indices]
-    if len(indices) == 1 and isinstance(indices[0], str):
-        fields += indices
-    else:
-        table = replace(table, index=None)
+    fields = sorted(schema.names, key=lambda name: name in indices)
+    # A RangeIndex is stored as its bounds alone.
+    span = indices[0] if indices and isinstance(indices[0], dict) else {"start": 0, "step": 1}
+    frame = head.to_pandas()
+    if len(fields) == frame.shape[1]:
+        frame.index = span["start"] + span["step"] * np.arange(len(frame))
+        frame.index.name = span.get("name")
+    table = _table(frame, wanted)
+
+    def cells(file: Any, place: int) -> np.ndarray:
+        if place == len(fields):
+            return span["start"] + span["step"] * np.arange(count)
+        return _cells(file.read([fields[place]])[0].to_pandas())
 
     def rest(numbers: list[Column], texts: list[Column], *mark: Any) -> list[Column]:
         chosen = numbers + texts
         check_size(count * sum(_TEXT_CELL if c.cells.dtype == object else 8 for c in chosen))
         with source.open() as stream, parquet.ParquetFile(stream) as file:
-            series = (file.read([fields[place_of(c, table.named)]])[0].to_pandas() for c in chosen)
-            whole = [replace(c, cells=_cells(x)) for c, x in zip(chosen, series, strict=True)]
+            whole = [replace(c, cells=cells(file, table.named.index(c))) for c in chosen]
         return with_numbers(whole, len(numbers), *mark)
 
     return replace(table, rest=rest, origin="Parquet")
@@ -68,6 +74,9 @@ def _table(frame: Any, wanted: Wanted) -> Table:
                 f"pass '{key}'."
             )
     columns = [Column(_name(label), _cells(series)) for label, series in frame.items()]
+    if frame.index.nlevels > 1:
+        levels = frame.index.to_frame(allow_duplicates=True).items()
+        return Table(columns + [Column(_name(label), _cells(level)) for label, level in levels])
     index = Column(_name(frame.index.name or "(index)"), _cells(frame.index.to_series()))
     return Table(columns, index=index)
 

@@ -2,6 +2,7 @@
 
 import json
 import re
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,8 @@ def read_json(file: File) -> Table | None:
         values.append(value)
         place = gap.match(text, place).end()  # type: ignore[union-attr]
     content = _shaped(values[0] if len(values) == 1 else values)
-    return table_of(content if isinstance(content, dict) else {"": content}, "JSON", by_field=True)
+    table = table_of(content if isinstance(content, dict) else {"": content}, "JSON", by_field=True)
+    return replace(table, index=next((c for c in table.columns if c.name == "index"), None))
 
 
 def _shaped(value: Any) -> Any:
@@ -52,17 +54,25 @@ def _shaped(value: Any) -> Any:
             return _shaped(
                 dict(zip(map(str, names), map(list, zip(*rows, strict=True)), strict=True)) | index
             )
-        if len(value) > 1 and all(kind_of(key) in ("number", "date") for key in value):
+        if _is_by_row(value):
+            keys = _in_order(list(value))
             if all(isinstance(entry, dict) for entry in value.values()):
-                return _shaped([entry | {"index": key} for key, entry in value.items()])
-            return _shaped(list(value.values()))
+                return _shaped([value[key] | {"index": key} for key in keys])
+            return _shaped([value[key] for key in keys])
+        if series := {name: entry for name, entry in value.items() if _is_by_row(entry, True)}:
+            keys = list(dict.fromkeys(key for x in series.values() for key in x))
+            keys = _in_order(
+                keys if all(len(x) == len(keys) for x in series.values()) else sorted(keys)
+            )
+            _check_dense(len(keys), list(series.values()))
+            value = value | {name: [x.get(key) for key in keys] for name, x in series.items()}
+            value.setdefault("index", keys)
         return {key: _shaped(entry) for key, entry in value.items()}
     if not isinstance(value, list) or not value:
         return None if isinstance(value, int) and abs(value) > 2**62 else value
     if all(isinstance(entry, dict) for entry in value) and not any(map(_holds_a_series, value)):
-        keys = dict.fromkeys(key for entry in value for key in entry)
-        if len(keys) * len(value) > _SPARSEST * sum(map(len, value)) + 10**6:
-            raise DataError("The JSON records share too few keys to make a table.")
+        keys = list(dict.fromkeys(key for entry in value for key in entry))
+        _check_dense(len(keys), value)
         return {
             key: _shaped([entry.get(key, _absent(value, key)) for entry in value]) for key in keys
         }
@@ -73,6 +83,25 @@ def _shaped(value: Any) -> Any:
     if any(isinstance(entry, dict | list) for entry in value):
         return list(map(_shaped, value))
     return _cells(value)
+
+
+def _is_by_row(value: Any, flat: bool = False) -> bool:
+    """Whether its keys are the numbers or the times of rows."""
+    if not isinstance(value, dict) or len(value) < 2:
+        return False
+    is_nested = flat and any(isinstance(entry, dict | list) for entry in value.values())
+    return not is_nested and all(kind_of(key) in ("number", "date") for key in value)
+
+
+def _in_order(keys: list[str]) -> list[str]:
+    """Keys that were sorted as text, with 10 before 2, are sorted as numbers."""
+    is_numbered = keys == sorted(keys) and all(re.fullmatch(r"-?\d+(\.\d+)?", x) for x in keys)
+    return sorted(keys, key=float) if is_numbered else keys
+
+
+def _check_dense(keys: int, records: list[dict]) -> None:
+    if keys * len(records) > _SPARSEST * sum(map(len, records)) + 10**6:
+        raise DataError("The JSON records share too few keys to make a table.")
 
 
 def _absent(records: list[dict], key: str) -> Any:

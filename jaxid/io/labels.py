@@ -35,6 +35,12 @@ _TRANSFORMED = re.compile(
     r"|\bloss\b|attenuation|10 ?(\^|\*\*)|[x×*/] ?10|\b1e[-+]?\d|\b10{2,}\b",
     re.IGNORECASE,
 )
+# With one of these words, a label names something other than a part of the response.
+_LOOKALIKE = re.compile(
+    r"(?<![a-z])(margin|std|dev(iation)?|sigma|uncertainty|tolerance|limit|noise|jitter|delay"
+    r"|crossover|temp(erature)?)(?![a-z])|(phase|gain|magnitude|frequency)[ _]?(margin|err)",
+    re.IGNORECASE,
+)
 _LONGEST = 120  # characters: anything longer is prose
 
 
@@ -66,6 +72,8 @@ def label_of(name: str, below: str = "", quantity: str = "") -> Label:
     if quantity == "time" or (not quantity and is_time_name(name)):
         _, unit, unknown = split_unit(text, "time")
         return Label("time", "", 1, unit, unknown, named=True)
+    if not quantity and _LOOKALIKE.search(name):
+        return Label()
     signless = _MINUS.sub("", text)
     sign, transformed = -1 if signless != text else 1, bool(_TRANSFORMED.search(signless))
     words = _with_words_for_signs(signless)

@@ -1,6 +1,7 @@
 """Where the first table among some rows begins, and which row names its columns."""
 
 import re
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, NamedTuple
@@ -23,7 +24,12 @@ _UNIT = re.compile(
     r"[(\[].*[)\]]|[-%1#]|(°|deg ?)[CFK]?|[mkµu]?([sVAWNKmg]|Pa|bar)|sec|min|h|rpm|\w+/\w+"
     r"|(?i:-?([mkg]?(hz|ohms?|Ω)|db|deg(rees?)?|rad|°))"
 )
-_COUNTER = re.compile(r"|index|k|n|no\.?|sample|row")
+SUMMARY = re.compile(
+    r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|min(imum)?|max(imum)?|count|std|stdev"
+    r"|sd|rms|range|variance|mittelwert|end)\b.*",
+    re.IGNORECASE,
+)
+COUNTER = re.compile(r"|index|k|n|no\.?|sample|row")
 _REMARKS = re.compile(r"(comment|note|remark|event|marker)s?", re.IGNORECASE)
 
 
@@ -40,6 +46,8 @@ class Layout:
     left: int  # empty columns before the table
     width: int  # of most rows
     cells: Cells
+    leads: frozenset[str]  # the texts that begin several rows of data, as tags do
+    summaries: tuple[int, ...]  # the numbers of rows such as a mean, above the data
 
     @staticmethod
     def of(
@@ -65,11 +73,17 @@ class Layout:
             top = next((k for k, row in enumerate(titles) if row.number == header), None)
             if header is not False and top is None:
                 raise DataError(f"header is {header}, but that row is empty, or below the data.")
+        counts = Counter("".join(row.labels[:1]) for row in rows[body.begins :])
+        repeated = [x for x, count in counts.items() if count > 1 and kind_of(x) == "text"]
+        leads = frozenset([*repeated, *wanted] if repeated and not body.numeric[0] else ())
         first = body.first_row(top)
+        while first + 1 < len(rows) and is_summary(rows[first], leads):
+            first += 1
         names = [""] * width
         if top is not None:
             names = _names(titles[top], grid, body.rows, cells)
         between = [] if top is None else titles[top + 1 : first]
+        between = [row for row in between if not is_summary(row, leads)]
         units = max(between, key=lambda row: len(row.labels), default=Row(0, False, []))
         is_data = (body.values >= body.full) & (body.texts == 0) & (np.arange(len(rows)) >= first)
         filled = (grid.cells[np.append(body.rows, np.flatnonzero(is_data))] != "").any(0)
@@ -83,6 +97,8 @@ class Layout:
             left=min([int(np.argmax(filled)), *(j for j, name in enumerate(names) if name)]),
             width=width,
             cells=cells,
+            summaries=tuple(row.number for row in rows[:first] if is_summary(row, leads)),
+            leads=leads,
         )
 
     def grid(self, data: list[Row]) -> Grid:
@@ -163,6 +179,17 @@ def _first_run(values: np.ndarray, text_led: np.ndarray, live: np.ndarray) -> np
     return next((run for run in tables if run is largest or not text_led[run[0]]), largest)
 
 
+def is_summary(row: Row, leads: frozenset[str]) -> bool:
+    """A row of numbers that a word such as "Mean" leads. A tag or a mode may have such a name, but
+    then it is among the table's `leads`, or comes with a date."""
+    lead = next((tidy(cell) for cell in row.cells if cell != ""), "")
+    if not lead[:1].isalpha() or not SUMMARY.fullmatch(lead) or lead in leads:
+        return False
+    if leads and not lead.rstrip(":").isalpha():  # such as the tag "Mean temperature"
+        return False
+    return "number" in (kinds := set(map(kind_of, row.cells))) and "date" not in kinds
+
+
 def names_one_of(row: Row, wanted: Sequence[str]) -> int:
     """How many of the wanted names the row holds."""
     keys, labels = {folded(name) for name in wanted if kind_of(name) != "number"}, row.labels
@@ -228,5 +255,5 @@ def _has_unnamed_index(first_name: str, cells: np.ndarray) -> bool:
     counts = [int(text) if text.isdecimal() else -2 for text in (tidy(x)[:18] for x in cells)]
     is_counting = min(counts) >= 0 and bool((np.diff(counts) == 1).all())
     return (
-        is_counting and counts[0] <= len(counts) + 1 and not _COUNTER.fullmatch(first_name.lower())
+        is_counting and counts[0] <= len(counts) + 1 and not COUNTER.fullmatch(first_name.lower())
     )

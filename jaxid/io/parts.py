@@ -17,10 +17,10 @@ def parts_of(table: Table, keys: dict[str, Any]) -> dict[str, Column]:
         raise DataError(
             "Give real and imag, or magnitude and phase, or response: only one of those."
         )
-    given = {role: _one(table, role, key) for role, key in keys.items()}
-    if len(set(map(id, given.values()))) < len(given):
+    given = {role: table.one(role, key) for role, key in keys.items()}
+    if len(set(given.values())) < len(given):
         raise DataError("A column is chosen twice. Give each column one role.")
-    spare = [c for c in table.columns if not any(c is own for own in given.values())]
+    spare = [c for c in table.columns if c not in given.values()]
 
     def candidates(role: str) -> list[Column]:
         if role in given:
@@ -49,12 +49,6 @@ def holds_complex(column: Column) -> bool:
         return column.cells.dtype.kind == "c"
     cells = [tidy(cell) for cell in column.cells[:_EXAMINED] if kind_of(cell) != "missing"]
     return any(map(is_complex, cells))
-
-
-def _one(table: Table, role: str, key: Any) -> Column:
-    if len(found := table.find(key)) > 1:
-        raise DataError(f"{role} must be one column, such as {found[0].name!r}.")
-    return found[0]
 
 
 def _label(column: Column) -> Label:

@@ -7,20 +7,25 @@ from typing import NamedTuple
 
 from jaxid.io.cells import tidy
 from jaxid.io.labels import split_unit
-from jaxid.io.units import Unit, only_unit, unit_of
+from jaxid.io.units import Unit, unit_of
 
 _SETTINGS = {
     "step": r"x?[ _]?increment|t ?inc|tinterval|delta[ _]?[tx]|dt|time[ _]?step"
     r"|(sampl(e|ing)|scan|log(ging)?|horizontal)[ _]?(interval|period)",
     "rate": r"(sampl(e|ing)|scan)[ _]?(rate|frequency)|fs",
     "start": r"start|t0|x0|x ?origin",
+    "length": r"record length|(number|no\.?|num|total)[ _]?(of )?(data )?(samples|points|rows)"
+    r"|(data )?points|samples|sample count|n_?(pts|points|samples)",
 }
 _NUMBER = r"[-+]?\d*[.,]?\d+(?:[eE][-+]?\d+)?"
 _QUANTITY = re.compile(rf"({_NUMBER}) ?(?![\d.,:/-]\d)(.*)")
 _INLINE = re.compile(rf"(.+?)(?: ?[=:] ?| (?={_NUMBER}))(.*)")
-_UNIT_SETTING = re.compile(r"\bunits?\b ?[:=]? ?(\S+)$", re.IGNORECASE)
+_UNIT_SETTING = re.compile(r"(.*?)[ _]?\bunits?\b ?[:=]? ?(\S+)$", re.IGNORECASE)
+_TIME_AXIS = re.compile(r"t|x|time ?(base|stamp)?|(time|x)[ -]?axis|horizontal", re.IGNORECASE)
+_OWN = {"step": r"ts|interval|period|sampl(e|ing)_?time", "rate": "rate", "start": "start"}
 _LONGEST = 80  # characters of a setting
 _SAME = 1e-4  # Intervals that differ by a smaller share are one, written to other digits.
+Units = tuple[tuple[str, str], ...]  # what each is the unit of, and the unit
 
 
 class StatedClock(NamedTuple):
@@ -43,19 +48,51 @@ class _Setting(NamedTuple):
     values: dict[int, float] | None  # by column, and None if its unit is unknown
 
 
-def stated_units(rows: Sequence[Sequence[object]]) -> tuple[str, ...]:
+def stated_units(rows: Sequence[Sequence[object]]) -> Units:
     """Those of settings such as "Time Unit: ms"."""
     lines = (" ".join(filter(None, map(tidy, row[:2])))[:_LONGEST] for row in rows)
-    return tuple(match[1] for line in lines if (match := _UNIT_SETTING.search(line)))
+    return tuple((m[1], m[2]) for x in lines if (m := _UNIT_SETTING.match(x.replace("_", " "))))
+
+
+def unit_for(kind: str, units: Units) -> str:
+    """The unit of a step, a rate or a start that has none beside it. One that may as well be a
+    signal's comes with a question mark, and so is not understood."""
+    found, measure = set[str](), "rate" if kind == "rate" else "time"
+    for subject, text in units:
+        is_axis, unit = _TIME_AXIS.fullmatch(subject), unit_of(text, "time", "rate")
+        is_own = re.fullmatch(f"{_SETTINGS[kind]}|{_OWN[kind]}", subject, re.IGNORECASE)
+        if is_own or (is_axis and unit and unit.kind == measure == "time"):
+            return text
+        is_doubtful = unit and (is_axis or (not subject and unit.kind == measure))
+        found |= {f"{text}?"} if unit and is_doubtful and unit.factor != 1 else set()
+    return min(found, default="")
+
+
+def stated_length(rows: Sequence[Sequence[object]]) -> int:
+    """The number of samples, as in "Record Length,2500", or zero."""
+    found = _settings([[tidy(cell) for cell in row] for row in rows])
+    texts = [
+        next(iter(cells.values()))
+        for kind, _, cells, unit in found
+        if kind == "length" and unit.lower() in ("", "points", "samples")
+    ]
+    return int(
+        min(
+            (float(x) for x in texts if re.fullmatch(r"\d{1,12}(\.\d+[eE]\+?\d\d?)?", x)), default=0
+        )
+    )
 
 
 def stated_clock(rows: Sequence[Sequence[object]], width: int, marks: set[str]) -> StatedClock:
     """`marks` are the table's decimal marks."""
     # It may be one or a thousand.
     doubtful = re.compile(rf"[1-9]\d{{0,2}}[,{'.' * (',' in marks)}]\d{{3}}")
-    unit = only_unit(stated_units(rows), "time", "rate")
-    found = _settings([[tidy(cell) for cell in row] for row in rows], unit.text if unit else "")
-    settings = [_read(*setting, doubtful) for setting in found]
+    units = stated_units(rows)
+    settings = [
+        _read(kind, label, cells, unit or unit_for(kind, units), doubtful)
+        for kind, label, cells, unit in _settings([[tidy(cell) for cell in row] for row in rows])
+        if kind != "length"
+    ]
     starts = {x for s in settings if s.kind == "start" for x in (s.values or {}).values()}
     start = starts.pop() if len(starts) == 1 else 0.0
     settings = [setting for setting in settings if setting.kind != "start"]
@@ -77,9 +114,7 @@ def agreed(stated: Sequence[tuple[str, float]]) -> StatedClock:
     return StatedClock(step, source=repr(text))
 
 
-def _settings(
-    rows: list[list[str]], usual_unit: str
-) -> Iterator[tuple[str, str, dict[int, str], str]]:
+def _settings(rows: list[list[str]]) -> Iterator[tuple[str, str, dict[int, str], str]]:
     """The kind, the label, the values by column, and the unit. A value stands in its label's own
     cell, in the next ones, or in the one below."""
     for row, below in zip(rows, [*rows[1:], []], strict=False):
@@ -98,7 +133,7 @@ def _settings(
                 is_unit = (
                     bool(following) and not _QUANTITY.match(following) and not _label(following)
                 )
-                yield kind, cell, cells, following if is_unit else unit or usual_unit
+                yield kind, cell, cells, following if is_unit else unit
 
 
 def _at(cells: Sequence[str], j: int) -> str:

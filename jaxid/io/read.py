@@ -1,10 +1,12 @@
 """`read`: a record from a file."""
 
 import os
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal
 
 from jaxid._checks import DataError
+from jaxid._runtime.console import printable
 from jaxid.data.record import Columns, Data, with_notes
 from jaxid.io.arguments import record_of
 from jaxid.io.formats import from_the_table
@@ -30,9 +32,12 @@ def read(
     fill: Literal["previous"] | None = None,
     rows: Rows | None = None,
     header: Header = None,
+    where: Mapping[str | int, Any] | None = None,
+    sigma: Columns | None = None,
+    missing: float | Sequence[float] | None = None,
 ) -> Data:
-    """Read a record from a text table (CSV, LabVIEW's .lvm and the like), or from an .xlsx, .mat,
-    JSON, TDMS, Parquet, .npz or .npy file.
+    """Read a record from a text table (CSV, LabVIEW's .lvm and the like), a workbook, or a .mat,
+    JSON, TDMS, Parquet, .npz or .npy file. Any of them may be packed as .gz or .zip.
 
     The layout is detected, and `data.notes` says how it was understood. `sheet` and the options
     after it settle what a file leaves ambiguous, and an error asks for one where it is needed.
@@ -58,19 +63,25 @@ def read(
         rows: The first and the last row of data, as `(12, 480)`; either may be None. They are
             numbered as an editor or a spreadsheet shows them, and in arrays from 0.
         header: The number of the row that names the columns, or False if none does.
+        where: The rows of one device, subject or condition, as `{"device": "A"}`. A list takes
+            the rows of several, and None takes all as one record.
+        sigma: The column of standard deviations for each output, which become `data.sigma`. A
+            table with one measurement a row has one for all. By default an evident one.
+        missing: The numbers that stand for a missing value, such as -9999. `[]` says that none do.
 
     Raises:
         DataError: If the content is bad or ambiguous. It names the row and the column.
         OSError: If the file cannot be opened.
     """
     file, doubts = Path(path).expanduser(), (decimal, dayfirst, time_unit)
+    rows_of_one = read_rows(rows), header, where
     wanted = Wanted(
-        inputs, outputs, reference, time, dt, hold, fill, *doubts, read_rows(rows), header
+        inputs, outputs, reference, time, dt, hold, fill, *doubts, *rows_of_one, sigma, missing
     )
     try:
         record = from_the_table(file, wanted, sheet, encoding, lambda own: record_of(own, wanted))
-        data = with_notes(Data(**record.arguments), record.notes)
+        data = with_notes(Data(**record.arguments), record.notes, record.sigma)
     except DataError as error:
-        raise DataError(f"{file.name}: {error}") from None
+        raise DataError(printable(f"{file.name}: {error}")) from None
     record.warn(f"{file.name}: ")
     return data

@@ -1,6 +1,7 @@
 """`read_response`: a frequency response from a file, as analysers write it."""
 
 import os
+import re
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from jaxid import _checks as checks
 from jaxid._checks import DataError
+from jaxid._runtime.console import printable
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import with_notes
 from jaxid.io.cells import CARTESIAN, POLAR, Column, is_complex, kind_of, tidy
@@ -15,6 +17,7 @@ from jaxid.io.formats import from_the_table
 from jaxid.io.labels import Label, label_of
 from jaxid.io.layout import Header
 from jaxid.io.parts import holds_complex, parts_of
+from jaxid.io.preamble import Units
 from jaxid.io.table import Table
 from jaxid.io.units import Kind, Unit, only_unit, unit_of
 from jaxid.io.wanted import Rows, Wanted, read_rows
@@ -87,7 +90,7 @@ def read_response(
         with np.errstate(all="ignore"):  # What overflows is refused as infinite.
             data = _response(parts)
     except DataError as error:
-        raise DataError(f"{file.name}: {error}") from None
+        raise DataError(printable(f"{file.name}: {error}")) from None
     words = "; ".join(part.in_words(role) for role, part in parts.items())
     return with_notes(data, [*notes, f"{words[0].upper()}{words[1:]}."])
 
@@ -98,7 +101,7 @@ class _Part(NamedTuple):
     unit: Unit | None  # the caller's, or else the label's
 
     @staticmethod
-    def of(role: str, column: Column, given: str | None, stated: tuple[str, ...]) -> "_Part":
+    def of(role: str, column: Column, given: str | None, stated: Units) -> "_Part":
         label = label_of(column.name, column.unit, "magnitude" if role == "std" else role)
         if label.transformed or (label.sign < 0 and role in ("frequency", "std")):
             raise DataError(
@@ -108,7 +111,16 @@ class _Part(NamedTuple):
             )
         unit = label.unit
         if unit is None and not label.unknown and role in _OF_SETTINGS:
-            unit = only_unit(stated, _OF_SETTINGS[role])
+            own = "x|horizontal" if role == "frequency" else "y|vertical|z|impedance|data"
+            unit = only_unit(
+                (
+                    text
+                    for subject, text in stated
+                    if re.fullmatch(f"|{own}|{re.escape(column.key)}", subject, re.IGNORECASE)
+                    or label_of(subject).quantity == role
+                ),
+                _OF_SETTINGS[role],
+            )
         if given and not (given == "linear" and unit and unit.kind == "size"):
             unit = unit_of(given, "frequency", "angle", "level", "size")
         if role == "magnitude" and unit is None:

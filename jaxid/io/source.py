@@ -1,6 +1,5 @@
 """A file's bytes, unpacked if they are compressed, and its text."""
 
-import functools
 import gzip
 import io
 import zipfile
@@ -46,7 +45,7 @@ class File(NamedTuple):
 
 def on_disk(path: Path) -> File:
     with path.open("rb"):
-        return File(functools.partial(path.open, "rb"), path.stat().st_size, path.suffix.lower())
+        return File(lambda: path.open("rb"), path.stat().st_size, path.suffix.lower())
 
 
 def gunzipped(file: File, name: str) -> File:
@@ -74,7 +73,7 @@ def unzipped(file: File) -> File:
 
 
 def _in_memory(content: bytes, name: str) -> File:
-    return File(functools.partial(io.BytesIO, content), len(content), PurePath(name).suffix.lower())
+    return File(lambda: io.BytesIO(content), len(content), PurePath(name).suffix.lower())
 
 
 def decoded(file: File, names: Sequence[str], given: str | None) -> File:

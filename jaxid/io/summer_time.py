@@ -10,7 +10,7 @@ from jaxid.io.cells import Column, tidy
 
 _HOUR = 3600.0
 _NIGHT = re.compile(r"(?<![\d:+-])0?[0-4]:\d\d")  # Everywhere, the clocks change before five.
-_ZONED = re.compile(r"\d ?(Z|[A-Z]{2,4}T|UTC|:\d\d(\.\d+)? ?[-+]\d\d(:?\d\d)?)$")
+_ZONED = re.compile(r"\d ?(Z|([A-Z]{2,4}T|UTC)( ?[-+]\d.*)?|:\d\d(\.\d+)? ?[-+]\d\d(:?\d\d)?)$")
 _ORDERED = 0.9  # of a tag's steps go one way, if its rows are in order
 _REMEDY = "Export the times in UTC or with their offset, or pass rows for one side of the change."
 

@@ -12,7 +12,7 @@ from jaxid._checks import DataError
 from jaxid.io.cells import Column, decimal_marks, with_numbers
 from jaxid.io.extent import Extent
 from jaxid.io.labels import folded, without_unit
-from jaxid.io.preamble import StatedClock
+from jaxid.io.preamble import StatedClock, Units
 
 # Some columns as numbers and some as text, under a decimal mark and the table's marks.
 Rest = Callable[[list[Column], list[Column], str | None, set[str]], list[Column]]
@@ -33,7 +33,7 @@ class Table:
         origin: Where in which kind of file the table is, in words.
         extent: Its rows, in a text file or a worksheet.
         fault: What is wrong with those rows. It matters only once the table is chosen.
-        units: Those that the file states apart from any column.
+        units: Those that the file states apart from any column, each with what it is the unit of.
         length: The number of rows that the file states, or zero.
     """
 
@@ -46,7 +46,7 @@ class Table:
     extent: Extent | None = None
     fault: DataError | None = None
     sheet: str | None = None
-    units: tuple[str, ...] = ()
+    units: Units = ()
     length: int = 0
 
     @property
@@ -76,7 +76,9 @@ class Table:
 
     @property
     def named(self) -> list[Column]:
-        return self.columns + ([self.index] if self.index else [])
+        return self.columns + (
+            [self.index] if self.index and self.index not in self.columns else []
+        )
 
     @functools.cached_property
     def marks(self) -> set[str]:
@@ -101,6 +103,11 @@ class Table:
             f"There is no column {key!r}. The columns are {names[:200]}, or by position 0 to "
             f"{len(names) - 1}.{self.hint}"
         )
+
+    def one(self, argument: str, key: Any) -> Column:
+        if len(found := self.find(key)) > 1:
+            raise DataError(f"{argument} must be one column, such as {found[0].name!r}.")
+        return found[0]
 
     def whole(
         self, numbers: list[Column], texts: list[Column], decimal: str | None

@@ -9,11 +9,13 @@ import numpy as np
 from jaxid._checks import DataError
 from jaxid.io import clocks, times
 from jaxid.io.cells import Column, kind_of, tidy
-from jaxid.io.labels import folded, without_unit
+from jaxid.io.measurements import SIGMA
 from jaxid.io.table import NoSuchColumn, Table, spellings
 from jaxid.numerics.sampling import Hold
 
-_VALUE = re.compile(r"_?(tag|var|process|data)?_?(val|value|wert|valeur|valor|reading|state)")
+_VALUE = re.compile(
+    r"_?(tag|var|process|data)?_?(val|value|wert|valeur|valor|reading|state)|measurement|dv|conc(entration)?|result"
+)
 _QUALITY = re.compile(r"\w*(quality|status|validity|qualität)")
 
 
@@ -40,14 +42,14 @@ def by_tag(table: Table, keys: list[Any], time: Any, timed: bool, decimal: str |
     else:
         raise NoSuchColumn(f"{unknown} Its rows name {known[:200]}." if known else str(unknown))
 
-    label = next(a for a, b in zip(labels, whole, strict=True) if b is column)
+    label = labels[whole.index(column)]
     parts = clocks.clock_columns(table, [label], time) if timed else []
     value = _value_column(table, [*labels, *parts], label)
     # Other tags may hold text, so cells become numbers only once they are chosen.
     cells, *parts = table.whole([], [value, *parts], decimal)
     clock = clocks.with_date(*parts) if parts else None
     bad = np.zeros(len(cells.cells), bool)
-    for quality in (c for c in whole if _QUALITY.fullmatch(folded(c.name))):
+    for quality in (c for c in whole if _QUALITY.fullmatch(c.key)):
         for word in set(quality.cells):
             if tidy(word).lower().startswith("bad"):
                 bad |= quality.cells == word
@@ -55,7 +57,7 @@ def by_tag(table: Table, keys: list[Any], time: Any, timed: bool, decimal: str |
     columns = []
     for tag in named:
         rows = np.flatnonzero(column.cells == tags[tag])
-        own = Column(tag, kept, cells.rows).take(rows)
+        own = Column(tag, kept, cells.rows, beside=cells.beside).take(rows)
         columns.append(replace(own, clock=clock and clock.take(rows)))
     for key in keys:
         if not any(matches(c.name) for c in columns for matches in spellings(key)):
@@ -79,21 +81,20 @@ def without_padding(signals: list[Column], own: list[Column]) -> tuple[list[Colu
 
 
 def merged(
-    signals: list[Column],
-    values: list[np.ndarray],
-    each: list[np.ndarray],
-    roles: list[str],
-    hold: Hold,
+    tags: list[tuple[Column, np.ndarray, str]], values: list[np.ndarray], hold: Hold
 ) -> tuple[np.ndarray, list[np.ndarray]]:
     """All signals on one clock. Inputs follow their hold, and outputs are missing in between.
 
-    The record begins once every input is known.
+    Each tag comes with its times and its role. The record begins once every input is known.
     """
+    signals, each, roles = map(list, zip(*tags, strict=True))
     orders = [np.argsort(t, kind="stable") for t in each]
     each, values = ([x[k] for x, k in zip(xs, orders, strict=True)] for xs in (each, values))
     if all(np.array_equal(t, each[0]) for t in each):
         return each[0], values
     is_output = np.array(roles) == "output"
+    if is_output.all():
+        return _with_replicates(each, values)
     begin = max(-np.inf if output else t[0] for t, output in zip(each, is_output, strict=True))
     clock = np.unique(np.concatenate(each))
     clock = clock[clock >= begin]
@@ -119,6 +120,19 @@ def merged(
     return clock[kept], list(table[kept].T)
 
 
+def _with_replicates(
+    each: list[np.ndarray], values: list[np.ndarray]
+) -> tuple[np.ndarray, list[np.ndarray]]:
+    """Without inputs, a time has as many rows as any output has measurements at it."""
+    # Complex numbers sort by the time, and then by the number of the replicate.
+    keys = [t + 1j * (np.arange(len(t)) - np.searchsorted(t, t)) for t in each]
+    rows = np.unique(np.concatenate(keys))
+    table = np.full((len(values), len(rows)), np.nan)
+    for column, key, x in zip(table, keys, values, strict=True):
+        column[np.searchsorted(rows, key)] = x
+    return rows.real, list(table)
+
+
 def _is_blank(cells: np.ndarray) -> np.ndarray:
     return cells == _empty(cells) if cells.dtype.kind in "OSTU" else np.zeros(len(cells), bool)
 
@@ -128,16 +142,16 @@ def _empty(cells: np.ndarray) -> Any:
 
 
 def _holds_text(column: Column) -> bool:
-    if column.cells.dtype.kind not in "OTU" or _VALUE.fullmatch(folded(without_unit(column.name))):
+    if column.cells.dtype.kind not in "OTU" or _VALUE.fullmatch(column.key):
         return False
     kinds = {kind_of(cell) for cell in column.cells[:200]}
     return not times.is_dated(column) and ("text" in kinds or kinds == {"missing"})
 
 
 def _value_column(table: Table, taken: list[Column], label: Column) -> Column:
-    spare = [c for c in table.columns if not any(c is t for t in taken) and not times.is_dated(c)]
-    named = [c for c in spare if _VALUE.fullmatch(folded(without_unit(c.name)))]
-    found = named or [c for c in spare if not _QUALITY.fullmatch(folded(c.name))]
+    spare = [c for c in table.columns if c not in taken and not times.is_dated(c)]
+    named = [c for c in spare if _VALUE.fullmatch(c.key)]
+    found = named or [c for c in spare if not (_QUALITY.fullmatch(c.key) or SIGMA.fullmatch(c.key))]
     if len(found) != 1:
         raise DataError(
             f"Column {label.name!r} names a tag in each row, but its value may be in any of "

@@ -9,12 +9,13 @@ from typing import Any
 import numpy as np
 
 from jaxid._checks import DataError
-from jaxid.io.cells import Column, place_of, with_numbers
+from jaxid.io.cells import Column, with_numbers
 from jaxid.io.grid import HEAD
 from jaxid.io.limits import check_size, optional
 from jaxid.io.preamble import StatedClock
 from jaxid.io.source import File
 from jaxid.io.table import Table
+from jaxid.io.units import unit_of
 
 
 def read_tdms(file: File) -> Table:
@@ -26,7 +27,7 @@ def read_tdms(file: File) -> Table:
                 np.asarray(channel[:HEAD]),
                 path=f"{channel.group_name}/{channel.name}",
                 unit=str(channel.properties.get("unit_string", "")),
-                step=float(channel.properties.get("wf_increment", 0)) or None,
+                step=_seconds(channel, "wf_increment") or None,
             )
             for channel in channels
         ]
@@ -35,7 +36,7 @@ def read_tdms(file: File) -> Table:
 
     def rest(numbers: list[Column], texts: list[Column], *mark: Any) -> list[Column]:
         with _opened(file) as channels:
-            own = [channels[place_of(column, heads)] for column in numbers + texts]
+            own = [channels[heads.index(column)] for column in numbers + texts]
             check_size(sum(8 * len(channel) for channel in own))
             _check_one_start(own)
             whole = [
@@ -73,14 +74,20 @@ def _opened(file: File) -> Iterator[list[Any]]:
             logger.removeFilter(kept_back)
 
 
+def _seconds(channel: Any, name: str) -> float:
+    """Zero where the property is absent, or the channel's axis is not one of time."""
+    unit = unit_of(str(channel.properties.get("wf_xunit_string") or "s"), "time")
+    return float(channel.properties.get(name, 0)) * (unit.factor if unit else 0)
+
+
 def _check_one_start(channels: list[Any]) -> None:
     """Within half a sample, which allows for channels that one converter takes in turn."""
-    timed = [c for c in channels if "wf_increment" in c.properties]
+    timed = [c for c in channels if _seconds(c, "wf_increment")]
     stamps = [c.properties.get("wf_start_time") for c in timed]
-    starts = np.array([float(c.properties.get("wf_start_offset", 0)) for c in timed])
+    starts = np.array([_seconds(c, "wf_start_offset") for c in timed])
     if timed and all(isinstance(stamp, np.datetime64) for stamp in stamps):
         starts += (np.array(stamps) - stamps[0]) / np.timedelta64(1, "s")
-    if timed and np.ptp(starts) > timed[0].properties["wf_increment"] / 2:
+    if timed and np.ptp(starts) > _seconds(timed[0], "wf_increment") / 2:
         raise DataError(
             f"The channels {[c.name for c in timed]} begin up to {np.ptp(starts):g} s apart. "
             "Align them with npTDMS, and build the Data yourself."

@@ -53,7 +53,6 @@ def _window(
         rows = list(itertools.islice(rows_of(lines, separator, width), 2 * HEAD))
 
     def on_its_own(number: int, line: str) -> Iterator[Row]:
-        line = line if line.count('"') % 2 == 0 else line.replace('"', "''")
         return rows_of(Lines(io.StringIO(line), number=number - 1), separator, width)
 
     above = [[row for line in own for row in on_its_own(*line)] for own in skipped]

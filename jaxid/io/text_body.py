@@ -20,7 +20,7 @@ from typing import Any
 import numpy as np
 
 from jaxid._runtime.threads import cores
-from jaxid.io.cells import LONGEST_CELL, Column, kind_of, numbers_of, packed, place_of, tidy
+from jaxid.io.cells import LONGEST_CELL, Column, kind_of, numbers_of, packed, tidy
 from jaxid.io.extent import Extent
 from jaxid.io.grid import HEAD
 from jaxid.io.layout import Layout
@@ -50,7 +50,7 @@ class Body:
         self, numbers: list[Column], texts: list[Column], decimal: str | None, marks: set[str]
     ) -> list[Column]:
         """As `Table.whole`."""
-        places = [self.layout.left + place_of(c, self.heads) for c in numbers + texts]
+        places = [self.layout.left + self.heads.index(c) for c in numbers + texts]
         mark = decimal or ("," if marks == {","} else ".")
         rows = array.array("i")  # these grow in place
         gathered = [_Numbers() for _ in numbers]

@@ -1,7 +1,6 @@
 """The lines of a text table, split into cells."""
 
 import csv
-import itertools
 import math
 import re
 from collections import deque
@@ -9,6 +8,7 @@ from collections.abc import Iterator
 from typing import TextIO
 
 from jaxid._checks import DataError
+from jaxid.io.cells import kind_of
 from jaxid.io.grid import Row
 
 SEPARATORS = {"\t": "tabs", ";": "semicolons", "|": "bars", ",": "commas", " ": "spaces"}
@@ -18,8 +18,8 @@ _END_OF_LINE_COMMENT = re.compile(r"\s[#!]\s.*")
 _LONGEST_LINE = 1 << 20  # characters
 _SPACED_CELL = re.compile(
     r'"([^"]*)"'
-    r"|(\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?:\S+(?: [AP]M)?"  # a date with its time
-    r"(?: (?:UTC|[A-Z]{2,3}T)\b)?"  # and its zone
+    r"|(\d{1,4}[-/.]\d\d?[-/.]\d{1,4} \d\d?(?::|\.\d\d\.)\S+(?: [AP]M)?"  # a date and time
+    r"(?: (?:UTC|[A-Z]{2,3}T)\b(?:[-+][\d:]+)?)?"  # and its zone
     r"|[^\W\d]\S* (?:\(\S*\)|\[\S*\])"  # a name with its unit
     r"|[^ \t\r\n]+)"
 )
@@ -69,7 +69,39 @@ def _clean(text: str) -> str:
 def split(line: str, separator: str) -> list[str]:
     if separator == " ":
         return [quoted or bare for quoted, bare in _SPACED_CELL.findall(line)]
-    return next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
+    if line.count('"') % 2:  # The last one has no partner, and is hidden from the parser.
+        line = "\0".join(line.rsplit('"', 1))
+    cells = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
+    return [cell.replace("\0", '"') for cell in cells]
+
+
+def _quoted(line: str, lines: Lines, separator: str, width: int) -> list[str]:
+    """A quoted cell may run on into the next lines. But a quotation mark that is never closed, or
+    that would join two whole rows, is a ditto or a slip, and stands for itself."""
+    taken = [line]
+
+    def is_row(text: str) -> bool:
+        cells = text.split(separator)
+        return len(cells) >= width and any(
+            kind_of(x.strip('"')) in ("number", "date") for x in cells
+        )
+
+    def following() -> Iterator[str]:
+        yield line
+        rows = int(is_row(line))
+        for text in lines:
+            taken.append(text)
+            if (rows := rows + is_row(text)) > 1:
+                break
+            yield text
+        raise EOFError
+
+    try:
+        return next(csv.reader(following(), delimiter=separator, skipinitialspace=True))
+    except (csv.Error, EOFError):
+        lines.put_back("".join(taken[1:]))
+        lines.number -= len(taken) - 1
+        return split(line, separator)
 
 
 def rows_of(lines: Lines, separator: str, width: int, until: float = math.inf) -> Iterator[Row]:
@@ -90,14 +122,8 @@ def rows_of(lines: Lines, separator: str, width: int, until: float = math.inf) -
             cells = line.split(separator)
         elif comment:
             cells = split(line, separator)
-        else:  # a quoted cell may run on into the next lines
-            rest = itertools.chain([line], lines, ["\0"])
-            try:
-                cells = next(csv.reader(rest, delimiter=separator, skipinitialspace=True))
-            except csv.Error:
-                cells = ["\0"]
-            if "\0" in cells[-1]:
-                raise DataError(f"Row {number} opens a quote that is never closed. Close it.")
+        else:
+            cells = _quoted(line, lines, separator, width)
         cells = [cell.strip() for cell in cells]
         if any(cells):
             yield Row(number, bool(comment), cells[: width + 2] if comment else cells)

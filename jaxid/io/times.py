@@ -11,9 +11,9 @@ from jaxid.io.labels import label_of
 from jaxid.io.units import Unit
 
 SECONDS = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-TIME_OF_DAY = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d))?([.,]\d+)? ?([AaPp][Mm])?")
+TIME_OF_DAY = re.compile(r"(?:(\d+) days?,? )?(\d+):(\d\d)(?::(\d\d))?([.,:]\d+)? ?([AaPp][Mm])?")
 _EPOCH_SECONDS = 9.4e8, 4.2e9  # the years 2000 to 2100
-_ELAPSED = "as seconds since the first row"
+ELAPSED = "as seconds since the first row"
 _SOME = 1000  # of a long record's times are looked at first, which settles most questions
 _SERIAL_DAYS = 36526, 73051  # the same years in a spreadsheet
 
@@ -46,7 +46,7 @@ def times_of(
         cells = np.concatenate([clock.cells for clock in clocks])
         column = Column(column.name, cells, np.concatenate([c.row_numbers for c in clocks]))
     if is_dated(column):
-        return np.split(_dated_times(column, starts, dayfirst, unit), starts), _ELAPSED
+        return np.split(_dated_times(column, starts, dayfirst, unit), starts), ELAPSED
     if np.isnan(t := column.numbers("time")).any():
         column.refuse(
             np.argmax(np.isnan(t)), "leaves the time missing. Fill it in, or remove the row."
@@ -64,15 +64,15 @@ def _counted_times(
         SECONDS[unit] if unit else stated and stated.factor,
     )
     if size is None and (spelt := _spelt_in_digits(t)) is not None:
-        return spelt - spelt.min(), f"dates or times without separators, {_ELAPSED}"
+        return spelt - spelt.min(), f"dates or times without separators, {ELAPSED}"
     for name in ("s", "ms", "us", "ns"):
         if _within(span * SECONDS[name], _EPOCH_SECONDS) and size in (None, SECONDS[name]):
             seconds = np.round((t - t.min()).astype(float) * SECONDS[name], 6)
-            return seconds, f"{name} since 1970, {_ELAPSED}"
+            return seconds, f"{name} since 1970, {ELAPSED}"
     if _within(span, _SERIAL_DAYS) and len(t) > 1:
         if unit == "d" or (unit is None and re.search(r"\bdat(e|um)", column.name, re.IGNORECASE)):
             seconds = np.round((t - t.min()).astype(float) * SECONDS["d"], 3)
-            return seconds, f"a spreadsheet's dates, {_ELAPSED}"
+            return seconds, f"a spreadsheet's dates, {ELAPSED}"
         step = np.median(np.diff(t))
         seconds = step * SECONDS["d"]
         whole_seconds = 0.5 < seconds < 86400 and abs(seconds - round(seconds)) < 0.01
@@ -102,6 +102,7 @@ def _dated_times(
     column: Column, starts: np.ndarray, dayfirst: bool | None, unit: str | None
 ) -> np.ndarray:
     """Seconds since the earliest row. A new tag begins at each of `starts`."""
+    column = dates.with_plain_clock(column)
     if column.cells.dtype.kind in "Mm":
         t = dates.complete(column, (column.cells - column.cells[0]) / np.timedelta64(1, "s"))
     elif TIME_OF_DAY.fullmatch(tidy(column.cells[0])):
@@ -116,7 +117,7 @@ def _within(span: np.ndarray, bounds: tuple[float, float]) -> bool:
 
 
 def _times_of_day(column: Column, starts: np.ndarray, unit: str | None) -> np.ndarray:
-    t = np.empty(len(column.cells))
+    t, period = np.empty(len(column.cells)), SECONDS["d"]
     for k, text in enumerate(map(tidy, column.cells)):
         if not (parts := TIME_OF_DAY.fullmatch(text)):
             column.refuse(k, "is not a time such as 08:00:00. Correct it, or remove the row.")
@@ -124,12 +125,17 @@ def _times_of_day(column: Column, starts: np.ndarray, unit: str | None) -> np.nd
         if third is None and not (fraction or half or unit):
             column.refuse(k, "may end in minutes or seconds. Pass time_unit='min' or 's'.")
         if third is None and not half and (fraction or unit == "s"):
-            first, second, third = 0, first, second
+            first, second, third, period = 0, first, second, SECONDS["h"]
         hours = int(first) % 12 + 12 * (half.lower() == "pm") if half else int(first)
         t[k] = ((int(days or 0) * 24 + hours) * 60 + int(second)) * 60 + int(third or 0)
         t[k] += float("0." + (fraction or ".0")[1:])
-    day = SECONDS["d"]
-    for tag in np.split(t, starts):
+    for tag in np.split(t, starts) if t.max() < period or period > SECONDS["h"] else ():
         # A tag that begins half a day or more before the first one has passed midnight.
-        tag += day * np.cumsum(np.diff(tag, prepend=t[0]) < -day / 2)
+        steps = np.diff(tag, prepend=t[0])
+        turns = (steps < -period / 2).astype(int)
+        if (steps < 0).sum() > 2 * (steps > 0).sum():  # the newest is first
+            turns -= steps > period / 2
+        if period == SECONDS["h"]:  # After a longer gap, a stopwatch may have been set back.
+            turns *= abs(steps + period * turns) <= 2 * abs(steps[turns == 0]).max(initial=0)
+        tag += period * np.cumsum(turns)
     return np.round(t - t[0], 9)

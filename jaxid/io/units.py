@@ -91,6 +91,8 @@ def _factor(text: str, kind: Kind) -> float | None:
 def _scale(prefix: str, text: str, kind: Kind) -> float | None:
     """Milli and mega differ only in their case, which a text in one case throughout may have lost.
     No clock ticks in megaseconds, and analysers have long written MHZ."""
+    if kind == "size" and prefix in "PNU":  # PV is a process value, and no picovolt.
+        return None
     if prefix.lower() != "m":
         return _SYMBOLS[_WORDS.get(prefix.lower(), prefix.lower())]
     if kind in ("time", "angle"):

@@ -1,6 +1,7 @@
 """What the caller asks of a file or a DataFrame."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -31,6 +32,9 @@ class Wanted:
     time_unit: str | None = None
     rows: tuple[int, float] | None = None  # the first and the last
     header: Header = None
+    where: Mapping[Any, Any] | None = None
+    sigma: Any = None
+    missing: Any = None
 
     def __post_init__(self) -> None:
         checks.one_of("hold", self.hold, checks.HOLDS)
@@ -39,6 +43,10 @@ class Wanted:
         checks.one_of("time_unit", self.time_unit, (None, *SECONDS))
         if self.dayfirst not in (None, True, False):
             raise DataError(f"dayfirst must be True or False, not {self.dayfirst!r}.")
+        if not isinstance(self.where, Mapping | None):
+            raise DataError(f"where must be a dict, as in {{'device': 'A'}}, not {self.where!r}.")
+        if self.missing is not None:
+            checks.real_array("missing", self.missing)
         if self.time is not None and self.dt is not None:
             raise DataError("Give one of time (the column of times) and dt (the interval).")
         if self.header is not None and self.header is not False:
@@ -58,11 +66,11 @@ class Wanted:
 
     @property
     def keys(self) -> list[Any]:
-        return self.signals + ([] if self.time is None else [self.time])
+        return [*self.signals, *(x for x in (self.time, *listed(self.sigma)) if x is not None)]
 
     @property
     def names(self) -> list[str]:
-        return [key for key in self.keys if isinstance(key, str)]
+        return [key for key in (*self.keys, *(self.where or ())) if isinstance(key, str)]
 
 
 def read_rows(rows: Rows | None) -> tuple[int, float] | None:

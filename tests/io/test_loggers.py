@@ -232,7 +232,7 @@ def test_a_long_file_keeps_every_digit(read, small_blocks, form):
         ("750,1,inf", ", column 'y'.*infinite"),
         ('750,"1,5",2', ", column 'u'.*decimal mark"),
         ("7,1,2", ", column 't'.*backwards"),
-        ('750,"1,2', " opens a quote"),
+        ('750,"1,2', ", column 'u': '\"1' is not a number"),
     ],
 )
 def test_a_fault_deep_in_a_long_file_is_named(read, small_blocks, row, message, blank):

@@ -104,7 +104,7 @@ def test_missing_outputs_from_the_first_row_on(read):
         (CLEAN.replace(".", ","), {}, "Row 2 has 6 columns"),
         (CLEAN.replace(",1250.5", "").replace(",", " "), {}, "Row 4 has 2 columns"),
         (CLEAN.replace("\n2.0", "\n0.7"), {}, "Row 6, column 'Time'.*backwards"),
-        (CLEAN.replace("\n2.0", '\n"2.0'), {}, "Row 6 opens a quote"),
+        (CLEAN.replace("\n2.0", '\n"2.0'), {}, "Row 6, column 'Time': '\"2.0' is not a number"),
         (CLEAN.replace("Time", "Temp"), {"dt": 1}, "any of the columns"),
         (CLEAN.replace("Time", "T"), {}, "Pass time.*or dt"),
         (CLEAN, {"dt": 1, "time": 0}, "one of time"),
