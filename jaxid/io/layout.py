@@ -226,8 +226,10 @@ def _header(
         is_plain = not row.comment and 2 * sum(bool(_UNIT.fullmatch(x)) for x in labels) <= len(
             labels
         )
+        # A row of data whose value is missing may name a wanted tag.
+        is_tag = "date" in kinds or (values > 0 and not texts)
         return (
-            names_one_of(row, wanted),
+            names_one_of(row, wanted) * (not is_tag),
             labelled,
             is_plain,
             texts,

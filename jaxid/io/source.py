@@ -12,8 +12,19 @@ from jaxid.io import limits
 from jaxid.io.labels import folded
 
 BEGINNING = 1 << 16  # bytes that tell the format and the encoding
-_USUAL = ["ascii", "utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "cp1252", "latin_1"]
-_OTHERS = ["cp1250", "cp1251", "gbk", "cp932", "cp949", "big5", "cp850", "mac_roman"]
+_WIDE = ["utf_16", "utf_16_le", "utf_16_be", "utf_32"]
+_NARROW = [
+    "utf_8",
+    "cp1252",
+    "cp1250",
+    "cp1251",
+    "gbk",
+    "cp932",
+    "cp949",
+    "big5",
+    "cp850",
+    "mac_roman",
+]
 
 
 class File(NamedTuple):
@@ -78,8 +89,8 @@ def _in_memory(content: bytes, name: str) -> File:
 
 def decoded(file: File, names: Sequence[str], given: str | None) -> File:
     """The file with its encoding. A table has too few words to tell code pages apart: unaided,
-    charset-normalizer takes "°C" for Big5. So the names that are asked for choose among its
-    candidates. Numbers are the same in all of them."""
+    charset-normalizer takes "°C" in cp1252 for Big5, and "€" in UTF-8 for cp1252. So of those it
+    is offered only the first that spells the names that are asked for."""
     from charset_normalizer import from_bytes
 
     if given is not None:
@@ -88,13 +99,13 @@ def decoded(file: File, names: Sequence[str], given: str | None) -> File:
         except (LookupError, UnicodeError) as error:
             raise DataError(f"Cannot decode the file: {error}. Pass its encoding.") from None
         return file._replace(encoding=given)
-    foreign = [folded(name) for name in names if not name.isascii()]
-    pages = _USUAL + _OTHERS * bool(foreign)
-    best = max(
-        from_bytes(file.start(), threshold=float("inf"), cp_isolation=pages),
-        key=lambda match: (
-            all(name in folded(str(match)) for name in foreign),
-            not set(_USUAL).isdisjoint(match.could_be_from_charset),
-        ),
-    )
-    return file._replace(encoding="utf_8" if best.encoding == "ascii" else best.encoding)
+    start, foreign = file.start(), [folded(name) for name in names if not name.isascii()]
+
+    def faults(encoding: str) -> tuple[bool, bool]:
+        text = start.decode(encoding, "replace")
+        return "\ufffd" in text, not all(name in folded(text) for name in foreign)
+
+    offered = [*_WIDE, min(_NARROW, key=faults)]
+    if (best := from_bytes(start, threshold=float("inf"), cp_isolation=offered).best()) is None:
+        raise DataError("Cannot decode the file. Pass its encoding.")
+    return file._replace(encoding=best.encoding)

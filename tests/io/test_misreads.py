@@ -240,6 +240,11 @@ def test_several_devices(read, monkeypatch, name, labels, order):
         assert len(data) == 2500 and data.dt == 1 and (data.y == 3).all()
 
 
+def test_a_tag_whose_first_value_is_missing(read):
+    data = read("Time,Tag,Value\n0,y,\n0,u,1\n1,y,2\n1,u,3\n2,y,4\n2,u,5\n")
+    np.testing.assert_array_equal(np.c_[data.u, data.y], [[1, np.nan], [3, 2], [5, 4]])
+
+
 def test_labels_that_are_no_devices(read):
     log = FRAME.assign(id=K, sensor=K % 2, batch=K // 10, device="A")
     assert_holds(read(log.to_csv(index_label="time")))
