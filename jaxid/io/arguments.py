@@ -62,6 +62,8 @@ def record_of(table: Table, wanted: Wanted) -> Record:
         _measured(c, role, whole_table, wanted) for c, role in zip(signals, roles, strict=True)
     ]
     outputs = [c for c, role in zip(signals, roles, strict=True) if role == "output"]
+    if table is whole_table and not wanted.where:
+        devices.check_turns(spare, outputs[0])
     notes = list(_empty_cells(signals, roles))
     sigma = _sigma(outputs, sigmas, whole_table, table is not whole_table, wanted.decimal, notes)
     if any(c.key == "amt" for c in outputs[0].beside):
@@ -70,9 +72,12 @@ def record_of(table: Table, wanted: Wanted) -> Record:
     t, meaning = None, ""
     if whole:
         each, meaning = times.times_of(whole, wanted.dayfirst, wanted.time_unit)
-        if meaning.endswith(times.ELAPSED) and any(clock.beside for clock in whole):
+        is_elapsed, unit = meaning.endswith(times.ELAPSED), times.unit_of(whole[0])
+        if any(clocks.FRACTION.fullmatch(c.key) for c in whole[0].beside) and (
+            is_elapsed or (unit and unit.factor == 1)
+        ):
             each = list(map(clocks.with_fractions, whole, each))
-            origin = min(its.min() for its in each)
+            origin = min(its.min() for its in each) * is_elapsed
             each = [np.round(its - origin, 9) for its in each]
         for k, (clock, its) in enumerate(zip(whole, each, strict=True)):
             signal = signals[k] if own else outputs[0]

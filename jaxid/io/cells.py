@@ -40,10 +40,11 @@ _NUMBER = {
 }
 _PLAIN_NUMBER = re.compile(r"-?[0-9]{1,40}(\.[0-9]{1,40})?")
 _PLAIN = str.maketrans("−–\xa0\u202f\u2009’．，－＋", "--   '.,-+", "\0")
+_ONE_DIGIT = str.maketrans("23456789", "1" * 8)  # leaves few forms of number to be tested
 FORMULA = "=formula"  # stands for a workbook's formula that has no stored result
 # SCPI instruments write ±9.9e37 past their range, and 9.91e37 for no number. Others write the
 # largest float32.
-_OUT_OF_RANGE = np.array([9.9e37, 9.91e37, 3.4028e38])
+_OUT_OF_RANGE, _HUGE = np.array([9.9e37, 9.91e37, 3.4028e38]), 9e37
 LONGEST_CELL = 128  # bytes of a number, a date or a tag
 _WORDS = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _WORDS |= {"inf": np.inf, "+inf": np.inf, "-inf": -np.inf, "infinity": np.inf}
@@ -94,13 +95,14 @@ class Column:
 
     def numbers(self, role: str) -> Float[np.ndarray, "N"]:
         """The cells, which are numbers by now, checked to be finite or missing."""
+        sizes = np.abs(self.cells) if self.cells.dtype.kind == "c" else self.cells
+        if len(sizes) and max(-float(sizes.min()), float(sizes.max())) < _HUGE:
+            return self.cells
         if np.isnan(self.cells).all():
             raise DataError(f"Column {self.name!r} holds no numbers. Choose another {role}.")
-        if not len(huge := np.flatnonzero(np.abs(self.cells) > 0.9 * _OUT_OF_RANGE[0])):
-            return self.cells
         if np.isinf(self.cells).any():
             self.refuse(np.argmax(np.isinf(self.cells)), "is infinite. Correct it.")
-        cells = self.cells.copy()
+        cells, huge = self.cells.copy(), np.flatnonzero(np.abs(sizes) > _HUGE)
         is_code = np.isclose(np.abs(cells[huge, None]), _OUT_OF_RANGE, 1e-4).any(1)
         cells[huge[is_code]] = np.nan
         return cells
@@ -129,8 +131,9 @@ def tidy(cell: Any) -> str:
 
 def kind_of(cell: Any) -> str:
     """One of "number", "date", "missing" and "text"."""
-    text = tidy(cell)
-    if _PLAIN_NUMBER.fullmatch(text):  # Most cells are, and this is the quickest test.
+    if type(cell) is str and _PLAIN_NUMBER.fullmatch(cell):  # Most cells are, and this is quick.
+        return "number"
+    if _PLAIN_NUMBER.fullmatch(text := tidy(cell)):
         return "number"
     if not text or _MISSING.fullmatch(text):
         return "missing"
@@ -147,8 +150,8 @@ def is_complex(text: str) -> bool:
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
     """The decimal marks that the cells prove: 12,5 proves a comma, and 1,234 proves nothing."""
-    readings = (_readings(tidy(cell)) for cell in cells if isinstance(cell, str | bytes))
-    return {marks for marks in readings if len(marks) == 1}
+    forms = {_text(cell).translate(_ONE_DIGIT) for cell in cells if isinstance(cell, str | bytes)}
+    return {marks for marks in map(_readings, map(tidy, forms)) if len(marks) == 1}
 
 
 def numbers_of(column: Column, decimal: str | None, marks: set[str]) -> Float[np.ndarray, "N"]:

@@ -20,7 +20,7 @@ from jaxid.io.units import unit_of
 # Names that mean the time if their numbers rise, and no column has a plainer name for it. Among
 # them are those that Simulink and dSPACE give, and words such as "Test Time".
 _LIKE_A_TIME = re.compile(r"(^|\.)(t|X\.Data|tout|tvec|tspan|tsim)$|time|zeit", re.IGNORECASE)
-_FRACTION = re.compile(r"millitm|[mun]s(ecs?)?|(milli|micro|nano)(s|secs?|seconds?)")
+FRACTION = re.compile(r"millitm|[mun]s(ecs?)?|(milli|micro|nano)(s|secs?|seconds?)")
 _NO_COUNT = re.compile(r"\d+\.\d+|\d{10,}")
 _SOME = 100  # rows, which show the direction of time
 _AGREEING = 0.02  # Two intervals that differ by a smaller share are one.
@@ -122,15 +122,17 @@ def _is_no_counter(index: Column) -> bool:
 
 def is_fraction(column: Column, table: Table) -> bool:
     """Whether it may hold the parts of a second. A bare "ms" does only beside the clock."""
-    if not _FRACTION.fullmatch(column.key):
+    if not FRACTION.fullmatch(column.key):
         return False
     before = table.columns[: table.columns.index(column)][-1:]
-    return column.key == "millitm" or any(is_time_name(c.name) or times.is_dated(c) for c in before)
+    return column.key.startswith(("millitm", "millisecond")) or any(
+        is_time_name(c.name) or times.is_dated(c) for c in before
+    )
 
 
 def with_fractions(clock: Column, t: np.ndarray) -> np.ndarray:
     """Whole seconds, and their parts from a column of their own."""
-    for column in (c for c in clock.beside if _FRACTION.fullmatch(c.key)):
+    for column in (c for c in clock.beside if FRACTION.fullmatch(c.key)):
         parts = numbers_of(clock.aligned(column), None, set())
         parts = parts / {"m": 1e3, "u": 1e6, "n": 1e9}[column.key.replace("micro", "u")[0]]
         if not (t % 1).any() and ((parts >= 0) & (parts < 1)).all():

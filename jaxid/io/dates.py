@@ -39,7 +39,16 @@ def seconds_of(column: Column, starts: np.ndarray, dayfirst: bool | None) -> np.
     else:  # No country writes the month first with points.
         orders = ["day"] if parts[2] == "." else ["day", "month"]
         orders += ["year"] if len(parts[4]) == len(parts[1]) == 2 else []
-    return _in_any_order(column, starts, orders, ahead)
+    t = _in_any_order(column, starts, orders, ahead)
+    if (
+        re.fullmatch(r"\d\d?\.\d\d\.\d\d", parts[0])
+        and not dayfirst
+        and np.ptp(t) > _YEAR * len(set(t)) / 2
+    ):
+        column.refuse(
+            0, "may be a date or a time of day. Pass dayfirst=True, or write it with colons."
+        )
+    return t
 
 
 def complete(column: Column, t: np.ndarray) -> np.ndarray:

@@ -18,6 +18,8 @@ _DEVICE = re.compile(
     rf"|(sensor|probe|meter|machine|unit|observable|experiment|\w*condition){_ID}"
 )
 _IF_WORDS = re.compile("sensor|probe|meter|machine|host|site|location|room")  # or else readings
+_IN_TURN = 0.9  # of the rows keep the order of the devices, which allows for some that are lost
+_LEAP = 3  # times a device's own change between samples, which noise alone does not reach
 
 
 def may_name_devices(column: Column) -> bool:
@@ -56,6 +58,8 @@ def check_names(signal: Column) -> None:
 def check_times(table: Table, spare: list[Column], signal: Column, t: np.ndarray) -> None:
     """Where times repeat or start again, a column of any name may tell devices apart. It does if
     the times are in order under each of its labels."""
+    if (t[1:] > t[:-1]).all():
+        return
     steps = np.diff(t)
     is_repeated = 4 * np.count_nonzero(steps == 0) > len(t)
     if not (is_repeated or steps.min(initial=0) < 0 < steps.max(initial=0)):
@@ -69,6 +73,19 @@ def check_times(table: Table, spare: list[Column], signal: Column, t: np.ndarray
         within = np.diff(t[order])[np.diff(codes[order]) == 0]
         is_label = all(kind_of(x) == "text" or re.fullmatch(r"\d+", x) for x in names)
         if is_label and 1 < len(names) <= len(t) / 3 and ((within > 0).all() or (within < 0).all()):
+            _refuse(label, names)
+
+
+def check_turns(spare: list[Column], signal: Column) -> None:
+    """Names that take turns are those of devices, if the signal leaps from one to the next."""
+    for label in (c for c in spare if kind_of(c.cells[0]) == "text"):
+        names, codes = _distinct(label.cells[:HEAD])
+        x, n = signal.cells[: len(codes)], len(names)
+        if (
+            1 < n <= len(x) / 3
+            and np.mean(codes[n:] == codes[:-n]) > _IN_TURN
+            and np.median(abs(np.diff(x))) > _LEAP * np.median(abs(x[n:] - x[:-n]))
+        ):
             _refuse(label, names)
 
 

@@ -1,5 +1,6 @@
 """JSON as a table: arrays by their paths, and a list of records as a column for each key."""
 
+import itertools
 import json
 import re
 from dataclasses import replace
@@ -10,6 +11,7 @@ import numpy as np
 from jaxid._checks import DataError
 from jaxid.io.arrays import table_of
 from jaxid.io.cells import Column, kind_of
+from jaxid.io.grid import HEAD
 from jaxid.io.source import File
 from jaxid.io.table import Table
 
@@ -80,7 +82,7 @@ def _shaped(value: Any) -> Any:
         if all(isinstance(cell, str) and kind_of(cell) == "text" for cell in value[0]):
             return _shaped({"columns": value[0], "data": value[1:]})
         return _cells(value)
-    if any(isinstance(entry, dict | list) for entry in value):
+    if {dict, list} & set(map(type, value)):
         return list(map(_shaped, value))
     return _cells(value)
 
@@ -89,8 +91,10 @@ def _is_by_row(value: Any, flat: bool = False) -> bool:
     """Whether its keys are the numbers or the times of rows."""
     if not isinstance(value, dict) or len(value) < 2:
         return False
-    is_nested = flat and any(isinstance(entry, dict | list) for entry in value.values())
-    return not is_nested and all(kind_of(key) in ("number", "date") for key in value)
+    return all(
+        kind_of(key) in ("number", "date") and not (flat and isinstance(entry, dict | list))
+        for key, entry in itertools.islice(value.items(), HEAD)
+    )
 
 
 def _in_order(keys: list[str]) -> list[str]:
@@ -122,10 +126,7 @@ def _is_matrix(rows: Any) -> bool:
 
 def _cells(values: list) -> Any:
     cells = np.array(values, object)
-    if all(
-        isinstance(cell, float) or (isinstance(cell, int) and abs(cell) < 2**62)
-        for cell in cells.flat
-    ):
+    if set(map(type, cells.flat)) <= {float, int, bool} and not (abs(cells) >= 2**62).any():
         return np.array(values)
     return Column(
         "",

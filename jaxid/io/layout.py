@@ -25,8 +25,8 @@ _UNIT = re.compile(
     r"|(?i:-?([mkg]?(hz|ohms?|Ω)|db|deg(rees?)?|rad|°))"
 )
 SUMMARY = re.compile(
-    r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|min(imum)?|max(imum)?|count|std|stdev"
-    r"|sd|rms|range|variance|mittelwert|end)\b.*",
+    r"(grand |sub)?(totals?|sum|summe|mean|average|avg|median|min(imum)?|max(imum)?|count|std"
+    r"|std?dev|sd|rms|range|variance|mittelwert|end)\b.*",
     re.IGNORECASE,
 )
 COUNTER = re.compile(r"|index|k|n|no\.?|sample|row")

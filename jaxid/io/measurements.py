@@ -13,7 +13,7 @@ from jaxid.io.table import Table
 SIGMA = re.compile(r"noiseparameters|sigma|sd|std|std_?dev|stdev|standard_?deviation")
 NO_SAMPLE = re.compile(r"mdv|evid|amt")  # NONMEM's marks of a dose, or of a missing value
 _NINES = re.compile(r"-?9{3,}(\.9*|\.0)|-32768\.0|32767\.0|65535\.0")
-_APART = 10  # times the range of the other samples, beyond which a value is unlike them
+_APART = 3  # times the range of the other samples, beyond which a value is unlike them
 
 
 def without_codes(signal: Column, missing: ArrayLike | None) -> Column:

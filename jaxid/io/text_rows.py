@@ -63,7 +63,8 @@ class Lines:
 
 def _clean(text: str) -> str:
     """Without a logger's padding, DOS's end of file, and byte-order marks."""
-    return text.replace("\0", "").replace("\x1a", "").replace("\ufeff", "")
+    is_clean = "\0" not in text and "\x1a" not in text and "\ufeff" not in text
+    return text if is_clean else re.sub("[\0\x1a\ufeff]", "", text)
 
 
 def split(line: str, separator: str) -> list[str]:

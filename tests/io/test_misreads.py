@@ -146,6 +146,8 @@ def test_the_newest_row_first_is_filled_from_the_past(read):
 def test_parts_of_a_second_beside_epoch_times_and_tags(read):
     parts = FRAME.set_axis([1_700_000_000 + K // 4, K % 4 * 250_000_000])
     assert_holds(read(parts.to_csv(index_label=["secs", "nsecs"])), 0.25)
+    parts = FRAME.set_axis([K // 4, K % 4 * 250])
+    assert_holds(read(parts.to_csv(index_label=["Time (s)", "ms"])), 0.25)
     tags = FRAME.assign(Time=[f"11:58:{k // 4:02}" for k in K], Millitm=K % 4 * 250)
     assert_holds(read(tags.melt(["Time", "Millitm"]).to_csv(index=False)), 0.25)
 
@@ -204,6 +206,8 @@ def test_rows_that_are_no_samples_and_stray_quotes(read, text):
         (stamped(f"{(35 + k) % 50:02}:00.0" for k in K), {}, "backwards"),
         (COUNTED.replace("y\n", "y\nOffset,0,0.5\n"), {"dt": 1}, "Row 2 may be a sample or"),
         (COUNTED + ",0.5,15\n", {"dt": 1}, "Row 32 may be a sample or"),
+        (stamped(f"10.11.{k:02}" for k in K), {}, "a date or a time of day"),
+        (FRAME.assign(y=K % 2 * 50 + K, rig=["A", "B"] * 15).to_csv(), {"dt": 1}, "'rig' tells"),
         ("Record Length,2.5e+03\n" + TIMED, {}, "states 2500 samples and holds 30"),
         (TIMED.replace("7.5", "-999.9", 1), {}, r"Row 9.*missing=\[-999.9\]"),
         (TIMED.replace("0,7.5", "0,").replace("3,0,", "3,9.91E+37,", 1), {}, "input missing"),
