@@ -119,7 +119,10 @@ def record_of(table: Table, wanted: Wanted) -> Record:
     }
     sampling: dict[str, Any] = {"dt": stated.dt if timed else wanted.dt}
     if t is not None:
-        sampling = {"t": t if _has_jumps(t, y) else unrounded(t, times.is_dated(whole[0]))}
+        # Among assays, a repeated time is a replicate.
+        is_assay = sigma or any(c.key in ("observableid", "dv") for c in whole_table.columns)
+        is_exact = (is_assay and wanted.inputs is None) or _has_jumps(t, y)
+        sampling = {"t": t if is_exact else unrounded(t, times.is_dated(whole[0]))}
     elif timed and stated.start and stated.dt:
         sampling = {"t": stated.start + stated.dt * np.arange(len(y))}
     clock_note = _clock_in_words(whole, meaning, stated, wanted.dt)

@@ -282,6 +282,11 @@ def test_petab(read):
     assert data.sigma is None and "sd_a" in data.notes[-1]
 
 
+def test_replicates_are_not_rounded_times(read):
+    text = "observableId,measurement,time\n" + "".join(f"a,{k},{k // 2}\n" for k in K)
+    np.testing.assert_array_equal(read(text, inputs=None, outputs="a").t, K // 2)
+
+
 def test_a_pharmacokinetic_table(read):
     text = "ID,TIME,AMT,DV,MDV,SD\n" + "".join(
         f"{k},0,100,0,1,.\n{k},1,.,{k}.5,0,0.2\n{k},2,.,{k}.25,0,0.1\n" for k in (1, 2)
