@@ -10,18 +10,22 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxid._checks import DataError
+from jaxid.io.labels import folded, without_unit
 
 _MISSING = re.compile(
-    r"|-+|\?|[-+]?nan|nat|<?na>?|n/a|null|none|missing|no data|bad( \w+)?|err(or)?"
+    r"|-+|\?|\.|[-+]?nan|nat|<?na>?|n/a|null|none|missing|no data|bad( \w+)?|err(or)?"
     r"|unavailable|unknown|undefined|invalid|offline|not (connected|available)|no value|n\.a\.?|nil"
+    r"|[-+]?(ol|ovl|ovld|ovf|overload|burnout|(over|under)([ _-]?(range|flow))?)|out of range"
+    r"|\+{3,}|\*{3,}"
     r"|-?1\.#(qnan|ind)0*|i/o timeout|comm fail|#(n/a|nv|div/0!|value!|num!|ref!|name\?|null!)",
     re.IGNORECASE,
 )
-_CLOCK = r"\d+:\d\d(:\d\d)?([.,]\d+)?( ?[ap]m)?"
+_CLOCK = r"\d+:\d\d(:\d\d)?([.,:]\d+)?( ?[ap]m)?"
 _DATE = re.compile(
     r"(\w{3},? )?(\d{1,4}[-/.]\d\d?[-/.]\d{1,4}|\d\d?[-. ]+[a-z]{3,9}[-. ]+\d{2,4}"
     r"|[a-z]{3,9}\.? \d\d?,? \d{4})"
-    rf"((T|_|,? +){_CLOCK}( ?z| ?[a-z]{{2,5}})?( ?[-+]\d\d(:?\d\d)?)?)?|(\d+ days?,? )?{_CLOCK}"
+    rf"((T|_|,? +)({_CLOCK}|\d\d?[.-]\d\d[.-]\d\d([.,]\d+)?)( ?z| ?[a-z]{{2,5}})?"
+    rf"( ?[-+]\d\d?(:?\d\d)?( \([^()]*\))?)?)?|(\d+ days?,? )?{_CLOCK}"
     rf"|(19|20)\d{{6}}[T_ -](\d{{6}}([.,]\d+)?|{_CLOCK})z?"
     rf"|[a-z]{{3}} [a-z]{{3}} +\d\d? {_CLOCK} \d{{4}}",
     re.IGNORECASE,
@@ -36,6 +40,11 @@ _NUMBER = {
 }
 _PLAIN_NUMBER = re.compile(r"-?[0-9]{1,40}(\.[0-9]{1,40})?")
 _PLAIN = str.maketrans("−–\xa0\u202f\u2009’．，－＋", "--   '.,-+", "\0")
+_ONE_DIGIT = str.maketrans("23456789", "1" * 8)  # leaves few forms of number to be tested
+FORMULA = "=formula"  # stands for a workbook's formula that has no stored result
+# SCPI instruments write ±9.9e37 past their range, and 9.91e37 for no number. Others write the
+# largest float32.
+_OUT_OF_RANGE, _HUGE = np.array([9.9e37, 9.91e37, 3.4028e38]), 9e37
 LONGEST_CELL = 128  # bytes of a number, a date or a tag
 _WORDS = {"true": 1.0, "false": 0.0, "on": 1.0, "off": 0.0}
 _WORDS |= {"inf": np.inf, "+inf": np.inf, "-inf": -np.inf, "infinity": np.inf}
@@ -48,11 +57,7 @@ CARTESIAN = re.compile(
 )
 
 
-class Formula(str):
-    """A workbook's formula that has no stored result."""
-
-
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Column:
     """Named cells. `rows` numbers them as the user sees them; by default they count from 0."""
 
@@ -64,6 +69,12 @@ class Column:
     written: np.ndarray | None = None  # the cells before they became numbers
     unit: str = ""  # from a row of units below the header
     step: float | None = None  # its own sampling interval, where the file's columns differ in that
+    beside: "tuple[Column, ...]" = ()  # those that describe its rows, such as a device's name
+
+    @property
+    def key(self) -> str:
+        """Its name without case, spaces or unit."""
+        return folded(without_unit(self.name))
 
     @property
     def row_numbers(self) -> np.ndarray:
@@ -72,25 +83,33 @@ class Column:
     def holding(self, values: np.ndarray) -> "Column":
         return replace(self, cells=values, written=self.cells)
 
-    def take(self, rows: np.ndarray) -> "Column":
+    def take(self, rows: np.ndarray | slice) -> "Column":
         written = None if self.written is None else self.written[rows]
         return replace(self, cells=self.cells[rows], rows=self.row_numbers[rows], written=written)
 
+    def aligned(self, other: "Column") -> "Column":
+        """The other column's cells in this one's rows."""
+        if len(other.cells) == len(self.cells):
+            return other
+        return other.take(np.searchsorted(other.row_numbers, self.row_numbers))
+
     def numbers(self, role: str) -> Float[np.ndarray, "N"]:
         """The cells, which are numbers by now, checked to be finite or missing."""
+        sizes = np.abs(self.cells) if self.cells.dtype.kind == "c" else self.cells
+        if len(sizes) and max(-float(sizes.min()), float(sizes.max())) < _HUGE:
+            return self.cells
         if np.isnan(self.cells).all():
             raise DataError(f"Column {self.name!r} holds no numbers. Choose another {role}.")
         if np.isinf(self.cells).any():
             self.refuse(np.argmax(np.isinf(self.cells)), "is infinite. Correct it.")
-        return self.cells
+        cells, huge = self.cells.copy(), np.flatnonzero(np.abs(sizes) > _HUGE)
+        is_code = np.isclose(np.abs(cells[huge, None]), _OUT_OF_RANGE, 1e-4).any(1)
+        cells[huge[is_code]] = np.nan
+        return cells
 
     def refuse(self, k: Any, problem: str) -> NoReturn:
         cell = _text((self.cells if self.written is None else self.written)[k])[:60]
         raise DataError(f"Row {self.row_numbers[k]}, column {self.name!r}: {cell!r} {problem}")
-
-
-def place_of(column: Column, columns: Iterable[Column]) -> int:
-    return next(k for k, other in enumerate(columns) if other is column)
 
 
 def _text(cell: Any) -> str:
@@ -112,16 +131,15 @@ def tidy(cell: Any) -> str:
 
 def kind_of(cell: Any) -> str:
     """One of "number", "date", "missing" and "text"."""
-    if isinstance(cell, Formula):
+    if type(cell) is str and _PLAIN_NUMBER.fullmatch(cell):  # Most cells are, and this is quick.
         return "number"
-    text = tidy(cell)
-    if _PLAIN_NUMBER.fullmatch(text):  # Most cells are, and this is the quickest test.
+    if _PLAIN_NUMBER.fullmatch(text := tidy(cell)):
         return "number"
     if not text or _MISSING.fullmatch(text):
         return "missing"
     if len(text) > LONGEST_CELL:
         return "text"
-    if _readings(text) or text.lower() in _WORDS:
+    if _readings(text) or text.lower() in _WORDS or text == FORMULA:
         return "number"
     return "date" if _DATE.fullmatch(text) else "number" if is_complex(text) else "text"
 
@@ -132,8 +150,8 @@ def is_complex(text: str) -> bool:
 
 def decimal_marks(cells: Iterable[Any]) -> set[str]:
     """The decimal marks that the cells prove: 12,5 proves a comma, and 1,234 proves nothing."""
-    readings = (_readings(tidy(cell)) for cell in cells if isinstance(cell, str | bytes))
-    return {marks for marks in readings if len(marks) == 1}
+    forms = {_text(cell).translate(_ONE_DIGIT) for cell in cells if isinstance(cell, str | bytes)}
+    return {marks for marks in map(_readings, map(tidy, forms)) if len(marks) == 1}
 
 
 def numbers_of(column: Column, decimal: str | None, marks: set[str]) -> Float[np.ndarray, "N"]:
@@ -162,7 +180,7 @@ def numbers_of(column: Column, decimal: str | None, marks: set[str]) -> Float[np
             values[k] = float(text.translate(plain))
         elif _MISSING.fullmatch(text) or text.lower() in _WORDS:
             values[k] = _WORDS.get(text.lower(), np.nan)
-        elif isinstance(cell, Formula):
+        elif text == FORMULA:
             column.refuse(
                 k,
                 "is a formula with no stored result. Open the workbook in Excel or LibreOffice "

@@ -4,6 +4,7 @@ import itertools
 import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple, Protocol, TypeVar
 
 import numpy as np
@@ -13,7 +14,7 @@ from jaxid.io.cells import Column, decimal_marks, kind_of
 from jaxid.io.extent import Extent
 from jaxid.io.grid import HEAD, Grid, Row
 from jaxid.io.layout import Cells, Header, Layout
-from jaxid.io.preamble import stated_clock, stated_units
+from jaxid.io.preamble import stated_clock, stated_length, stated_units
 from jaxid.io.table import NoSuchColumn, Rest, Table
 
 T = TypeVar("T")
@@ -36,14 +37,14 @@ class Window(NamedTuple):
     above: list[list[Row]]
     is_last: bool
     cells: Cells
-    body: Callable[[Extent, list[Column]], Rest]
+    body: Callable[[Extent, list[Column]], Rest] | None
     form: str
     hint: str = ""
 
 
 class Source(Protocol):
     def __call__(self, first: int, last: float, with_above: bool) -> Window:
-        """Up to twice `HEAD` rows, from number `first` to number `last`."""
+        """The rows from number `first` to number `last`, or the first twice `HEAD` of them."""
 
 
 def tables_in(
@@ -65,7 +66,8 @@ def tables_in(
         extent = Extent(layout, wanted)
         # The start that a file states is that of its first row of data.
         is_cut = bool(rows) and len(own) > len(window.rows) and _has_skipped(own, begin)
-        yield (table := _table(window, own, extent, is_cut))
+        table = _table(window, own, extent, is_cut)
+        yield replace(table, length=0) if rows else table
         if not extent.is_whole:
             table.rest([], [], None, set())  # type: ignore[misc]
         if extent.following is None:
@@ -154,9 +156,11 @@ def _table(window: Window, rows: list[Row], extent: Extent, is_cut: bool) -> Tab
         clock._replace(start=0.0) if is_cut else clock,
         hint=f"{window.hint} If the table is another, pass header or rows."
         + "".join(row.shown() for row in shown),
-        rest=None if extent.is_whole else window.body(extent, columns),
+        rest=window.body(extent, columns) if window.body and not extent.is_whole else None,
         origin=f"{window.form}, from row {layout.first}, {top}",
         extent=extent,
         units=stated_units(settings),
         fault=fault,
+        # An oscilloscope may write its settings beside the first row of data.
+        length=stated_length(settings + [row.cells for row in data[:1] if not layout.header]),
     )
