@@ -19,6 +19,8 @@ from jaxid.analysis.comparison import Comparison
 from jaxid.analysis.excitation import Excitation, excitation
 from jaxid.analysis.information import cramer_rao
 from jaxid.analysis.input_design import design_input
+from jaxid.analysis.loop.margins import Interval, Margins, margins
+from jaxid.analysis.loop.tuning import tune
 from jaxid.analysis.nonparametric import frequency_response
 from jaxid.analysis.profile import Profile, profile
 from jaxid.analysis.residuals import CorrelationTest
@@ -29,6 +31,7 @@ from jaxid.data.record import Data
 from jaxid.fit.result import Fit
 from jaxid.fit.status import FitWarning, Status
 from jaxid.io.checkpoint import load_checkpoint
+from jaxid.io.export import export
 from jaxid.io.read import read
 from jaxid.io.response import read_response
 from jaxid.io.storage import load, save
@@ -60,6 +63,7 @@ from jaxid.models.lpv import LPV
 from jaxid.models.neural import NeuralODE
 from jaxid.models.noise import NoiseModel
 from jaxid.models.ode import ODE
+from jaxid.models.pid import PID
 from jaxid.models.process import ProcessModel
 from jaxid.models.solvers import Adaptive, FixedStep
 from jaxid.models.state_space import StateSpace
@@ -92,13 +96,16 @@ __all__ = [
     "FixedStep",
     "FrequencyData",
     "HammersteinWiener",
+    "Interval",
     "LinearODE",
     "LPV",
+    "Margins",
     "Model",
     "NeuralODE",
     "NoiseModel",
     "ODE",
     "OrderTable",
+    "PID",
     "ProcessModel",
     "Profile",
     "StateSpace",
@@ -119,6 +126,7 @@ __all__ = [
     "design_input",
     "estimate_states",
     "excitation",
+    "export",
     "filters",
     "frequency_response",
     "hammerstein_wiener",
@@ -131,6 +139,7 @@ __all__ = [
     "load_checkpoint",
     "lpv",
     "lssvf",
+    "margins",
     "moli",
     "monte_carlo",
     "neural_ode",
@@ -152,6 +161,7 @@ __all__ = [
     "subspace",
     "summarize",
     "track",
+    "tune",
     "use_cache",
     "wiener_hammerstein",
 ]

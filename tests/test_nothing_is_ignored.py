@@ -83,10 +83,14 @@ def test_an_argument_without_effect_is_named():
         ("update", lambda: jaxid.srivc(response, 1, update="backfit")),
         ("key", lambda: jaxid.coe(DATA, init=PLANT, key=jax.random.key(0))),
         ("initial", lambda: jaxid.compare(PLANT, response, initial="rest")),
-        ("w or data", lambda: plot.bode(response, W)),
     ]:
         with warnings.catch_warnings(action="error"), pytest.raises(UserWarning, match=name):
             call()
+
+
+def test_measured_points_take_no_frequencies():
+    with pytest.raises(jaxid.DataError, match="leave out w and data"):
+        plot.bode(FrequencyData(W, PLANT.frequency_response(W)), W)
 
 
 def test_python_controls_defaults_change_nothing():

@@ -10,13 +10,16 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PRNGKeyArray
 
-from jaxid._checks import DataError, as_jax, is_traced, warn
+from jaxid._checks import DataError, as_jax, is_traced, require_known, warn
 from jaxid._runtime.console import printable
 from jaxid.data.record import Data
 from jaxid.fit import printing, uncertainty
 from jaxid.fit.setup import Names, Setup
 from jaxid.fit.status import NAMES, FitWarning, Status
+from jaxid.fit.table import table_of
 from jaxid.models.base import Initial, Model, with_values
+from jaxid.models.control import signal_labels
+from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import (
     Parameter,
     Role,
@@ -115,6 +118,8 @@ class Fit(eqx.Module):
     @property
     def models(self) -> list[Any]:
         """Each experiment's model, if the fit has `separate` parameters. `model` is the first."""
+        if self.params.ndim > 1:
+            return eqx.filter_vmap(lambda fit: fit.models)(self)
         count = len(self.separate) if self._setup.separate else 1
         models = [self._model_in(e) for e in range(count)]
         if self.initial != "estimate":
@@ -151,8 +156,7 @@ class Fit(eqx.Module):
     def sample(self, key: PRNGKeyArray, n: int) -> Any:
         """A batch of n models, with parameters drawn from the estimate's normal distribution.
 
-        Use them under `equinox.filter_vmap`. Bounds do not limit the draws, but no delay is
-        negative.
+        It has the methods of one model. Bounds do not limit the draws, but no delay is negative.
         """
         return uncertainty.sample(self, key, n)
 
@@ -163,6 +167,34 @@ class Fit(eqx.Module):
         cannot trace f, differences stand in for its derivatives.
         """
         return uncertainty.propagate(self, f)
+
+    def to_control(self, *, pade: int | None = None) -> Any:
+        """The model as a python-control system, with the signals' names; of a batch, a list.
+
+        A delay needs `pade`, the order of the Padé approximation to replace it. python-control
+        allows no dot in a name, so there it becomes an underscore.
+        """
+        if self.params.ndim > 1:
+            return [self[k].to_control(pade=pade) for k in range(len(self.params))]
+        if not isinstance(self.model, LinearModel):
+            raise DataError(
+                f"A {type(self.model).__name__} is not linear. Convert fit.model.linearize(x, u)."
+            )
+        system = self.model.to_control(pade=pade)
+        system.update_names(
+            inputs=signal_labels(self.input_names), outputs=signal_labels(self.output_names)
+        )
+        return system
+
+    def to_pandas(self) -> Any:
+        """A DataFrame with a row for each run of a batch, or one row for one fit.
+
+        Each parameter has a column under its name, and its standard error one such as `b0_stderr`.
+        `status`, `converged`, `steps`, `rt2`, `aic` and `bic` follow. With several outputs, R²T
+        has a column such as `rt2[level]` for each.
+        """
+        require_known(self, "to_pandas needs known fits. Call it outside jit and vmap.")
+        return table_of(on_host(self))
 
     def __getattr__(self, name: str) -> Any:
         details = self.__dict__.get("details")

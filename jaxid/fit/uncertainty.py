@@ -20,6 +20,9 @@ _DIFFERENCE = 0.01  # standard errors: the step for a function that JAX cannot t
 
 
 def sample(fit: Any, key: PRNGKeyArray, n: int) -> Any:
+    if fit.params.ndim > 1:  # A failed run gets models that are not finite, and spoils no other.
+        keys = jax.random.split(checks.random_key(key), len(fit.params))
+        return eqx.filter_vmap(lambda one, key: sample(one, key, n))(fit, keys)
     _check(fit)
     if checks.known_to_fail(abs(on_host(fit.cov)) < np.inf):
         raise DataError(f"This fit has no finite covariance to draw from. {fit.status}")
@@ -34,6 +37,23 @@ def _drawn_models(fit: Any, normal: Float[Any, "n p"]) -> Any:
     delays = np.array([p.role == Role.DELAY for p in fit._parameters()])
     params = jnp.where(delays, jnp.abs(params), params)
     return eqx.filter_vmap(lambda params: fit._with_params(params).model)(params)
+
+
+def models_at(fit: Any, normal: Float[np.ndarray, "n p"]) -> list[Any]:
+    """Returns a model for each row of standard normal numbers. It works in NumPy, so that a plot or
+    a margin waits for no compiler."""
+    fit = on_host(fit)
+    params = fit.params + (normal @ covariance_factor(fit.cov).T).astype(fit.params.dtype)
+    params = np.where([p.role == Role.DELAY for p in fit._parameters()], abs(params), params)
+    return [fit._with_params(row).model for row in params]
+
+
+def covariance_factor(cov: Any) -> np.ndarray:
+    """Returns F with F Fᵀ = cov, which may be singular and of any scale."""
+    scale = np.sqrt(abs(np.diagonal(cov)).astype(float))
+    scale[scale == 0] = 1
+    values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
+    return (scale * (np.diagonal(cov) != 0))[:, None] * vectors * np.sqrt(np.maximum(values, 0))
 
 
 def propagate(fit: Any, f: Callable[[Any], Any]) -> tuple[Any, Any]:
@@ -69,8 +89,6 @@ def propagate(fit: Any, f: Callable[[Any], Any]) -> tuple[Any, Any]:
 
 
 def _check(fit: Any) -> None:
-    if fit.params.ndim > 1:
-        raise DataError("This is a batch of fits. Take one, as in fits[0], or use jax.vmap.")
     if not fit.cov.size:
         raise DataError(
             "This fit was trained without a covariance. Refit it with a least-squares optimizer, "

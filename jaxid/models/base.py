@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Sequence
-from typing import Any, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -14,6 +14,7 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.compilation import compiled
 from jaxid._runtime.watch import call_users
+from jaxid.models.batches import in_turn, vectorised
 from jaxid.models.parameters import (
     Parameter,
     Role,
@@ -51,6 +52,10 @@ class Model(eqx.Module):
     itself, make `t` an argument without a default: it then always gets the record's own times.
     """
 
+    # Each linear form converts to the others. They find them here by name, so none imports another.
+    _forms: ClassVar[dict[str, Any]] = {}
+
+    @vectorised
     def simulate(
         self,
         u: ArrayLike | None,
@@ -93,6 +98,47 @@ class Model(eqx.Module):
         if not checks.is_traced((self, inputs, sampling, state)):
             solver = self._without_derivatives(solver, sampling[0], len(inputs))
         return _simulate(cast(self, dtype), checks.as_jax(inputs, dtype), sampling, state, solver)
+
+    @in_turn
+    def linearize(self, x: ArrayLike | None, u: ArrayLike | None, *, t: ArrayLike = 0.0) -> Any:
+        """The `StateSpace` that describes small deviations from a state and an input.
+
+        Args:
+            x: The state, as `simulate` takes it for `x0`. None is the steady state under `u`.
+            u: One value for each input, or None for a model without any.
+            t: The time, for a model that depends on it.
+        """
+        inputs = checks.as_jax(coefficients("u", () if u is None else u).reshape(-1), float)
+        time = checks.as_jax(coefficients("t", t).reshape(()), float)
+        self._check_point(len(inputs))
+        if x is None:
+            state = self._steady_state(time, inputs)
+            if checks.known_to_fail(abs(on_host(state)) < np.inf):
+                raise DataError("No steady state was found for this u. Give the state as x.")
+        else:
+            state = checks.as_jax(coefficients("x", x).reshape(-1), float)
+        if len(state) != self._states():
+            raise DataError(f"x has {len(state)} entries for {self._states()} states.")
+        (a, b), (c, d) = slopes = jax.jacfwd(self._equations, (1, 2))(time, state, inputs)
+        if any(checks.known_to_fail(abs(m) < np.inf) for m in jax.tree.leaves(on_host(slopes))):
+            raise DataError("The model has no finite slope at this x and u. Choose another point.")
+        return self._forms["StateSpace"](a, b, c, d)
+
+    def _equations(
+        self, t: Float[Array, ""], x: Float[Array, "n"], u: Float[Array, "nu"]
+    ) -> tuple[Float[Array, "n"], Float[Array, "ny"]]:
+        """Returns the derivative of the state, and the outputs."""
+        raise DataError(
+            f"A {type(self).__name__} has no state equations to linearize. Write it as an ODE."
+        )
+
+    def _check_point(self, inputs: int) -> None:
+        """Refuses an operating point with the wrong number of inputs."""
+        self._check_inputs((1, inputs))
+
+    def _is_batch(self) -> bool:
+        """Whether its arrays have a leading axis of runs."""
+        return False
 
     def _respond(
         self,

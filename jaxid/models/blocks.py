@@ -10,9 +10,11 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from jaxid._checks import DataError
 from jaxid.models.base import Initial, Model, Sampling
+from jaxid.models.batches import vectorised
 from jaxid.models.parameters import Parameter, Role, numbers_of, with_numbers
 from jaxid.models.solvers import Solver
 from jaxid.models.transfer import TransferFunction, TransferMatrix
+from jaxid.numerics.equilibrium import equilibrium
 
 # The cubic B-splines on one interval, a column each, in rising powers of the position.
 _CUBIC = np.array([[1, 4, 1, 0], [-3, 0, 3, 0], [3, -6, 3, 0], [-1, 3, -3, 1]]) / 6
@@ -42,6 +44,10 @@ class Curve(Model):
         line = Curve._identity(jnp.where(inside, signal, signal.ravel()[0]), knots)
         return Curve(self(line.values), line.low, line.high)
 
+    def _is_batch(self) -> bool:
+        return np.ndim(self.low) > 0
+
+    @vectorised
     def __call__(self, x: ArrayLike) -> Array:
         intervals = len(self.values) - 3
         position = (jnp.asarray(x) - self.low) / (self.high - self.low) * intervals
@@ -76,6 +82,24 @@ class _Chain(Model):
 
     def _curves(self) -> dict[str, Curve]:
         raise NotImplementedError
+
+    def _is_batch(self) -> bool:
+        return self._linear_blocks()[0]._is_batch()
+
+    def _equations(self, t: Array, x: Array, u: Array) -> tuple[Array, Array]:
+        blocks, rates = self._linear_blocks(), []
+        states = jnp.split(x, [blocks[0]._states()])
+
+        def linear(k: int, signal: Array, hold: Any) -> Array:
+            rate, output = blocks[k]._equations(t, states[k], signal[0])
+            rates.append(rate)
+            return output[None]
+
+        y = self._through(u[None], "zoh", linear)[0]
+        return jnp.concatenate(rates), y
+
+    def _steady_state(self, t: Float[Array, ""], u: Float[Array, "nu"]) -> Float[Array, "n"]:
+        return equilibrium(lambda x: self._equations(t, x, u)[0], self._default_state())
 
     def _states(self) -> int:
         return sum(block._states() for block in self._linear_blocks())

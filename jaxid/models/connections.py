@@ -18,7 +18,9 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.deadlock import without_deadlock
 from jaxid.models.base import Sampling
+from jaxid.models.batches import in_turn, listed
 from jaxid.models.linear import LinearModel, Sampled
+from jaxid.models.parameters import is_finite
 from jaxid.models.solvers import Solver
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import (
@@ -29,6 +31,7 @@ from jaxid.models.transfer import (
     is_absent,
 )
 from jaxid.numerics.polynomials import multiply
+from jaxid.numerics.reduction import without_repeated_poles
 from jaxid.numerics.trees import array_module, replace
 
 Channels = TransferFunction | TransferMatrix
@@ -59,17 +62,21 @@ class Connection(LinearModel):
     num = property(lambda self: self._rational(None)._only_channel().num)
     den = property(lambda self: self._rational(None)._only_channel().den)
 
+    @in_turn
     def poles(self) -> Complex[Array, "n"]:
         if self.kind == "loop":
             return self._rational(None).poles()
         return jnp.concatenate([self.first.poles(), self.second.poles()])
 
+    @in_turn
     def zeros(self) -> Complex[Array, "m"]:
         return self._rational(None).zeros()
 
+    @in_turn
     def to_state_space(self, *, pade: int | None = None) -> StateSpace:
         return self._rational(pade).to_state_space()
 
+    @listed
     def to_control(self, *, pade: int | None = None) -> Any:
         return self._rational(pade).to_control()
 
@@ -134,6 +141,7 @@ class Connection(LinearModel):
         return "Connection of{}\n{word}{}".format(*parts, word=words[self.kind])
 
 
+@in_turn
 def series(g: Any, h: Any) -> Any:
     """g after h. Either may be a gain."""
     if not isinstance(h, LinearModel):
@@ -161,6 +169,7 @@ def series(g: Any, h: Any) -> Any:
     return series(as_channels(g), as_channels(h))
 
 
+@in_turn
 def parallel(g: Any, h: Any) -> Any:
     if not isinstance(h, LinearModel):
         h = _constant(h, np.ones(g.shape), g)
@@ -174,6 +183,7 @@ def parallel(g: Any, h: Any) -> Any:
     return StateSpace(*_side_by_side(_matrices(g), _matrices(h)))
 
 
+@in_turn
 def loop(g: Any, h: Any, pade: int | None = None) -> Any:
     """g with negative feedback through h."""
     if not isinstance(h, LinearModel):
@@ -192,7 +202,7 @@ def loop(g: Any, h: Any, pade: int | None = None) -> Any:
         if checks.known_to_fail((den[0] != 0) | (g.num[0] * h.num[0] == 0)):
             raise unsolvable
         return TransferFunction(multiply(g.num, h.den), den)
-    (a, b, c, d), (e, f, p, q) = _matrices(g), _matrices(h)
+    (a, b, c, d), (e, f, p, q) = _matrices_for_a_loop(g), _matrices_for_a_loop(h)
     closure = jnp.eye(len(d), dtype=d.dtype) + d @ q
     if checks.known_to_fail(array_module(closure).linalg.matrix_rank(closure) == len(d)):
         raise unsolvable
@@ -236,13 +246,22 @@ def _matrices(model: LinearModel) -> tuple[Array, Array, Array, Array]:
     return form.A, form.B, form.C, form.D
 
 
+def _matrices_for_a_loop(model: LinearModel) -> tuple[Array, ...]:
+    """A transfer matrix repeats a pole in every channel that it reaches. Feedback cannot move the
+    copies, so a repeated integrator would make a stable loop look unstable."""
+    matrices = _matrices(model)
+    is_known = not checks.is_traced(matrices) and is_finite(matrices)
+    if not (is_known and isinstance(model, Channels) and model.shape != (1, 1)):
+        return matrices
+    smaller = without_repeated_poles(*map(np.asarray, matrices))
+    return tuple(checks.as_jax(m, matrices[0].dtype) for m in smaller)
+
+
 def _side_by_side(g: tuple, h: tuple) -> tuple[Array, Array, Array, Array]:
     return block_diag(g[0], h[0]), jnp.vstack([g[1], h[1]]), jnp.hstack([g[2], h[2]]), g[3] + h[3]
 
 
 def _check(g: LinearModel, h: LinearModel, fitting: bool, how: str) -> None:
-    if g._is_batch() or h._is_batch():
-        raise DataError("This is a batch of models. Connect them under jax.vmap.")
     if not fitting:
         raise DataError(f"Models with (outputs, inputs) {g.shape} and {h.shape} cannot be {how}.")
 

@@ -12,8 +12,10 @@ from jaxtyping import Array, ArrayLike, Complex, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.models.base import Initial, Model, Sampling
+from jaxid.models.batches import in_turn, listed, vectorised
 from jaxid.models.solvers import ForwardOnly, Solver
 from jaxid.numerics.exponential import exponentials
+from jaxid.numerics.reduction import balanced_reduction
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.trees import array_module, replace
 
@@ -38,11 +40,12 @@ class LinearModel(Model):
 
     Responses of a model with one input and one output have no channel axes. `G * H` is G after H,
     and `G + H` and `G - H` are in parallel. Either may be a number or a matrix of gains.
+
+    A batch of models has the same methods, whose results gain a leading axis. `to_control` and
+    `to_scipy` give a list.
     """
 
-    # Each form converts to the others. They find them here by name, so none imports another.
-    _forms: ClassVar[dict[str, Any]] = {}
-    # Likewise `connections`, which needs every form, leaves its three functions here.
+    # `connections` needs every form, so it cannot be imported. It leaves its functions here.
     _joins: ClassVar[dict[str, Callable]] = {}
 
     __array_ufunc__ = None  # so that NumPy leaves `gains * model` to the model
@@ -86,9 +89,6 @@ class LinearModel(Model):
 
     @abc.abstractmethod
     def _gain(self) -> Float[Array, "ny nu"]: ...
-
-    @abc.abstractmethod
-    def _is_batch(self) -> bool: ...
 
     def _is_proper(self) -> bool:
         """Whether it has no more zeros than poles, as a simulation needs."""
@@ -139,6 +139,7 @@ class LinearModel(Model):
         """
         return self._joins["loop"](self, H, pade)
 
+    @in_turn
     def discretize(self, dt: ArrayLike) -> Sampled:
         """`A, B, C, D` of the sampled model, exact for an input that is held between samples.
 
@@ -146,6 +147,35 @@ class LinearModel(Model):
         """
         return self._sampled(checks.positive("dt", dt))
 
+    @in_turn
+    def reduce(self, order: int, *, pade: int | None = None) -> Any:
+        """A model with `order` states and the same steady-state gain, by balanced reduction.
+
+        The weakest states are taken to settle at once, which may add a direct feedthrough. Unstable
+        poles and integrators are kept as they are. A transfer function stays one and keeps its
+        delay. Any other model becomes a `StateSpace`, so its delays need `pade`.
+        """
+        checks.require_known(self, "reduce needs a known model. Call it outside jit and vmap.")
+        is_single = isinstance(self, self._forms["_Channels"]) and self.shape == (1, 1)
+        source = self if pade is None else self._rational(pade)
+        form = (source._undelayed() if is_single else source).to_state_space()
+        if checks.whole_number("order", order) > form._states():
+            raise DataError(f"order is {order}, but the model has only {form._states()} states.")
+        matrices = [np.asarray(m, float) for m in (form.A, form.B, form.C, form.D)]
+        smaller = balanced_reduction(*matrices, order=order)
+        if len(smaller[0]) > order:
+            raise DataError(
+                f"The model has {len(smaller[0])} unstable poles or integrators, which must stay. "
+                "Give at least that order."
+            )
+        reduced = self._forms["StateSpace"](*(m.astype(form.A.dtype) for m in smaller))
+        return replace(reduced[0, 0], delay=source[0, 0].delay) if is_single else reduced
+
+    def _equations(self, t: Array, x: Array, u: Array) -> tuple[Array, Array]:
+        form = self.to_state_space()
+        return form.A @ x + form.B @ u, form.C @ x + form.D @ u
+
+    @listed
     def to_scipy(self, *, pade: int | None = None) -> Any:
         """The `scipy.signal` system. A delay needs `pade`, as in `to_state_space`."""
         from scipy import signal
@@ -157,11 +187,13 @@ class LinearModel(Model):
         """The steady-state gain, (ny, nu); infinite for an integrator."""
         return self._squeeze(self._gain())
 
+    @vectorised
     def frequency_response(self, w: ArrayLike) -> Complex[Array, "k *channels"]:
         """G(jw), (len(w), ny, nu), with w in radians per unit of time."""
         w = jnp.asarray(checks.real_array("w", w))
         return self._squeeze(self._at(1j * w.ravel()).reshape(w.shape + self.shape))
 
+    @vectorised
     def step(self, t: ArrayLike) -> Float[Array, "k *channels"]:
         """The response from rest to a unit step on each input at time 0, (len(t), ny, nu)."""
         times = checks.real_array("t", t).reshape(-1)

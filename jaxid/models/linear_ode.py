@@ -10,6 +10,7 @@ from jaxtyping import Array, Complex, Float
 from jaxid._checks import DataError
 from jaxid._runtime.watch import call_users
 from jaxid.models.base import Sampling
+from jaxid.models.batches import in_turn, member, shares_a_leading_axis
 from jaxid.models.linear import LinearModel
 from jaxid.models.solvers import Solver
 from jaxid.models.state_space import StateSpace
@@ -36,7 +37,11 @@ class LinearODE(LinearModel):
     def matrices(self) -> tuple:
         """A, B, C and perhaps D, as `StateSpace` takes them."""
 
+    @in_turn
     def to_state_space(self, *, pade: int | None = None) -> StateSpace:
+        return self._state_space()
+
+    def _state_space(self) -> StateSpace:
         matrices = call_users(self, "matrices")
         if not isinstance(matrices, tuple | list) or len(matrices) not in (3, 4):
             raise DataError(f"{type(self).__name__}.matrices must return A, B, C and perhaps D.")
@@ -44,7 +49,8 @@ class LinearODE(LinearModel):
 
     @property
     def shape(self) -> tuple[int, int]:
-        return jax.eval_shape(lambda: self.to_state_space()).shape
+        one = member(self, 0) if self._is_batch() else self
+        return jax.eval_shape(lambda: one._state_space()).shape
 
     def __getitem__(self, index: tuple[int, int]) -> Any:
         return self.to_state_space()[index]
@@ -68,7 +74,9 @@ class LinearODE(LinearModel):
         return self.to_state_space()
 
     def _is_batch(self) -> bool:
-        return False
+        """Only the user's code knows the shapes of its fields. In a batch they all have one more
+        axis, with which that code makes no matrices."""
+        return shares_a_leading_axis(self) and not _has_matrices(self)
 
     def _states(self) -> int:
         return jax.eval_shape(lambda: self.to_state_space())._states()
@@ -103,3 +111,11 @@ class LinearODE(LinearModel):
 
     def _in(self, dtype: Any) -> StateSpace:
         return jax.tree.map(lambda matrix: matrix.astype(dtype), self.to_state_space())
+
+
+def _has_matrices(model: LinearODE) -> bool:
+    try:
+        jax.eval_shape(lambda: model._state_space())
+    except (TypeError, ValueError):
+        return False
+    return True

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid.models.base import Model, Sampling
+from jaxid.models.batches import in_turn
 from jaxid.models.parameters import Parameter, Role
 from jaxid.models.solvers import Solver
 from jaxid.models.transfer import TransferFunction, TransferMatrix, from_table
@@ -46,6 +47,7 @@ class LPV(Model):
     high: Float[Array, ""]
     schedule: int = eqx.field(static=True)
 
+    @in_turn
     def at(self, p: ArrayLike) -> TransferFunction | TransferMatrix:
         """The frozen model, from the other inputs, while p stands at this value."""
         if (value := checks.real_array("p", p)).ndim:
@@ -60,6 +62,18 @@ class LPV(Model):
 
         rows = [list(map(frozen, *row)) for row in zip(own.num, own.den, strict=True)]
         return from_table([row[: self.schedule] + row[self.schedule + 1 :] for row in rows])
+
+    def _is_batch(self) -> bool:
+        return np.ndim(self.centre) > 0
+
+    def _equations(self, t: Array, x: Array, u: Array) -> tuple[Array, Array]:
+        rates, y = [], jnp.zeros(len(self.num), u.dtype)
+        for i, j, num, den in self._channels():
+            own, x = jnp.split(x, [len(den)])
+            a, b, d = self._form(num, den, jnp.ones((), u.dtype), u[self.schedule])
+            rates.append(a @ own + b * u[j])
+            y = y.at[i].add(own[:1].sum() + d * u[j])
+        return jnp.concatenate(rates), y
 
     def _powers(self, p: Any, like: Any) -> Any:
         xp = array_module(self.centre, p) if isinstance(like, np.ndarray) else jnp

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float
 from jaxid._checks import DataError, users_code
 from jaxid._runtime.watch import call_users
 from jaxid.models.base import Model, Sampling
+from jaxid.models.batches import shares_a_leading_axis
 from jaxid.models.integration import integrate
 from jaxid.models.interval import may_need_check
 from jaxid.models.solvers import Checked, ForwardOnly, Solver
@@ -59,6 +60,17 @@ class ODE(Model):
         self, t: Array, x: Float[Array, "n"], u: Float[Array, "nu"]
     ) -> Float[Array, "ny"]:
         return jnp.asarray(call_users(self, "output", t, x, u), x.dtype).reshape(-1)
+
+    def _equations(self, t: Array, x: Array, u: Array) -> tuple[Array, Array]:
+        return self._rate(t, x, u), self._measured(t, x, u)
+
+    def _check_point(self, inputs: int) -> None:
+        super()._check_point(inputs)
+        self._check_reads((1, inputs))
+
+    def _is_batch(self) -> bool:
+        """The state is a vector, so a second axis that every field shares is one of runs."""
+        return getattr(self.x0, "ndim", 0) > 1 and shares_a_leading_axis(self)
 
     def _check_reads(self, shape: tuple[int, ...]) -> None:
         """Refuses a model that reads more inputs than are given. It traces the model to tell."""

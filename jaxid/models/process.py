@@ -63,6 +63,9 @@ class ProcessModel(_Channels):
     def _as_transfer_function(self) -> TransferFunction:
         return replace(TransferFunction(*_polynomials(self)), delay=self.delay)
 
+    def _is_batch(self) -> bool:
+        return np.ndim(self.gain) > (0 if self.shape == (1, 1) else 2)
+
     def _undelayed(self) -> "ProcessModel":
         return replace(self, delay=jnp.zeros_like(self.delay))
 

@@ -12,6 +12,7 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.deadlock import without_deadlock
 from jaxid.models.base import Sampling, coefficients
+from jaxid.models.batches import in_turn, listed
 from jaxid.models.control import continuous_control_system, import_control
 from jaxid.models.integration import integrate_linear
 from jaxid.models.linear import LinearModel
@@ -52,6 +53,7 @@ class StateSpace(LinearModel):
     def shape(self) -> tuple[int, int]:
         return self.C.shape[-2], self.B.shape[-1]
 
+    @in_turn
     def __getitem__(self, index: tuple[int, int]) -> Any:
         i, j = self._channel_index(index)
         num, den = transfer_coefficients(self.A, self.B[:, j], self.C[i], self.D[i, j])
@@ -64,12 +66,14 @@ class StateSpace(LinearModel):
             return jnp.linalg.eigvals(without_deadlock(self.A))
         return to_device(np.linalg.eigvals(a) + 0j)
 
+    @in_turn
     def zeros(self) -> Complex[Array, "m"]:
         return jnp.asarray(invariant_zeros(*map(np.asarray, (self.A, self.B, self.C, self.D))))
 
     def to_state_space(self, *, pade: int | None = None) -> "StateSpace":
         return self
 
+    @listed
     def to_control(self, *, pade: int | None = None) -> Any:
         matrices = map(np.asarray, (self.A, self.B, self.C, self.D))
         # Both options have defaults that a user can change for the whole process.

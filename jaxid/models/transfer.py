@@ -15,6 +15,7 @@ from jaxtyping import Array, ArrayLike, Complex, Float, Int
 from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.console import printable
+from jaxid.models import batches
 from jaxid.models.base import Sampling, coefficients
 from jaxid.models.control import import_control, polynomials_of
 from jaxid.models.integration import integrate_linear
@@ -54,6 +55,7 @@ class _Channels(LinearModel):
     def zeros(self) -> Complex[Array, "m"]:
         return _all_roots([g.num for g in self._channels()])
 
+    @batches.in_turn
     def to_state_space(self, *, pade: int | None = None) -> Any:
         forms = [g._rational(pade)._observer_form() for g in self._channels()]
         return self._forms["StateSpace"](*self._joined(forms))
@@ -74,6 +76,7 @@ class _Channels(LinearModel):
     def _has_delay(self) -> bool:
         return any(checks.is_traced(g.delay) or np.asarray(g.delay).any() for g in self._channels())
 
+    @batches.listed
     def to_control(self, *, pade: int | None = None) -> Any:
         table = [[g._rational(pade) for g in row] for row in self._table()]
         nums = [[np.asarray(g.num) for g in row] for row in table]
@@ -247,6 +250,7 @@ class TransferFunction(_Channels):
     def _table(self) -> tuple[tuple["TransferFunction", ...], ...]:
         return ((self,),)
 
+    @batches.listed
     def to_scipy(self, *, pade: int | None = None) -> Any:
         from scipy import signal
 

@@ -6,15 +6,14 @@ the response does, which a linearised band would not.
 
 from typing import Any
 
-import equinox as eqx
-import jax
 import numpy as np
 
 from jaxid._checks import DataError
 from jaxid.analysis.validation import compare
 from jaxid.data.record import Data
 from jaxid.fit.result import Fit
-from jaxid.models.parameters import Role, is_float
+from jaxid.fit.uncertainty import covariance_factor, models_at
+from jaxid.models.batches import stacked
 from jaxid.numerics.trees import on_host
 from jaxid.plot.canvas import literal
 
@@ -32,16 +31,7 @@ def draws_of(fit: Any) -> Any:
         return None
     normal = np.random.default_rng(0).standard_normal((DRAWS, len(fit.params)))
     normal[0] = 0
-    fit = on_host(fit)
-    params = fit.params + (normal @ _factor(fit.cov).T).astype(fit.params.dtype)
-    params = np.where([p.role == Role.DELAY for p in fit._parameters()], abs(params), params)
-    return stacked([fit._with_params(own).model for own in params])
-
-
-def stacked(models: list) -> Any:
-    return jax.tree.map(
-        lambda *x: np.stack(x) if is_float(x[0]) or eqx.is_array(x[0]) else x[0], *models
-    )
+    return stacked(models_at(fit, normal))
 
 
 def draw_with_band(ax: Any, x: Any, y: Any, draws: Any, label: str | None) -> None:
@@ -64,16 +54,8 @@ def simulation_error(fit: Any, data: Data) -> np.ndarray | None:
         moves = np.random.default_rng(0).choice([-1, 1], (_SIMULATED_DRAWS, len(moves)))
         moves = moves / _SIMULATED_DRAWS**0.5
     small, variance, fit = 0.01, 0.0, on_host(fit)
-    for move in (small * moves @ _factor(fit.cov).T).astype(fit.params.dtype):
+    for move in (small * moves @ covariance_factor(fit.cov).T).astype(fit.params.dtype):
         moved = (fit._with_params(fit.params + x) for x in (move, -move))
         ahead, behind = (np.asarray(compare(own, data).simulated) for own in moved)
         variance += ((ahead - behind) / (2 * small)) ** 2
     return np.sqrt(variance)
-
-
-def _factor(cov: Any) -> np.ndarray:
-    """F with F Fᵀ = cov, which may be singular and of any scale."""
-    scale = np.sqrt(abs(np.diagonal(cov)).astype(float))
-    scale[scale == 0] = 1
-    values, vectors = np.linalg.eigh(cov / scale / scale[:, None])
-    return (scale * (np.diagonal(cov) != 0))[:, None] * vectors * np.sqrt(np.maximum(values, 0))

@@ -5,18 +5,19 @@ from typing import Any
 
 import numpy as np
 
-from jaxid._checks import DataError, warn_unused
+from jaxid._checks import DataError
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
 from jaxid.estimation.options import as_held_by, check_channel_order, remembered
 from jaxid.fit.result import Fit
 from jaxid.models.base import Model
+from jaxid.models.batches import stacked
 from jaxid.models.linear import LinearModel
 from jaxid.models.lpv import LPV
 from jaxid.models.parameters import is_finite
 from jaxid.numerics import trees
 from jaxid.numerics.trees import on_host, replace
-from jaxid.plot.bands import DRAWS, draw_with_band, draws_of, stacked
+from jaxid.plot.bands import DRAWS, draw_with_band, draws_of
 from jaxid.plot.canvas import grid, literal, returned
 from jaxid.plot.measured import draw_measured, measured
 from jaxid.plot.traces import (
@@ -49,7 +50,10 @@ def bode(
     """
     if isinstance(fit, FrequencyData):
         if w is not None or data is not None:
-            warn_unused("w or data", "measured points are drawn as they are")
+            raise DataError(
+                "Measured points are drawn as they are, so leave out w and data. To add other "
+                "points, call bode again with ax=."
+            )
         axes = grid(ax, 2 * fit.shape[0], fit.shape[1], height=1.9)
         draw_measured(axes, *measured(fit), None, label)
         for i, j in np.ndindex(fit.shape):

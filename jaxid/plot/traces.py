@@ -11,6 +11,7 @@ from jax.scipy.linalg import block_diag
 
 from jaxid._runtime.compilation import compiled
 from jaxid.models.base import cast
+from jaxid.models.batches import stacked
 from jaxid.models.connections import Connection
 from jaxid.models.linear import LinearModel
 from jaxid.models.ode import ODE
@@ -19,7 +20,6 @@ from jaxid.models.state_space import StateSpace
 from jaxid.numerics.sampling import Clock
 from jaxid.numerics.trees import on_host
 from jaxid.plot import linear
-from jaxid.plot.bands import stacked
 
 POINTS = 600
 
