@@ -19,6 +19,7 @@ from jaxid.analysis.comparison import Comparison
 from jaxid.analysis.excitation import Excitation, excitation
 from jaxid.analysis.information import cramer_rao
 from jaxid.analysis.input_design import design_input
+from jaxid.analysis.likelihood import log_likelihood
 from jaxid.analysis.loop.margins import Interval, Margins, margins
 from jaxid.analysis.loop.tuning import tune
 from jaxid.analysis.nonparametric import frequency_response
@@ -69,8 +70,10 @@ from jaxid.models.solvers import Adaptive, FixedStep
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.montecarlo.bootstrap import bootstrap
-from jaxid.montecarlo.summary import Summary, summarize
-from jaxid.montecarlo.sweep import Sweep, monte_carlo
+from jaxid.montecarlo.conditions import Sweep, summarize
+from jaxid.montecarlo.fleet import each
+from jaxid.montecarlo.summary import Summary
+from jaxid.montecarlo.sweep import monte_carlo
 from jaxid.plot.page import report
 from jaxid.selection.identification import identify
 from jaxid.selection.order_selection import select_order
@@ -124,6 +127,7 @@ __all__ = [
     "cramer_rao",
     "delay_iv",
     "design_input",
+    "each",
     "estimate_states",
     "excitation",
     "export",
@@ -137,6 +141,7 @@ __all__ = [
     "laguerre",
     "load",
     "load_checkpoint",
+    "log_likelihood",
     "lpv",
     "lssvf",
     "margins",

@@ -55,6 +55,17 @@ def test_fit_prints_json_and_saves(run):
     )
 
 
+def test_fit_tunes_exports_and_reports_the_loop(run):
+    code, out, _ = run(f"{FIT} --poles 1 --json --export m.mat --report r.html --tune")
+    loop = json.loads(out)["controller"]
+    assert code == 0 and loop["form"] == "pi" and loop["margins"]["peak_sensitivity"]["high"] <= 1.6
+    assert "Closed loop" in Path("r.html").read_text(encoding="utf-8")
+    assert Path("m.mat").read_bytes().startswith(b"MATLAB 5.0")
+    code, out, err = run(f"{FIT} --poles 1 --tune pid --peak-sensitivity 0.5")
+    assert code == 1 and "converged" in out and "--peak-sensitivity must be above 1" in err
+    assert run(f"{FIT} --bandwidth 2")[0] == run(f"{FIT} --export m.json")[0] == 2
+
+
 def test_rows_a_header_and_a_limit_reach_their_calls(run, monkeypatch):
     def identify(data, **limits):
         assert len(data) == 300 and limits["max_poles"] == 3

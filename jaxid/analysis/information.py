@@ -1,5 +1,6 @@
 """The Cramér-Rao bound: the least covariance that an unbiased estimate can have."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -16,6 +17,7 @@ from jaxid.fit.result import Fit
 from jaxid.fit.setup import Fixed
 from jaxid.models.base import Model, values_of, with_values
 from jaxid.models.solvers import Solver
+from jaxid.numerics.arma import discrete_filter, innovations
 from jaxid.numerics.device import placed
 from jaxid.numerics.least_squares import column_scale, invert_gram
 from jaxid.numerics.sampling import Hold
@@ -30,12 +32,13 @@ def cramer_rao(
     t: ArrayLike | None = None,
     hold: Hold | None = None,
     noise_std: ArrayLike = 1.0,
+    colour: tuple[Sequence[float], Sequence[float]] | None = None,
     observed: ArrayLike | None = None,
     estimate_delay: bool | None = None,
     fixed: Fixed | None = None,
     solver: Solver = None,
 ) -> Float[Array, "p p"]:
-    """The covariance bound for an experiment from rest with white Gaussian output noise.
+    """The covariance bound for an experiment from rest with Gaussian output noise.
 
     Rows follow `Fit.params` for the plant alone, with a denominator for each channel. The result
     is differentiable in `u`, and infinite on the diagonal for a parameter that is undetermined.
@@ -45,6 +48,8 @@ def cramer_rao(
         u: The input, with `dt` or `t`, `hold` and `solver` as in `simulate`. The hold is by
             default that of a fit, or else `"zoh"`.
         noise_std: The noise's standard deviation: one number, or one for each output.
+        colour: The filter in q⁻¹ that shapes the noise, as in `signals.add_noise`. `noise_std` is
+            that of the noise after it. The noise is white by default.
         observed: False where an output sample will be missing, (N,) or (N, ny).
         estimate_delay: Whether the delays of transfer functions are parameters. By default only
             if `model` is a `Fit` that estimated one.
@@ -70,7 +75,37 @@ def cramer_rao(
             with_values(model, names, values).simulate(u, **sampling) * observed / std.ravel()
         ).ravel()
 
-    return _bound(model, free, jax.jacfwd(weighted)(values_of(model, names)))
+    jacobian = jax.jacfwd(weighted)(values_of(model, names))
+    if colour is not None:
+        present = jnp.broadcast_to(observed != 0, shape)
+        jacobian = _whitened(jacobian.reshape(*shape, -1), present, *_read_colour(colour))
+    return _bound(model, free, jacobian)
+
+
+def _read_colour(colour: Any) -> list[Any]:
+    if not isinstance(colour, list | tuple) or len(colour) != 2:
+        raise DataError(f"colour must be (num, den), such as ([1], [1, -0.9]), not {colour!r}.")
+    sides = [checks.real_array("colour", side).reshape(-1) for side in colour]
+    if any(not len(side) or checks.known_to_fail(side[0] != 0) for side in sides):
+        raise DataError("Each side of colour must begin with a coefficient that is not zero.")
+    return [side / side[0] for side in sides]
+
+
+@compiled
+def _whitened(
+    jacobian: Float[Array, "N ny p"], observed: Array, num: Array, den: Array
+) -> Float[Array, "rows p"]:
+    """Returns the sensitivities of the innovations, for noise whose variance is one."""
+    num, den = num.astype(jacobian.dtype), den.astype(jacobian.dtype)
+    impulse = jnp.zeros(len(jacobian), jacobian.dtype).at[0].set(1)
+    size = jnp.linalg.norm(discrete_filter(num, den, impulse))
+
+    def one(column: Array, observed: Array) -> Array:
+        errors, variances = innovations(den[1:], num[1:], column, observed)
+        return size * errors / jnp.sqrt(variances)
+
+    whitened = jax.vmap(jax.vmap(one, (1, None), 1), 1, 1)(jacobian, observed)
+    return whitened.reshape(-1, jacobian.shape[2])
 
 
 @compiled

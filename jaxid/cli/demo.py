@@ -11,7 +11,7 @@ from jaxid.data.record import Data
 from jaxid.fit.result import Fit
 from jaxid.methods.refined_iv.srivc import srivc
 from jaxid.models.transfer import TransferFunction
-from jaxid.montecarlo.summary import summarize
+from jaxid.montecarlo.conditions import summarize
 from jaxid.montecarlo.sweep import monte_carlo
 
 

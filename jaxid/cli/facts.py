@@ -6,14 +6,26 @@ from typing import Any
 import jax
 import numpy as np
 
+from jaxid.analysis.loop.margins import Interval
 from jaxid.fit.result import Fit
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import is_absent, ramp_rate
 
 
-def as_json(fit: Fit, scores: dict[str, Any], horizon: int | None) -> str:
+def as_json(
+    fit: Fit, scores: dict[str, Any], horizon: int | None, controller: Any, margins: Any
+) -> str:
     facts = {name: c.bfr.tolist() for name, c in scores.items()} | _facts(fit)
-    return json.dumps(_finite(facts | {"horizon": horizon}))
+    loop = None if controller is None else _loop(controller, margins)
+    return json.dumps(_finite(facts | {"horizon": horizon, "controller": loop}))
+
+
+def _loop(controller: Any, margins: Any) -> dict[str, Any]:
+    gains = {
+        name: float(getattr(controller, name)) for name in ("kp", "ki", "kd", "Ti", "Td", "Tf")
+    }
+    figures = {n: x._asdict() if isinstance(x, Interval) else x for n, x in vars(margins).items()}
+    return {"form": controller.form, **gains, "notes": list(controller.notes), "margins": figures}
 
 
 def _facts(fit: Fit) -> dict[str, Any]:

@@ -6,11 +6,14 @@ from typing import Any
 
 import click
 
-from jaxid._checks import HOLDS, INITIALS
+from jaxid._checks import HOLDS, INITIALS, DataError
+from jaxid.analysis.loop.margins import margins
+from jaxid.analysis.loop.tuning import tune
 from jaxid.analysis.validation import compare
 from jaxid.cli import facts
 from jaxid.cli.flags import with_flags
 from jaxid.estimation.losses import LOSSES
+from jaxid.io.export import export
 from jaxid.io.read import read
 from jaxid.io.response import FREQUENCY_UNITS, read_response
 from jaxid.io.storage import save
@@ -18,6 +21,7 @@ from jaxid.methods.pem.pem import pem
 from jaxid.methods.process import process
 from jaxid.methods.refined_iv.rivc import rivc
 from jaxid.methods.refined_iv.srivc import srivc
+from jaxid.models.parameters import is_finite
 from jaxid.plot.page import report
 from jaxid.selection.diagnoses import diagnosed
 from jaxid.selection.identification import identify
@@ -178,11 +182,24 @@ def _header(_: object, __: object, text: str | None) -> int | None:
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object instead of text.")
 @click.option("--report", "page", type=_FILE, help="Write an HTML report here.")
 @click.option("--save", "stored", type=_FILE, help="Save the fit here, for jaxid.load.")
+@click.option("--export", "exported", type=_FILE, help="Write a .mat file here, for MATLAB.")
+@click.option(
+    "--tune",
+    "form",
+    type=click.Choice(["p", "pi", "pid"], case_sensitive=False),
+    is_flag=False,
+    flag_value="pi",
+    help="Tune a controller, pi by default, that moves the first input to hold the first output.",
+)
+@click.option("--peak-sensitivity", type=float, help="With --tune: its limit; 1.6 by default.")
+@click.option("--bandwidth", type=float, help="With --tune: the highest crossover frequency.")
 def fit_file(
     file: Path,
     validation: Path | None,
     page: Path | None,
     stored: Path | None,
+    exported: Path | None,
+    form: Any,
     detrend: bool,
     as_json: bool,
     max_poles: int | None,
@@ -195,10 +212,16 @@ def fit_file(
 ) -> None:
     """Fit a model to the columns of FILE.
 
-    The exit code is 1 for bad data, 2 for bad arguments, and 3 if the fit did not converge.
+    The exit code is 1 for bad data or a model that --tune cannot control, 2 for bad arguments,
+    and 3 if the fit did not converge.
     """
     given = {name: value for name, value in options.items() if value is not None and value != ()}
     structure: dict[str, Any] = {n: given.pop(n) for n in _WITH_POLES if n in given}
+    limits = {n: given.pop(n) for n in ("peak_sensitivity", "bandwidth") if n in given}
+    if limits and not form:
+        raise click.UsageError(f"--{min(limits).replace('_', '-')} needs --tune.")
+    if exported and exported.suffix.lower() != ".mat":
+        raise click.UsageError(f"--export writes a MAT file, so end its name in .mat: {exported}.")
     spectral |= bool(_OF_A_RESPONSE & set(given))
     _check_kind(
         {*given, *structure, *["detrend"] * detrend, *["horizon"] * (horizon is not None)},
@@ -230,7 +253,7 @@ def fit_file(
         raise click.UsageError("--max-delay with --poles needs --delay estimate.")
     if max_poles is not None and (structure or as_process or state_space):
         raise click.UsageError("--max-poles limits the search that runs without --poles.")
-    _check_targets([page, stored], [file, validation])
+    _check_targets([page, stored, exported], [file, validation])
 
     def load(path: Path) -> Any:
         if spectral:
@@ -251,13 +274,22 @@ def fit_file(
         fit = identify(data, max_poles=max_poles, max_delay=max_delay)
     if stored:
         save(fit, stored)
+    if exported and is_finite(fit.model):
+        export(fit, exported)
+    controller = found = refusal = None
+    if form and fit.converged:
+        try:
+            controller = tune(fit, form, input=0, output=0, **limits)
+            found = margins(fit, controller, input=0, output=0)
+        except DataError as error:  # The fit and its report are still worth having.
+            refusal = error
     scores = {
         name: compare(fit, record, horizon=horizon)
         for name, record in (("bfr", data), ("validation_bfr", held))
         if record
     }
     if as_json:
-        click.echo(facts.as_json(fit, scores, horizon))
+        click.echo(facts.as_json(fit, scores, horizon, controller, found))
     else:
         click.echo(fit)
         for title, comparison in zip(
@@ -265,12 +297,16 @@ def fit_file(
         ):
             kind = "Response" if spectral else "Prediction" if horizon else "Simulation"
             click.echo(f"\n{kind} of {title}:\n{comparison}")
+        if controller is not None:
+            click.echo(f"\n{controller}\n{found}")
     if page:
-        report(fit, data, page, validation=held, title=file.name)
+        report(fit, data, page, validation=held, controller=controller, title=file.name)
     for kind, text in fit.warnings.items():
         click.echo(f"jaxid: warning ({kind}): {with_flags(text)}", err=True)
     if not fit.converged:
         raise _NotConverged(str(fit.status))
+    if refusal:
+        raise refusal
 
 
 def _check_kind(given: set[str], spectral: bool, as_process: bool) -> None:

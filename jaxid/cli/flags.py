@@ -8,6 +8,8 @@ _FLAGS = {
     r"\brows=\((\d+), (?:None|(\d+))\)": r"--rows \1:\2",
     r"\b(offset|dayfirst)=True": r"--\1",
     r"\bdayfirst=False": "--monthfirst",
+    r"\bpeak_sensitivity\b": "--peak-sensitivity",
+    r"\bthe form pid\b": "--tune pid",
     r"\bheader=False": "--header none",
 }
 

@@ -96,7 +96,7 @@ class Fit(eqx.Module):
         `time_varying`, `noisy_input`, `poor_fit`, `idle_input` and `uncertain_gain`. `identify` and
         the command look for all, and the other estimators for the first two and `not_at_rest`.
         `coe` gives a grey box `local_minimum`, `poor_fit` and `process_noise`. It is empty on a
-        good fit."""
+        good fit. A linear fit to several records may get `records_differ`."""
         return dict(self._warnings)
 
     @property

@@ -33,7 +33,8 @@ def export(fit: Fit, path: str | os.PathLike) -> None:
     if not isinstance(fit, Fit):
         raise DataError(f"export takes a Fit and then a path, not a {type(fit).__name__}.")
     checks.require_known(fit, "export writes a file, so call it outside jit and vmap.")
-    check_export_path(path)
+    if Path(path).suffix.lower() != ".mat":
+        raise DataError(f"export writes a MAT file, so its name must end in .mat, unlike {path}.")
     if fit.params.ndim > 1:
         raise DataError("This is a batch of fits. Export one, as in fits[0], or use to_pandas.")
     model = fit.model
@@ -65,11 +66,6 @@ def export(fit: Fit, path: str | os.PathLike) -> None:
         form = model._undelayed().to_state_space()
         variables |= {name: np.asarray(getattr(form, name), float) for name in "ABCD"}
     write_atomically(path, mat_file(variables))
-
-
-def check_export_path(path: str | os.PathLike) -> None:
-    if Path(path).suffix.lower() != ".mat":
-        raise DataError(f"export writes a MAT file, so its name must end in .mat, unlike {path}.")
 
 
 def _cells(entries: Any, shape: tuple[int, int] = (-1, 1)) -> np.ndarray:

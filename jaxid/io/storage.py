@@ -48,6 +48,8 @@ def save(fit: Fit, path: str | os.PathLike) -> None:
     if not isinstance(fit, Fit):
         raise DataError(f"save takes a Fit and then a path, not a {type(fit).__name__}.")
     checks.require_known(fit, "save writes a file, so call it outside jit and vmap.")
+    if str(path).lower().endswith(".mat"):
+        checks.warn(f"save writes JSON, so MATLAB cannot read {path}. For that, use jaxid.export.")
     content = _encode(fit)
     document = {
         "format": FORMAT,

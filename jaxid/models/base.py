@@ -108,7 +108,9 @@ class Model(eqx.Module):
             u: One value for each input, or None for a model without any.
             t: The time, for a model that depends on it.
         """
-        inputs = checks.as_jax(coefficients("u", () if u is None else u).reshape(-1), float)
+        inputs = checks.as_jax(
+            coefficients("u", np.zeros(0) if u is None else u).reshape(-1), float
+        )
         time = checks.as_jax(coefficients("t", t).reshape(()), float)
         self._check_point(len(inputs))
         if x is None:

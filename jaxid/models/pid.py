@@ -1,5 +1,7 @@
 """The controller that `tune` returns."""
 
+from typing import Any
+
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
@@ -71,11 +73,11 @@ class PID(_Channels):
             lines.append(f"  {title} form: {values}")
         return printable("\n".join([*lines, *self.notes]))
 
-    def _repr_pretty_(self, printer: object, cycle: bool) -> None:
-        printer.text(str(self))  # type: ignore[attr-defined]
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
 
 
-def pid_polynomials(form: str, kp: float, ki: float, kd: float, lag: float) -> tuple[list, list]:
+def pid_polynomials(form: str, kp: Any, ki: Any, kd: Any, lag: Any) -> tuple[list, list]:
     """Returns the numerator and the denominator."""
     if form == "p":
         return [kp], [1.0]

@@ -5,7 +5,7 @@ import functools
 import math
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -60,6 +60,8 @@ class Program:
     """The trial is traced anew for every study, so it sees the present values of what it closes
     over. It is compiled only if that trace is new, here and on disk.
 
+    With `records`, which are trees of one form, run i gets record i in place of a key.
+
     An `outlined` trace only names jaxid's own calls, and so cannot be compared with that of a
     checkpoint or another machine.
     """
@@ -71,24 +73,25 @@ class Program:
         traced: dict,
         chunk: int | None,
         runs: int = _WIDEST,
+        records: Sequence | None = None,
         outlined: bool = False,
     ) -> None:
-        self.trial, self.key, self.traced = trial, key, traced
+        self.trial, self.key, self.traced, self.records = trial, key, traced, records
         self.devices, self.settings = default_devices(), result_settings()
         self.on_cpu = is_cpu(self.devices[0])
         self._outline = Outline() if outlined and cache.is_usable else None
 
         @jax.jit
-        def leaves_of_run(key: PRNGKeyArray, traced: dict) -> list[Array]:
+        def leaves_of_run(key: PRNGKeyArray, traced: dict, record: Any) -> list[Array]:
             recording = self._outline.recording() if self._outline else contextlib.nullcontext()
             with recording, users_code("the trial"):
-                result = trial(key, **traced)
+                result = trial(key if records is None else record, **traced)
             arrays, self.static = eqx.partition(_as_arrays(result), eqx.is_array)
             self.shapes = jax.eval_shape(lambda: arrays)
             return jax.tree.leaves(arrays)
 
         with noting({}) as notes:
-            whole = leaves_of_run.trace(key, traced).jaxpr
+            whole = leaves_of_run.trace(key, traced, None if records is None else records[0]).jaxpr
         self.trace = trace_of(whole)
         # The arrays that the trial closes over may be measurements. As arguments, they stay out of
         # the compiled program. One that still holds an array is not kept on disk.
@@ -167,7 +170,19 @@ class Program:
     def _arguments(self, start: int, stop: int) -> tuple:
         share = -(-(stop - start) // len(self.devices))
         edges = np.minimum(start + share * np.arange(len(self.devices) + 1), stop).astype(np.uint32)
-        return edges[:-1], np.diff(edges), self.key, (self._constants, self.traced)
+        rows = self._rows(edges[:-1], np.diff(edges))
+        return edges[:-1], np.diff(edges), self.key, (self._constants, self.traced), rows
+
+    def _rows(self, firsts: np.ndarray, counts: np.ndarray) -> list[np.ndarray]:
+        """Returns the leaves of each device's records, stacked. Spare rows repeat a record."""
+        if self.records is None:
+            return []
+        rows = []
+        for first, count in zip(firsts.tolist(), counts.tolist(), strict=True):
+            places = (min(first + i, len(self.records) - 1) for i in range(max(count, 1)))
+            own = [list(map(np.asarray, jax.tree.leaves(self.records[k]))) for k in places]
+            rows += own + own[-1:] * (self.width - len(own))
+        return [np.stack(leaves) for leaves in zip(*rows, strict=True)]
 
     def rebuild(self, leaves: list[Array]) -> Any:
         return eqx.combine(jax.tree.unflatten(jax.tree.structure(self.shapes), leaves), self.static)
@@ -202,12 +217,15 @@ class Program:
         return cache.executable(lowered, key, compiled)
 
     def _lower(self, run: Callable, arguments: tuple) -> Any:
-        def on_device(first: Array, count: Array, key: PRNGKeyArray, shared: tuple) -> list[Array]:
-            first, count, key, (constants, traced) = without_deadlock((first, count, key, shared))
+        def on_device(
+            first: Array, count: Array, key: PRNGKeyArray, shared: tuple, rows: list
+        ) -> list[Array]:
+            given = first, count, key, shared, rows
+            first, count, key, (constants, traced), rows = without_deadlock(given)
 
             def one(i: Array) -> list[Array]:
                 own = jax.random.fold_in(key, first[0] + i)
-                return jax.jit(run)(jax.tree.leaves((constants, own, traced)))
+                return jax.jit(run)(jax.tree.leaves((constants, own, traced, [x[i] for x in rows])))
 
             def store(i: Array, results: list[Array]) -> list[Array]:
                 return [kept.at[i].set(new) for kept, new in zip(results, one(i), strict=True)]
@@ -224,7 +242,7 @@ class Program:
             return jax.jit(on_device).lower(*arguments)
         mesh = jax.sharding.Mesh(self.devices, ("runs",))
         split, whole = jax.P("runs"), jax.P()
-        specs = (split, split, whole, whole)
+        specs = (split, split, whole, whole, split)
         sharded = jax.shard_map(
             on_device, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False
         )

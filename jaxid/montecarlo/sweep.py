@@ -5,7 +5,7 @@ import hashlib
 import itertools
 import math
 import os
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,28 +18,14 @@ from jaxid import _checks as checks
 from jaxid._checks import DataError
 from jaxid._runtime.progress import progress_bar
 from jaxid.fit.result import Fit
+from jaxid.montecarlo.conditions import Sweep, label_of
 from jaxid.montecarlo.program import Program
 from jaxid.montecarlo.workers import Span, run_locally, run_on_cluster
 from jaxid.numerics.device import host
 
-_Recipe = tuple[Callable, PRNGKeyArray, dict, int | None, int]  # the arguments of `Program`
+# The arguments of `Program`.
+_Recipe = tuple[Callable, PRNGKeyArray, dict, int | None, int, Sequence | None]
 _ALIGNMENT = 64  # bytes, as XLA needs them on a CPU
-
-
-class Sweep(dict):
-    """Results over a grid: a dict from each tuple of conditions, in the order of `names`.
-
-    A condition that is a function or a model stands in the tuple under its name.
-    """
-
-    names: tuple[str, ...] = ()
-
-    def __missing__(self, key: Any) -> Any:
-        labels = tuple(map(_label, key if isinstance(key, tuple) else (key,)))
-        for candidate in (labels, (_label(key),)):
-            if candidate in self:
-                return self[candidate]
-        raise KeyError(f"No condition {key!r}. The conditions {self.names} are {list(self)}.")
 
 
 def monte_carlo(
@@ -87,8 +73,8 @@ def monte_carlo(
             if checkpoint is not None and grid:
                 digest = hashlib.sha256(repr((sweep.names, labels)).encode()).hexdigest()
                 folder = Path(checkpoint) / digest[:16]
-            recipe = functools.partial(trial, **static), key, traced, chunk, runs
-            sweep[labels] = _study(recipe, runs, folder, trusted, client, bar)
+            recipe = functools.partial(trial, **static), key, traced, chunk, runs, None
+            sweep[labels] = study(recipe, runs, folder, trusted, client, bar)
     if runs > 1 and all(map(_has_one_estimate, sweep.values())):
         checks.warn(
             "Every run gave the same estimate. Draw the trial's noise from its key, with "
@@ -104,7 +90,8 @@ def _has_one_estimate(fits: Any) -> bool:
     return all(np.array_equal(each, params[0]) for each in params)
 
 
-def _study(recipe: _Recipe, runs: int, folder: Any, trusted: bool, client: Any, bar: Any) -> Any:
+def study(recipe: _Recipe, runs: int, folder: Any, trusted: bool, client: Any, bar: Any) -> Any:
+    """Returns the stacked results of all runs. Those in the `folder` are not run again."""
     from jaxid.io.checkpoint import Checkpoint
 
     program = Program(*recipe, outlined=folder is None and client is None)
@@ -161,7 +148,7 @@ def _conditions(grid: Mapping[str, Any]) -> Iterator[tuple[tuple, dict, dict]]:
         listed = isinstance(values, list | tuple | range) or getattr(values, "ndim", 0) > 0
         if not listed or len(values) == 0:
             raise DataError(f"grid[{name!r}] must be a list or an array of values, not {values!r}.")
-        labels = [_label(value) for value in values]
+        labels = [label_of(value) for value in values]
         if len(set(labels)) < len(labels):  # such as two lambdas
             labels = [f"{label} #{k}" for k, label in enumerate(labels)]
         axes.append(list(zip(labels, values, strict=True)))
@@ -171,15 +158,3 @@ def _conditions(grid: Mapping[str, Any]) -> Iterator[tuple[tuple, dict, dict]]:
         values = {name: value for name, (_, value) in zip(grid, point, strict=True)}
         traced = {name: jnp.asarray(values.pop(name)) for name in sorted(arrays)}
         yield tuple(label for label, _ in point), values, traced
-
-
-def _label(value: Any) -> Any:
-    if hasattr(value, "tolist"):
-        value = value.tolist()
-    if isinstance(value, list | tuple):
-        return tuple(map(_label, value))
-    if value is None or isinstance(value, str | int | float):
-        return value
-    if isinstance(value, dict):
-        return str({name: _label(entry) for name, entry in value.items()})
-    return getattr(getattr(value, "func", value), "__name__", type(value).__name__)

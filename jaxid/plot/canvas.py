@@ -1,5 +1,6 @@
 """What all plots share: their axes, and names that stay text."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,26 @@ from jaxid.plot.fonts import add_fallbacks
 
 MEASURED, WARNING = "0.55", "C3"
 _SPARSE = 40  # samples, which can still be told apart as large dots
+# The note in which `read` says what the times are. A fit repeats its record's notes.
+_CLOCK = re.compile(
+    r"The times are those of .*, (?:in (.+?)|(as seconds) .*|(converted) to seconds)\."
+)
+
+
+def time_unit(subject: Any) -> str | None:
+    """Returns the unit of time of a record or a fit, if its file stated one."""
+    for found in filter(None, map(_CLOCK.match, getattr(subject, "notes", ()))):
+        return None if found[1] == "their own unit" else literal(found[1] or "s")
+    return None
+
+
+def time_label(subject: Any) -> str:
+    return f"time, {unit}" if (unit := time_unit(subject)) else "time"
+
+
+def frequency_label(subject: Any) -> str:
+    unit = time_unit(subject)
+    return f"frequency, rad/{unit}" if unit else "frequency, rad per unit of time"
 
 
 def grid(

@@ -14,7 +14,7 @@ from jaxid.estimation.replay import replay
 from jaxid.fit.result import Fit
 from jaxid.numerics.least_squares import root
 from jaxid.numerics.trees import on_host
-from jaxid.plot.canvas import MEASURED, WARNING, grid, literal, returned
+from jaxid.plot.canvas import MEASURED, WARNING, grid, literal, returned, time_label
 
 _POINTS = 400  # in a curve, which is then smooth at any usual size of the figure
 _DECADES = 30  # Values that are more times apart get a logarithmic axis.
@@ -83,7 +83,7 @@ def prediction(fit: Fit, data: Data | list[Data], *, ax: Any = None) -> Any:
                 one.fill_between(t, *edges, color="C0", alpha=alpha, lw=0, label=label)
             one.plot(t, line, color="C0", lw=1.2)
             one.plot(record.t, record.y[:, i], "o", color="0.25", ms=3, label="measured")
-        axes[-1, e].set_xlabel("time")
+        axes[-1, e].set_xlabel(time_label(record))
         axes[0, e].set_title(f"experiment {e}" * (len(records) > 1), fontsize="medium")
     for one, name in zip(axes[:, 0], fit.output_names, strict=True):
         one.set_ylabel(literal(name))

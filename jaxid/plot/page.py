@@ -12,6 +12,7 @@ import numpy as np
 
 from jaxid._checks import DataError
 from jaxid._runtime.files import write_atomically
+from jaxid.analysis.loop.margins import margins
 from jaxid.analysis.nonparametric import frequency_response
 from jaxid.analysis.validation import compare, under_its_noise
 from jaxid.data.frequency import FrequencyData
@@ -23,6 +24,7 @@ from jaxid.models.parameters import is_finite
 from jaxid.numerics.device import placed
 from jaxid.plot import responses, signals
 from jaxid.plot.curves import curves
+from jaxid.plot.loop import closed_loop
 from jaxid.plot.measured import measured
 
 _TOO_VAGUE = 0.99  # of the points of an estimate without a model
@@ -44,6 +46,7 @@ def report(
     path: str | os.PathLike,
     *,
     validation: Any = None,
+    controller: Any = None,
     title: str = "Identified model",
 ) -> None:
     """Write a page with the model, its simulation against the data, its responses and the
@@ -54,6 +57,8 @@ def report(
         data: The record or the `FrequencyData` that it was fitted to.
         path: Where to write the page.
         validation: A record that the fit has not seen.
+        controller: One that moves the first input to control the first output, as `margins` takes
+            it. The page then shows the loop's margins and its step response.
         title: The page's heading.
     """
     parts = [f"<h1>{escape(title)}</h1>", fit._repr_html_() or ""]
@@ -76,6 +81,8 @@ def report(
                 parts.append(_frequency_response(fit, data, band))
             note = "Crosses are poles, circles are zeros, and dots show their uncertainty."
             parts.append(_figure("Poles and zeros", note, (ny, nu), responses.poles_zeros, fit))
+    if controller is not None:
+        parts.append(_closed_loop(fit, controller))
     shape = (2 * ny, nu) if spectral else (ny + nu + (data.reference is not None), 1)
     note = f"{len(data)} {'frequencies' if spectral else 'samples'}."
     parts.append(_figure("Data", note, shape, signals.data, data))
@@ -96,6 +103,17 @@ def report(
     write_atomically(
         path, (page + "\n".join(parts) + "\n</body></html>\n").encode(errors="replace")
     )
+
+
+def _closed_loop(fit: Fit, controller: Any) -> str:
+    found = margins(fit, controller, input=0, output=0)
+    text = f"{fit.input_names[0]} controls {fit.output_names[0]}.\n{controller}\n{found}"
+    note = (
+        f'<span style="white-space:pre-wrap">{escape(text)}</span><br>'
+        "The band holds 95 % of the responses that the estimate allows."
+    )
+    draw = partial(closed_loop, controller=controller, input=0, output=0)
+    return _figure("Closed loop", note, (1, 1), draw, fit)
 
 
 def _frequency_response(fit: Fit, data: Data, note: str) -> str:

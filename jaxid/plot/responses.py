@@ -18,7 +18,7 @@ from jaxid.models.parameters import is_finite
 from jaxid.numerics import trees
 from jaxid.numerics.trees import on_host, replace
 from jaxid.plot.bands import DRAWS, draw_with_band, draws_of
-from jaxid.plot.canvas import grid, literal, returned
+from jaxid.plot.canvas import frequency_label, grid, literal, returned, time_label, time_unit
 from jaxid.plot.measured import draw_measured, measured
 from jaxid.plot.traces import (
     POINTS,
@@ -30,6 +30,9 @@ from jaxid.plot.traces import (
 )
 
 _FROZEN = 5  # values of an LPV model's schedule
+# A zero this many times as fast as the fastest pole would squeeze the poles into a spot.
+_FAR = 5
+_ROUNDING = 1e8  # times the fastest pole, beyond which a zero is what rounding left
 
 
 def bode(
@@ -60,7 +63,7 @@ def bode(
             axes[2 * i, j].set_title(
                 literal(f"{fit.input_names[j]} → {fit.output_names[i]}"), fontsize="medium"
             )
-        return _finish_bode(axes, label)
+        return _finish_bode(axes, label, fit)
     if isinstance(_finite(fit), LPV):
         if data is not None or label is not None or isinstance(w, Data | FrequencyData):
             raise DataError(
@@ -91,7 +94,7 @@ def bode(
         shown = (points >= w.min()) & (points <= w.max())
         draw_measured(axes, points[shown], response[shown], guide[shown])
     _draw_bode(axes, _channels(fit, model, axes, 2), w, nominal, scattered, label)
-    return _finish_bode(axes, label)
+    return _finish_bode(axes, label, fit)
 
 
 def frozen(fit: Any, at: Any = None, w: Any = None, *, ax: Any = None) -> Any:
@@ -116,7 +119,7 @@ def frozen(fit: Any, at: Any = None, w: Any = None, *, ax: Any = None) -> Any:
         others = draws and stacked([trees.row(draws, k).at(p) for k in range(DRAWS)])
         scattered = others and magnitude_and_phase(others, w)
         _draw_bode(axes, _channels(fit, own, axes, 2), w, nominal, scattered, f"{name} = {p:.5g}")
-    return _finish_bode(axes, name)
+    return _finish_bode(axes, name, fit)
 
 
 def _draw_bode(
@@ -159,7 +162,7 @@ def cloud(
                 line.set_alpha(0.9 if stray else 0.15)
             if true is not None:
                 one.plot(w, true[part][0, :, i, j], "k--", lw=1, zorder=3)
-    return _finish_bode(axes, label)
+    return _finish_bode(axes, label, fits)
 
 
 def _strays(curves: np.ndarray) -> np.ndarray:
@@ -203,20 +206,26 @@ def step(
         others = draws and nominal[..., i, j]
         draw_with_band(axes[i, j], times, nominal[0, :, i, j], others, label)
     for one in axes[-1]:
-        one.set_xlabel("time")
+        if time_unit(fit) or not one.get_xlabel():
+            one.set_xlabel(time_label(fit))
     for one in axes[:, 0]:
         one.set_ylabel("step response")
     return _finish(axes, label)
 
 
 def poles_zeros(fit: Any, *, label: str | None = None, ax: Any = None) -> Any:
-    """Poles (×) and zeros (o) of every channel; for a `Fit`, amid dots that show their scatter."""
+    """Poles (×) and zeros (o) of every channel; for a `Fit`, amid dots that show their scatter.
+
+    A zero far beyond the poles is named in a corner.
+    """
     model, draws = _linear(fit), draws_of(fit)
     axes = grid(ax, *model.shape, sharex=False, height=2.8)
     for i, j in _channels(fit, model, axes, 1):
         one, channel = axes[i, j], model[i, j]
         poles, zeros = np.asarray(channel.poles()), np.asarray(channel.zeros())
-        zeros = zeros[np.abs(zeros) < 1e8 * np.abs(poles).max(initial=0)]  # beyond that, rounding
+        reach = np.abs(poles).max(initial=0) or np.abs(zeros).min(initial=np.inf)
+        _name_far_zeros(one, zeros[(abs(zeros) > _FAR * reach) & (abs(zeros) < _ROUNDING * reach)])
+        zeros = zeros[abs(zeros) <= _FAR * reach]
         colour = one.plot(
             poles.real, poles.imag, "x", ms=8, mew=1.5, label=label and literal(label)
         )[0].get_color()
@@ -239,6 +248,13 @@ def poles_zeros(fit: Any, *, label: str | None = None, ax: Any = None) -> Any:
     for one in axes[:, 0]:
         one.set_ylabel("imaginary part")
     return _finish(axes, label)
+
+
+def _name_far_zeros(ax: Any, zeros: np.ndarray) -> None:
+    values = [f"{z.real:.3g}" + f" ± {z.imag:.3g}j" * bool(z.imag) for z in zeros if z.imag >= 0]
+    if values:
+        text, height = f"zeros beyond the plot: {', '.join(values)}", 0.03 + 0.08 * len(ax.texts)
+        ax.text(0.02, height, text, transform=ax.transAxes, fontsize="small")
 
 
 def _linear(fit: Any) -> Any:
@@ -276,13 +292,14 @@ def _channels(fit: Any, model: Any, axes: np.ndarray, rows: int) -> Iterator[tup
             empty.tick_params(left=False, labelleft=False)
 
 
-def _finish_bode(axes: np.ndarray, label: str | None) -> Any:
+def _finish_bode(axes: np.ndarray, label: str | None, subject: Any) -> Any:
     for one in axes.flat:
         one.set_xscale("log")
     for row, one in enumerate(axes[:, 0]):
         one.set_ylabel("phase, degrees" if row % 2 else "gain, dB")
     for one in axes[-1]:
-        one.set_xlabel("frequency, rad per unit of time")
+        if time_unit(subject) or not one.get_xlabel():  # A bare model may join a fit's axes.
+            one.set_xlabel(frequency_label(subject))
     return _finish(axes, label)
 
 

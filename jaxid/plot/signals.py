@@ -11,7 +11,7 @@ from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data, experiments_of
 from jaxid.numerics.trees import on_host, replace
 from jaxid.plot.bands import simulation_error
-from jaxid.plot.canvas import MEASURED, WARNING, draw_samples, grid, literal, returned
+from jaxid.plot.canvas import MEASURED, WARNING, draw_samples, grid, literal, returned, time_label
 from jaxid.plot.measured import measured
 from jaxid.plot.responses import bode
 
@@ -23,7 +23,8 @@ def data(data: Data | list[Data], *, ax: Any = None) -> Any:
     is drawn as a Bode plot."""
     if isinstance(data, FrequencyData):
         return bode(data, ax=ax)
-    records = on_host(experiments_of(data, driven=False, with_protocol=True))
+    given = experiments_of(data, driven=False, with_protocol=True)
+    records = on_host(given)
     outputs, inputs = records[0].output_names, records[0].input_names
     inputs += ("reference",) * (records[0].reference is not None)
     axes = grid(ax, len(outputs) + len(inputs), height=1.6)
@@ -37,7 +38,7 @@ def data(data: Data | list[Data], *, ax: Any = None) -> Any:
             )
     for one, name in zip(axes.flat, outputs + inputs, strict=True):
         one.set_ylabel(literal(name))
-    axes[-1, 0].set_xlabel("time")
+    axes[-1, 0].set_xlabel(time_label(given[0]))
     return returned(axes)
 
 
@@ -80,12 +81,13 @@ def compare(fit: Any, data: Data | None = None, *, label: str | None = None, ax:
             frameon=False,
             borderaxespad=0,
         )
-    axes[-1, 0].set_xlabel("time")
+    axes[-1, 0].set_xlabel(time_label(data))
     return returned(axes)
 
 
 def disturbance(result: validation.Comparison, *, loads: Any = (), ax: Any = None) -> Any:
     """What the inputs do not explain, with the `loads` of a fit marked."""
+    label = time_label(result.data)
     axes, result = grid(ax, len(result.data.output_names)), on_host(result)
     for i, one in enumerate(axes.flat):
         draw_samples(one, result.data.t, result.residuals[:, i])
@@ -93,7 +95,7 @@ def disturbance(result: validation.Comparison, *, loads: Any = (), ax: Any = Non
     for i, _, time, size in np.asarray(loads):
         axes[int(i), 0].axvline(time, color=WARNING, ls="--", label=f"load step of {size:+.3g}")
         axes[int(i), 0].legend(fontsize="small")
-    axes[-1, 0].set_xlabel("time")
+    axes[-1, 0].set_xlabel(label)
     return returned(axes)
 
 

@@ -1,6 +1,7 @@
 """`margins` and `tune`, against closed forms and python-control."""
 
 import control
+import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 
@@ -153,3 +154,23 @@ def test_it_says_why_it_cannot_control_a_model(plant, cause):
 def test_one_channel_of_several():
     plant = TransferMatrix([[-3 * LAG, LAG]])
     assert jaxid.tune(plant, input="u2").kp == jaxid.tune(LAG).kp
+
+
+@pytest.mark.parametrize("delay", [0, 0.001, 1.5])
+def test_the_closed_loop_steps_as_in_python_control(delay):
+    plant, pi = TransferFunction([1, 2], [10, 7, 1], delay), TransferFunction([1, 0.2], [1, 0])
+    t, y = jaxid.plot.closed_loop(plant, pi).lines[0].get_data()
+    plt.close("all")
+    loop = control.feedback(control.ss(plant.to_control(pade=12)) * control.ss(pi.to_control()))
+    np.testing.assert_allclose(y, control.step_response(loop, t).outputs, atol=5e-3)
+    assert y[-1] == pytest.approx(1, abs=0.02) and not y[t < 0.98 * delay].any()
+
+
+@pytest.mark.slow
+def test_an_uncertain_fast_pole_does_not_become_a_slow_one(rng):
+    """All monic coefficients are then unsure together, and their normal draws pass through zero."""
+    plant, u = TransferFunction([20], [1, 20.5, 10]), jaxid.signals.prbs(stages=5, clock=10)
+    data = jaxid.Data(u, plant.simulate(u, dt=0.1)[:, 0] + 0.5 * rng.normal(size=len(u)), dt=0.1)
+    fit = jaxid.Fit.from_model(plant, data)
+    assert fit.stderr[-1] > 0.4 * fit.params[-1]
+    assert peak(plant, jaxid.tune(fit)) <= 1.6

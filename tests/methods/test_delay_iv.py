@@ -17,6 +17,14 @@ def test_the_delay_is_found_from_a_poor_guess(zero):
     np.testing.assert_allclose(fit.params, [zero / 9, 1 / 9, 2.4 / 9, 1 / 9, 0.615], rtol=1e-4)
 
 
+def test_a_true_delay_of_zero_does_not_make_it_cycle():
+    x = np.asarray(TransferFunction([-1, 1], AHMED.den).simulate(U, dt=0.03))[:, 0]
+    for seed in range(40, 60):
+        y = x + 0.3 * x.std() * np.random.default_rng(seed).normal(size=len(x))
+        fit = jaxid.delay_iv(Data(U, y, dt=0.03), 2, 1, delay=0.3)
+        assert fit.converged and fit.model.delay < 4 * fit.stderr[-1]
+
+
 @pytest.mark.slow
 def test_iterative_prediction_with_two_thirds_missing():
     y = np.where(np.arange(2000)[:, None] % 3, np.nan, AHMED.simulate(U, dt=0.03))

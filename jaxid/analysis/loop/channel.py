@@ -13,7 +13,9 @@ from jaxid.fit.uncertainty import models_at
 from jaxid.models.connections import Connection
 from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import is_finite
-from jaxid.models.transfer import TransferFunction
+from jaxid.models.transfer import TransferFunction, TransferMatrix
+
+_FEWEST = 0.2  # of the draws must be left, or they would describe no distribution
 
 
 class Channel(NamedTuple):
@@ -36,6 +38,10 @@ class Channel(NamedTuple):
         s = 1j * np.asarray(w)
         with np.errstate(all="ignore"):  # A pole may lie on the axis.
             return np.polyval(self.num, s) / np.polyval(self.den, s) * np.exp(-s * self.delay)
+
+    def unstable_poles(self) -> Complex[np.ndarray, "k"]:
+        poles = np.roots(self.den)
+        return poles[poles.real > 0]
 
     @property
     def at_infinity(self) -> float:
@@ -73,7 +79,17 @@ def read_plants(fit: Any, input: Any, output: Any, count: int, share: float = 1.
             raise DataError("This fit has no covariance. Give fit.model, to do without one.")
         normal = np.random.default_rng(0).standard_normal((count // 2, len(fit.params)))
         normal = normal[np.argsort((normal**2).sum(1))[: round(share * len(normal))]]
-        draws = [_channel(g[i, j]) for g in models_at(fit, np.vstack([normal, -normal]))]
+        drawn = [g[i, j] for g in models_at(fit, np.vstack([normal, -normal]))]
+        is_polynomial = isinstance(model, TransferFunction | TransferMatrix)
+        draws = [_rescaled(g, model[i, j]) if is_polynomial else _channel(g) for g in drawn]
+        if fit._setup.stable and not estimate.unstable_poles().size:
+            # The fit took the plant to be stable, which its normal distribution does not know.
+            draws = [g for g in draws if not g.unstable_poles().size]
+        if len(draws) < _FEWEST * count:
+            raise DataError(
+                "The fit is so uncertain that most of the plants near it are unstable. Lower its "
+                "orders, or measure for longer."
+            )
     return Plants(estimate, draws, (inputs[j], outputs[i]))
 
 
@@ -117,6 +133,18 @@ def _linear(role: str, model: Any) -> LinearModel:
 
 def _channel(g: TransferFunction) -> Channel:
     return Channel.of(g.num, g.den, g.delay)
+
+
+def _rescaled(drawn: TransferFunction, estimate: TransferFunction) -> Channel:
+    """Returns the draw without the part of its change that scales all coefficients alike.
+
+    To first order that is the same plant. But under a leading 1, an uncertain fast pole moves all
+    other coefficients together, and so may become slow, which the data rule out.
+    """
+    centre, moved = (np.append(g.num, g.den).astype(float) for g in (estimate, drawn))
+    common = np.median(moved[centre != 0] / centre[centre != 0] - 1)
+    num, den = np.split(moved - common * centre, [len(drawn.num)])
+    return Channel.of(num, den, drawn.delay)
 
 
 def _numbered(letter: str, count: int) -> tuple[str, ...]:

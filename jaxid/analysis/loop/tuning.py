@@ -29,7 +29,8 @@ _DERIVATIVE_RATIOS = (1 / 32, 1 / 16, 1 / 8, 1 / 4)  # Td / Ti. Up to 1/4 the ze
 _FILTER = 10  # Td / Tf, as is usual in industrial controllers
 _COARSE, _FINE = 5, 40  # integral times in a decade
 _SPARE = 0.005  # of the peak's excess over 1: room for a peak between two frequencies of the grid
-_CHECKED = 10  # of the best candidates, against every plant and between the grid's frequencies
+_BACKED_OFF = (1, 0.98, 0.9)  # of the gain, for a sharp peak that the grid missed all the same
+_CHECKED = 60  # of the best candidates, against every plant and between the grid's frequencies
 
 
 class _Design(NamedTuple):
@@ -103,7 +104,7 @@ class _Search:
         # The closed loop's polynomial needs a positive constant term, which settles the sign.
         self.sign = float(np.sign(plants[0].num[-1]))
         # An unstable plant cannot be held without overshoot.
-        self.complementary = peak if _unstable_poles(plants[0]).size else (1 + peak) / 2
+        self.complementary = peak if plants[0].unstable_poles().size else (1 + peak) / 2
         self.w = w = nyquist.frequencies(plants[0], np.array([bandwidth]))
         self.responses = self.sign * np.array([g.at(w) for g in plants])
         self.is_followed = w * plants[0].delay <= nyquist.FOLLOWED_PHASE
@@ -143,7 +144,8 @@ class _Search:
         return None
 
     def _first_that_holds(self, designs: list[_Design]) -> _Design | None:
-        for design in sorted(designs, key=lambda design: -design.merit)[:_CHECKED]:
+        milder = [d._replace(kp=share * d.kp) for d in designs for share in _BACKED_OFF]
+        for design in sorted(milder, key=lambda design: -design.merit)[:_CHECKED]:
             loops = (g.times(self._controller(design)) for g in self.plants)
             if all(map(self._holds, loops)):
                 return design
@@ -187,11 +189,6 @@ def _spaced(low: float, high: float, per_decade: int) -> np.ndarray:
     return np.geomspace(low, high, round(per_decade * np.log10(high / low)) + 1)
 
 
-def _unstable_poles(plant: Channel) -> np.ndarray:
-    poles = np.roots(plant.den)
-    return poles[poles.real > 0]
-
-
 def _default_bandwidth(plants: Plants, sampling: float) -> float:
     """A first-order model would allow any gain at all, which no real plant does."""
     plant = plants.estimate
@@ -201,7 +198,7 @@ def _default_bandwidth(plants: Plants, sampling: float) -> float:
     if not (max(speeds) or sampling):
         raise DataError(
             "The model has neither a time constant nor a delay, so nothing limits the gain. Give "
-            "the bandwidth that the actuator allows, or the controller's dt."
+            "the bandwidth that the actuator allows, in radians per unit of time."
         )
     return float(max(speeds) or 1 / sampling)
 
@@ -240,7 +237,7 @@ def _why_none(plants: list[Channel], form: str, peak: float, bandwidth: float) -
             "estimate. The fit is too uncertain: lower its orders, measure for longer, or raise "
             "peak_sensitivity."
         )
-    poles, zeros, obstacles = _unstable_poles(plant), np.roots(plant.num), []
+    poles, zeros, obstacles = plant.unstable_poles(), np.roots(plant.num), []
     integrators = len(plant.den) - len(np.trim_zeros(plant.den, "b"))
     if poles.size:
         obstacles.append(f"an unstable pole at {abs(poles).max():.3g}, which needs a faster loop")

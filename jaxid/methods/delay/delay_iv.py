@@ -50,6 +50,7 @@ from jaxid.numerics.trees import batched
 Instrument = Literal["output", "input"]
 _ROUGH = 0.01  # `Stopping.negligible` for the start, which need not be exact
 _DRIFT = 0.5  # of the poles' mean speed: what is slower counts as drift
+_UNDONE = 0.8  # of the last step. An oscillation that shrinks faster dies out by itself.
 
 
 @placed
@@ -160,7 +161,8 @@ def algorithm_1(
     layout = problem.layout
     tol = jnp.maximum(stopping.tol, 300 * float(jnp.finfo(theta.dtype).eps))
 
-    def update(state: Iterate) -> Iterate:
+    def update(carried: tuple[Iterate, Array, Array]) -> tuple[Iterate, Array, Array]:
+        state, last, share = carried
         at = linearise(problem, state.theta)
         psi, integrated = _instruments(problem, state.theta, at, instrument)
         den, (error, noise) = layout.split(state.theta).den[0], _errors(problem, state.theta, at)
@@ -171,28 +173,33 @@ def algorithm_1(
         phi = integrated.at[layout.index.den[0]].add(-noise)
         psi = jnp.where(state.steps == 0, psi.at[layout.index.den[0]].add(-noise), psi)
         step = solve_instrumented(problem, psi, phi, psi @ error)
-        blocked = jnp.where(
-            step[-1] < 0, state.theta[-1] <= 0, state.theta[-1] >= problem.max_delay[0]
-        )
-        step = jnp.where(
-            blocked, solve_instrumented(problem.fixing(Role.DELAY), psi, phi, psi @ error), step
-        )
+        step /= jnp.maximum(1, 2 * jnp.abs(step[-1]) * root_radius(den))
 
-        parts = layout.split(
-            state.theta + step / jnp.maximum(1, 2 * jnp.abs(step[-1]) * root_radius(den))
-        )
-        theta = parts._replace(delay=jnp.clip(parts.delay, 0, problem.max_delay)).flat()
-        theta = problem.stabilised(theta)
-        change = theta - state.theta
-        converged = (state.steps > 0) & (change @ at.gram @ change <= tol**2 * at.energy)
-        return Iterate(theta, state.steps + 1, converged)
+        # The coefficients must not make up for a change that the bounds deny the delay.
+        wanted = state.theta[-1] + step[-1]
+        allowed = jnp.clip(wanted, 0, problem.max_delay[0]) - state.theta[-1]
+        left = psi @ (error - allowed * phi[-1])
+        bounded = solve_instrumented(problem.fixing(Role.DELAY), psi, phi, left).at[-1].set(allowed)
+        step = jnp.where((wanted < 0) | (wanted > problem.max_delay[0]), bounded, step)
 
-    def unfinished(state: Iterate) -> Array:
+        change = problem.stabilised(state.theta + step) - state.theta
+        # A step that undoes most of the last one has overshot. Where the delay meets a sample
+        # the equations jump, and only ever shorter steps come to rest.
+        is_reversal = change @ at.gram @ last < -_UNDONE * (last @ at.gram @ last)
+        share = jnp.where(is_reversal, share / 2, share)
+        size = share**2 * (change @ at.gram @ change)
+        converged = (state.steps > 0) & (size <= tol**2 * at.energy)
+        theta = problem.stabilised(state.theta + share * change)
+        return Iterate(theta, state.steps + 1, converged), change, share
+
+    def unfinished(carried: tuple[Iterate, Array, Array]) -> Array:
+        state = carried[0]
         return (
             ~state.converged & (state.steps < stopping.max_steps) & jnp.isfinite(state.theta).all()
         )
 
-    return lax.while_loop(unfinished, update, Iterate(theta, jnp.int32(0), jnp.array(False)))
+    first = Iterate(theta, jnp.int32(0), jnp.array(False))
+    return lax.while_loop(unfinished, update, (first, 0 * theta, jnp.ones_like(theta[0])))[0]
 
 
 def differentiable(
