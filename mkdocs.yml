@@ -27,6 +27,7 @@ nav:
       - A heated rod: examples/rod.md
   - Reading files: files.md
   - Working with a fit: fits.md
+  - From a model to a controller: control.md
   - When jaxid warns: warnings.md
   - Data and models: data.md
   - Choosing a method: choosing.md

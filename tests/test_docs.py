@@ -58,7 +58,9 @@ def test_a_page_prints_what_it_shows(page, name, measured, request):
 @pytest.mark.parametrize(
     "path", sorted(examples.ROOT.glob("experiments/notebooks/*.ipynb")), ids=lambda path: path.name
 )
-def test_a_notebook_runs(path, tmp_path, monkeypatch, capsys, request):
+def test_a_notebook_runs(path, tmp_path, monkeypatch, capsys, request, measured):
+    if path.stem == "step_test_to_controller":
+        monkeypatch.setenv("JAXID_DATA", str(measured("tclab_step.csv").resolve().parent))
     monkeypatch.chdir(tmp_path)
     cells = json.loads(path.read_text(encoding="utf-8"))["cells"]
     source = "\n".join("".join(cell["source"]) for cell in cells if cell["cell_type"] == "code")

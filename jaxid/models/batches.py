@@ -65,7 +65,7 @@ def form_of(tree: Any) -> tuple:
 
 
 def shares_a_leading_axis(model: Any) -> bool:
-    axes = {x.shape[:1] for x in jax.tree.leaves(model) if eqx.is_array(x)}
+    axes = {np.shape(x)[:1] for x in jax.tree.leaves(model) if is_float(x)}
     return len(axes) == 1 and axes != {()}
 
 

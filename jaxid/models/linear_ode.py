@@ -76,7 +76,9 @@ class LinearODE(LinearModel):
     def _is_batch(self) -> bool:
         """Only the user's code knows the shapes of its fields. In a batch they all have one more
         axis, with which that code makes no matrices."""
-        return shares_a_leading_axis(self) and not _has_matrices(self)
+        if not shares_a_leading_axis(self) or _has_matrices(self):
+            return False
+        return _has_matrices(member(self, 0))
 
     def _states(self) -> int:
         return jax.eval_shape(lambda: self.to_state_space())._states()
@@ -116,6 +118,6 @@ class LinearODE(LinearModel):
 def _has_matrices(model: LinearODE) -> bool:
     try:
         jax.eval_shape(lambda: model._state_space())
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, IndexError):
         return False
     return True

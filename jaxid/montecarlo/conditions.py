@@ -1,10 +1,10 @@
 """The results of a study under several conditions, and their tables."""
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
-from jaxid._checks import DataError
 from jaxid.fit.result import Fit
+from jaxid.models.base import Model
 from jaxid.montecarlo.latex import latex_table
 from jaxid.montecarlo.summary import fits_and_truth, summary_of
 from jaxid.numerics.device import placed
@@ -52,18 +52,14 @@ class Sweep(dict):
 
     def _summaries(self, truth: Any, bound: Any) -> dict[tuple, Any]:
         return {
-            labels: summary_of(result, self._truth(truth, labels), self._bound(bound, labels))
+            labels: summary_of(result, self._at(truth, labels), self._at(bound, labels))
             for labels, result in self.items()
         }
 
-    def _truth(self, truth: Any, labels: tuple) -> Any:
-        is_function = callable(truth) and not hasattr(truth, "simulate")
-        return truth(**dict(zip(self.names, labels, strict=True))) if is_function else truth
-
-    def _bound(self, bound: Any, labels: tuple) -> Any:
-        if isinstance(bound, Mapping):
-            raise DataError(f"bound must be a covariance, or a function of {list(self.names)}.")
-        return self._truth(bound, labels)
+    def _at(self, given: Any, labels: tuple) -> Any:
+        """Returns a truth or a bound for one condition, of which it may be a function."""
+        is_function = callable(given) and not isinstance(given, Model)
+        return given(**dict(zip(self.names, labels, strict=True))) if is_function else given
 
     def _joined(self, tables: Iterable[Any]) -> Any:
         """Returns one table from one for each condition, whose values lead each row."""

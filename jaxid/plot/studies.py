@@ -33,7 +33,7 @@ def boxes(
         ax: One axes for each parameter.
     """
     _check(sweep)
-    batches = {key: fits_and_truth(x, sweep._truth(truth, key)) for key, x in sweep.items()}
+    batches = {key: fits_and_truth(x, sweep._at(truth, key)) for key, x in sweep.items()}
     shown = _chosen(parameters, [fits.param_names for fits, _ in batches.values()])
     split = int(len(sweep.names) > 1)
     series = list(dict.fromkeys(key[:split] for key in sweep))

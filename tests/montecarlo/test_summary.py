@@ -77,7 +77,10 @@ def test_a_sweep_gives_its_tables(sweep):
     assert (sweep.to_pandas()["status"] != "converged").sum() == 14
     rows = [line.split(" & ") for line in sweep.to_latex(PLANT, bound=least).splitlines()]
     assert rows[-3][:2] == [r"50\% \& \$more\$", "0.1"] and rows[-3][-1] == r"7/100 \\"
-    assert rows[6][2] == f"${table['mean'][0]:.3f}(1)$" or len(rows[6][2]) == len("$1.9999(9)$")
+    mean, digit = rows[6][2].strip("$)").split("(")
+    last = 10.0 ** -len(mean.partition(".")[2])
+    assert float(mean) == pytest.approx(table["mean"][0], abs=last / 2)
+    assert int(digit) * last == pytest.approx(table["mean_mce"][0], abs=last / 2)
     assert rows[6][4] == "$0.0100$"
 
 

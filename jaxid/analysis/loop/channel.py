@@ -96,8 +96,8 @@ def read_plants(fit: Any, input: Any, output: Any, count: int, share: float = 1.
 def read_controller(controller: Any) -> Channel:
     if type(controller).__module__.startswith("control."):
         controller = TransferFunction.from_control(controller)
-    elif np.ndim(controller) == 0 and isinstance(controller, int | float | np.number):
-        controller = TransferFunction([controller], [1])
+    elif isinstance(controller, int | float) or getattr(controller, "ndim", None) == 0:
+        controller = TransferFunction(controller, [1])
     checks.require_known(
         controller, "The controller must be known. Call this outside jit and vmap."
     )
