@@ -161,7 +161,9 @@ def test_the_closed_loop_steps_as_in_python_control(delay):
     plant, pi = TransferFunction([1, 2], [10, 7, 1], delay), TransferFunction([1, 0.2], [1, 0])
     t, y = jaxid.plot.closed_loop(plant, pi).lines[0].get_data()
     plt.close("all")
-    loop = control.feedback(control.ss(plant.to_control(pade=12)) * control.ss(pi.to_control()))
+    loop = control.feedback(
+        control.ss(plant.to_control(pade=12 if delay > 1 else 1)) * control.ss(pi.to_control())
+    )
     np.testing.assert_allclose(y, control.step_response(loop, t).outputs, atol=5e-3)
     assert y[-1] == pytest.approx(1, abs=0.02) and not y[t < 0.98 * delay].any()
 

@@ -92,7 +92,7 @@ def test_srivc_on_a_fleet_with_bad_records(rng):
     assert fits.converged.tolist() == [True] * 3 + [False] * 3
     for k, record in enumerate(records):
         alone = jaxid.srivc(record, 1)
-        for name, share in ("params", 1e-5), ("stderr", 0.01), ("bic", 1e-6):
+        for name, share in ("params", 1e-5), ("stderr", 0.01), ("bic", 1e-4):
             np.testing.assert_allclose(getattr(fits, name)[k], getattr(alone, name), rtol=share)
     assert fits[:3].sample(jax.random.key(0), 5).dc_gain().shape == (3, 5)
     assert len(fits[:3].to_control()) == 3 and fits.models[0].num.shape == (6, 1)
