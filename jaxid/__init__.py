@@ -19,6 +19,9 @@ from jaxid.analysis.comparison import Comparison
 from jaxid.analysis.excitation import Excitation, excitation
 from jaxid.analysis.information import cramer_rao
 from jaxid.analysis.input_design import design_input
+from jaxid.analysis.likelihood import log_likelihood
+from jaxid.analysis.loop.margins import Interval, Margins, margins
+from jaxid.analysis.loop.tuning import tune
 from jaxid.analysis.nonparametric import frequency_response
 from jaxid.analysis.profile import Profile, profile
 from jaxid.analysis.residuals import CorrelationTest
@@ -29,6 +32,7 @@ from jaxid.data.record import Data
 from jaxid.fit.result import Fit
 from jaxid.fit.status import FitWarning, Status
 from jaxid.io.checkpoint import load_checkpoint
+from jaxid.io.export import export
 from jaxid.io.read import read
 from jaxid.io.response import read_response
 from jaxid.io.storage import load, save
@@ -60,13 +64,16 @@ from jaxid.models.lpv import LPV
 from jaxid.models.neural import NeuralODE
 from jaxid.models.noise import NoiseModel
 from jaxid.models.ode import ODE
+from jaxid.models.pid import PID
 from jaxid.models.process import ProcessModel
 from jaxid.models.solvers import Adaptive, FixedStep
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.montecarlo.bootstrap import bootstrap
-from jaxid.montecarlo.summary import Summary, summarize
-from jaxid.montecarlo.sweep import Sweep, monte_carlo
+from jaxid.montecarlo.conditions import Sweep, summarize
+from jaxid.montecarlo.fleet import each
+from jaxid.montecarlo.summary import Summary
+from jaxid.montecarlo.sweep import monte_carlo
 from jaxid.plot.page import report
 from jaxid.selection.identification import identify
 from jaxid.selection.order_selection import select_order
@@ -92,13 +99,16 @@ __all__ = [
     "FixedStep",
     "FrequencyData",
     "HammersteinWiener",
+    "Interval",
     "LinearODE",
     "LPV",
+    "Margins",
     "Model",
     "NeuralODE",
     "NoiseModel",
     "ODE",
     "OrderTable",
+    "PID",
     "ProcessModel",
     "Profile",
     "StateSpace",
@@ -117,8 +127,10 @@ __all__ = [
     "cramer_rao",
     "delay_iv",
     "design_input",
+    "each",
     "estimate_states",
     "excitation",
+    "export",
     "filters",
     "frequency_response",
     "hammerstein_wiener",
@@ -129,8 +141,10 @@ __all__ = [
     "laguerre",
     "load",
     "load_checkpoint",
+    "log_likelihood",
     "lpv",
     "lssvf",
+    "margins",
     "moli",
     "monte_carlo",
     "neural_ode",
@@ -152,6 +166,7 @@ __all__ = [
     "subspace",
     "summarize",
     "track",
+    "tune",
     "use_cache",
     "wiener_hammerstein",
 ]
