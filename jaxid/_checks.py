@@ -215,8 +215,9 @@ def make_clock(length: int, dt: Any, t: Any, dtype: Any) -> tuple[Clock, Any]:
         for k in range(0, length, _PART)
     )
     uniform = drift <= min(max(rounding, 1e-7 * step), 0.01 * step)
-    times = None if uniform else to_device(t - t[0])
-    return Clock(as_jax(step, dtype), times), to_device(t[0])
+    with jax.ensure_compile_time_eval():  # what is known stays known under jit
+        times = None if uniform else to_device(t - t[0])
+        return Clock(as_jax(step, dtype), times), to_device(t[0])
 
 
 def as_jax(value: Any, dtype: Any) -> jax.Array:

@@ -5,19 +5,17 @@ import numpy as np
 import pytest
 
 import jaxid
-from jaxid._runtime.blas import _openblas_threads, one_blas_thread
+from jaxid._runtime.blas import _libraries, one_blas_thread
 from jaxid._runtime.threads import side_by_side
 
 
 @pytest.fixture
 def count():
-    threads = _openblas_threads()
-    before = threads.get()
-    threads.set(3)
-    if threads.get() != 3:
-        pytest.skip("SciPy has no OpenBLAS whose threads can be set.")
-    yield threads.get
-    threads.set(before)
+    blas = _libraries().select(user_api="blas")
+    with blas.limit(limits=3):
+        if not blas.info():
+            pytest.skip("SciPy has no BLAS whose threads can be set.")
+        yield lambda: max(library["num_threads"] for library in blas.info())
 
 
 def test_a_sweep_has_one_thread(count):

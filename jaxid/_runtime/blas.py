@@ -1,50 +1,40 @@
-"""Keeping OpenBLAS to one thread while jaxid itself has a fit on every core.
+"""Keeping BLAS to one thread while jaxid itself has a fit on every core.
 
-On a CPU, JAX factorises matrices with SciPy's OpenBLAS. That starts a thread for each core, and
-those spin while they wait for work, on the cores that the other fits need.
+On a CPU, JAX factorises matrices with SciPy's BLAS. That starts a thread for each core, and those
+spin while they wait for work, on the cores that the other fits need.
 """
 
 import contextlib
-import ctypes
 import functools
-from collections.abc import Callable, Iterator
+import importlib
+from collections.abc import Iterator
 from threading import Lock
-from typing import NamedTuple
-
-_PREFIXES = "scipy_openblas", "openblas"  # in SciPy's wheels, and in other builds
+from typing import Any
 
 _lock = Lock()
-# The number of threads that each open block found. The first entry is the user's own, and it is
-# taken off last in whatever order the blocks end.
-_found: list[int] = []
-
-
-class _Threads(NamedTuple):
-    get: Callable[[], int]
-    set: Callable[[int], None]
+# What each open block must undo. The first entry holds the user's own setting, and it is taken off
+# last in whatever order the blocks end.
+_limits: list[Any] = []
 
 
 @contextlib.contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """The setting is the whole process's, so it is restored when the last such block ends."""
+    """The setting is the whole process's, so it is restored when the last such block ends.
+
+    Enter it in the thread that starts the workers: threadpoolctl heeds only one thread at a time.
+    """
     with _lock:
-        threads = _openblas_threads()
-        _found.append(threads.get())
-        threads.set(1)
+        _limits.append(_libraries().limit(limits=1, user_api="blas"))
     try:
         yield
     finally:
         with _lock:
-            threads.set(_found.pop())
+            _limits.pop().restore_original_limits()
 
 
 @functools.cache
-def _openblas_threads() -> _Threads:
-    """OpenBLAS's functions for its number of threads, or idle ones if they cannot be found."""
-    from scipy.linalg import cython_lapack
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
 
-    for prefix in _PREFIXES:
-        with contextlib.suppress(AttributeError, OSError):
-            library = ctypes.CDLL(cython_lapack.__file__)
-            return _Threads(*(library[f"{prefix}_{verb}_num_threads"] for verb in ("get", "set")))
-    return _Threads(lambda: 1, lambda _: None)
+    importlib.import_module("scipy.linalg")  # Only a library that is loaded is found.
+    return ThreadpoolController()

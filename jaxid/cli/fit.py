@@ -64,6 +64,17 @@ def _header(_: object, __: object, text: str | None) -> int | None:
     return None if text is None else text.isdecimal() and int(text)
 
 
+def _where(_: object, __: object, texts: tuple[str, ...]) -> dict[str, str | None] | None:
+    if not all("=" in text for text in texts):
+        raise click.BadParameter("it takes a form such as device=pump1.")
+    return {name: value or None for name, _, value in (t.partition("=") for t in texts)} or None
+
+
+def _missing(_: object, __: object, texts: tuple[str, ...]) -> list[float] | None:
+    codes = [click.FLOAT(text) for text in texts if text.lower() != "none"]
+    return codes if texts else None
+
+
 @click.command("fit")
 @click.argument("file", type=_FILE)
 @click.option(
@@ -82,6 +93,20 @@ def _header(_: object, __: object, text: str | None) -> int | None:
 )
 @click.option(
     "--reference", multiple=True, metavar="COLUMN", help="The same, for a loop's set point."
+)
+@click.option(
+    "--where",
+    multiple=True,
+    metavar="COLUMN=VALUE",
+    callback=_where,
+    help="Keep the rows of one device. With no value, keep them all.",
+)
+@click.option(
+    "--missing",
+    multiple=True,
+    metavar="NUMBER",
+    callback=_missing,
+    help='A code for a missing sample, or "none".',
 )
 @click.option("--time", metavar="COLUMN", help="The column of sample times.")
 @click.option("--dt", type=float, help="The sampling interval, in place of --time.")

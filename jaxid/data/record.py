@@ -150,8 +150,8 @@ class Data(eqx.Module):
 
     @property
     def sigma(self) -> Float[np.ndarray, "N ny"] | None:
-        """The standard deviations that a table gave with its outputs, or None. A fit uses them if
-        they are passed, as in `coe(data, ..., sigma=data.sigma)`. Like the notes, they do not pass
+        """The standard deviations that a table gave with its outputs, or None. `coe` uses them.
+        Like the notes, they do not pass
         through `jit`."""
         return vars(self).get(_SIGMA)
 

@@ -254,10 +254,14 @@ def has_gaps(experiments: Experiments) -> bool | None:
     return bool(skips or (observed[:, 1:] & ~observed[:, :-1]).any())
 
 
-def check_clock(experiments: Experiments) -> None:
+def check_clock(records: Sequence[Data]) -> None:
     """Refuse records whose samples do not fall on the ticks of one clock."""
-    if is_traced(clock := experiments.clock):
+    if is_traced([(record._clock, record._start) for record in records]):
         return
+    # In a study the signals are traced, and the times are still known.
+    blanks = [np.zeros((len(record), 1)) for record in records]
+    pairs = zip(records, blanks, strict=True)
+    clock = Experiments.of([replace(r, u=x, y=x, reference=None) for r, x in pairs]).clock
     rates = np.asarray(clock.step)
     if clock.times is not None:
         gaps = np.diff(times := np.asarray(clock.times))

@@ -27,7 +27,9 @@ from jaxid.estimation.experiments import Experiments
 from jaxid.estimation.fixed_point import frozen, unless_failed
 from jaxid.estimation.oversights import oversights
 from jaxid.estimation.parameters import Parameters
+from jaxid.estimation.pooling import warnings_on_pooling
 from jaxid.estimation.residual import Linearisation, Residual
+from jaxid.estimation.undetermined import notes_on_undetermined
 from jaxid.fit.result import Fit, only_params, warn_if_failed
 from jaxid.fit.setup import Setup
 from jaxid.fit.status import Severity, is_determined, status_of, worst
@@ -36,7 +38,7 @@ from jaxid.models.parameters import Role, numbers_of, state_parameters
 from jaxid.numerics.batches import seldom
 from jaxid.numerics.exponential import product
 from jaxid.numerics.padding import padded_count
-from jaxid.numerics.trees import batched, in_turn, replace
+from jaxid.numerics.trees import batched, in_turn, is_traced, replace
 from jaxid.numerics.whiteness import is_plain_noise
 
 
@@ -275,6 +277,11 @@ def hand_over(
         n = fit.model._states()
         spare = {p.name for p in state_parameters(padded, n)[len(records) * n :]}
         fit = only_params(fit, [k for k, name in enumerate(fit.param_names) if name not in spare])
+    if isinstance(records[0], Data) and not is_traced((fit, records)):
+        own: Any = records
+        notes = dict.fromkeys([*fit.notes, *notes_on_undetermined(fit, own)])
+        pooled = warnings_on_pooling(fit, own)
+        fit = replace(fit, notes=tuple(notes), _warnings=fit._warnings + pooled)
     return warn_if_failed(fit)
 
 

@@ -17,7 +17,6 @@ from jaxtyping import Array, PRNGKeyArray
 
 from jaxid._checks import DataError, users_code
 from jaxid._internals import evaluate_jaxpr, without_constants
-from jaxid._runtime.blas import one_blas_thread
 from jaxid._runtime.compilation import compile_options
 from jaxid._runtime.deadlock import without_deadlock
 from jaxid._runtime.disk_cache import cache, key_of_program
@@ -151,7 +150,7 @@ class Program:
         """Returns the result's leaves for the runs from `start` to `stop`."""
         chunks = []
         while start < stop:
-            with self._running, self._halving_if_out_of_memory(), one_blas_thread():
+            with self._running, self._halving_if_out_of_memory():
                 end = min(stop, start + self.capacity)
                 arguments = self._arguments(start, end)
                 leaves = jax.block_until_ready(self._compiled(arguments).call(*arguments))

@@ -13,6 +13,7 @@ import numpy as np
 
 from jaxid._checks import DataError
 from jaxid._internals import under_settings
+from jaxid._runtime.blas import one_blas_thread
 from jaxid._runtime.threads import with_these_settings
 from jaxid.montecarlo.fingerprint import Fingerprint, difference, fingerprint_of, rerun_difference
 from jaxid.montecarlo.program import Program
@@ -25,7 +26,7 @@ _loading = threading.Lock()
 
 def run_locally(program: Program, spans: Iterable[Span]) -> Finished:
     run = with_these_settings(program.run)
-    with futures.ThreadPoolExecutor(program.threads) as pool:
+    with one_blas_thread(), futures.ThreadPoolExecutor(program.threads) as pool:
         yield from _as_finished(
             lambda span: pool.submit(run, *span),
             lambda running: futures.wait(running, return_when="FIRST_COMPLETED").done,

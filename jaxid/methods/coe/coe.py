@@ -103,8 +103,9 @@ def coe(
         positive: Names of parameters that must stay above zero. They fall by factors, not by steps.
         penalty: A function of the model that gives -2 ln of a prior. A parameter that is known
             as 2 ± 0.1 has `lambda model: ((model.mass - 2) / 0.1) ** 2`.
-        sigma: The measurement noise. By default each output has a level of its own. `"common"` is
-            one level for all, which is plain least squares. `"proportional"` grows with the output,
+        sigma: The measurement noise. By default it is `data.sigma`, or else each output has a level
+            of its own. `"common"` is one level for all, which is plain least squares.
+            `"proportional"` grows with the output,
             and `"combined"` has both a constant and a proportional part. Or give known standard
             deviations: one number, one for each output, or an array shaped like `y`.
         starts: How many guesses to descend from, of which the best result is kept. The first is
@@ -156,6 +157,8 @@ def coe(
         form = form._replace(initial=initial or "estimate")
     if sigma is None and (kind := remembered(init).sigma):
         sigma = init.measurement_noise if kind == "known" else kind  # type: ignore[union-attr,assignment]
+    if sigma is None and all(record.sigma is not None for record in records):
+        sigma = [record.sigma for record in records]  # type: ignore[misc]
     pooled = sigma is not None and not (isinstance(sigma, str) and sigma != "common")
 
     def fit_to(records: Sequence[Data], form: Form) -> Fit:

@@ -95,7 +95,7 @@ def rivc(
         request = Request.read(records, form, setup, constraints, init, covariance, tol, max_steps)
         request.check_only_plant_is_constrained()
         request, structure = with_periods(request, periods, init, records), request.structure
-        check_clock(request.experiments)
+        check_clock(records)
         outputs = range(structure.shape[0])
         check_samples(records, [structure.count(i, len(records)) + p + q for i in outputs])
 
