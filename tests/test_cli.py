@@ -180,3 +180,13 @@ def test_advice_names_flags_and_not_arguments(run):
     assert code == 1 and "--fill previous" in errors
     text = with_flags("Pass rows=(3, 9), rows=(3, None), time_unit='d' or dayfirst=False.")
     assert text == "Pass --rows 3:9, --rows 3:, --time-unit d or --monthfirst."
+
+
+def test_a_log_of_two_devices_with_an_error_code_is_settled_by_flags(run):
+    table = np.loadtxt("run.csv", delimiter=",", skiprows=1)
+    table[7, 3] = -9999
+    rows = [f"{','.join(map(str, row))},{name}" for row in table for name in ("pump1", "pump2")]
+    Path("run.csv").write_text("\n".join(["t,valve,idle,level,device", *rows]))
+    assert '--where "device=pump1"' in run(f"{FIT} --poles 1")[2]
+    assert "--missing -9999" in run(f"{FIT} --poles 1 --where device=pump1")[2]
+    assert run(f"{FIT} --poles 1 --where device=pump1 --missing -9999")[0] == 0
