@@ -26,7 +26,7 @@ _ROUNDS = 3  # of fitting D, each to the errors and what the D before says that 
 # If a variance's logarithm is known to within a variance s, a 95 % interval needs 1 + 1.2 s times
 # that variance. This is the first term of t's quantile, which holds up to about s = 2.
 _WIDENING, _MOST_DOUBT = 1.2, 2.0
-_NEIGHBOURS = 4  # lags, over which the variance of an autocorrelation is averaged
+_NEIGHBOURS = 4  # samples on each side, over which the noise is taken to keep its level
 _LAGS = np.arange(AR_ORDER + 1)
 
 
@@ -107,8 +107,14 @@ def _relative_sizes(
     )
     seen, squares = jnp.arange(len(shocks)) < count, shocks**2 / expected
     mean = jnp.mean(squares, where=seen)
-    # A sample draws the fit towards itself, which hides its error (MacKinnon and White).
-    relative = squares / jnp.where(mean > 0, mean, 1) / (1 - leverage.clip(0, _MOST_LEVERAGE)) ** 2
+    # A sample draws the fit towards itself, which hides that share of its noise. The level of its
+    # neighbours stands in for that share.
+    relative, hidden = seen * squares / jnp.where(mean > 0, mean, 1), leverage.clip(0, 1)
+    around = np.ones(2 * _NEIGHBOURS + 1, shocks.dtype)
+    shown = jnp.convolve(seen * (1 - hidden), around, "same").clip(min=1 - _MOST_LEVERAGE)
+    relative += hidden * jnp.convolve(relative, around, "same") / shown
+    # The few samples that then decide an estimate tell its variance poorly (MacKinnon and White).
+    relative /= 1 - hidden.clip(max=_MOST_LEVERAGE)
     return jnp.where(seen & (mean > 0) & jnp.isfinite(relative), relative, 1)
 
 

@@ -22,7 +22,6 @@ from jaxid.estimation.residual import Linearisation
 from jaxid.methods.coe.objective import Mode
 from jaxid.methods.coe.simulation import SimulationError
 from jaxid.numerics.least_squares import inner_products
-from jaxid.numerics.recurrence import fold
 from jaxid.numerics.trees import batched
 
 # The errors and their variances, in the units of `residual`. A variance that is the same throughout
@@ -35,12 +34,6 @@ class Likelihood(SimulationError):
 
     @abc.abstractmethod
     def errors(self, theta: Float[Array, "p"], mode: Mode) -> Errors: ...
-
-    @property
-    def doubts_its_noise(self) -> bool:
-        """Whether the covariance must hold even if the model of the noise is wrong. It then needs
-        the rows of the Jacobian."""
-        return False
 
     def linearise(self, theta: Float[Array, "p"], mode: Mode = "forward") -> Linearisation:
         errors = partial(self.errors, mode=mode)
@@ -58,8 +51,7 @@ class Likelihood(SimulationError):
 
     def of_each_output(self, at: Errors, slopes: tuple) -> Linearisation:
         y, observed = map(self.residual.by_experiment, (self.residual.y, self.residual.observed))
-        at_each = batched(_of_one_output, at, slopes, y, observed)
-        return at_each if self.doubts_its_noise else at_each._replace(folded=at_each.folded[:, :0])
+        return batched(_of_one_output, at, slopes, y, observed)
 
     def cost(self, at: Linearisation) -> Float[Array, ""]:
         return at.cost.sum()
@@ -87,19 +79,7 @@ class Likelihood(SimulationError):
         at = at._replace(
             cost=self.residual.count * self.mean_squares(at), simulated=self.simulated(estimate)
         )
-        estimate = estimate._replace(at=at, score=score)
-        if self.doubts_its_noise:
-            # What the variances tell of θ joins the covariance as a prior's information would.
-            by_errors, count = (
-                batched(inner_products, at.folded, at.folded),
-                self.residual.count.sum(),
-            )
-            rest = (at.gram - by_errors).sum(0) + (0 if estimate.prior is None else estimate.prior)
-            # The likelihood's variances take no correction for the degrees of freedom.
-            variance = at.variance * (count - estimate.directions.any(0).sum()) / count
-            at = at._replace(gram=by_errors, variance=variance)
-            estimate = estimate._replace(at=at, score=None, prior=rest)
-        verdict = super().judge(estimate, covariance)
+        verdict = super().judge(estimate._replace(at=at, score=score), covariance)
         # No other estimator's criteria count an output's own variance.
         return verdict._replace(free=verdict.free - outputs)
 
@@ -130,7 +110,7 @@ def _of_one_output(at: tuple, slopes: tuple, y: Array, observed: Array) -> Linea
         energy=((y * weights) ** 2).sum(),
         gram=inner_products(jacobian, jacobian) + (by_logarithm * counts) @ by_logarithm.T / 2,
         gradient=jacobian @ white.ravel() + by_logarithm @ (summed(white**2) - counts) / 2,
-        folded=fold(jacobian),
+        folded=jacobian[:0],
     )
 
 

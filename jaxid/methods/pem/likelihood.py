@@ -42,11 +42,6 @@ class KalmanLikelihood(Likelihood):
     # A search for the order switches entries of θ off here, which needs no new program.
     enabled: Bool[Array, "v"] | None = eqx.field(default=None, kw_only=True)
 
-    @property
-    def doubts_its_noise(self) -> bool:
-        """A black box can shape any spectrum, but a grey box has only white noise on its states."""
-        return self.start.noise.gain is None
-
     def errors(self, theta: Float[Array, "p"], mode: Mode) -> Errors:
         (model, offset, *_, noise), experiments = self.result(theta), self.experiments
 

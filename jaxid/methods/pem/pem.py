@@ -95,7 +95,7 @@ def pem(
         records = [replace(record, reference=None) for record in records]
     given = {"fixed": fixed, "bounds": bounds, "positive": positive, "solver": solver}
     setup, constraints = read_setup(init, **given, loss="squared")  # type: ignore[arg-type]
-    search = Search.read(max_steps, "auto", tol=tol)
+    search = Search.read(max_steps, "white", tol=tol)
     if key is not None and starts is None:
         raise DataError("key has no effect without starts, which draws at random. Leave it out.")
     notes, searched = tuple[str, ...](), dict[str, Any]()
