@@ -266,10 +266,11 @@ class Fit(eqx.Module):
     def _first_state(self, experiment: int = 0) -> Float[Array, "n"]:
         """The estimated state of an experiment, as the model's `simulate` takes it."""
         places = self.model._estimated_states(self._setup.common_denominator)
-        state, names = self.model._default_state().astype(self.params.dtype), self.param_names
+        params, names = on_host(self.params), self.param_names
+        state = on_host(self.model._default_state()).astype(params.dtype)
         for k, place in enumerate(places):
             for name in {f"x0[{experiment},{k}]", f"x0[{k}]"} & set(names):
-                state = state.at[place].set(self.params[names.index(name)])
+                state = put(state, place, params[names.index(name)])
         return state
 
     def _model_in(self, experiment: int) -> Model:
