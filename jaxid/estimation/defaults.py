@@ -28,13 +28,8 @@ def with_defaults_settled(
     Under a trace neither can be decided, and the fit's status then says what to state.
     """
     terms = tuple(name for name in _ESTIMATED if getattr(form, name) is None)
-    noise = (
-        ()
-        if has_noise_model
-        else ("colour", "loop")
-        if records[0].reference is None
-        else ("colour",)
-    )
+    noise = ("colour",) + ("loop",) * (records[0].reference is None)
+    noise = () if has_noise_model else noise
     if is_traced(records):
         return fit_to(records, form._replace(unsaid=(*terms, *noise, "samples")))
     records, warnings = measurements_of(records)

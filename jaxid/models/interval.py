@@ -60,7 +60,7 @@ class Interval(NamedTuple):
 
 class _Progress(NamedTuple):
     state: State
-    since: Float[Array, ""]  # the interval's beginning
+    since: Float[Array, ""]  # the time since the interval's beginning
     searched: Float[Array, ""]  # the time up to which all landmarks are known
     done: Bool[Array, ""]
 

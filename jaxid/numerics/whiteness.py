@@ -18,9 +18,7 @@ LAGS = 16
 _SIGNIFICANT = 3.7
 _SLOW_POWER = 0.25  # The noise has this much more or less power at low frequencies than on average.
 _WITH_THE_SIGNAL = 0.2  # the correlation of the errors' size with the output
-_BETWEEN_BLOCKS = (
-    0.05  # the share of the variance of their size that lies between blocks of samples
-)
+_BETWEEN_BLOCKS = 0.05  # the share of their size's variance that lies between blocks of samples
 
 
 def autocorrelation(
@@ -77,9 +75,8 @@ def _level_varies(errors: Array, simulated: Array, observed: Bool[Array, "N"]) -
     # Noise may grow with the output, or with its distance from zero.
     means, energies, shared = jnp.array(moments).reshape(2, 3).T
     correlations = (shared - means * mean) ** 2 / ((energies - means**2) * variance)
-    return (
-        in_time | (correlations > jnp.minimum(_SIGNIFICANT**2 / count, _WITH_THE_SIGNAL**2)).any()
-    )
+    least = jnp.minimum(_SIGNIFICANT**2 / count, _WITH_THE_SIGNAL**2)
+    return in_time | (correlations > least).any()
 
 
 def _shift(_: None, earlier: list, error: Array, present: Array) -> tuple[list, list]:

@@ -100,23 +100,23 @@ def run(
             (prior, run), (driving, y, exists) = carry, sample
             predicted, c = output(prior.mean, driving)
             variance = (c.T * prior.cov * c).sum() + state.noise
-            is_far = ((y - predicted) ** 2 > _BAD_READING * variance)[0]
+            square = jnp.where(exists, (y - predicted) ** 2 / variance, 0)[0]
+            is_far = square > _BAD_READING
             run = jnp.where(exists[0], (run + 1) * is_far, run)
             used = exists & ~(is_far & (run <= _MOST_BAD_READINGS))
             noise = state.noise[None, None]
             following, filtered = kalman.step(output, advance, noise, prior, (driving, y, used))
-            return (following, run), (filtered, used[0])
+            return (following, run), (filtered, used[0], square)
 
         samples = driving, jnp.where(observed, y, 0)[:, None], observed[:, None]
         run = jnp.where(state.surprise > 0, _MOST_BAD_READINGS, 0)
-        (following, _), (filtered, observed) = lax.scan(step, (prior, run), samples)
+        (following, _), (filtered, used, squares) = lax.scan(step, (prior, run), samples)
 
-        squares = filtered.innovations[:, 0] ** 2 / filtered.gains.variances[:, 0]
         theirs = slice(n, len(prior.mean))
         mean, cov = filtered.posterior
         each = Gaussian(mean[:, theirs], cov[:, theirs, theirs])
         found = Block(
-            Gaussian(theta, prior.cov[n:, n:]), each, leap, filtered if keep else None, observed
+            Gaussian(theta, prior.cov[n:, n:]), each, leap, filtered if keep else None, used
         )
         quiet = jnp.where((inputs == inputs[0, :, :1]).all(), state.quiet + BLOCK, 0)
         return State(
