@@ -67,7 +67,6 @@ def closed_loop(report):
     noise = lfilter([1, 0.5], [1, -0.95], rng.standard_normal((runs, 2 * len(r))))[:, len(r) :]
     u, y = systems.closed_loop(plant, ([2.1, -2], [1, -1]), r, noise / noise.std() / 10**0.5, 0.1)
     methods = {
-        "srivc, as if the loop were open": (jaxid.srivc, None, {}),
         "rivc, noise (1, 1)": (jaxid.rivc, None, {}),
         "rivc, noise (0, 1), too low": (jaxid.rivc, None, {"noise": (0, 1)}),
         "with the reference, noise (1, 1)": (jaxid.rivc, r, {}),

@@ -100,16 +100,18 @@ def test_under_feedback_rivc_needs_its_noise_model_or_the_reference():
     noise = 0.1 * signal.lfilter([1], [1, -0.95], RNG.standard_normal((24, 1000)))
     u, y = systems.closed_loop(LAG, PI, V, noise, DT)
 
-    def bias(method, reference=None):
-        fits = jax.jit(jax.vmap(lambda u, y: method(Data(u, y, dt=DT, reference=reference), 2)))(
+    def fitted(method, reference=None):
+        return jax.jit(jax.vmap(lambda u, y: method(Data(u, y, dt=DT, reference=reference), 2)))(
             u, y
         )
-        summary = jaxid.summarize(fits, LAG)
+
+    def bias(method, reference=None):
+        summary = jaxid.summarize(fitted(method, reference), LAG)
         assert summary.failures == 0
         return np.abs((summary.mean - summary.truth) / summary.std).max() * len(u) ** 0.5
 
     assert bias(lambda data, n: rivc(data, n, noise=(1, 0))) < 3.5
-    assert bias(srivc, V) < 3.5 < 6 < bias(srivc)
+    assert bias(srivc, V) < 3.5 and (fitted(srivc).status == "feedback").all()
 
 
 @pytest.mark.parametrize("controller", [([1.5], [1]), PI], ids=["P", "PI"])
