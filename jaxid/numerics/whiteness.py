@@ -16,6 +16,7 @@ LAGS = 16
 # A departure from plain noise counts if it is this many standard errors, which chance gives once in
 # 10,000 times. On a short record even a large one may be fewer, so it counts by its size too.
 _SIGNIFICANT = 3.7
+_FEWEST = 2 * LAGS  # With fewer samples, chance alone would mostly reach those sizes.
 _SLOW_POWER = 0.25  # The noise has this much more or less power at low frequencies than on average.
 _WITH_THE_SIGNAL = 0.2  # the correlation of the errors' size with the output
 _BETWEEN_BLOCKS = 0.05  # the share of their size's variance that lies between blocks of samples
@@ -49,7 +50,8 @@ def _has_colour(errors: Float[Array, "N"], observed: Bool[Array, "N"]) -> Bool[A
     count, lags = observed.sum(dtype=errors.dtype), np.arange(1, LAGS + 1)
     near, far = (2 * (1 - lags / (reach + 1)).clip(0).astype(r.dtype) for reach in (3, LAGS))
     is_slow = far @ r[1:] > _SIGNIFICANT * np.linalg.norm(far) / jnp.sqrt(count)
-    return is_coloured(r, count) | is_slow | (jnp.abs(near @ r[1:]) > _SLOW_POWER)
+    is_large = (count >= _FEWEST) & (jnp.abs(near @ r[1:]) > _SLOW_POWER)
+    return is_coloured(r, count) | is_slow | is_large
 
 
 def _level_varies(errors: Array, simulated: Array, observed: Bool[Array, "N"]) -> Bool[Array, ""]:
@@ -70,12 +72,13 @@ def _level_varies(errors: Array, simulated: Array, observed: Bool[Array, "N"]) -
 
     between = ((sizes - counts * mean) ** 2 / jnp.maximum(counts, 1)).sum() / variance - freedom
     by_chance = _SIGNIFICANT * jnp.sqrt(2 * freedom) + _SIGNIFICANT**2  # χ² has a long tail.
-    in_time = between > jnp.minimum(by_chance, _BETWEEN_BLOCKS * count)
+    too_few = jnp.where(count >= _FEWEST, 0, jnp.inf).astype(count.dtype)
+    in_time = between > jnp.minimum(by_chance, _BETWEEN_BLOCKS * count + too_few)
 
     # Noise may grow with the output, or with its distance from zero.
     means, energies, shared = jnp.array(moments).reshape(2, 3).T
     correlations = (shared - means * mean) ** 2 / ((energies - means**2) * variance)
-    least = jnp.minimum(_SIGNIFICANT**2 / count, _WITH_THE_SIGNAL**2)
+    least = jnp.minimum(_SIGNIFICANT**2 / count, _WITH_THE_SIGNAL**2 + too_few)
     return in_time | (correlations > least).any()
 
 
