@@ -129,10 +129,9 @@ def judge(
     verdict = judge_rows(residual, experiments.units.y_size, estimate, covariance)
     if not experiments.unsaid:
         return verdict
+    # Without a noise model, "auto" has already tested these errors, so its decision serves here.
     is_suspect = verdict.cov.robust
-    if (
-        covariance != "auto" or "colour" not in experiments.unsaid
-    ):  # It says nothing of these errors.
+    if covariance != "auto" or "colour" not in experiments.unsaid:
         plain = batched(is_plain_noise, errors, estimate.at.simulated, residual.observed)
         is_suspect = ~plain.all()
     found = seldom(is_suspect, lambda: oversights(*frozen((experiments, errors))), jnp.int32(0))

@@ -4,6 +4,7 @@ Each test is made only where the errors are not plain noise, so that a clean swe
 it. It runs within the estimator's program, and so gives a status under `jit` and `vmap` too.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 import jax.numpy as jnp
@@ -27,11 +28,11 @@ _AWAY = 3.0  # standard deviations: a record that begins so far from the model d
 _FEWEST = 12  # samples, with fewer of which nothing is concluded
 _EXACT = 1e-10  # of an output's energy: smaller errors are those of an exact fit
 _LOOP_LAGS = 8
-# An input answers the noise if that explains this share of its news, and this many samples' worth.
+# An input answers the noise if that explains this share of the input's innovations, and at least
+# as much as this many samples hold.
 _FEEDBACK_SHARE, _FEEDBACK_EVIDENCE = 0.02, 25
-_MOVES_OFTEN = (
-    0.5  # A controller that hears noise moves its input at more of the samples than this.
-)
+# A controller that reacts to noise moves its input at more than this share of the samples.
+_MOVES_OFTEN = 0.5
 _UNPREDICTABLE = 0.05  # of its moves, which its own past then cannot foretell
 
 
@@ -41,7 +42,7 @@ def oversights(experiments: Experiments, errors: Float[Array, "ny rows"]) -> Int
     y, observed = (jnp.moveaxis(x, 2, 0) for x in (experiments.y, experiments.observed))
     errors = errors.reshape(y.shape)
 
-    def of_each_record(test: partial, *more: Array) -> Array:
+    def of_each_record(test: Callable, *more: Array) -> Array:
         rows = (x.reshape(-1, *x.shape[2:]) for x in (y, errors, observed, *more))
         return batched(test, *rows)
 
@@ -49,10 +50,10 @@ def oversights(experiments: Experiments, errors: Float[Array, "ny rows"]) -> Int
     if {"offset", "initial"} & set(unsaid):
         found["not_at_rest"] = of_each_record(partial(_is_not_at_rest, unsaid))
     if "samples" in unsaid:
-        found["clipped"] = of_each_record(partial(_is_clipped))
+        found["clipped"] = of_each_record(_is_clipped)
     if "loop" in unsaid and experiments.u.shape[2]:
         inputs = jnp.broadcast_to(experiments.u, (ny, *experiments.u.shape))
-        found["feedback"] = of_each_record(partial(_has_feedback), inputs)
+        found["feedback"] = of_each_record(_has_feedback, inputs)
     return worst(converged=False, **found)
 
 
@@ -129,8 +130,8 @@ def _has_feedback(
         later = jnp.roll(y - errors, -_LOOP_LAGS // 2) * jnp.roll(observed, -_LOOP_LAGS // 2)
         now = usable * jnp.vstack([own[0], of_errors[0] + of_errors[1], of_errors[0], later])
         ridge = jnp.finfo(y.dtype).eps ** 0.7
-        news = now - solve_normal(past @ past.T, past @ now.T, ridge).T @ past
-        products, energies = news @ news[0], (news**2).sum(1)
+        innovations = now - solve_normal(past @ past.T, past @ now.T, ridge).T @ past
+        products, energies = innovations @ innovations[0], (innovations**2).sum(1)
         shares = products[1:3] ** 2 / (energies[0] * energies[1:3])
         least = jnp.maximum(_FEEDBACK_SHARE, _FEEDBACK_EVIDENCE / count)
         opposes = (shares > least) & (products[1:3] * products[3] < 0)

@@ -23,11 +23,11 @@ _TOLERATED = 0.1  # of the fit's own error
 _NEGLIGIBLE = 1e-3  # of the output: a smaller error of the fit counts as this
 _REFINED = "The solver missed something between two samples, so the fit was made on a finer grid."
 
-Search = Callable[[SimulationError], Fit]
+Fitting = Callable[[SimulationError], Fit]
 
 
 @code_unchanged()
-def with_solver_checked(objective: SimulationError, search: Search) -> Fit:
+def with_solver_checked(objective: SimulationError, search: Fitting) -> Fit:
     """Returns `search(objective)`, with a failed status if its solver cannot be trusted."""
     if has_error_control(objective.solver):
         return with_intervals_checked(objective, search)
@@ -45,7 +45,7 @@ def with_solver_checked(objective: SimulationError, search: Search) -> Fit:
 
 
 @code_unchanged()
-def with_intervals_checked(objective: SimulationError, search: Search) -> Fit:
+def with_intervals_checked(objective: SimulationError, search: Fitting) -> Fit:
     """If a finer solve contradicts the fit's own, the search is repeated with the finer one."""
     fit, finer = search(objective), Checked(objective.solver)
     clock, rows = objective.experiments.clock, objective.experiments.u.shape[1]
