@@ -45,7 +45,7 @@ def _on_sigma(fit: Fit, misfit: Array | None) -> Iterator[tuple[str, str]]:
     from scipy import special
 
     squares, counts = np.asarray(misfit, float)
-    freedom = counts * max(1 - len(fit.params) / counts.sum(), 0)
+    freedom = np.maximum(counts - len(fit.params), 0)  # One output may determine every parameter.
     larger = (special.chdtrc(counts, squares) < _BY_CHANCE) & (squares > _MATTERS**2 * counts)
     smaller = (special.chdtr(freedom, squares) < _BY_CHANCE) & (_MATTERS**2 * squares < freedom)
     found = [
