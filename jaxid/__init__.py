@@ -29,6 +29,7 @@ from jaxid.analysis.states import States, estimate_states
 from jaxid.analysis.validation import compare
 from jaxid.data.frequency import FrequencyData
 from jaxid.data.record import Data
+from jaxid.discovery.discover import discover
 from jaxid.fit.result import Fit
 from jaxid.fit.status import FitWarning, Status
 from jaxid.io.checkpoint import load_checkpoint
@@ -67,6 +68,7 @@ from jaxid.models.ode import ODE
 from jaxid.models.pid import PID
 from jaxid.models.process import ProcessModel
 from jaxid.models.solvers import Adaptive, FixedStep
+from jaxid.models.sparse_ode import SparseODE
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.montecarlo.bootstrap import bootstrap
@@ -111,6 +113,7 @@ __all__ = [
     "PID",
     "ProcessModel",
     "Profile",
+    "SparseODE",
     "StateSpace",
     "States",
     "Status",
@@ -127,6 +130,7 @@ __all__ = [
     "cramer_rao",
     "delay_iv",
     "design_input",
+    "discover",
     "each",
     "estimate_states",
     "excitation",

@@ -8,6 +8,7 @@ import numpy as np
 
 from jaxid.analysis.loop.margins import Interval
 from jaxid.fit.result import Fit
+from jaxid.models.sparse_ode import SparseODE
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import is_absent, ramp_rate
 
@@ -29,6 +30,7 @@ def _loop(controller: Any, margins: Any) -> dict[str, Any]:
 
 
 def _facts(fit: Fit) -> dict[str, Any]:
+    is_sparse = isinstance(fit.model, SparseODE)
     channels = [
         {
             "input": fit.input_names[j],
@@ -40,7 +42,7 @@ def _facts(fit: Fit) -> dict[str, Any]:
             "integrators": int(ramp_rate(g.num, g.den)[1]),
             "ramp_rate": float(ramp_rate(g.num, g.den)[0]) if g.den[-1] == 0 else None,
         }
-        for i, j in np.ndindex(fit.model.shape)
+        for i, j in (() if is_sparse else np.ndindex(fit.model.shape))
         if not is_absent(g := fit.model[i, j])
     ]
     return {
@@ -48,6 +50,8 @@ def _facts(fit: Fit) -> dict[str, Any]:
         "state_space": {name: getattr(fit.model, name).tolist() for name in "ABCD"}
         if isinstance(fit.model, StateSpace)
         else None,
+        "equations": fit.equations if is_sparse else None,
+        "rivals": [rival.equations for rival in fit.rivals] if is_sparse else None,
         "outputs": list(fit.output_names),
         "offset": fit.offset.tolist(),
         "balance": fit.balance.tolist() if "balance" in fit.details else None,

@@ -12,6 +12,7 @@ from jaxid.analysis.loop.tuning import tune
 from jaxid.analysis.validation import compare
 from jaxid.cli import facts
 from jaxid.cli.flags import with_flags
+from jaxid.discovery.discover import discover
 from jaxid.estimation.losses import LOSSES
 from jaxid.io.export import export
 from jaxid.io.read import read
@@ -163,6 +164,25 @@ def _missing(_: object, __: object, texts: tuple[str, ...]) -> list[float] | Non
     help="Fit one state-space model to all outputs, by pem. --poles is then its order.",
 )
 @click.option(
+    "--discover",
+    "as_equations",
+    is_flag=True,
+    help="Find the terms of nonlinear equations for the outputs. It needs no --input.",
+)
+@click.option(
+    "--degree", type=click.IntRange(0), help="With --discover: of the polynomials; 3 by default."
+)
+@click.option(
+    "--order", type=click.IntRange(1), help="With --discover: of the derivatives; 1 by default."
+)
+@click.option(
+    "--term",
+    "terms",
+    multiple=True,
+    metavar="TERM",
+    help='With --discover: a further candidate, such as "sin(angle)". Repeat it for more.',
+)
+@click.option(
     "--response",
     "spectral",
     is_flag=True,
@@ -232,6 +252,7 @@ def fit_file(
     horizon: int | None,
     as_process: bool,
     state_space: bool,
+    as_equations: bool,
     spectral: bool,
     **options: Any,
 ) -> None:
@@ -243,6 +264,14 @@ def fit_file(
     given = {name: value for name, value in options.items() if value is not None and value != ()}
     structure: dict[str, Any] = {n: given.pop(n) for n in _WITH_POLES if n in given}
     limits = {n: given.pop(n) for n in ("peak_sensitivity", "bandwidth") if n in given}
+    library = {n: given.pop(n) for n in ("degree", "order", "terms") if n in given}
+    if as_equations:
+        linear = {"process": as_process, "state-space": state_space, "response": spectral}
+        linear |= {"max-poles": max_poles, "max-delay": max_delay, "tune": form, "export": exported}
+        _check_no_linear_model({*structure, *(name for name, x in linear.items() if x)})
+        given.setdefault("inputs", None)
+    elif library:
+        raise click.UsageError(f"--{min(library).rstrip('s')} needs --discover.")
     if limits and not form:
         raise click.UsageError(f"--{min(limits).replace('_', '-')} needs --tune.")
     if exported and exported.suffix.lower() != ".mat":
@@ -289,7 +318,9 @@ def fit_file(
         return record.detrend() if detrend else record
 
     data, held = load(file), load(validation) if validation else None
-    if state_space:
+    if as_equations:
+        fit = discover(data, **library)
+    elif state_space:
         fit = pem(data, structure.pop("poles", None), **structure)
     elif structure or as_process:
         estimator: Any = process if as_process else rivc if "noise" in structure else srivc
@@ -347,6 +378,12 @@ def _check_kind(given: set[str], spectral: bool, as_process: bool) -> None:
     if spectral and timed:
         flag = min(timed).replace("_", "-").replace("puts", "put")
         raise click.UsageError(f"--{flag} is for a record in time, not for a frequency response.")
+
+
+def _check_no_linear_model(given: set[str]) -> None:
+    if given:
+        flag = min(given).replace("stable", "unstable")
+        raise click.UsageError(f"--{flag} is for a linear model, not for --discover.")
 
 
 def _check_state_space(given: set[str], structure: dict[str, Any]) -> None:

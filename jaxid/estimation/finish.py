@@ -176,7 +176,7 @@ def assemble(
 
     slope, (params, (frame, arrays)) = jax.jacfwd(values, has_aux=True)(verdict.theta)
     model, offset, balance, x0, *_ = frame.filled(arrays)
-    slope = slope.reshape(len(params), -1)
+    slope = slope.reshape(len(params), verdict.theta.size)
 
     severity = jnp.maximum(verdict.severity, worst(not_finite=~jnp.isfinite(params).all()))
     # No finite error bar may stand beside a parameter that the data do not determine.

@@ -12,6 +12,7 @@ from jaxid.numerics.trees import array_module
 LEAST_GAIN = 0.01
 # Errors count as no smaller than this share of the signal that there is to explain.
 SLIGHT_MISFIT = 0.01
+SAMPLES_A_PARAMETER = 3  # With fewer, the likelihood says little.
 
 
 def price_of_a_state(count: Any, parameters: int) -> Any:

@@ -13,9 +13,10 @@ from jaxid.fit.quantities import error_of, gain_of
 from jaxid.models.lpv import LPV
 from jaxid.models.parameters import Role
 from jaxid.models.process import ProcessModel
+from jaxid.models.sparse_ode import SparseODE
 from jaxid.models.state_noise import LEVELS
 from jaxid.models.state_space import StateSpace
-from jaxid.models.text import transfer_latex, transfer_text
+from jaxid.models.text import text_latex, transfer_latex, transfer_text
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 
 _ALERT = "background:#fdecea;color:#1c1c1c;border-left:4px solid #c62828;padding:.5rem 1rem"
@@ -24,7 +25,8 @@ _ALERT = "background:#fdecea;color:#1c1c1c;border-left:4px solid #c62828;padding
 class _Block(NamedTuple):
     title: str
     lines: list[str]
-    formula: Callable[[Callable], str] | None = None
+    formula: str = ""
+    latex: str = ""  # the same formula
 
 
 def text(fit: Any) -> str:
@@ -33,7 +35,7 @@ def text(fit: Any) -> str:
         return f"{fit.method}: {runs} fits of {', '.join(fit.param_names)}\n{fit.status}"
     lines = [*_warnings(fit), _headline(fit)]
     for block in _blocks(fit):
-        formula = [block.formula(transfer_text)] if block.formula else []
+        formula = [block.formula] if block.formula else []
         lines += [block.title] + [f"  {line}" for line in block.lines + formula]
     return "\n".join(lines + _remarks(fit))
 
@@ -41,7 +43,7 @@ def text(fit: Any) -> str:
 def html(fit: Any) -> str:
     rows = []
     for block in _blocks(fit):
-        formula = escape(block.formula(transfer_text)) if block.formula else ""
+        formula = escape(block.formula)
         body = [re.sub(r"\^(\d+)", r"<sup>\1</sup>", formula)] * bool(formula)
         rows.append(
             f'<tr><th style="text-align:left;vertical-align:top">{escape(block.title)}</th>'
@@ -60,22 +62,13 @@ def html(fit: Any) -> str:
 
 def latex(fit: Any) -> str:
     rows = [
-        rf"\text{{Warning}} &: {_latex_text(text.partition(': ')[2])}" for text in _warnings(fit)
+        rf"\text{{Warning}} &: {text_latex(text.partition(': ')[2])}" for text in _warnings(fit)
     ]
     rows += [
-        rf"{_latex_text(block.title)} &: "
-        + (block.formula(transfer_latex) if block.formula else _latex_text("; ".join(block.lines)))
+        rf"{text_latex(block.title)} &: " + (block.latex or text_latex("; ".join(block.lines)))
         for block in _blocks(fit)
     ]
     return "$$\\begin{aligned}\n" + " \\\\\n".join(rows) + "\n\\end{aligned}$$"
-
-
-def _latex_text(plain: str) -> str:
-    """Special characters stand outside \\text, where LaTeX and MathJax agree on the escapes."""
-    symbols = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", "→": r"\to ", "±": r"\pm "}
-    symbols |= {"<": "< ", ">": "> "} | {c: "\\" + c for c in "$&%#_{}"}
-    parts = re.split(r"([\\^~→±<>$&%#_{}])", plain)
-    return "".join(symbols.get(part, rf"\text{{{part}}}") for part in parts if part)
 
 
 def _warnings(fit: Any) -> list[str]:
@@ -97,7 +90,7 @@ def _remarks(fit: Any) -> list[str]:
     criteria = f"AIC {float(fit.aic):.1f}, BIC {float(fit.bic):.1f}"
     if not np.isnan(yic := float(fit.yic)):
         criteria = f"YIC {yic:.2f}, {criteria}"
-    if not fit.cov.size:
+    if not fit.cov.size and fit.params.size:
         return [
             f"{criteria}. It was trained without standard errors.",
             *fit.notes,
@@ -115,6 +108,8 @@ def _blocks(fit: Any) -> list[_Block]:
         blocks = [block for block in channels if block]
     elif isinstance(fit.model, StateSpace):
         blocks = _state_space(fit)
+    elif isinstance(fit.model, SparseODE):
+        blocks = _equations(fit, errors)
     else:
         weights = sum(p.role == Role.WEIGHT for p in fit._parameters())
         lines = _listed(fit, ~(Role.WEIGHT | Role.NOISE))
@@ -182,6 +177,27 @@ def _listed(fit: Any, roles: Role, stems: tuple[str, ...] = ("",)) -> list[str]:
     ]
 
 
+def _equations(fit: Any, errors: dict[str, float]) -> list[_Block]:
+    """Each rival is shown by the terms in which it differs."""
+    model, blocks = fit.model, []
+    for i, name in enumerate(fit.output_names):
+        written = (model._equation(i, errors, is_latex) for is_latex in (False, True))
+        blocks.append(_Block(f"Equation of {name}", [], *written))
+    for rival, odds in zip(
+        fit.details.get("rivals", ()), fit.details.get("rival_odds", ()), strict=True
+    ):
+        lines = [
+            f"{left} {how} {', '.join(term for term in own if term not in other)}"
+            for left, best, its in zip(
+                model._derivatives(), model.equations, rival.equations, strict=True
+            )
+            for how, own, other in (("with", its, best), ("without", best, its))
+            if own.keys() - other.keys()
+        ]
+        blocks.append(_Block(f"Rival, {odds:.2g} times as likely", lines))
+    return blocks
+
+
 def _state_space(fit: Any) -> list[_Block]:
     """The modes do not depend on the basis, so they come with their errors."""
     a, blocks = np.asarray(fit.model.A), [_Block("State space", str(fit.model).splitlines())]
@@ -224,7 +240,9 @@ def _channel(fit: Any, i: int, j: int, errors: dict[str, float]) -> _Block | Non
     stderr = np.array([errors.get(name, np.nan) for name in names])
     shown = stderr[: len(num)], np.append(np.nan, stderr[len(num) : -1]), errors.get(names[-1])
     title = f"{fit.input_names[j]} → {fit.output_names[i]}"
-    block = _Block(title, [], lambda write: write(num, den, delay, shown))
+    block = _Block(
+        title, [], *(write(num, den, delay, shown) for write in (transfer_text, transfer_latex))
+    )
     if not (np.isfinite(num).all() and np.isfinite(den).all()):
         return block
 

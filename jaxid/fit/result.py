@@ -95,8 +95,9 @@ class Fit(eqx.Module):
         `clipped`, `stale_samples`, `feedback`, `periodic`, `drift`, `load_step`, `nonlinear`,
         `time_varying`, `noisy_input`, `poor_fit`, `idle_input` and `uncertain_gain`. `identify` and
         the command look for all, and the other estimators for the first two and `not_at_rest`.
-        `coe` gives a grey box `local_minimum`, `poor_fit`, `wrong_sigma` and `process_noise`. A fit
-        of several records may have `records_differ`. It is empty on a good fit."""
+        `coe` gives a grey box `local_minimum`, `poor_fit`, `wrong_sigma` and `process_noise`.
+        `discover` gives `unexplained`, `poor_fit` and `uncertain_terms`. A fit of several records
+        may have `records_differ`. It is empty on a good fit."""
         return dict(self._warnings)
 
     @property
@@ -125,6 +126,11 @@ class Fit(eqx.Module):
         if self.initial != "estimate":
             return models
         return [model._started_at(self._first_state(e)) for e, model in enumerate(models)]
+
+    @property
+    def equations(self) -> list[dict[str, Any]]:
+        """Of a fit by `discover`: for each output, the coefficient of each of its terms."""
+        return self.model.equations
 
     @staticmethod
     def from_model(

@@ -18,6 +18,7 @@ from jaxid.models.lpv import LPV
 from jaxid.models.neural import NeuralODE
 from jaxid.models.noise import NoiseModel
 from jaxid.models.process import ProcessModel
+from jaxid.models.sparse_ode import SparseODE
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.numerics.sampling import Clock
@@ -55,6 +56,7 @@ SAVED: dict[str, tuple[type, dict[str, str]]] = {
             "y_level y_size"
         ),
     ),
+    "SparseODE": (SparseODE, _fields("coefficients x0 terms present variables order functions")),
     "LPV": (LPV, _fields("num den centre low high schedule")),
     "NoiseModel": (NoiseModel, _fields("num den variance num_stderr den_stderr")),
 }

@@ -8,11 +8,15 @@ has the names of the types and their fields, and a status is stored by its name.
 Format 2 adds process and nonlinear models, the solvers `FixedStep` and `Adaptive`, and a user's own
 model as {"own": class name, "leaves": {path: array}}.
 Format 3 adds `sigma`, `separate`, the fits of `pem` and the status `biased`.
+Format 4 adds the equations of `discover`, with null for each function of the caller's, and the
+statuses `not_at_rest`, `clipped` and `feedback`.
 A fit is written in the oldest format that holds it.
 """
 
 import json
 import os
+from collections.abc import Callable, Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -31,12 +35,14 @@ from jaxid.io.sealed import digest
 from jaxid.models.base import Model
 from jaxid.models.lpv import LPV
 from jaxid.models.solvers import Adaptive, FixedStep, Solver, has_error_control
+from jaxid.models.sparse_ode import SparseODE
 from jaxid.models.state_space import StateSpace
 from jaxid.models.transfer import TransferFunction, TransferMatrix
 from jaxid.numerics.device import to_device
 from jaxid.numerics.trees import replace
 
-FORMAT, VERSION = "jaxid.fit", 3
+FORMAT, VERSION = "jaxid.fit", 4
+_STATUSES_OF_4 = "not_at_rest", "clipped", "feedback"
 
 
 def save(fit: Fit, path: str | os.PathLike) -> None:
@@ -50,7 +56,7 @@ def save(fit: Fit, path: str | os.PathLike) -> None:
     checks.require_known(fit, "save writes a file, so call it outside jit and vmap.")
     if str(path).lower().endswith(".mat"):
         checks.warn(f"save writes JSON, so MATLAB cannot read {path}. For that, use jaxid.export.")
-    content = _encode(fit)
+    content = _encode(_with_functions(fit, lambda name: None))
     document = {
         "format": FORMAT,
         "version": _version(fit),
@@ -60,11 +66,12 @@ def save(fit: Fit, path: str | os.PathLike) -> None:
     write_atomically(path, json.dumps(document, allow_nan=False).encode() + b"\n")
 
 
-def load(path: str | os.PathLike, template: Model | None = None) -> Fit:
+def load(path: str | os.PathLike, template: Model | Mapping[str, Callable] | None = None) -> Fit:
     """Read a fit that `save` wrote, in this or any earlier release.
 
     A model of your own needs a `template`: any instance of its class with the same shapes, such as
-    the fit's first guess. The file's numbers replace the template's.
+    the fit's first guess. The file's numbers replace the template's. Equations that `discover` found
+    need one only if they hold a function of your own: give the same dict as in `terms`.
     """
     content = Path(path).expanduser().read_bytes()
     try:
@@ -96,13 +103,42 @@ def load(path: str | os.PathLike, template: Model | None = None) -> Fit:
         )
     if isinstance(fit.model, _Own):
         fit = replace(fit, model=_filled(template, fit.model, fit.params.ndim - 1, path))
+    elif isinstance(fit.model, SparseODE):
+        fit = _with_functions(fit, partial(_function_from, template, path))
     elif template is not None:
         _check_class(template, type(fit.model).__name__, path)
     warn_if_narrowed(path, document["fit"]["fields"]["params"]["dtype"])
     return fit
 
 
+def _with_functions(fit: Fit, function_named: Callable) -> Fit:
+    """Returns the fit with other functions in its sparse equations, and in their rivals."""
+
+    def is_sparse(node: object) -> bool:
+        return isinstance(node, SparseODE)
+
+    def changed(node: Any) -> Any:
+        if not is_sparse(node):
+            return node
+        return replace(
+            node, functions=tuple((name, function_named(name)) for name, _ in node.functions)
+        )
+
+    return jax.tree.map(changed, fit, is_leaf=is_sparse) if is_sparse(fit.model) else fit
+
+
+def _function_from(template: object, path: object, name: str) -> Callable:
+    if not isinstance(template, Mapping) or not callable(template.get(name)):
+        raise DataError(
+            f"{path} holds equations with your function {name!r}, but not its code. Pass the dict "
+            "that discover had as terms: load(path, terms)."
+        )
+    return template[name]
+
+
 def _version(fit: Fit) -> int:
+    if isinstance(fit.model, SparseODE) or np.isin(fit.status.name, _STATUSES_OF_4).any():
+        return 4
     is_biased = np.any(fit.status.name == "biased")
     if fit._setup.sigma or fit._setup.separate or fit.method == "pem" or is_biased:
         return 3
@@ -131,7 +167,7 @@ def _check_class(template: object, stored: str, path: object) -> None:
         )
 
 
-def _filled(template: Model | None, own: _Own, batch: int, path: object) -> Model:
+def _filled(template: object, own: _Own, batch: int, path: object) -> Model:
     """The file's arrays have `batch` leading axes of runs."""
     if not isinstance(template, Model):
         raise DataError(

@@ -1,4 +1,4 @@
-"""Transfer functions as plain text and as LaTeX."""
+"""Numbers, names and transfer functions as plain text and as LaTeX."""
 
 import re
 from collections.abc import Callable
@@ -14,6 +14,14 @@ def number_text(value: float, error: float | None = None) -> str:
 def number_latex(value: float, error: float | None = None) -> str:
     text = re.sub(r"e\+?(-?)0*(\d+)", r"\\cdot 10^{\1\2}", number_text(value, error))
     return text.replace("(±", r"\,(\pm ")
+
+
+def text_latex(plain: str) -> str:
+    """Special characters stand outside \\text, where LaTeX and MathJax agree on the escapes."""
+    symbols = {"\\": r"\backslash ", "^": r"\wedge ", "~": r"\sim ", "→": r"\to ", "±": r"\pm "}
+    symbols |= {"<": "< ", ">": "> "} | {c: "\\" + c for c in "$&%#_{}"}
+    parts = re.split(r"([\\^~→±<>$&%#_{}])", plain)
+    return "".join(symbols.get(part, rf"\text{{{part}}}") for part in parts if part)
 
 
 def transfer_text(num: Any, den: Any, delay: Any, errors: tuple = (None, None, None)) -> str:

@@ -104,8 +104,8 @@ class Move(NamedTuple):
     """A candidate to fit, from where, and with how many further starts. A candidate is fitted once
     for each `reason`, so a move whose start is of another kind gives one."""
 
-    candidate: Candidate
-    start: Start | None
+    candidate: Any
+    start: Any
     effort: Effort = ONE_START
     reason: str = ""
 

@@ -11,7 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from jaxid.estimation.parsimony import LEAST_GAIN, SLIGHT_MISFIT
+from jaxid._checks import MAX_POLES
+from jaxid.estimation.parsimony import LEAST_GAIN, SAMPLES_A_PARAMETER, SLIGHT_MISFIT
 from jaxid.fit.status import Severity
 from jaxid.selection.candidates import Candidate, Fitted, Start, noise_filter
 
@@ -99,6 +100,13 @@ class Score:
 
     def misfit(self, fitted: Fitted) -> float:
         return float(self.count * np.log(np.exp(fitted.log_variance) + self._floor))
+
+    def size(self, candidate: Candidate) -> int:
+        return candidate.size(self.experiments)
+
+    def admits(self, candidate: Candidate, best: Candidate) -> bool:
+        affordable = max(self.samples / SAMPLES_A_PARAMETER, self.size(best))
+        return self.size(candidate) <= affordable and candidate.degree <= MAX_POLES
 
     def cost(self, candidate: Candidate) -> float:
         """The part that is known before the candidate is fitted."""

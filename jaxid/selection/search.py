@@ -1,4 +1,4 @@
-"""The search for the candidate with the best score: one loop over neighbours, in either domain.
+"""The search for the candidate with the best score: one loop over neighbours, for any model.
 
 Each kind of term proposes neighbours of the best candidate so far. The kinds come in groups, which
 only set the order. Those of a group take turns until none finds a better candidate, and a costly
@@ -6,14 +6,13 @@ kind waits until no group does. The search ends when no neighbour of any kind is
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from jaxid._checks import MAX_POLES
-from jaxid.selection.candidates import Candidate, Move
-from jaxid.selection.score import Score
+from jaxid.selection.candidates import Move
 
+Candidate = Any  # whatever describes a structure, and can be a key of a dictionary
 # A kind of term: from a candidate and its fit to the moves that it proposes.
 Kind = Callable[[Candidate, Any], Iterable[Move]]
 # It fits each move, which may be rough if it cannot reach the log variance that comes with it.
@@ -25,13 +24,24 @@ _TIE = 0.1  # in the score, for each parameter: nearer than this, the simpler ca
 _WORTH_A_RETRY = 3
 _DETOURS = 3  # candidates beside the best whose neighbours are tried, before the search ends
 _FAR_BETTER = 0.25  # of the variance of the simulation errors, which halves their size
-_SAMPLES_A_PARAMETER = 3  # With fewer, the likelihood says little.
+
+
+class Score(Protocol):
+    """A candidate's misfit, which is -2 ln of a likelihood, plus what its parameters cost."""
+
+    @property
+    def price(self) -> float: ...
+    def __call__(self, candidate: Candidate, fitted: Any) -> float: ...
+    def misfit(self, fitted: Any) -> float: ...
+    def size(self, candidate: Candidate) -> int: ...
+    def admits(self, candidate: Candidate, best: Candidate) -> bool: ...
+    def log_variance_to_tie(self, candidate: Candidate, score: float) -> float: ...
 
 
 class Kinds(NamedTuple):
     groups: Sequence[Sequence[Kind]]
-    costly: Sequence[Kind]
-    detours: Sequence[Kind]
+    costly: Sequence[Kind] = ()
+    detours: Sequence[Kind] = ()
 
 
 class Search:
@@ -52,7 +62,7 @@ class Search:
         while (
             any([self._exhaust(group) for group in kinds.groups])  # noqa: C419
             or any(self._turn([kind]) for kind in kinds.costly)
-            or self._detour(kinds.detours)
+            or (kinds.detours and self._detour(kinds.detours))
         ):
             pass
 
@@ -104,11 +114,11 @@ class Search:
         may hold one term that is needed among several that are not. So may one that is no larger,
         fits as well, and differs on whether the inputs stood at zero before the record, since that
         takes another plant. Their neighbours are tried."""
-        misfit, size = self.score.misfit(self.fitted), self.best.size(self.score.experiments)
+        misfit, size = self.score.misfit(self.fitted), self.score.size(self.best)
 
         def is_closer(candidate: Candidate, fitted: Any) -> bool:
             at_rest = [c.conditions.initial == "rest" for c in (candidate, self.best)]
-            is_rival = at_rest[0] != at_rest[1] and candidate.size(self.score.experiments) <= size
+            is_rival = at_rest[0] != at_rest[1] and self.score.size(candidate) <= size
             limit = misfit + self.score.price * (1 if is_rival else -1)
             simulates = fitted.unexplained < _FAR_BETTER * self.fitted.unexplained
             return bool(fitted.start and (self.score.misfit(fitted) < limit or simulates))
@@ -126,15 +136,13 @@ class Search:
 
     def _promise(self, candidate: Candidate) -> float:
         """Akaike's criterion, which forgives the spare terms that a detour is to remove."""
-        return self.score.misfit(self.tried[candidate]) + 2 * candidate.size(self.score.experiments)
+        return self.score.misfit(self.tried[candidate]) + 2 * self.score.size(candidate)
 
     def _rank(self, candidate: Candidate) -> float:
-        return self.score_of(candidate) + _TIE * candidate.size(self.score.experiments)
+        return self.score_of(candidate) + _TIE * self.score.size(candidate)
 
     def _is_worth_fitting(self, move: Move, origin: float) -> bool:
-        size, present = (c.size(self.score.experiments) for c in (move.candidate, self.best))
-        affordable = max(self.score.samples / _SAMPLES_A_PARAMETER, present)
-        if size > affordable or move.candidate.degree > MAX_POLES:
+        if not self.score.admits(move.candidate, self.best):
             return False
         if (last := self._origins.get((move.candidate, move.reason))) is None:
             return True

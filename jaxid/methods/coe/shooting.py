@@ -1,8 +1,7 @@
 """Multiple shooting: each segment starts from a state of its own, and the gaps are closed slowly.
 
 While gaps are cheap, no error can grow for longer than a segment, and the cost has few local
-minima. Once they are closed, the estimate is that of one simulation. A segment's state touches only
-its neighbours, so Gauss and Newton's equations for the states are block tridiagonal.
+minima. Once they are closed, the estimate is that of one simulation.
 """
 
 from collections.abc import Sequence
@@ -24,6 +23,7 @@ from jaxid.estimation.descent import Optimum, Stopping, descend_with_history, un
 from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.region import Region
 from jaxid.estimation.residual import Linearisation
+from jaxid.estimation.segments import Equations, Reduced, regular
 from jaxid.methods.coe.objective import Mode
 from jaxid.methods.coe.simulation import Nodes, SimulationError
 from jaxid.models.base import Sampling
@@ -40,23 +40,12 @@ _ROUGH = 1.0  # `Stopping.negligible` in all stages but the last
 
 
 class Blocks(NamedTuple):
-    """The data's cost near θ and the nodes. A segment's unknowns are θ, then its own node."""
+    """The data's cost near θ and the nodes, and where each segment ends."""
 
     cost: Float[Array, ""]
-    gradient: Float[Array, "S p+n"]
-    gram: Float[Array, "S p+n p+n"]
+    equations: Equations
     ends: Float[Array, "S n"]
     by_end: Float[Array, "S n p+n"]
-
-
-class Reduced(NamedTuple):
-    """The cost in θ alone. With a step δ in θ, the nodes move by `free - follow @ δ`."""
-
-    gradient: Float[Array, "p"]
-    gram: Float[Array, "p p"]
-    free: Float[Array, "S n"]
-    follow: Float[Array, "S n p"]
-    decrement: Float[Array, ""]  # that the nodes alone can gain
 
 
 def in_segments(
@@ -236,7 +225,7 @@ def stationarity(
 
     def pull(objective: SimulationError, theta: Array, states: Array) -> Array:
         moved = replace(objective, nodes=nodes._replace(states=states))
-        return _equations(moved, _blocks(moved, theta, "both")[1])[2][..., p]
+        return _equations(moved, _blocks(moved, theta, "both")[1]).of_nodes[..., p]
 
     # A node meets only its neighbours, so every third can be moved at once.
     colour, rows = np.arange(count) % 3, np.arange(count)
@@ -247,7 +236,7 @@ def stationarity(
     slopes = slopes.reshape(3, n, count, n).transpose(0, 2, 3, 1)
     upper = linked(objective)[:, None, None] * slopes[(colour + 1) % 3, rows]
     now = pull(objective, theta, nodes.states)[..., None]
-    change = solve_block_tridiagonal(_regular(slopes[colour, rows]), upper, now - frozen(now))
+    change = solve_block_tridiagonal(regular(slopes[colour, rows]), upper, now - frozen(now))
 
     objective = replace(
         objective, nodes=nodes._replace(states=nodes.states + change.reshape(nodes.states.shape))
@@ -279,11 +268,9 @@ def _blocks(
         return rows.reshape(*rows.shape[:-2], experiments * count, length)
 
     slopes, errors = by_segment(unfold(at.folded)), by_segment(objective.weighted_errors(at))
-    gradient, gram = (
-        jnp.einsum("ipsl,isl->sp", slopes, errors),
-        jnp.einsum("ipsl,iqsl->spq", slopes, slopes),
-    )
-    return at, Blocks(objective.cost(at), gradient, gram, ends, by_end)
+    slopes, errors = slopes.transpose(2, 0, 3, 1), errors.swapaxes(0, 1).reshape(len(ends), -1)
+    equations = Equations.of_data(slopes.reshape(*errors.shape, p + n), errors, n)
+    return at, Blocks(objective.cost(at), equations, ends, by_end)
 
 
 def _gaps(
@@ -296,37 +283,19 @@ def _gaps(
     return jnp.where(joined, following - blocks.ends, 0), joined * weights
 
 
-def _equations(objective: SimulationError, blocks: Blocks) -> tuple[Array, Array, Array, Array]:
-    """The nodes' diagonal and upper blocks; their rows and θ's, under θ and the right side."""
+def _equations(objective: SimulationError, blocks: Blocks) -> Equations:
     gaps, weights = _gaps(objective, blocks)
-    n, by_end = gaps.shape[1], jnp.where(weights[..., None] > 0, blocks.by_end, 0)
-    columns = jnp.concatenate([by_end, gaps[..., None]], 2)
-    weighted, p = weights[..., None] * columns, by_end.shape[2] - n
-    own = jnp.concatenate([blocks.gram, blocks.gradient[..., None]], 2) + by_end.mT @ weighted
-    outer = np.r_[:p, p + n]
-    diagonal = own[:, p:, p:-1] + jnp.roll(weights, 1, 0)[..., None] * jnp.eye(n, dtype=gaps.dtype)
-    rows = own[:, p:, outer] - jnp.roll(weighted[..., outer], 1, 0)
-    return diagonal, -weighted[..., p:-1].mT, rows, own[:, :p, outer].sum(0)
-
-
-def _regular(diagonal: Float[Array, "S n n"]) -> Float[Array, "S n n"]:
-    """A node that is not used stays where it is."""
-    unused = jnp.diagonal(diagonal, axis1=1, axis2=2) == 0
-    return diagonal + unused[..., None] * jnp.eye(diagonal.shape[1], dtype=diagonal.dtype)
+    return blocks.equations.with_gaps(gaps, blocks.by_end, weights)
 
 
 def _reduced(
     objective: SimulationError, blocks: Blocks, prior: tuple | None, ridge: Array | float
 ) -> Reduced:
-    """The Schur complement. `prior` is as `Objective.prior` gives it."""
-    (diagonal, upper, rows, own), p = _equations(objective, blocks), len(objective.free)
-    damped = _regular(diagonal) + jnp.diag(stiffness(objective, blocks.ends, ridge))
-    solved = solve_block_tridiagonal(damped, upper, rows)
-    by_nodes = jnp.einsum("snp,snq->pq", rows, solved)
-    gradient, gram = own[:, p] - by_nodes[:p, p], own[:, :p] - by_nodes[:p, :p]
-    if prior is not None:
-        gradient, gram = gradient + prior[1], gram + prior[2]
-    return Reduced(gradient, gram, solved[..., p], solved[..., :p], by_nodes[p, p])
+    """`prior` is as `Objective.prior` gives it."""
+    reduced = _equations(objective, blocks).reduced(stiffness(objective, blocks.ends, ridge))
+    if prior is None:
+        return reduced
+    return reduced._replace(gradient=reduced.gradient + prior[1], gram=reduced.gram + prior[2])
 
 
 def _in_theta(

@@ -1,0 +1,1 @@
+"""Finding the few terms of a nonlinear equation. `discover` is the call."""
