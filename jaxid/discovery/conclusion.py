@@ -26,7 +26,7 @@ from jaxid.selection.search import Search
 _FINELY = Stopping(np.array(1e-9), np.array(50), negligible=np.array(1e-3))
 
 
-def concluded(trials: Trials, search: Search, is_too_coarse: bool) -> Fit:
+def concluded(trials: Trials, search: Search, unexplained: np.ndarray, is_too_coarse: bool) -> Fit:
     subset, best = search.best, trials.descend(search.best, search.fitted, _FINELY)
     likelihood, evidence = trials.likelihood(subset, best), best.evidence
     optimum = evidence.coefficients, evidence.states[:, 0]
@@ -49,7 +49,7 @@ def concluded(trials: Trials, search: Search, is_too_coarse: bool) -> Fit:
         f"The terms were chosen from {len(trials.library.terms)} candidates for each output. "
         "The standard errors take that choice as right."
     )
-    return replace(fit, notes=(note,), _warnings=tuple(_warnings(on_host(fit), best)))
+    return replace(fit, notes=(note,), _warnings=tuple(_warnings(on_host(fit), unexplained)))
 
 
 def _model(library: SparseODE, subset: Subset, fitted: Fitted) -> SparseODE:
@@ -120,21 +120,21 @@ def _assemble(model: SparseODE, verdict: Verdict, details: dict) -> Fit:
 _assembled = compiled(_assemble, brief=True)
 
 
-def _warnings(fit: Fit, best: Fitted) -> Iterator[tuple[str, str]]:
-    if best.is_open.any():
-        names = ", ".join(np.array(fit.model._derivatives())[best.is_open])
+def _warnings(fit: Fit, unexplained: np.ndarray) -> Iterator[tuple[str, str]]:
+    if unexplained.any():
+        names = ", ".join(np.array(fit.model._derivatives())[unexplained])
         text = (
-            f"No sum of a few of the candidate terms gives {names}: the states leave these equations "
-            "by more than the measurement noise allows. A state may be hidden, a term may be missing, "
-            "or something unmeasured may act on the system. Try a higher order or degree, or name "
-            "more terms."
+            f"No sum of a few of the candidate terms gives {names}: the states leave these "
+            "equations by more than the measurement noise allows. A state may be hidden, a term "
+            "may be missing, or something unmeasured may act on the system or the sensor. Try a "
+            "higher order or degree, or name more terms."
         )
         yield "unexplained", text
     if not (rt2 := fit.rt2.min()) >= POOR_RT2:
-        yield "poor_fit", f"A simulation of these equations explains little: R²T is {rt2:.2f}."
+        yield "poor_fit", f"A simulation of these equations explains little: R²T is {rt2:z.2f}."
     if count := len(fit.rivals):
         text = (
-            f"The data cannot rule out {count} other set{'s' * (count > 1)} of terms, in fit.rivals. "
-            "Add an experiment that starts elsewhere, or that moves further."
+            f"The data cannot rule out {count} other set{'s' * (count > 1)} of terms, in "
+            "fit.rivals. Add an experiment that starts elsewhere, or that moves further."
         )
         yield "uncertain_terms", text

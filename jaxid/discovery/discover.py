@@ -1,5 +1,6 @@
-"""`discover`: the search among sets of terms, on a grid that is fine enough for the best of them."""
+"""`discover`: the search among sets of terms, on a grid that is fine enough for the best."""
 
+import dataclasses
 from collections.abc import Sequence
 
 import jax
@@ -16,14 +17,15 @@ from jaxid.discovery.conclusion import concluded
 from jaxid.discovery.grid import Grid, shortest_step, speed_of
 from jaxid.discovery.library import Terms, check_terms_are_finite, library_of
 from jaxid.discovery.likelihood import errors_of_steps
+from jaxid.discovery.subsets import Subset
 from jaxid.discovery.trials import Trials
 from jaxid.estimation.finish import hand_over
+from jaxid.estimation.parsimony import SLIGHT_MISFIT
 from jaxid.fit.result import Fit
 from jaxid.models.base import cast
 from jaxid.models.sparse_ode import SparseODE
 from jaxid.numerics.trees import on_host, replace
-from jaxid.selection.candidates import Move
-from jaxid.selection.search import Kinds, Search
+from jaxid.selection.search import Search
 
 _HIGHEST_ORDER = 4  # Noise leaves nothing of a higher derivative.
 _FEWEST = 10  # samples of each output
@@ -31,7 +33,6 @@ _FIRST_TURN = 0.15  # radians in a step, at the record's RMS frequency
 # A Runge-Kutta step that turns by φ radians errs by φ⁵/120 of the signal. That is negligible up to
 # this many radians, times the fourth root of the noise's share of the signal.
 _LONGEST_TURN = 0.7
-_REFINEMENTS = 3
 
 
 def discover(
@@ -73,9 +74,13 @@ def discover(
     _check_outputs(records)
 
     # Closed gaps cost the normal equations more digits than float32 has.
-    with jax.enable_x64(True), progress_bar(None, "Discovering", "fit", progress) as bar:
-        with code_unchanged():
-            fit = concluded(*_searched(library, records, Workers(bar)))
+    bar = progress_bar(None, "Discovering", "fit", progress)
+    with jax.enable_x64(True), code_unchanged(), bar:
+        trials, search, is_too_coarse = _searched(library, records, Workers(bar))
+        unexplained = search.fitted.is_open
+        if unexplained.any():
+            trials, search = _as_an_approximation(trials, search)
+        fit = concluded(trials, search, unexplained, is_too_coarse)
     fit = replace(cast(fit, logged[0].y.dtype), _warnings=of_flaws + fit._warnings)
     return hand_over(fit, records, screened=True)
 
@@ -83,27 +88,22 @@ def discover(
 def _searched(
     library: SparseODE, records: Sequence[Data], workers: Workers
 ) -> tuple[Trials, Search, bool]:
-    """Returns the last search, and whether its steps were too long all the same."""
+    """Searches from the empty equations, and again on a finer grid for as long as the best ones
+    need that. The last result says whether even the finest was too coarse."""
     speed = speed_of(records)
     grid = Grid.of(records, _FIRST_TURN / speed)
-    trials, states = (
-        Trials.of(library, records, grid, speed, workers),
-        grid.measured_states(library.order),
-    )
+    states, coefficients = grid.measured_states(library.order), np.asarray(library.coefficients)
     check_terms_are_finite(library, np.concatenate(states), np.concatenate(grid.inputs)[:, 0])
-    first = Move(frozenset(), trials.start(states, np.asarray(library.coefficients)))
-    for _ in range(_REFINEMENTS + 1):
-        search = Search(trials.fit_each, trials, first)
-        search.run(Kinds([[trials.neighbours]]))
-        found, longest = search.fitted, float(grid.steps.max())
-        excess = _excess_of_steps(trials, search)
-        if not excess > 1 or longest <= shortest_step(records):
-            break
-        coarse, grid = grid, Grid.of(records, longest / np.ceil(excess))
-        nodes = grid.nodes_from(coarse, found.evidence.states[:, :-1])
+    subset: Subset = frozenset()
+    while True:
         trials = Trials.of(library, records, grid, speed, workers)
-        first = Move(search.best, trials.start(nodes[:, None], found.evidence.coefficients))
-    return search.score, search, bool(excess > 1)  # type: ignore[return-value]
+        search = trials.search(subset, trials.start(states, coefficients))
+        excess, longest = _excess_of_steps(trials, search), float(grid.steps.max())
+        if not excess > 1 or longest < 2 * shortest_step(records):
+            return trials, search, bool(excess > 1)
+        coarse, grid = grid, Grid.of(records, longest / np.ceil(excess))
+        subset, (coefficients, states, *_) = search.best, search.fitted.evidence
+        states = grid.nodes_from(coarse, states[:, :-1])[:, None]
 
 
 def _excess_of_steps(trials: Trials, search: Search) -> float:
@@ -112,9 +112,19 @@ def _excess_of_steps(trials: Trials, search: Search) -> float:
     likelihood = trials.likelihood(search.best, search.fitted)
     errors = on_host(errors_of_steps(likelihood, evidence.coefficients, evidence.states))
     sizes = evidence.states[trials.grid.linked].std((0, 1))
-    turn = (120 * np.max(errors / sizes, where=sizes > 0, initial=0)) ** (1 / 5)
-    share = np.sqrt(np.exp(noise.measurement) / trials.scales.variances).min()
+    turn = (120 * np.max(errors[sizes > 0] / sizes[sizes > 0], initial=0)) ** (1 / 5)
+    share = np.sqrt(np.exp(np.maximum(*noise)) / trials.scales.variances).min()
     return float(turn / (_LONGEST_TURN * share ** (1 / 4)))
+
+
+def _as_an_approximation(trials: Trials, search: Search) -> tuple[Trials, Search]:
+    """No set of terms is exact, so none should be chosen for what it makes of a slight misfit."""
+    trials, best = dataclasses.replace(trials, least_noise=SLIGHT_MISFIT**2), search.fitted
+    floor = np.log(trials.least_noise * trials.scales.variances)
+    if (best.noise.measurement >= floor).all():
+        return trials, search
+    noise = best.noise._replace(measurement=np.maximum(best.noise.measurement, floor))
+    return trials, trials.search(search.best, best._replace(noise=noise))
 
 
 def _check_outputs(records: Sequence[Data]) -> None:

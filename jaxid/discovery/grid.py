@@ -60,6 +60,7 @@ class Grid(NamedTuple):
 
 
 def shortest_step(records: Sequence[Data]) -> float:
+    """Returns the step below which no grid is refined."""
     return sum(np.ptp(_times(r)) for r in records) / (_MOST_STEPS * sum(map(len, records)))
 
 

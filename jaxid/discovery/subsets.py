@@ -24,8 +24,7 @@ def best_subsets(
     most: int,
 ) -> list[tuple[float, Subset]]:
     """Returns sets of at most `most` terms, best first, each with the change in cost and prices
-    from the present `coefficients`. After a step δ the cost has changed by δᵀ gram δ - 2 gradientᵀ δ.
-    """
+    from the present `coefficients`. A step δ changes the cost by δᵀ gram δ - 2 gradientᵀ δ."""
     sizes = np.sqrt(np.where(np.diag(gram) > 0, np.diag(gram), np.inf))
     gram, gradient = gram / np.outer(sizes, sizes), gradient / sizes
     present = np.where(np.isfinite(sizes), sizes, 0) * coefficients

@@ -1,6 +1,6 @@
 """Fitting a set of terms together with its noise, scoring it, and proposing its neighbours."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import NamedTuple
@@ -18,12 +18,13 @@ from jaxid.fit.status import Severity
 from jaxid.models.sparse_ode import SparseODE
 from jaxid.numerics.trees import on_host
 from jaxid.selection.candidates import Move
+from jaxid.selection.search import Kinds, Search
 
 # In the score. The odds against a set that is worse by more are over ten to one.
 RIVAL = 2 * np.log(10)
 # Of an output's variance. A record without noise counts as having this much, since every term would
 # otherwise be needed to explain the errors of its own solver.
-LEAST_NOISE = 1e-6
+_LEAST_NOISE = 1e-6
 _FIRST_NOISE = 0.01  # likewise
 _MOST_TERMS = 12, 6  # in all equations: so many, and so many more for each
 
@@ -36,10 +37,10 @@ _LITTLE = 3  # prices. Closing gaps that explain more could not make up for the 
 # A fit is given up if so many rounds have closed less than this share of its distance to the best.
 _PATIENCE, _CATCHING_UP = 3, 0.3
 _PROPOSED, _MOST_RIVALS = 2, 5
-# Closing its gaps makes a good set better than the quadratic model predicts, and a large change may
-# make it worse. So the best sets at a lower and at a higher price are tried too.
-_DISCOUNTS = 1 / 4, 4
 _GROWTH = 4  # terms for each equation, beyond which the quadratic model is not trusted in one turn
+# Closing its gaps makes a good set better than the quadratic model predicts, and a large change may
+# make it worse. So the best sets at these shares of the price, and of this growth, are tried too.
+_FURTHER = (1 / 4, _GROWTH), (4, _GROWTH), (1, _GROWTH // 2)
 
 
 class Fitted(NamedTuple):
@@ -61,6 +62,7 @@ class Trials:
     grid: Grid
     scales: Scales
     workers: Workers
+    least_noise: float = _LEAST_NOISE
 
     @staticmethod
     def of(
@@ -93,7 +95,9 @@ class Trials:
 
     def __call__(self, subset: Subset, fitted: Fitted) -> float:
         cost = self.prices(fitted)[list(subset)].sum() + self.price * fitted.is_open.sum()
-        return self.misfit(fitted) + float(cost)
+        # In a short record each term gains more by chance, as Hurvich and Tsai's AICc allows.
+        short = self.counts.sum() / (self.counts.sum() - len(subset) - len(self.library.x0))
+        return self.misfit(fitted) + float(short * cost)
 
     def misfit(self, fitted: Fitted) -> float:
         return fitted.log_variance * float(self.counts.sum())
@@ -114,10 +118,16 @@ class Trials:
         evidence = Evidence(coefficients, states, np.inf, None, None, 0 * coefficients, 0, 0)  # type: ignore[arg-type]
         return Fitted(evidence, Noise(np.log(_FIRST_NOISE * variances), np.log(process)), np.inf)
 
+    def search(self, subset: Subset, start: Fitted) -> Search:
+        search = Search(self.fit_each, self, Move(subset, start))
+        search.run(Kinds([[self.neighbours]], costly=[self.afresh]))
+        return search
+
     def likelihood(self, subset: Subset, fitted: Fitted) -> Likelihood:
         places = np.full(self.capacity, self.library.coefficients.size)
         places[: len(subset)] = sorted(subset)
-        tilt = fitted.evidence.tilt
+        # With closed gaps the tilt matters only where the data say nothing, and misleads there.
+        tilt = fitted.evidence.tilt * fitted.is_open[:, None]
         return Likelihood(self.library, self.grid, self.scales, fitted.noise, places, tilt)  # type: ignore[arg-type]
 
     def descend(self, subset: Subset, origin: Fitted, stopping: Stopping = _ROUGHLY) -> Fitted:
@@ -131,7 +141,7 @@ class Trials:
         return self.workers.map(lambda job: self.fit(job[0].candidate, job[0].start, job[1]), jobs)
 
     def fit(self, subset: Subset, origin: Fitted, to_tie: float) -> Fitted:
-        """Returns the better of two fits: with process noise, and without where that explains little."""
+        """Returns the fit with process noise or, if that is better, without where it is slight."""
         origin = origin._replace(evidence=origin.evidence._replace(steps=0))
         fitted = self.with_its_noise(subset, origin, to_tie)
         closing = fitted.is_open & (fitted.evidence.squares.process < _LITTLE * self.price)
@@ -145,7 +155,10 @@ class Trials:
         """Descents take turns with MacKay's (1992) estimate of each variance, which is the squares
         that it explains over their degrees of freedom. That moves a process noise too little, so
         its steps grow for as long as they keep their direction."""
-        fits, floor = [self.descend(subset, origin)], np.log(LEAST_NOISE * self.scales.variances)
+        fits, floor = (
+            [self.descend(subset, origin)],
+            np.log(self.least_noise * self.scales.variances),
+        )
         stride, last = np.ones(len(self.counts)), np.zeros(len(self.counts))
         while len(fits) < _ROUNDS and not self.is_hopeless(fits, to_tie):
             evidence, (measurement, process), _ = latest = fits[-1]
@@ -164,7 +177,7 @@ class Trials:
         return min(fits, key=partial(self, subset))
 
     def is_hopeless(self, fits: list[Fitted], to_tie: float) -> bool:
-        """Whether the rounds fail, stall, or gain too slowly to make the set a rival of the best."""
+        """Whether the rounds fail, stall, or gain too slowly to rival the best set."""
         deviances = [self.misfit(fitted) for fitted in fits]
         if len(fits) <= _PATIENCE or not np.isfinite(deviances[-1]):
             return not np.isfinite(deviances[-1])
@@ -173,20 +186,31 @@ class Trials:
         return bool(gain < max(_SETTLED, _CATCHING_UP * behind))
 
     def neighbours(self, subset: Subset, fitted: Fitted) -> Iterator[Move]:
+        best_at, outputs = self.predictor(subset, fitted), len(self.counts)
+        usual = best_at(1, len(subset) + _GROWTH * outputs)
+        proposed = usual[:_PROPOSED] + [x for x in usual[:_MOST_RIVALS] if abs(x[0]) < RIVAL]
+        for discount, growth in _FURTHER if fitted.is_open.any() else ():
+            proposed += best_at(discount, len(subset) + growth * outputs)[:1]
+        yield from (Move(other, fitted) for _, other in proposed)
+
+    def afresh(self, subset: Subset, fitted: Fitted) -> Iterator[Move]:
+        """Wrong equations may still estimate the states well. The integral form on those states
+        proposes sets that no step from these equations would reach."""
+        start = self.start(fitted.evidence.states, 0 * fitted.evidence.coefficients)
+        best_at = self.predictor(frozenset(), start)
+        for most in {len(subset), -(-len(subset) // 2)}:
+            yield from (Move(other, start) for _, other in best_at(1, most)[:1] if other != subset)
+
+    def predictor(self, subset: Subset, fitted: Fitted) -> Callable[[float, int], list]:
+        """Returns a function from a share of the prices and a largest size to the best sets."""
         coefficients, nodes = fitted.evidence.coefficients, fitted.evidence.states[:, 0]
         gradient, gram = on_host(near(self.likelihood(subset, fitted), coefficients, nodes))
-        if not np.isfinite(gram).all():
-            return
 
-        most = min(len(subset) + _GROWTH * len(self.counts), self.capacity)
-
-        def best_at(discount: float) -> list[tuple[float, Subset]]:
-            prices = discount * self.prices(fitted)
-            found = best_subsets(gradient, gram, coefficients.ravel(), prices, most)
+        def best_at(discount: float, most: int) -> list[tuple[float, Subset]]:
+            if not np.isfinite(gram).all():
+                return []
+            limits = discount * self.prices(fitted), min(most, self.capacity)
+            found = best_subsets(gradient, gram, coefficients.ravel(), *limits)
             return [(change, other) for change, other in found if other != subset]
 
-        usual = best_at(1)
-        proposed = usual[:_PROPOSED] + [x for x in usual[:_MOST_RIVALS] if abs(x[0]) < RIVAL]
-        for discount in _DISCOUNTS if fitted.is_open.any() else ():
-            proposed += best_at(discount)[:1]
-        yield from (Move(other, fitted) for _, other in proposed)
+        return best_at

@@ -70,7 +70,7 @@ def load(path: str | os.PathLike, template: Model | Mapping[str, Callable] | Non
     """Read a fit that `save` wrote, in this or any earlier release.
 
     A model of your own needs a `template`: any instance of its class with the same shapes, such as
-    the fit's first guess. The file's numbers replace the template's. Equations that `discover` found
+    the fit's first guess. The file's numbers replace the template's. Equations from `discover`
     need one only if they hold a function of your own: give the same dict as in `terms`.
     """
     content = Path(path).expanduser().read_bytes()
