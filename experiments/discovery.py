@@ -11,7 +11,7 @@ import jaxid
 from experiments import discovery_suite as suite
 from experiments.reporting import Report
 
-FIRST_SEED = 100  # The method was developed on lower seeds.
+FIRST_SEED = 200  # The method was developed on lower seeds.
 # No choice in the method was made with these in view.
 UNSEEN = {
     "Chen": (

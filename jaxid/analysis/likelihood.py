@@ -16,7 +16,7 @@ from jaxid.estimation.fit_errors import simulation_errors
 from jaxid.estimation.options import check_channel_order, check_matches
 from jaxid.fit.result import Fit
 from jaxid.models.parameters import Role
-from jaxid.models.state_noise import StateNoise
+from jaxid.models.state_noise import LEVELS, StateNoise
 from jaxid.numerics.arma import autoregression, innovations, strides_of
 from jaxid.numerics.trees import replace
 
@@ -95,9 +95,7 @@ def _of_filter(fit: Fit, records: tuple[Data, ...]) -> Float[Array, ""]:
     for k, parameter in enumerate(listed.parameters()):
         if parameter.name in fit.param_names:
             numbers = numbers.at[k].set(fit.params[fit.param_names.index(parameter.name)])
-    noise = unflatten(numbers)
-    process = None if noise.process is None else noise.process**2
-    noise = noise._replace(process=process, measurement=noise.measurement**2)
+    noise = unflatten(numbers).squared()
     fit, total = replace(fit, details=fit.details | noise.details()), jnp.zeros((), numbers.dtype)
     for e, record in enumerate(records):
         own = FilteredRecord.of(fit, e, record, fit.initial, fit._setup.solver)
@@ -124,7 +122,7 @@ def _colours(fit: Fit, records: tuple[Data, ...]) -> list[Colour | None]:
 
 def _limits(fit: Fit) -> tuple[Float[np.ndarray, "p"], Float[np.ndarray, "p"]]:
     parameters = fit._parameters()
-    levels = "process_noise", "measurement_noise"
+    levels = *LEVELS, "noise_decay"
     low = np.array(
         [0 if p.role == Role.DELAY or p.name.startswith(levels) else -np.inf for p in parameters]
     )

@@ -158,7 +158,7 @@ def predictions(record: FilteredRecord, horizon: int) -> Float[Array, "N ny"]:
     rows = own.prepared(own.rows())
 
     def one_more(_: Any, states: Array) -> Array:
-        return jnp.vstack([x0, jax.vmap(own.advance)(states, rows)[0][:-1]])
+        return jnp.vstack([states[0], jax.vmap(own.advance)(states, rows)[0][:-1]])
 
     states = lax.fori_loop(1, horizon, one_more, record.run(x0).prior.mean)
     return jax.vmap(own.output)(states, rows)[0] + record.offset
@@ -173,9 +173,9 @@ def _whitened(record: FilteredRecord) -> Float[Array, "N ny"]:
 def _states(record: FilteredRecord, smooth: bool) -> Gaussian:
     def from_state(x0: Array) -> tuple[tuple[Array, Array], Gaussian]:
         filtered, n = record.run(x0), len(x0)
-        states = Gaussian(filtered.posterior.mean[:, :n], filtered.posterior.cov[:, :n, :n])
-        if smooth:
-            states = kalman.smoothed(filtered, record.experiments.observed[0])
+        observed = record.experiments.observed[0]
+        mean, cov = kalman.smoothed(filtered, observed) if smooth else filtered.posterior
+        states = Gaussian(mean[:, :n], cov[:, :n, :n])  # without the states of the noise
         white = filtered.innovations * lax.rsqrt(filtered.gains.variances)
         return (states.mean, white.ravel()), states
 

@@ -11,6 +11,7 @@ from jaxid.numerics.padding import padded_length, round_up
 
 STEPS = 4  # in a segment
 _MOST_STEPS = 16  # for each sample, on average
+_CLEAR = 0.1  # of an output's variance
 _ROUNDING = 1e-9  # of a step, by which an interval may exceed it and still be one
 
 
@@ -65,16 +66,25 @@ def shortest_step(records: Sequence[Data]) -> float:
 
 
 def speed_of(records: Sequence[Data]) -> float:
-    """Returns the RMS frequency of the fastest output. White noise adds as much to a change over
-    two samples as to a change over one, and so leaves the difference between them alone."""
-    speeds = []
+    """Returns the RMS frequency of the fastest output."""
+    speeds = [1 / max(np.ptp(_times(record)) for record in records)]
     for i in range(len(records[0].output_names)):
         each = [np.c_[_times(r), np.asarray(r.y, float)[:, i]] for r in records]
-        each = [table[~np.isnan(table[:, 1])] for table in each]
-        one, two = (np.vstack([x[k:] - x[:-k] for x in each]) ** 2 for k in (1, 2))
-        of_time, of_output = two.mean(0) - one.mean(0)
-        speeds.append(np.sqrt(max(of_output / of_time, 0) / np.vstack(each)[:, 1].var()))
-    return max(*speeds, 1 / max(np.ptp(_times(record)) for record in records))
+        speeds.append(_speed_of_one([table[~np.isnan(table[:, 1])] for table in each]))
+    return max(speeds)
+
+
+def _speed_of_one(tables: list[Float[np.ndarray, "N 2"]]) -> float:
+    """Each table holds an experiment's times and samples. White noise adds as much to a change over
+    2k samples as to one over k. So k is doubled until the difference between them is clear."""
+    variance, k = np.vstack(tables)[:, 1].var(), 1
+    while 2 * k < max(map(len, tables)):
+        short, long = (np.vstack([x[j:] - x[:-j] for x in tables]) ** 2 for j in (k, 2 * k))
+        of_time, of_output = long.mean(0) - short.mean(0)
+        if of_output > _CLEAR * variance and of_time > 0:
+            return float(np.sqrt(of_output / of_time / variance))
+        k *= 2
+    return 0.0
 
 
 def _times(record: Data) -> Float[np.ndarray, "N"]:

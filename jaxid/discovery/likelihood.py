@@ -9,13 +9,15 @@ minimises χ², the weighted squares of both. Integrating the nodes out then giv
 While terms are missing, the process noise takes their place. The states then smooth the record, and
 the equations act in their integral form, which has no local minima. With all its terms an equation
 needs no process noise, and the estimate is that of one simulation, even if that is chaotic.
+
+The last term ranks the sets, but does not move their coefficients. With its slope the descent
+favours dynamics that damp the noise, and loses its way on noisy records.
 """
 
 from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
@@ -58,7 +60,6 @@ class Path(NamedTuple):
 
     states: Float[Array, "S L+1 n"]
     slopes: Float[Array, "S L+1 n p+n"]
-    by_state: Float[Array, "S L n n"]  # of each step alone
 
 
 class Likelihood(Criterion):
@@ -74,20 +75,20 @@ class Likelihood(Criterion):
     scales: Scales
     noise: Noise
     places: Int[Array, "p"]  # in the flattened coefficients; past their end for a spare slot
-    tilt: Float[Array, "ny K"]  # the slope of ln det by the coefficients
 
     def split(self, unknowns: Float[Array, "k"]) -> tuple[Float[Array, "ny K"], Array]:
         """Returns all coefficients, and the nodes."""
-        p, none = len(self.places), jnp.zeros(self.tilt.size, unknowns.dtype)
-        coefficients = none.at[self.places].set(unknowns[:p], mode="drop")
-        return coefficients.reshape(self.tilt.shape), unknowns[p:].reshape(len(self.grid.y), -1)
+        p, none = len(self.places), jnp.zeros_like(self.library.coefficients)
+        coefficients = none.ravel().at[self.places].set(unknowns[:p], mode="drop")
+        return coefficients.reshape(none.shape), unknowns[p:].reshape(len(self.grid.y), -1)
 
     def picked(self, table: Float[Array, "*k ny K"]) -> Float[Array, "*k p"]:
         flat = table.reshape(*table.shape[:-2], -1)
         return jnp.take(flat, self.places, -1, mode="fill", fill_value=0)
 
-    def moments(self, theta: Float[Array, "k"]) -> tuple[Quadratic, tuple]:
-        """The gradient is that by the coefficients, with the nodes at their best."""
+    def moments(self, theta: Float[Array, "k"]) -> tuple[Quadratic, Path]:
+        """The gradient is that by the coefficients, with the nodes at their best. The path keeps
+        only the slopes by the nodes."""
         coefficients, nodes = self.split(theta)
         path = self.path(coefficients, nodes)
         cost, reduced = self.chi_square(path.states), self.reduced(path)
@@ -97,10 +98,9 @@ class Likelihood(Criterion):
             energy=self.grid.observed.sum(dtype=cost.dtype),
             gradient=jnp.append(reduced.gradient, 0 * nodes),
             gram=None,  # type: ignore[arg-type]
-            penalty=(self.tilt * coefficients).sum(),
             factors=reduced,
         )
-        return quadratic, (path.states, path.by_state)
+        return quadratic, Path(path.states, path.slopes[..., len(self.places) :])
 
     def solve(
         self,
@@ -134,13 +134,12 @@ class Likelihood(Criterion):
 
             (by_terms, by_state), x = derivative(end, (0, 1), has_aux=True)(coefficients, now[0])
             slopes = small_matmul(by_state, now[1]) + jnp.pad(self.picked(by_terms), own_state)
-            return (x, slopes), (x, slopes, by_state)
+            return (x, slopes), (x, slopes)
 
         def segment(node: Array, steps: Array, inputs: Array) -> Path:
             first = node, jnp.eye(n, p + n, p, node.dtype)
-            *later, by_state = lax.scan(advance, first, (steps, inputs))[1]
-            whole = (jnp.concatenate([a[None], b]) for a, b in zip(first, later, strict=True))
-            return Path(*whole, by_state)  # type: ignore[call-arg]
+            later = lax.scan(advance, first, (steps, inputs))[1]
+            return Path(*jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), first, later))
 
         p, n = len(self.places), nodes.shape[1]
         own_state = (0, 0), (0, n)
@@ -178,15 +177,11 @@ class Likelihood(Criterion):
         return own.with_gaps(gaps, slopes[:, -1], of_gaps)
 
     def reduced(self, path: Path) -> Reduced:
-        reduced = self.equations(path.states, path.slopes).reduced(0 * path.states[0, 0])
-        return reduced._replace(gradient=reduced.gradient - self.picked(self.tilt) / 2)
+        return self.equations(path.states, path.slopes).reduced(0 * path.states[0, 0])
 
-    def normaliser(self, states: Array, by_state: Float[Array, "S L n n"]) -> Float[Array, ""]:
+    def normaliser(self, path: Path) -> Float[Array, ""]:
         """Returns Σ ln(variance) + ln det."""
-        slopes = [jnp.broadcast_to(np.eye(states.shape[2]), by_state[:, 0].shape)]
-        for k in range(STEPS):
-            slopes.append(small_matmul(by_state[:, k], slopes[-1]))
-        equations = self.equations(states, jnp.stack(slopes, 1))
+        equations = self.equations(*path)
         of_variances = sum(jnp.log(jnp.where(w > 0, w, 1)).sum() for w in self.weights())
         return log_determinant(equations.diagonal, equations.upper) - of_variances
 
@@ -199,7 +194,6 @@ class Evidence(NamedTuple):
     deviance: Float[Any, ""]  # -2 ln L
     squares: Noise
     freedom: Noise
-    tilt: Float[Any, "ny K"]
     severity: Int[Any, ""]
     steps: Int[Any, ""]
 
@@ -209,31 +203,18 @@ def descended(
     likelihood: Likelihood, coefficients: Array, nodes: Array, stopping: Stopping
 ) -> Evidence:
     found = descend(likelihood, jnp.append(likelihood.picked(coefficients), nodes), stopping)
-    coefficients, (states, by_state) = likelihood.split(found.theta)[0], found.at
+    coefficients, path = likelihood.split(found.theta)[0], found.at
 
-    def normaliser(noise: Noise, change: Float[Array, "ny K"]) -> Array:
-        """A `change` of the coefficients alters each step's slope by that of the vector field."""
-        model, grid = replace(likelihood.library, coefficients=change), likelihood.grid
-        model_without = replace(model, coefficients=0 * change)
+    def under(noise: Noise) -> Likelihood:
+        return replace(likelihood, noise=noise)
 
-        def moved(x: Array, u: Array, span: Array, slope: Array) -> Array:
-            own = jax.jacfwd(lambda x: model._rate(span, x, u) - model_without._rate(span, x, u))(x)
-            return slope + span / 2 * (small_matmul(slope, own) + small_matmul(own, slope))
-
-        halfway = (states[:, 1:] + states[:, :-1]) / 2, grid.inputs.mean(2)
-        slopes = jax.vmap(jax.vmap(moved))(*halfway, grid.steps, by_state)
-        return replace(likelihood, noise=noise).normaliser(states, slopes)
-
-    def chi_square(noise: Noise) -> Array:
-        return replace(likelihood, noise=noise).chi_square(states)
-
-    rest, (freedom, tilt) = jax.value_and_grad(normaliser, (0, 1))(
-        likelihood.noise, 0 * coefficients
+    rest, freedom = jax.value_and_grad(lambda noise: under(noise).normaliser(path))(
+        likelihood.noise
     )
-    squares = jax.grad(lambda noise: -chi_square(noise))(likelihood.noise)
+    squares = jax.grad(lambda noise: -under(noise).chi_square(path.states))(likelihood.noise)
     deviance = found.quadratic.cost + rest
     return Evidence(
-        coefficients, states, deviance, squares, freedom, tilt, found.severity, found.steps
+        coefficients, path.states, deviance, squares, freedom, found.severity, found.steps
     )
 
 

@@ -115,7 +115,7 @@ class Trials:
         """Returns a start with enough process noise to move the states by itself."""
         variances, fastest, segment = self.scales
         process = variances * (segment / fastest) ** (2 * self.library.order)
-        evidence = Evidence(coefficients, states, np.inf, None, None, 0 * coefficients, 0, 0)  # type: ignore[arg-type]
+        evidence = Evidence(coefficients, states, np.inf, None, None, 0, 0)  # type: ignore[arg-type]
         return Fitted(evidence, Noise(np.log(_FIRST_NOISE * variances), np.log(process)), np.inf)
 
     def search(self, subset: Subset, start: Fitted) -> Search:
@@ -126,16 +126,15 @@ class Trials:
     def likelihood(self, subset: Subset, fitted: Fitted) -> Likelihood:
         places = np.full(self.capacity, self.library.coefficients.size)
         places[: len(subset)] = sorted(subset)
-        # With closed gaps the tilt matters only where the data say nothing, and misleads there.
-        tilt = fitted.evidence.tilt * fitted.is_open[:, None]
-        return Likelihood(self.library, self.grid, self.scales, fitted.noise, places, tilt)  # type: ignore[arg-type]
+        return Likelihood(self.library, self.grid, self.scales, fitted.noise, places)  # type: ignore[arg-type]
 
     def descend(self, subset: Subset, origin: Fitted, stopping: Stopping = _ROUGHLY) -> Fitted:
         start = origin.evidence.coefficients, origin.evidence.states[:, 0]
         evidence = on_host(descended(self.likelihood(subset, origin), *start, stopping))
         evidence = evidence._replace(steps=evidence.steps + origin.evidence.steps)
-        deviance = float(evidence.deviance) if np.isfinite(evidence.tilt).all() else np.nan
-        return Fitted(evidence, origin.noise, np.fmin(deviance / self.counts.sum(), np.inf))
+        return Fitted(
+            evidence, origin.noise, np.fmin(evidence.deviance / self.counts.sum(), np.inf)
+        )
 
     def fit_each(self, jobs: list[tuple[Move, float]]) -> list[Fitted]:
         return self.workers.map(lambda job: self.fit(job[0].candidate, job[0].start, job[1]), jobs)

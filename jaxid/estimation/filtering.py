@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from jaxid.estimation.drift import with_states_of_drift
 from jaxid.models.base import Model, Sampling
 from jaxid.models.linear import LinearModel
 from jaxid.models.ode import ODE
@@ -49,6 +50,8 @@ class Filter(eqx.Module):
     def of(
         model: Model, noise: StateNoise, u: Float[Array, "N nu"], sampling: Sampling, solver: Solver
     ) -> "Filter":
+        if noise.drift is not None:
+            model, noise, sampling = with_states_of_drift(model, noise, sampling)
         if not isinstance(model, LinearModel):
             return _ExtendedFilter(cast(ODE, model), noise, u, *sampling, solver)
         matrices = jax.tree.map(lambda x: x.astype(u.dtype), model.to_state_space())
@@ -85,9 +88,14 @@ class Filter(eqx.Module):
     def run(
         self, x0: Float[Array, "n"], y: Float[Array, "N ny"], observed: Bool[Array, "N ny"]
     ) -> Filtered:
+        x0 = self.whole(x0)
         first, samples = Gaussian(x0, self.first_covariance(x0)), (self.rows(), y, observed)
         r = self.noise.covariance()
         return kalman.run(self.output, self.advance, r, first, samples, self.prepared)
+
+    def whole(self, x0: Float[Array, "k"]) -> Float[Array, "n"]:
+        """Returns the plant's first state with that of any drift, which is zero."""
+        return jnp.pad(x0, (0, self.model._states() - len(x0)))
 
     def gaps(self) -> Float[Array, "N"]:
         """Time stands still in the padding."""
@@ -130,7 +138,7 @@ class LinearFilter(Filter):
     ) -> tuple[Float[Array, "N ny"], Float[Array, "ny"]]:
         """The innovations and their variances, where the filter is one fixed linear system."""
         (g, transition), ny, c = self.uniform, len(self.model.C), self.model.C
-        complete = jnp.ones(ny, bool)
+        x0, complete = self.whole(x0), jnp.ones(ny, bool)
         gains = kalman.gains_of(self.first_covariance(x0), c, self.noise.covariance(), complete)[0]
         unit_errors = jnp.eye(ny, dtype=y.dtype)
         moved, whitening = jax.vmap(kalman.correction, (None, 0), 1)(gains, unit_errors)

@@ -34,6 +34,7 @@ NAMES = (
     "not_at_rest",
     "clipped",
     "feedback",
+    "coloured_innovations",
 )
 
 
@@ -43,19 +44,20 @@ class Severity(enum.IntEnum):
     converged = 0
     max_steps = 1
     stalled = 2
-    biased = 3
-    feedback = 4
-    unstable = 5
-    delay_at_bound = 6
-    step_too_long = 7
-    undetermined = 8
-    clipped = 9
-    not_at_rest = 10
-    not_finite = 11
-    solver_failed = 12
-    unexciting_input = 13
-    dependent_inputs = 14
-    closed_loop = 15
+    coloured_innovations = 3
+    biased = 4
+    feedback = 5
+    unstable = 6
+    delay_at_bound = 7
+    step_too_long = 8
+    undetermined = 9
+    clipped = 10
+    not_at_rest = 11
+    not_finite = 12
+    solver_failed = 13
+    unexciting_input = 14
+    dependent_inputs = 15
+    closed_loop = 16
 
 
 # Below this R²T, the errors are more than half as large as the signal, and a fit counts as poor.
@@ -85,6 +87,9 @@ _SENTENCES = {
     "samples to NaN, which under jit and vmap is not done by itself.",
     "feedback": "An input counteracts coloured noise, as a controller's does, and that biases this "
     "estimate. Give the set point as the data's reference, or use rivc or pem.",
+    "coloured_innovations": "The innovations are coloured, so the noise model is too simple, and "
+    "the estimate may be biased. Outside jit and vmap, pem then adds a drift on each output. Give "
+    "such a fit as init.",
     "not_finite": "The computation gave numbers that are not finite. Check the data for NaN "
     "or inf, and any init for stability.",
     "solver_failed": "The ODE solver failed at the starting values. Give another init, or "
@@ -104,7 +109,8 @@ class Status(eqx.Module):
 
     The names are `converged`, `max_steps`, `stalled`, `unstable`, `delay_at_bound`,
     `undetermined`, `not_finite`, `solver_failed`, `unexciting_input`, `dependent_inputs`,
-    `closed_loop`, `step_too_long`, `biased`, `not_at_rest`, `clipped` and `feedback`.
+    `closed_loop`, `step_too_long`, `biased`, `not_at_rest`, `clipped`, `feedback` and
+    `coloured_innovations`.
     """
 
     code: Int[Array, "*runs"]

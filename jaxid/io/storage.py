@@ -8,8 +8,8 @@ has the names of the types and their fields, and a status is stored by its name.
 Format 2 adds process and nonlinear models, the solvers `FixedStep` and `Adaptive`, and a user's own
 model as {"own": class name, "leaves": {path: array}}.
 Format 3 adds `sigma`, `separate`, the fits of `pem` and the status `biased`.
-Format 4 adds the equations of `discover`, with null for each function of the caller's, and the
-statuses `not_at_rest`, `clipped` and `feedback`.
+Format 4 adds the equations of `discover`, with null for each function of the caller's, the drift of
+`pem`, and the statuses `not_at_rest`, `clipped`, `feedback` and `coloured_innovations`.
 A fit is written in the oldest format that holds it.
 """
 
@@ -42,7 +42,7 @@ from jaxid.numerics.device import to_device
 from jaxid.numerics.trees import replace
 
 FORMAT, VERSION = "jaxid.fit", 4
-_STATUSES_OF_4 = "not_at_rest", "clipped", "feedback"
+_STATUSES_OF_4 = "not_at_rest", "clipped", "feedback", "coloured_innovations"
 
 
 def save(fit: Fit, path: str | os.PathLike) -> None:
@@ -137,7 +137,8 @@ def _function_from(template: object, path: object, name: str) -> Callable:
 
 
 def _version(fit: Fit) -> int:
-    if isinstance(fit.model, SparseODE) or np.isin(fit.status.name, _STATUSES_OF_4).any():
+    has_new_status = np.isin(fit.status.name, _STATUSES_OF_4).any()
+    if isinstance(fit.model, SparseODE) or "drift_noise" in fit.details or has_new_status:
         return 4
     is_biased = np.any(fit.status.name == "biased")
     if fit._setup.sigma or fit._setup.separate or fit.method == "pem" or is_biased:

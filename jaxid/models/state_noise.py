@@ -2,15 +2,17 @@
 
     dx = f(x, u) dt + dw,    y = g(x, u) + v at each sample.
 
-In a grey box, each state has white noise of its own. The states of a black box mean nothing, so
-there w enters through a gain L, as the average of a white noise over the `interval` after a sample
+In a grey box, each state has white noise of its own. Each output may also drift by d, where
+d' = -decay d + white noise. The states of a black box mean nothing, so there
+w enters through a gain L, as the average of a white noise over the `interval` after a sample
 is that sample's v. This is the innovations form in continuous time. It can shape any spectrum, has
 no redundant parameter, and is as well determined at L = 0 as elsewhere.
 """
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import GetAttrKey
@@ -19,8 +21,8 @@ from jaxtyping import Array, Float
 from jaxid.models.parameters import Parameter, Role, array_parameters
 from jaxid.numerics.least_squares import root
 
-LEVELS = "process_noise", "measurement_noise"  # They are listed as standard deviations.
-NAMES = *LEVELS, "noise_gain", "noise_correlation", "noise_interval"
+LEVELS = "process_noise", "measurement_noise", "drift_noise"  # listed as standard deviations
+NAMES = *LEVELS[:2], "noise_gain", "noise_correlation", "noise_interval", LEVELS[2], "noise_decay"
 
 
 class StateNoise(NamedTuple):
@@ -31,21 +33,23 @@ class StateNoise(NamedTuple):
     gain: Float[Array, "n ny"] | None = None
     correlation: Float[Array, "pairs"] | None = None  # of v, below the diagonal
     interval: Float[Array, ""] | None = None
+    drift: Float[Array, "ny"] | None = None  # for each unit of time
+    decay: Float[Array, "ny"] | None = None  # of the drift
 
     @staticmethod
     def of(details: Mapping[str, Any]) -> "StateNoise":
         """From those of a fit."""
-        process, measurement, gain, correlation, interval = map(details.get, NAMES)
+        process, measurement, gain, correlation, *rest = map(details.get, NAMES)
         assert process is not None and measurement is not None
         pairs = None if correlation is None else correlation[np.tril_indices(len(measurement), -1)]
         return StateNoise(
-            process**2 if gain is None else None, measurement**2, gain, pairs, interval
-        )
+            process if gain is None else None, measurement, gain, pairs, *rest
+        ).squared()
 
     def details(self) -> dict[str, Array]:
         levels = root(jnp.diagonal(self.intensity())), root(self.measurement)
         correlations = None if self.correlation is None else self._correlations()
-        values = *levels, self.gain, correlations, self.interval
+        values = *levels, self.gain, correlations, self.interval, self.as_listed().drift, self.decay
         return {name: x for name, x in zip(NAMES, values, strict=True) if x is not None}
 
     def parameters(self) -> list[Parameter]:
@@ -60,8 +64,16 @@ class StateNoise(NamedTuple):
         return found
 
     def as_listed(self) -> "StateNoise":
-        process = None if self.process is None else root(self.process)
-        return self._replace(process=process, measurement=root(self.measurement))
+        return self._with_levels(root)
+
+    def squared(self) -> "StateNoise":
+        """The inverse of `as_listed`."""
+        return self._with_levels(lambda level: level**2)
+
+    def _with_levels(self, function: Callable[[Array], Array]) -> "StateNoise":
+        levels = self.process, self.measurement, self.drift
+        process, measurement, drift = jax.tree.map(function, levels)
+        return self._replace(process=process, measurement=measurement, drift=drift)
 
     def covariance(self) -> Float[Array, "ny ny"]:
         """Of v."""

@@ -47,11 +47,25 @@ def _has_colour(errors: Float[Array, "N"], observed: Bool[Array, "N"]) -> Bool[A
         return sums / sums[0]
 
     r = by_kernel_or(by_kernel, lambda: autocorrelation(errors, observed))
-    count, lags = observed.sum(dtype=errors.dtype), np.arange(1, LAGS + 1)
-    near, far = (2 * (1 - lags / (reach + 1)).clip(0).astype(r.dtype) for reach in (3, LAGS))
-    is_slow = far @ r[1:] > _SIGNIFICANT * np.linalg.norm(far) / jnp.sqrt(count)
-    is_large = (count >= _FEWEST) & (jnp.abs(near @ r[1:]) > _SLOW_POWER)
-    return is_coloured(r, count) | is_slow | is_large
+    count = observed.sum(dtype=errors.dtype)
+    is_large = (count >= _FEWEST) & (jnp.abs(_window(3, r) @ r[1:]) > _SLOW_POWER)
+    return is_coloured(r, count) | _has_slow_part(r, count) | is_large
+
+
+def is_clearly_coloured(errors: Float[Array, "N"], observed: Bool[Array, "N"]) -> Bool[Array, ""]:
+    """White errors are called so once in 5,000 times."""
+    r, count = autocorrelation(errors, observed), observed.sum(dtype=errors.dtype)
+    return (count >= _FEWEST) & (is_coloured(r, count, 1e-4) | _has_slow_part(r, count))
+
+
+def _has_slow_part(r: Float[Array, "lags+1"], count: Float[Array, ""]) -> Bool[Array, ""]:
+    window = _window(LAGS, r)
+    return window @ r[1:] > _SIGNIFICANT * np.linalg.norm(window) / jnp.sqrt(count)
+
+
+def _window(reach: int, like: Array) -> np.ndarray:
+    """Returns Bartlett's weights from lag 1, which give the excess of power at low frequencies."""
+    return 2 * (1 - np.arange(1, LAGS + 1) / (reach + 1)).clip(0).astype(like.dtype)
 
 
 def _level_varies(errors: Array, simulated: Array, observed: Bool[Array, "N"]) -> Bool[Array, ""]:

@@ -76,7 +76,7 @@ def read_likelihood(
     # The caller speaks of standard deviations, and θ holds variances.
     own = plain.parameters
     levels = np.array([p.role == Role.NOISE and p.name.startswith(LEVELS) for p in own.entries])
-    xp = array_module(own.lower, own.upper, own.value, start.process, start.measurement)
+    xp = array_module(own.lower, own.upper, own.value, start)
     lower, upper, value = (
         xp.where(levels, xp.maximum(xp.asarray(x), 0) ** 2, x)
         for x in (own.lower, own.upper, own.value)
@@ -100,7 +100,9 @@ def _unknown(count: int) -> Any:
 
 
 def _levels_of(noise: StateNoise, xp: Any) -> Any:
-    return xp.concatenate([x for x in (noise.process, noise.measurement) if x is not None])
+    return xp.concatenate(
+        [x for x in (noise.process, noise.measurement, noise.drift) if x is not None]
+    )
 
 
 def _is_complete(experiments: Experiments) -> bool | None:

@@ -17,6 +17,7 @@ from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.initial_state import best_mix
 from jaxid.estimation.region import Region
 from jaxid.estimation.residual import Linearisation
+from jaxid.methods.coe.diagnoses import EXACT
 from jaxid.methods.coe.likelihood import Errors, Likelihood
 from jaxid.methods.coe.objective import Mode
 from jaxid.models.base import Sampling
@@ -24,8 +25,10 @@ from jaxid.models.linear import LinearModel
 from jaxid.models.parameters import Role
 from jaxid.numerics.exponential import OVERFLOW, accumulated_noise, growth_rate
 from jaxid.numerics.gaps import closed_up
-from jaxid.numerics.trees import choose, replace, row
+from jaxid.numerics.trees import batched, choose, replace, row
+from jaxid.numerics.whiteness import is_clearly_coloured
 
+COLOURED = "coloured"  # in a grey box's details, until `pem` takes it out: of its innovations
 # A sensor's variance is at least this power of the precision, times that of its output. With less,
 # rounding would rule the filter.
 _LEAST_NOISE = 0.75
@@ -90,6 +93,9 @@ class KalmanLikelihood(Likelihood):
         floors = jnp.zeros(len(self.entries), theta.dtype)
         floors = floors.at[self._places("measurement_noise")].set(least * frozen(variances))
         floors = jnp.where(floors > 0, floors, -jnp.inf)[self.free]
+        floors = jnp.where(
+            self.parameters.named("", "noise_decay", ["noise_decay"])[self.free], 0, floors
+        )
         free = region.free if self.enabled is None else self.enabled[self.free]
         return region._replace(free=free, lower=jnp.maximum(region.lower, floors))
 
@@ -102,7 +108,12 @@ class KalmanLikelihood(Likelihood):
         return result._replace(noise=result.noise.as_listed())
 
     def details(self, theta: Float[Array, "p"], at: Linearisation) -> dict[str, Array]:
-        return super().details(theta, at) | self.result(theta).noise.details()
+        details = super().details(theta, at) | self.result(theta).noise.details()
+        if self.start.noise.gain is not None:
+            return details
+        tests = batched(is_clearly_coloured, at.errors, self.residual.observed)
+        are_noise = self.residual.unexplained(at.simulated) > EXACT
+        return details | {COLOURED: (tests & are_noise).any()}
 
     def simulated(self, estimate: Estimate) -> Float[Array, "ny rows"]:
         """An unstable plant cannot be simulated, so its R²T is that of the prediction."""
@@ -139,7 +150,13 @@ class KalmanLikelihood(Likelihood):
         values = self.values().at[self._places("measurement_noise")].set(moves / 4)
         if self.start.noise.process is None:
             return values
-        own = Filter.of(model, self.start.noise, first.u, (first.clock, first.start, "zoh"), None)
+        own = Filter.of(
+            model,
+            self.start.noise._replace(drift=None),
+            first.u,
+            (first.clock, first.start, "zoh"),
+            None,
+        )
         a, c = own.linearised(self.first_states(theta)[0])
         span = jnp.minimum(_TRUSTED_STEPS * first.clock.step, experiments.duration)
         effects = jnp.diagonal(accumulated_noise(a.T, c.T / moves @ c, span[None])[0])

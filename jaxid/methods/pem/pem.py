@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike, PRNGKeyArray
 
@@ -24,13 +23,15 @@ from jaxid.methods.coe.prior import with_prior_kept
 from jaxid.methods.coe.search import Search
 from jaxid.methods.pem.black_box import BlackBox, Structure
 from jaxid.methods.pem.call import first_noise, read_likelihood
+from jaxid.methods.pem.further_noise import warned_of_colour, with_further_noise
+from jaxid.methods.pem.likelihood import KalmanLikelihood
 from jaxid.methods.pem.order import choose_structure
-from jaxid.methods.pem.shared_noise import with_shared_noise
 from jaxid.methods.pem.start import start_of, subspace_of
 from jaxid.methods.state_space.selection import require_known
 from jaxid.models.base import Initial, Model
 from jaxid.models.linear import LinearModel
 from jaxid.models.solvers import Solver
+from jaxid.models.state_noise import StateNoise
 from jaxid.numerics.device import placed
 from jaxid.numerics.trees import replace
 
@@ -75,7 +76,8 @@ def pem(
         init: A grey box to start from: a `LinearODE`, a `StateSpace` with some entries `fixed`, or
             an `ODE`, which gets the extended filter. Or a `Fit` of one. A `StateSpace` with nothing
             fixed is a black box.
-        disturbed: The states of a grey box that have process noise; by default all.
+        disturbed: The states of a grey box that have process noise; by default all, and then
+            each output also gets a drift if the innovations ask for one.
         fixed: As in `coe`, and for the noise too, as in `{"measurement_noise": 0.03}`.
         solver: For an `ODE`.
         progress: Whether to show progress over the `starts`, or while the order is chosen; by
@@ -131,18 +133,19 @@ def pem(
     if free_basis and init is not None:
         objective = well_conditioned(objective, constraints)
     search = search._replace(free_basis=free_basis)
-    fit = with_intervals_checked(
-        objective, lambda each: best_of_many(each, search, starts, key, progress)
-    )
 
-    def with_correlation() -> Fit:
-        (noise, undisturbed), ny = first, records[0].y.shape[1]
-        noise = noise._replace(correlation=jax.device_put(np.zeros(ny * (ny - 1) // 2)))
-        given = (noise, undisturbed), (setup, constraints), form, penalty, separate
-        correlated = read_likelihood(records, init, *given)  # type: ignore[arg-type]
-        return best_of_many(correlated, search, starts, key, progress)
+    def fitted(likelihood: KalmanLikelihood) -> Fit:
+        return with_intervals_checked(
+            likelihood, lambda each: best_of_many(each, search, starts, key, progress)
+        )
 
-    if init is not None:
-        fit = with_shared_noise(fit, records, with_correlation)
+    def under(noise: StateNoise) -> Fit:
+        given = (noise, first[1]), (setup, constraints), form, penalty, separate
+        further = read_likelihood(records, init, *given)  # type: ignore[arg-type]
+        return fitted(further)
+
+    fit = fitted(objective)
+    if init is not None and first[0].gain is None:
+        fit = with_further_noise(fit, records, under, may_drift=disturbed is None)
     fit = replace(fit, notes=notes + fit.notes, details=fit.details | searched)
-    return diagnosed(hand_over(with_prior_kept(fit, penalty), records, setup))
+    return warned_of_colour(diagnosed(hand_over(with_prior_kept(fit, penalty), records, setup)))

@@ -10,11 +10,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jax import lax
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from jaxid._runtime.compilation import compiled
 from jaxid.estimation.criterion import Criterion, Quadratic
-from jaxid.estimation.descent import Stopping, descend, differentiable
+from jaxid.estimation.descent import Optimum, Stopping, descend, differentiable
 from jaxid.estimation.fixed_point import frozen
 from jaxid.estimation.region import Region
 from jaxid.methods.tracking.opening import Opening
@@ -23,6 +24,7 @@ from jaxid.numerics import kalman
 from jaxid.numerics.kalman import Gaussian, Transition
 from jaxid.numerics.least_squares import semidefinite_factor, solve_normal, solve_scaled
 from jaxid.numerics.recurrence import BLOCK
+from jaxid.numerics.trees import replace, row
 
 GROUPS = 512  # at most. More would tell little more about a pace, and take longer than the filter.
 _VAGUE = 100.0  # the variance of θ before the first group, in that of the opening's estimate
@@ -63,8 +65,9 @@ def evidence_of(opening: Opening, blocks: Block, group: int) -> Evidence:
 
 
 @compiled
-def likeliest_tuning(opening: Opening, evidence: Evidence, samples: int) -> Tuning:
-    """Each group has so many `samples`."""
+def likeliest_tuning(opening: Opening, evidence: Evidence, samples: int) -> tuple[Tuning, Array]:
+    """Each group has so many `samples`. The parameters walk only if that earns Schwarz's price. The
+    second result is the factor by which the filter understates their variances."""
 
     def measurement(information: Array, pull: Array) -> tuple[Array, Array]:
         ridge = jnp.finfo(pull.dtype).eps ** 0.5 * (1 + jnp.diagonal(information))
@@ -74,12 +77,23 @@ def likeliest_tuning(opening: Opening, evidence: Evidence, samples: int) -> Tuni
 
     evidence = jax.tree.map(_in_whole_blocks, evidence)
     criterion = _Walk(*jax.vmap(measurement)(*evidence[:2]), jnp.roll(evidence.leap, -1, 0))
-    start = jnp.full_like(opening.theta, samples) / opening.length.astype(opening.theta.dtype) / 10
-    found = differentiable(criterion, descend(frozen(criterion), jnp.append(start, 0), _STOPPING))[
-        0
-    ]
-    walk = found[:-1] / (1 + found[-1])  # The filter knows nothing of the excess.
-    return Tuning(jnp.ones((), walk.dtype), walk / samples * jnp.diagonal(opening.cov))
+    p, none = len(opening.theta), 0 * opening.theta
+    start = jnp.full_like(none, samples) / opening.length.astype(none.dtype) / 10
+
+    def likeliest(may_walk: Array) -> Optimum:
+        own = frozen(replace(criterion, may_walk=may_walk))
+        return descend(own, jnp.append(may_walk * start, none), _STOPPING)
+
+    both = lax.map(likeliest, jnp.array([False, True]))
+    # The excess is how many samples the noise stays alike, and it overstates the evidence as much.
+    price = (
+        p * jnp.log(criterion.values.any(1).sum()) * (1 + both.theta[1, p:].max().clip(0, samples))
+    )
+    walks = both.quadratic.cost[0] - both.quadratic.cost[1] > price
+    chosen = replace(criterion, may_walk=walks), row(both, walks.astype(int))
+    walk, excess = jnp.split(differentiable(*chosen)[0], 2)
+    walk /= samples * (1 + excess.mean())  # The filter knows nothing of the excess.
+    return Tuning(jnp.ones((), walk.dtype), walk * jnp.diagonal(opening.cov)), 1 + excess.max()
 
 
 def _in_whole_blocks(x: Array) -> Array:
@@ -88,11 +102,12 @@ def _in_whole_blocks(x: Array) -> Array:
 
 class _Walk(Criterion):
     """-2 ln L of `values` = `rows` θ + noise, by the variances of θ's steps between them, and by
-    the excess of the noise's variance over one."""
+    the excess of each row's variance over one."""
 
     rows: Float[Array, "G p p"]
     values: Float[Array, "G p"]
     leaps: Float[Array, "G p p"]
+    may_walk: Bool[ArrayLike, ""] = True
 
     def moments(self, theta: Float[Array, "p"]) -> tuple[Quadratic, None]:
         slopes, (errors, variances) = jax.jacfwd(
@@ -109,20 +124,23 @@ class _Walk(Criterion):
         return Quadratic(cost, jnp.ones_like(cost), cost, gradient, fisher), None
 
     def region(self, theta: Float[Array, "p"]) -> Region:
-        return Region.unbounded(theta)._replace(lower=jnp.zeros_like(theta))
+        is_excess = jnp.arange(len(theta)) >= len(theta) // 2
+        return Region(is_excess | self.may_walk, 0 * theta, jnp.full_like(theta, jnp.inf))
 
-    def _innovations(self, levels: Float[Array, "p+1"]) -> tuple[Array, Array]:
-        walk, excess = levels[:-1], levels[-1]
+    def _innovations(self, levels: Float[Array, "2*p"]) -> tuple[Array, Array]:
+        walk, excess = jnp.split(levels, 2)
         identity = jnp.eye(len(walk), dtype=walk.dtype)
 
-        def output(x: Array, row: tuple) -> tuple[Array, Array]:
-            return (row[0] * x).sum(1), row[0]
+        def output(x: Array, group: tuple) -> tuple[Array, Array]:
+            return (group[0] * x).sum(1), group[0]
 
-        def advance(x: Array, row: tuple) -> tuple[Array, Transition]:
-            return x, Transition(identity, 0 * identity, jnp.diag(walk) + row[1])
+        def advance(x: Array, group: tuple) -> tuple[Array, Transition]:
+            return x, Transition(identity, 0 * identity, jnp.diag(walk) + group[1])
 
-        samples = (self.rows, self.leaps), self.values, jnp.ones(self.values.shape, bool)
+        observed = self.values != 0  # The padding is not.
+        samples = (self.rows, self.leaps), self.values, observed
         found = kalman.run(
             output, advance, (1 + excess) * identity, Gaussian(0 * walk, _VAGUE * identity), samples
         )
-        return found.innovations.ravel(), found.gains.variances.ravel()
+        variances = jnp.where(observed, found.gains.variances, 1)
+        return (observed * found.innovations).ravel(), variances.ravel()

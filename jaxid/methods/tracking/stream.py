@@ -125,7 +125,7 @@ class Stream:
         if is_due and count * _CHUNK >= _OPENINGS * self.opening.length:
             # The groups that have not come yet go last, where they change nothing.
             own = jax.tree.map(lambda x: np.roll(x, min(count - GROUPS, 0), 0), self.evidence)
-            found = on_host(likeliest_tuning(self.opening, own, _CHUNK))
+            found = on_host(likeliest_tuning(self.opening, own, _CHUNK)[0])
             self.tuning = found if np.isfinite(found.walk).all() else self.tuning
 
 

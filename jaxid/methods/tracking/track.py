@@ -146,10 +146,11 @@ def _track(
         recursion.run, plant, opening, state=recursion.first_state(plant, opening), u=u, y=y
     )
 
+    understated: Array | float = 1.0
     if tuning is None:
         group = -(-len(y) // (BLOCK * GROUPS))
         evidence = evidence_of(opening, run(first_tuning(opening))[1], group)
-        tuning = likeliest_tuning(opening, evidence, BLOCK * group)
+        tuning, understated = likeliest_tuning(opening, evidence, BLOCK * group)
     blocks = run(tuning, keep=smooth)[1]
     found = jax.tree.map(recursion.in_sequence, blocks.each)
     found = recursion.smoothed(blocks) if smooth else found
@@ -161,4 +162,4 @@ def _track(
         jnp.where(is_sound, x[rows], jnp.nan)
         for x in recursion.with_errors(plant, opening, found, dt)
     )
-    return params, stderr, pace_of(plant, tuning, dt)
+    return params, stderr * understated**0.5, pace_of(plant, tuning, dt)
