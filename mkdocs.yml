@@ -11,6 +11,7 @@ nav:
       - A sweep from an analyser: frequency.md
       - A plant under control: loops.md
       - Equations with unknown constants: nonlinear.md
+      - An equation with unknown terms: discover.md
       - Kinetics and dosing: kinetics.md
       - A plant that changes: changing.md
       - A method to study: monte-carlo.md
@@ -24,6 +25,7 @@ nav:
       - A house in the weather: examples/house.md
       - Five rates with no good guess: examples/pinene.md
       - A nonlinear benchmark: examples/nonlinear.md
+      - The terms of a circuit: examples/terms.md
       - A heated rod: examples/rod.md
   - Reading files: files.md
   - Working with a fit: fits.md

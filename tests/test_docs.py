@@ -10,7 +10,7 @@ from experiments import examples
 
 QUICK = {"README", "architecture", "files"}  # The other pages wait for --all.
 # These search for minutes on long measured records, and wait for --optimised too.
-LONG = {"examples/multivariable", "examples/unstable", "examples/nonlinear"}
+LONG = {"examples/multivariable", "examples/unstable", "examples/nonlinear", "examples/terms"}
 STUDIES = {"grey_box", "tuning_by_gradient", "srivc_against_coe"}
 NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]?\d+)?)")
 STARTS = re.compile(r"(\d+)(?= of \d+ starts)")

@@ -96,8 +96,9 @@ class Fit(eqx.Module):
         `time_varying`, `noisy_input`, `poor_fit`, `idle_input` and `uncertain_gain`. `identify` and
         the command look for all, and the other estimators for the first two and `not_at_rest`.
         `coe` gives a grey box `local_minimum`, `poor_fit`, `wrong_sigma` and `process_noise`.
-        `discover` gives `unexplained`, `poor_fit` and `uncertain_terms`. A fit of several records
-        may have `records_differ`. It is empty on a good fit."""
+        `pem` gives it `coloured_innovations`, and `discover` has `unexplained`, `poor_fit` and
+        `uncertain_terms`. A fit of several records may have `records_differ`.
+        It is empty on a good fit."""
         return dict(self._warnings)
 
     @property

@@ -164,3 +164,50 @@ def test_sensors_that_share_their_noise_get_its_correlation():
     fit = jaxid.pem(Data(U, y, dt=0.1), init=Lag(1.5, 0.8, 3))
     assert fit.converged and (abs(fit.params[:2] - np.array([2, 1])) < 3 * fit.stderr[:2]).all()
     np.testing.assert_allclose(fit.noise_correlation, 0.8 + 0.2 * np.eye(3), atol=0.03)
+
+
+class NonlinearLag(jaxid.ODE):
+    b: float
+    a: float
+    x0: jax.Array
+
+    def vector_field(self, t, x, u):
+        return self.b * u - self.a * x
+
+
+@pytest.mark.slow
+def test_a_grey_box_gets_a_drift_or_under_a_trace_says_that_it_needs_one():
+    drift = 0.4 * coloured(np.random.default_rng(1), U.shape, 0.99)
+    data = Data(U, lag(U) + drift + noise(0, 0.1), dt=0.1)
+    fit = jaxid.pem(data, init=Lag(1.5, 0.8))
+    assert fit.converged and not fit.warnings and fit.param_names[-1] == "noise_decay[0]"
+    right = np.array([2, 1, 0.4 * (2 * 0.1) ** 0.5, 0.1])
+    assert (abs(fit.params - np.insert(right, 2, [0, 0.1])) < 3 * fit.stderr)[
+        np.r_[0, 1, 3:6]
+    ].all()
+    states = jaxid.estimate_states(fit, data)
+    assert np.mean(abs(states.mean[:, 0] - lag(U)) < 3 * states.std[:, 0]) > 0.9
+    assert jaxid.compare(fit, data, horizon=2).residuals.std() < 0.16
+    deviance = -2 * jaxid.log_likelihood(fit, data)(fit.params)
+    assert deviance == pytest.approx(float(np.nanmin(fit.history)), abs=0.1)
+
+    as_ode = jaxid.pem(data, init=NonlinearLag(1.5, 0.8, jnp.zeros(1)), solver=jaxid.FixedStep())
+    np.testing.assert_allclose(as_ode.params[:2], fit.params[:2], rtol=1e-3)
+    assert "coloured_innovations" in jaxid.pem(data, init=Lag(1.5, 0.8), disturbed=[0]).warnings
+    traced = jax.jit(lambda data: jaxid.pem(data, init=Lag(1.5, 0.8)).status)(data)
+    assert traced == "coloured_innovations"
+
+
+@pytest.mark.slow
+def test_a_tracker_tells_coloured_noise_from_a_plant_that_changes():
+    def gains(y):
+        track = jaxid.track(Data(U, y, dt=0.1), 1, method="srivc", forgetting="auto")
+        return track.params[300:, 0], track.stderr[-1, 0]
+
+    noises = 0.2 * coloured(np.random.default_rng(0), (20, len(U)), 0.9)
+    paths, errors = map(np.array, zip(*(gains(lag(U) + v) for v in noises), strict=True))
+    assert np.ptp(paths, axis=1).max() < 0.4
+    assert errors.mean() == pytest.approx(paths[:, -1].std(), rel=0.5)
+    assert gains(lag(U * np.linspace(1, 2, len(U))) + noises[0])[0][-1] == pytest.approx(
+        4, rel=0.15
+    )
