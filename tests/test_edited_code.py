@@ -45,6 +45,7 @@ EDITS = {
     "a class attribute": lambda patch: patch.setattr(Tank, "scale", 2.0),
     "a helper": lambda patch: patch.setitem(globals(), "helper", lambda: 2.0),
     "the method": lambda patch: patch.setattr(Tank, "vector_field", lambda s, t, x, u: -x / 2),
+    "a new output": lambda patch: patch.setattr(Tank, "output", lambda s, t, x, u: x**0.5),
 }
 
 

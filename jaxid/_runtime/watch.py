@@ -9,7 +9,7 @@ code, and only those are repeated.
 import contextlib
 import itertools
 import threading
-from collections.abc import Hashable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import jax
@@ -18,6 +18,7 @@ from jaxid._internals import settings_that_jit_heeds
 from jaxid._runtime.frames import Frame, holds_users_code, kinds_of, split
 from jaxid._runtime.memory_maps import guard
 from jaxid._runtime.trace import Trace, trace_of
+from jaxid.numerics.device import Function
 
 # The trace of each call to the user's code. None marks one that must always be traced again.
 Notes = dict[tuple[str, Frame, tuple], Trace | None]
@@ -25,6 +26,14 @@ Notes = dict[tuple[str, Frame, tuple], Trace | None]
 _thread, _revisions = threading.local(), itertools.count(1)
 _programs: dict[Hashable, tuple[int, Notes]] = {}
 guard.holders.append(_programs)
+_defaults: set[Callable] = set()
+_OF_A_DEFAULT = Trace("", (), "", (), calls_python=False, holds_arrays=False)
+
+
+def reads_only_its_arguments(method: Function) -> Function:
+    """Marks a default that the user may override. While it stands, it needs no trace."""
+    _defaults.add(method)
+    return method
 
 
 def call_users(owner: Any, method: str, *args: Any, **kwargs: Any) -> Any:
@@ -97,6 +106,8 @@ def _traced(method: str, frame: Frame, kinds: tuple) -> Trace | None:
         return jax.tree.leaves(getattr(owner, method)(*args, **kwargs))
 
     arrays = [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in kinds]
+    if getattr(getattr(frame.filled(arrays)[0], method), "__func__", None) in _defaults:
+        return _OF_A_DEFAULT
     outer, _thread.notes = present_notes(), None
     try:
         with jax.default_matmul_precision("highest"), jax.disable_jit(False):

@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxid._checks import DataError, users_code
-from jaxid._runtime.watch import call_users
+from jaxid._runtime.watch import call_users, reads_only_its_arguments
 from jaxid.models.base import Model, Sampling
 from jaxid.models.batches import shares_a_leading_axis
 from jaxid.models.integration import integrate
@@ -49,6 +49,7 @@ class ODE(Model):
     def vector_field(self, t: Float[Array, ""], x: Float[Array, "n"], u: Float[Array, "nu"]) -> Any:
         """The derivative of the state."""
 
+    @reads_only_its_arguments
     def output(self, t: Float[Array, ""], x: Float[Array, "n"], u: Float[Array, "nu"]) -> Any:
         """The measured outputs; the whole state unless overridden."""
         return x
