@@ -5,6 +5,7 @@ header, the beginning of another table, text after the table, or damaged data. I
 data, so that its cells are refused by name and nothing is dropped in silence.
 """
 
+import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 
@@ -16,6 +17,7 @@ from jaxid.io.layout import COUNTER, SUMMARY, Layout, is_summary, names_an_axis,
 
 _TOTAL = re.compile(r"totals?\b", re.IGNORECASE)
 _ABOVE_TOTALS = re.compile(r"(total|sum|mean|average|statistic|summary)s?:?", re.IGNORECASE)
+_STATISTIC = re.compile(r"(total|sum|mean|average|avg|median|std|stdev):?", re.IGNORECASE)
 _LISTED = 3  # rows, in a note
 
 
@@ -59,13 +61,19 @@ class Extent:
         return found
 
     def check_edges(self) -> None:
-        """A first column that counts the rows shows a summary, under whatever name."""
+        """A first column that counts the rows shows a summary, under whatever name. So does a word
+        such as "Mean" in a column that the table's other end leaves empty."""
         key, name = self.layout.key, self.layout.names[self.layout.key]
         is_axis = name and (COUNTER.fullmatch(name.lower()) or is_time_name(name))
-        for row in self._edges * (key == self.layout.left):
-            if kind_of(cell := [*row.cells[key:], ""][0]) == "text" or (is_axis and cell == ""):
+        for row, other in zip(self._edges, self._edges[::-1], strict=True):
+            first = [*row.cells[key:], ""][0]
+            is_led = kind_of(first) == "text" or (is_axis and first == "")
+            pairs = itertools.zip_longest(row.cells, other.cells, fillvalue="")
+            labels = [tidy(a) for a, b in pairs if b == "" and _STATISTIC.fullmatch(tidy(a))]
+            if labels or (is_led and key == self.layout.left):
+                sign = f"it holds {labels[0]!r}" if labels else "no number begins it"
                 raise DataError(
-                    f"Row {row.number} may be a sample or a summary, since no number begins it. "
+                    f"Row {row.number} may be a sample or a summary, since {sign}. "
                     f"Pass rows=(first, last), with it or without it.{row.shown()}"
                 )
 

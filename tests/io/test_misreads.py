@@ -315,3 +315,12 @@ def test_no_name_steers_the_terminal(read):
     data = read(TIMED.replace("u", "u\x1b[2J\x9b\u202e"), inputs=1)
     assert data.input_names == (r"u\x1b[2J\x9b\u202e",)
     assert printable("a\x1b]0;b\x07\r\nc") == "a\\x1b]0;b\\x07\\r\nc"
+
+
+@pytest.mark.parametrize("header", ["u,y", "u,y,remark"])
+def test_a_summary_that_is_labelled_in_its_last_cell_is_no_sample(header, tmp_path):
+    rows = [f"{k % 2},{k}.5{',' * header.endswith('remark')}" for k in range(20)]
+    (file := tmp_path / "log.csv").write_text("\n".join([header, *rows, "0.5,10.0,Mean"]))
+    with pytest.raises(jaxid.DataError, match="Row 22"):
+        jaxid.read(file, inputs="u", outputs="y", dt=1)
+    assert len(jaxid.read(file, inputs="u", outputs="y", dt=1, rows=(2, 21))) == 20
