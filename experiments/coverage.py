@@ -92,7 +92,9 @@ def cells(name, length, runs):
 
     def one(y):
         found = ESTIMATORS[name](jaxid.Data(u, y, dt=DT))
-        gains = found.propagate(lambda model: abs(model.frequency_response(FREQUENCIES).reshape(2, -1)[:, 0]))
+        gains = found.propagate(
+            lambda model: abs(model.frequency_response(FREQUENCIES).reshape(2, -1)[:, 0])
+        )
         return *gains, found.converged
 
     def cell(ys):

@@ -266,7 +266,11 @@ def fit_file(
     limits = {n: given.pop(n) for n in ("peak_sensitivity", "bandwidth") if n in given}
     library = {n: given.pop(n) for n in ("degree", "order", "terms") if n in given}
     if as_equations:
-        linear = {"process": as_process, "state-space": state_space, "response": spectral}
+        linear: dict[str, Any] = {
+            "process": as_process,
+            "state-space": state_space,
+            "response": spectral,
+        }
         linear |= {"max-poles": max_poles, "max-delay": max_delay, "tune": form, "export": exported}
         _check_no_linear_model({*structure, *(name for name, x in linear.items() if x)})
         given.setdefault("inputs", None)

@@ -75,7 +75,7 @@ def _judged(
     coefficients: Float[Array, "ny K"],
     nodes: Float[Array, "S n"],
     states: Float[Array, "S L n"],
-    is_open: Bool[Array, ""],
+    is_open: Bool[np.ndarray, ""],
 ) -> Verdict:
     """The covariance is that of a Jacobian in which the nodes follow the coefficients."""
     grid, p, sizes = likelihood.grid, len(likelihood.places), jnp.exp(likelihood.noise[0] / 2)
@@ -108,7 +108,7 @@ def _judged(
 
 def _assemble(model: SparseODE, verdict: Verdict, details: dict) -> Fit:
     def to_result(theta: Array) -> Result:
-        places = np.nonzero(model.present)
+        places = np.array(model.present).nonzero()
         return Result(
             replace(model, coefficients=model.coefficients.at[places].set(theta[: len(places[0])]))
         )

@@ -68,7 +68,7 @@ def check_terms_are_finite(
 
 
 @compiled
-def _values(library: SparseODE, states: jax.Array, inputs: jax.Array) -> jax.Array:
+def _values(library: SparseODE, states: np.ndarray, inputs: np.ndarray) -> jax.Array:
     return jax.vmap(lambda x, u: library._values(x, u))(states, inputs)
 
 

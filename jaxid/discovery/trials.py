@@ -203,7 +203,7 @@ class Trials:
     def predictor(self, subset: Subset, fitted: Fitted) -> Callable[[float, int], list]:
         """Returns a function from a share of the prices and a largest size to the best sets."""
         coefficients, nodes = fitted.evidence.coefficients, fitted.evidence.states[:, 0]
-        gradient, gram = on_host(near(self.likelihood(subset, fitted), coefficients, nodes))
+        gradient, gram = map(np.asarray, near(self.likelihood(subset, fitted), coefficients, nodes))
 
         def best_at(discount: float, most: int) -> list[tuple[float, Subset]]:
             if not np.isfinite(gram).all():

@@ -28,7 +28,9 @@ def with_states_of_drift(
             C=jnp.hstack([own.C, jnp.eye(ny, dtype=noise.decay.dtype)]),
         )
     else:
-        model = _Drifting(plant, noise.decay, jnp.pad(plant._default_state(), (0, ny)))
+        model = _Drifting(
+            plant=plant, decay=noise.decay, x0=jnp.pad(plant._default_state(), (0, ny))
+        )
     if clock.doses is not None:
         clock = replace(clock, doses=jnp.pad(clock.doses, ((0, 0), (0, ny))))
     process = jnp.append(noise.process, noise.drift)

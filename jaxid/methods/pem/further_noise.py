@@ -4,6 +4,7 @@ It would take either for process noise, and change the plant's speed to let that
 """
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -33,7 +34,7 @@ def with_further_noise(
         code = jnp.where(fails, NAMES.index("coloured_innovations"), fit.status.code)
         return replace(fit, status=Status(code))
 
-    def better(fit: Fit, note: str, **terms: np.ndarray) -> Fit:
+    def better(fit: Fit, note: str, **terms: Any) -> Fit:
         noise = StateNoise.of(on_host(fit.details))._replace(**terms)
         other = under(jax.device_put(noise))
         is_better = np.asarray(other.converged) and float(other.bic) < float(fit.bic)
