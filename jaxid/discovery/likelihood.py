@@ -203,19 +203,15 @@ def descended(
     likelihood: Likelihood, coefficients: Array, nodes: Array, stopping: Stopping
 ) -> Evidence:
     found = descend(likelihood, jnp.append(likelihood.picked(coefficients), nodes), stopping)
-    coefficients, path = likelihood.split(found.theta)[0], found.at
+    coefficients, path, noise = likelihood.split(found.theta)[0], found.at, likelihood.noise
 
     def under(noise: Noise) -> Likelihood:
         return replace(likelihood, noise=noise)
 
-    rest, freedom = jax.value_and_grad(lambda noise: under(noise).normaliser(path))(
-        likelihood.noise
-    )
-    squares = jax.grad(lambda noise: -under(noise).chi_square(path.states))(likelihood.noise)
-    deviance = found.quadratic.cost + rest
-    return Evidence(
-        coefficients, path.states, deviance, squares, freedom, found.severity, found.steps
-    )
+    normaliser, freedom = jax.value_and_grad(lambda noise: under(noise).normaliser(path))(noise)
+    squares = jax.grad(lambda noise: -under(noise).chi_square(path.states))(noise)
+    deviance, ending = found.quadratic.cost + normaliser, (found.severity, found.steps)
+    return Evidence(coefficients, path.states, deviance, squares, freedom, *ending)
 
 
 @compiled
@@ -249,6 +245,5 @@ def simulated(likelihood: Likelihood, coefficients: Array, nodes: Array) -> Floa
         return lax.scan(advance, jnp.where(continues, x, node), tuple(rows))
 
     grid = likelihood.grid
-    return lax.scan(segment, nodes[0], (jnp.roll(grid.linked, 1), nodes, grid.steps, grid.inputs))[
-        1
-    ]
+    segments = jnp.roll(grid.linked, 1), nodes, grid.steps, grid.inputs
+    return lax.scan(segment, nodes[0], segments)[1]

@@ -132,9 +132,8 @@ class Trials:
         start = origin.evidence.coefficients, origin.evidence.states[:, 0]
         evidence = on_host(descended(self.likelihood(subset, origin), *start, stopping))
         evidence = evidence._replace(steps=evidence.steps + origin.evidence.steps)
-        return Fitted(
-            evidence, origin.noise, np.fmin(evidence.deviance / self.counts.sum(), np.inf)
-        )
+        log_variance = np.fmin(evidence.deviance / self.counts.sum(), np.inf)  # NaN ranks last.
+        return Fitted(evidence, origin.noise, log_variance)
 
     def fit_each(self, jobs: list[tuple[Move, float]]) -> list[Fitted]:
         return self.workers.map(lambda job: self.fit(job[0].candidate, job[0].start, job[1]), jobs)
@@ -154,10 +153,8 @@ class Trials:
         """Descents take turns with MacKay's (1992) estimate of each variance, which is the squares
         that it explains over their degrees of freedom. That moves a process noise too little, so
         its steps grow for as long as they keep their direction."""
-        fits, floor = (
-            [self.descend(subset, origin)],
-            np.log(self.least_noise * self.scales.variances),
-        )
+        fits = [self.descend(subset, origin)]
+        floor = np.log(self.least_noise * self.scales.variances)
         stride, last = np.ones(len(self.counts)), np.zeros(len(self.counts))
         while len(fits) < _ROUNDS and not self.is_hopeless(fits, to_tie):
             evidence, (measurement, process), _ = latest = fits[-1]
