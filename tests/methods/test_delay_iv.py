@@ -19,10 +19,13 @@ def test_the_delay_is_found_from_a_poor_guess(zero):
 
 def test_a_true_delay_of_zero_does_not_make_it_cycle():
     x = np.asarray(TransferFunction([-1, 1], AHMED.den).simulate(U, dt=0.03))[:, 0]
+    steps = []
     for seed in range(40, 60):
         y = x + 0.3 * x.std() * np.random.default_rng(seed).normal(size=len(x))
         fit = jaxid.delay_iv(Data(U, y, dt=0.03), 2, 1, delay=0.3)
         assert fit.converged and fit.model.delay < 4 * fit.stderr[-1]
+        steps.append(int(fit.steps))
+    assert np.median(steps) <= 10  # Halved steps would take about twenty.
 
 
 @pytest.mark.slow

@@ -184,9 +184,10 @@ def algorithm_1(
 
         change = problem.stabilised(state.theta + step) - state.theta
         # A step that undoes most of the last one has overshot. Where the delay meets a sample
-        # the equations jump, and only ever shorter steps come to rest.
+        # the equations jump, and only ever shorter steps come to rest. The first step is biased
+        # by design, so the second may well undo it.
         is_reversal = change @ at.gram @ last < -_UNDONE * (last @ at.gram @ last)
-        share = jnp.where(is_reversal, share / 2, share)
+        share = jnp.where(is_reversal & (state.steps > 1), share / 2, share)
         size = share**2 * (change @ at.gram @ change)
         converged = (state.steps > 0) & (size <= tol**2 * at.energy)
         theta = problem.stabilised(state.theta + share * change)
