@@ -176,3 +176,9 @@ def test_an_uncertain_fast_pole_does_not_become_a_slow_one(rng):
     fit = jaxid.Fit.from_model(plant, data)
     assert fit.stderr[-1] > 0.4 * fit.params[-1]
     assert peak(plant, jaxid.tune(fit)) <= 1.6
+
+
+def test_an_interval_holds_the_estimates_own_margin_at_a_delay_of_zero(fit):
+    undelayed = fit._with_params(np.append(fit.params[:-1], 0))
+    gain = jaxid.margins(undelayed, 1.0).gain
+    assert gain.value == gain.high == np.inf and gain.low < np.inf

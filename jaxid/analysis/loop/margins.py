@@ -94,6 +94,10 @@ def margins(
     drawn = np.array([loop_margins(g.times(feedback)) for g in plants.draws] or [own], float)
     # Interpolation between ranks would make NaN of an infinite margin.
     low, high = np.quantile(drawn[:, :4], [0.025, 0.975], axis=0, method="nearest").tolist()
-    gain, phase, delay, peak = (Interval(float(own[k]), low[k], high[k]) for k in range(4))
+    # No draw has a delay of exactly zero, so such an estimate may lie beyond them all.
+    gain, phase, delay, peak = (
+        Interval(value, min(low[k], value), max(high[k], value))
+        for k, value in enumerate(map(float, own[:4]))
+    )
     crossovers = float(own.gain_crossover), own.phase_crossover
     return Margins(gain, phase, delay, peak, *crossovers, own.stable, float(drawn[:, -1].mean()))
