@@ -75,7 +75,7 @@ def test_it_says_when_a_state_is_hidden_or_there_is_only_noise():
     assert noise.equations == [{}] and "poor_fit" in noise.warnings and "y1' = 0" in str(noise)
 
 
-def test_terms_that_the_record_cannot_tell_apart_are_rivals():
+def test_terms_that_the_record_cannot_tell_apart_are_rivals(tmp_path):
     """Both outputs decay alike, so either one can stand for the other."""
     t = 0.05 * np.arange(600)
     y = np.exp(-0.1 * t)[:, None] * [1, 2] + 0.01 * np.random.default_rng(0).normal(size=(600, 2))
@@ -83,6 +83,8 @@ def test_terms_that_the_record_cannot_tell_apart_are_rivals():
     sets = [[set(equation) for equation in model.equations] for model in (fit.model, *fit.rivals)]
     assert [{"y1"}, {"y2"}] in sets and len(sets) > 1
     assert "uncertain_terms" in fit.warnings and "Rival" in str(fit)
+    jaxid.save(fit, tmp_path / "fit.json")
+    assert jaxid.load(tmp_path / "fit.json").rivals[0].equations == fit.rivals[0].equations
 
 
 def test_a_saved_fit_is_the_same_and_prints_as_text_and_latex(fit, tmp_path):
