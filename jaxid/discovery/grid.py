@@ -11,7 +11,7 @@ from jaxid.numerics.padding import padded_length, round_up
 
 STEPS = 4  # in a segment
 _MOST_STEPS = 16  # for each sample, on average
-_CLEAR = 0.1  # of an output's variance
+_CLEAR = 0.1  # of an output's variance: a smaller change could come from its noise alone
 _ROUNDING = 1e-9  # of a step, by which an interval may exceed it and still be one
 
 
@@ -48,7 +48,8 @@ class Grid(NamedTuple):
 
     def measured_states(self, order: int) -> Float[np.ndarray, "S L n"]:
         """Returns the samples, joined by straight lines, and their slopes."""
-        times, rows = self.times.ravel(), (x.reshape(self.times.size, -1).T for x in self[3:5])
+        times = self.times.ravel()
+        rows = (x.reshape(len(times), -1).T for x in (self.y, self.observed))
         levels = [[np.interp(times, times[seen], y[seen]) for y, seen in zip(*rows, strict=True)]]
         for _ in range(order - 1):
             levels.append(list(np.gradient(levels[-1], self.segment_time / STEPS, axis=1)))

@@ -22,7 +22,15 @@ from jaxid.models.parameters import Parameter, Role, array_parameters
 from jaxid.numerics.least_squares import root
 
 LEVELS = "process_noise", "measurement_noise", "drift_noise"  # listed as standard deviations
-NAMES = *LEVELS[:2], "noise_gain", "noise_correlation", "noise_interval", LEVELS[2], "noise_decay"
+NAMES = (  # in the order of the fields of `StateNoise`
+    "process_noise",
+    "measurement_noise",
+    "noise_gain",
+    "noise_correlation",
+    "noise_interval",
+    "drift_noise",
+    "noise_decay",
+)
 
 
 class StateNoise(NamedTuple):

@@ -7,15 +7,14 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jaxid.data.record import Data
 from jaxid.fit.result import Fit
-from jaxid.fit.status import NAMES, Status
+from jaxid.fit.status import Severity, status_of
 from jaxid.methods.pem.likelihood import COLOURED
 from jaxid.models.state_noise import StateNoise
-from jaxid.numerics.trees import on_host, replace
+from jaxid.numerics.trees import choose, on_host, replace
 
 _SIGNIFICANT = 5.0  # standard errors. Neighbouring second differences correlate, so 3 would be lax.
 _FIRST_MEMORY = 30  # samples, over which a drift first decays and gathers a sensor's variance
@@ -26,23 +25,20 @@ _DRIFTS = "The outputs drift, so fit.drift_noise and fit.noise_decay were estima
 def with_further_noise(
     fit: Fit, records: Sequence[Data], under: Callable[[StateNoise], Fit], may_drift: bool
 ) -> Fit:
-    """`under` fits again from another noise. Under a trace nothing can be added, and the status
-    says if a drift should have been."""
+    """Returns the fit with each further noise that lowers its BIC. `under` refits with a given
+    noise model. A traced fit cannot gain a drift, so its status says if it needs one."""
     may_drift &= "drift_noise" not in fit.details
     if not fit._is_known():
         fails = may_drift & fit.details[COLOURED] & fit.converged
-        code = jnp.where(fails, NAMES.index("coloured_innovations"), fit.status.code)
-        return replace(fit, status=Status(code))
+        failure = status_of(int(Severity.coloured_innovations))
+        return replace(fit, status=choose(fails, failure, fit.status))
 
     def better(fit: Fit, note: str, **terms: Any) -> Fit:
         noise = StateNoise.of(on_host(fit.details))._replace(**terms)
         other = under(jax.device_put(noise))
-        is_better = np.asarray(other.converged) and float(other.bic) < float(fit.bic)
-        return (
-            replace(other, notes=tuple(dict.fromkeys([*fit.notes, *other.notes, note])))
-            if is_better
-            else fit
-        )
+        if not (np.asarray(other.converged) and float(other.bic) < float(fit.bic)):
+            return fit
+        return replace(other, notes=tuple(dict.fromkeys([*fit.notes, *other.notes, note])))
 
     outputs, memory = len(fit.rt2), _FIRST_MEMORY * float(records[0]._clock.step)
     if "noise_correlation" not in fit.details and _jitter_together(records):

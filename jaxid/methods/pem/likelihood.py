@@ -28,7 +28,8 @@ from jaxid.numerics.gaps import closed_up
 from jaxid.numerics.trees import batched, choose, replace, row
 from jaxid.numerics.whiteness import is_clearly_coloured
 
-COLOURED = "coloured"  # in a grey box's details, until `pem` takes it out: of its innovations
+# This entry of a grey box's details says whether its innovations are coloured. `pem` takes it out.
+COLOURED = "coloured"
 # A sensor's variance is at least this power of the precision, times that of its output. With less,
 # rounding would rule the filter.
 _LEAST_NOISE = 0.75

@@ -85,7 +85,8 @@ def likeliest_tuning(opening: Opening, evidence: Evidence, samples: int) -> tupl
         return descend(own, jnp.append(may_walk * start, none), _STOPPING)
 
     both = lax.map(likeliest, jnp.array([False, True]))
-    # The excess is how many samples the noise stays alike, and it overstates the evidence as much.
+    # One plus the excess is the noise's correlation time in samples. Colour inflates the likelihood
+    # ratio by that factor, so the price rises with it.
     price = (
         p * jnp.log(criterion.values.any(1).sum()) * (1 + both.theta[1, p:].max().clip(0, samples))
     )
@@ -137,7 +138,7 @@ class _Walk(Criterion):
         def advance(x: Array, group: tuple) -> tuple[Array, Transition]:
             return x, Transition(identity, 0 * identity, jnp.diag(walk) + group[1])
 
-        observed = self.values != 0  # The padding is not.
+        observed = self.values != 0  # The groups of the padding hold zeros.
         samples = (self.rows, self.leaps), self.values, observed
         found = kalman.run(
             output, advance, (1 + excess) * identity, Gaussian(0 * walk, _VAGUE * identity), samples
